@@ -1,0 +1,113 @@
+//! A record in plain words, for the command line and the console.
+
+use crate::geo::whole_metres;
+use crate::host::clock::span;
+use crate::model::{Asker, Entry, Fix, LocType, Outcome, QueryRecord, Record, Role, Time};
+
+/// What happened, in one line, and then why.
+pub struct Explanation {
+    pub headline: String,
+    pub details: Vec<String>,
+}
+
+pub fn explain(record: &Record) -> Explanation {
+    let brief = |headline| Explanation { headline, details: Vec::new() };
+    match &record.entry {
+        Entry::Query(query) => explain_query(query, record.at),
+        Entry::Call { id, released: true, identity, .. } => {
+            brief(format!("The call from {identity} was released (call {id})."))
+        }
+        Entry::Call { id, identity, esrd, esrk, .. } => {
+            let sector = esrd.map(|esrd| format!(" in sector {esrd}")).unwrap_or_default();
+            let key = esrk.map(|esrk| format!(", with ESRK {esrk}")).unwrap_or_default();
+            brief(format!("A call from {identity} began{sector}{key} (call {id})."))
+        }
+        Entry::Change { by, what, .. } => brief(format!("{by} {what}.")),
+        Entry::View { asker, what, .. } => brief(format!("On the console, {} {what}.", who(asker))),
+    }
+}
+
+fn who(asker: &Asker) -> String {
+    let name = if asker.client.is_empty() { "A stranger" } else { &asker.client };
+    let origin: Vec<String> = asker
+        .service_id
+        .iter()
+        .map(ToString::to_string)
+        .chain(asker.address.map(|address| address.to_string()))
+        .collect();
+    if origin.is_empty() { name.to_owned() } else { format!("{name} ({})", origin.join(" at ")) }
+}
+
+fn explain_query(query: &QueryRecord, at: Time) -> Explanation {
+    let target = &query.target;
+    let wanted = match query.loc_type {
+        LocType::Initial => "initial",
+        LocType::Current => "current",
+        LocType::Last => "last known",
+        LocType::CurrentOrLast => "current or last known",
+    };
+    let mut headline = format!(
+        "{} asked by {} for the {wanted} position of {}",
+        who(&query.asker),
+        query.protocol.word().to_uppercase(),
+        target.identity
+    );
+    for (name, key) in [("ESRD", target.esrd), ("ESRK", target.esrk)] {
+        headline.extend(key.map(|key| format!(", {name} {key}")));
+    }
+    headline += if query.test { " (a test)." } else { "." };
+
+    let after = format!("after {}", latency(query.latency_ms));
+    let mut details = vec![match &query.outcome {
+        Outcome::Located(fix) => format!("Answered {after} with {}.", describe(fix, at)),
+        Outcome::Failed(failure) => format!("Answered {after} with no position: {}.", failure.explain()),
+        Outcome::LeftToMate => format!("Left to the mate {after}."),
+        Outcome::Refused(refusal) => format!("Refused: {}.", refusal.explain()),
+    }];
+    details.extend(query.detail.iter().map(|detail| format!("Detail: {detail}.")));
+    details.extend(query.no_fix.map(|failure| format!("There was no better fix: {}.", failure.explain())));
+    if query.outcome.fix().is_some() && query.candidates.iter().any(|each| each.verdict.passed()) {
+        details.push("It was the smallest circle that passed the checks.".to_owned());
+    }
+    details.extend(
+        query
+            .candidates
+            .iter()
+            .map(|each| format!("Passed over {}: {}.", describe(&each.fix, at), each.verdict.explain())),
+    );
+    details.extend(match query.role {
+        Role::Standby if query.outcome.fix().is_some() => Some("This repeats the mate's answer.".to_owned()),
+        Role::TookOver => Some("This node stepped in for its mate.".to_owned()),
+        Role::HandedOver => Some("This node had lost its backend, and turned to its mate.".to_owned()),
+        Role::Owner | Role::Standby => None,
+    });
+    details.extend(query.unrecorded.map(|count| format!("{count} refusals before this one were only counted.")));
+    Explanation { headline, details }
+}
+
+/// Such as `the handset's fix, 12 m around 45.42180, -75.68520, 3 s old`.
+pub fn describe(fix: &Fix, at: Time) -> String {
+    let what = match &fix.source {
+        crate::model::Source::Handset => "the handset's fix".to_owned(),
+        crate::model::Source::Network(backend) => format!("the network's fix ({backend})"),
+        crate::model::Source::Sector => "the sector".to_owned(),
+    };
+    let (centre, age) = (fix.circle.centre, at.since(fix.measured));
+    let mut text = format!(
+        "{what}, {} m around {:.5}, {:.5}",
+        whole_metres(fix.circle.radius_m),
+        centre.latitude,
+        centre.longitude
+    );
+    text.extend(fix.floor.iter().map(|floor| format!(", floor {floor}")));
+    text.extend((fix.is_measured() && age.as_secs() > 0).then(|| format!(", {} old", span(age))));
+    text
+}
+
+pub fn latency(milliseconds: f64) -> String {
+    match milliseconds {
+        ..10.0 => format!("{milliseconds:.1} ms"),
+        10.0..1000.0 => format!("{milliseconds:.0} ms"),
+        _ => format!("{:.1} s", milliseconds / 1000.0),
+    }
+}

@@ -1,0 +1,73 @@
+//! Numbers as spreadsheets write them in different countries.
+
+use crate::model::{Digits, finite};
+
+/// Metres in one of a unit of length.
+pub(super) fn metres_in(unit: &str) -> Option<f64> {
+    match unit {
+        "m" | "metres" | "meters" => Some(1.0),
+        "km" | "kilometres" | "kilometers" => Some(1000.0),
+        "mi" | "miles" => Some(1609.344),
+        "ft" | "feet" => Some(0.3048),
+        _ => None,
+    }
+}
+
+/// Splits `2.5 km` into its number and its unit, in lower case.
+pub(super) fn split_unit(text: &str) -> (&str, String) {
+    let number = text.trim_end_matches(|c: char| c.is_alphabetic() || c.is_whitespace() || c == '°');
+    (number, text[number.len()..].trim().to_lowercase())
+}
+
+/// Reads a number whose thousands may be marked. `2,000` could be two or two thousand:
+/// `decimal_mark`, which the row's coordinates show, says which.
+pub(super) fn number(text: &str, decimal_mark: Option<char>) -> Result<f64, &'static str> {
+    const NOT_A_NUMBER: &str = "is not a number";
+    let text: String =
+        text.replace('\u{2212}', "-").chars().filter(|&c| !c.is_whitespace() && !matches!(c, '\'' | '’')).collect();
+    let Some(at) = text.rfind(['.', ',']) else { return finite(&text).ok_or(NOT_A_NUMBER) };
+    let (whole, mark, fraction) = (&text[..at], char::from(text.as_bytes()[at]), &text[at + 1..]);
+    let lead = whole.trim_start_matches(['-', '+']);
+    let could_mark_thousands = fraction.len() == 3
+        && fraction.bytes().all(|byte| byte.is_ascii_digit())
+        && (1..=3).contains(&lead.len())
+        && !lead.starts_with('0');
+    let marks_thousands = match decimal_mark {
+        _ if whole.contains(mark) => true,
+        _ if !could_mark_thousands => false,
+        Some(decimal_mark) => mark != decimal_mark,
+        None => {
+            return Err(
+                "could have a decimal mark or a thousands mark: write it without the latter, or with a fourth decimal",
+            );
+        }
+    };
+    let grouped = if marks_thousands { &text } else { whole };
+    if grouped.split(['.', ',']).skip(1).any(|group| group.len() != 3) {
+        return Err(NOT_A_NUMBER);
+    }
+    let digits = grouped.replace(['.', ','], "");
+    finite(&if marks_thousands { digits } else { format!("{digits}.{fraction}") }).ok_or(NOT_A_NUMBER)
+}
+
+/// Takes off the `.0` that a whole number gains when it is saved as a fraction.
+pub(super) fn whole(text: &str) -> &str {
+    match text.split_once(['.', ',']) {
+        Some((whole, zeros)) if (1..=2).contains(&zeros.len()) && zeros.bytes().all(|byte| byte == b'0') => whole,
+        _ => text,
+    }
+}
+
+/// A ten-digit ESRD or ESRK.
+pub(super) fn routing_number(text: &str) -> Result<Digits, &'static str> {
+    if text.to_ascii_uppercase().contains("E+") {
+        return Err("was rounded by a spreadsheet: format the column as text and save it again");
+    }
+    let bare = match text.split_once(['.', ',']) {
+        Some((digits, zeros)) if digits.len() >= 10 && zeros.bytes().all(|byte| byte == b'0') => digits,
+        _ => text,
+    };
+    Digits::parse_routing(&bare.replace([',', '\'', '’'], ""))
+        .filter(|digits| digits.count() == 10)
+        .ok_or("is not ten digits")
+}

@@ -1,0 +1,299 @@
+//! `gmlc client`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, Subcommand};
+use ipnet::IpNet;
+
+use super::admin::{Admin, Edit};
+use super::output::{note, say};
+use super::passwords as commands;
+use crate::clients::passwords;
+use crate::geo::Confidence;
+use crate::host::setting::{parse_duration, parse_network};
+use crate::host::{clock, tls};
+use crate::model::{Class, Client, Digits, Name, Profile};
+use crate::node::Config;
+use crate::store::StoreError;
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Add a client, and print its new password once
+    Add {
+        /// Its login, of at most 24 characters
+        id: Name,
+        /// What it may do: locate 9-1-1 callers, locate its own subscribers, or use the console
+        #[arg(long, value_parser = classes())]
+        class: Class,
+        /// Read the password from standard input, instead of making one
+        #[arg(long)]
+        password_stdin: bool,
+        #[command(flatten)]
+        options: Options,
+    },
+    /// Give a client a new password; the old one works too until it is retired
+    Rotate {
+        /// The client
+        id: Name,
+        /// End the old password by itself after this long, such as 14d, whether or not it is still in use
+        #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+        overlap: Option<Duration>,
+        /// Read the password from standard input, instead of making one
+        #[arg(long)]
+        password_stdin: bool,
+        /// Allow a rotation within 90 days of the last; add --overlap 0s to cut the old password off at once
+        #[arg(long)]
+        compromised: bool,
+    },
+    /// End a client's old password now
+    Retire {
+        /// The client
+        id: Name,
+        /// Even if it was used in the last five minutes, or a node's use of it is unknown
+        #[arg(long)]
+        force: bool,
+    },
+    /// List the clients, and when and by whom each password was last used
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Change a client's settings; a list that is given replaces the old one
+    Update {
+        /// The client
+        id: Name,
+        /// What it may do
+        #[arg(long, value_parser = classes())]
+        class: Option<Class>,
+        /// Put a setting back to its default
+        #[arg(long, value_name = "SETTING", value_parser = ["allow", "subscribers", "certificate", "rate", "confidence"])]
+        clear: Vec<String>,
+        #[command(flatten)]
+        options: Options,
+    },
+    /// Remove a client
+    Remove {
+        /// The client
+        id: Name,
+    },
+}
+
+#[derive(Args, Default, PartialEq)]
+pub(super) struct Options {
+    /// An address or network that it may ask from [default: any]; an emergency client's are exempt from connection limits
+    #[arg(long, value_name = "CIDR", value_parser = parse_network, value_delimiter = ',')]
+    allow: Vec<IpNet>,
+    /// The start of the numbers that it may locate commercially, with the country code, such as 1613555 [default: none]
+    #[arg(long, value_name = "PREFIX", value_parser = parse_prefix, value_delimiter = ',')]
+    subscribers: Vec<Digits>,
+    /// The dialect of MLP that it is answered in [default: canada]
+    #[arg(long, value_parser = PossibleValuesParser::new(["canada", "etsi"]).try_map(|word| word.parse::<Profile>()))]
+    profile: Option<Profile>,
+    /// Commercial targets a second [default: limits.commercial_rate]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    rate: Option<u32>,
+    /// A PEM file with a TLS client certificate that identifies it to HELD or the console
+    #[arg(long, value_name = "FILE")]
+    certificate: Vec<PathBuf>,
+    /// With --profile etsi: the confidence of its answers [default: 90]
+    #[arg(long, value_name = "PERCENT", value_parser = clap::value_parser!(u8).range(1..=99))]
+    confidence: Option<u8>,
+    /// With --profile etsi: the shape of its answers [default: ellipse]
+    #[arg(long, value_parser = ["ellipse", "circle"])]
+    shape: Option<String>,
+    /// With --profile etsi: add an indoor cell's address to its answers
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    caller_location: Option<bool>,
+}
+
+fn classes() -> impl TypedValueParser<Value = Class> {
+    PossibleValuesParser::new(Class::ALL.iter().map(|class| class.word())).try_map(|word| word.parse::<Class>())
+}
+
+fn parse_prefix(text: &str) -> Result<Digits, &'static str> {
+    Digits::parse(text.trim_start_matches('+')).filter(|prefix| prefix.count() <= 15).ok_or("expected 1 to 15 digits")
+}
+
+impl Options {
+    fn apply(&self, client: &mut Client) -> Result<()> {
+        fn replace<T: Clone>(list: &mut Vec<T>, given: &[T]) {
+            if !given.is_empty() {
+                *list = given.to_vec();
+            }
+        }
+        let fingerprints = self
+            .certificate
+            .iter()
+            .map(|file| Ok(tls::fingerprint(&tls::read_certificates(file)?[0])))
+            .collect::<Result<Vec<_>>>()?;
+        replace(&mut client.allow, &self.allow);
+        replace(&mut client.subscribers, &self.subscribers);
+        replace(&mut client.certificates, &fingerprints);
+        client.profile = self.profile.unwrap_or(client.profile);
+        client.rate = self.rate.or(client.rate);
+        client.confidence =
+            self.confidence.and_then(|percent| Confidence::from_percent(percent.into())).or(client.confidence);
+        client.circle = self.shape.as_ref().map_or(client.circle, |shape| shape == "circle");
+        client.caller_location = self.caller_location.unwrap_or(client.caller_location);
+        if client.profile == Profile::Canada
+            && (self.confidence.is_some() || self.shape.is_some() || self.caller_location == Some(true))
+        {
+            bail!(
+                "--confidence, --shape and --caller-location need --profile etsi: a Canadian ALI takes only a circle at 90%"
+            );
+        }
+        if client.class == Class::Commercial && client.subscribers.is_empty() {
+            note!("warning: {} has no --subscribers, so it can locate nobody", client.id);
+        }
+        Ok(())
+    }
+}
+
+pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
+    let mut admin = Admin::connect(config).await?;
+    match command {
+        Command::Add { id, class, password_stdin, options } => {
+            passwords::check_form(&id, "an id")?;
+            if id.contains(':') {
+                bail!("an id cannot hold a colon, which HTTP Basic puts before the password");
+            }
+            let password = commands::new_password(password_stdin)?;
+            let mut client = Client::new(id.clone(), class, passwords::hash(&password, clock::now())?);
+            options.apply(&mut client)?;
+            admin
+                .edit_client(&id, |known| match known {
+                    Some(_) => bail!(
+                        "there is already a client {id}: change it with `gmlc client update` or `gmlc client rotate`"
+                    ),
+                    None => Ok((Some(client.clone()), format!("added client {id} ({})", describe(&client)))),
+                })
+                .await?;
+            note!(
+                "Added client {id}.{}",
+                if password_stdin { "" } else { " This is its password, which cannot be shown again:" }
+            );
+            if password_stdin { Ok(()) } else { say!("{password}") }
+        }
+        Command::Update { id, class, clear, options } => {
+            if class.is_none() && clear.is_empty() && options == Options::default() {
+                bail!("nothing to change: `gmlc client update --help` lists the settings");
+            }
+            let client = admin.change_client(&id, |client| {
+                for setting in &clear {
+                    match setting.as_str() {
+                        "allow" => client.allow.clear(),
+                        "subscribers" => client.subscribers.clear(),
+                        "certificate" => client.certificates.clear(),
+                        "rate" => client.rate = None,
+                        _ => client.confidence = None,
+                    }
+                }
+                client.class = class.unwrap_or(client.class);
+                options.apply(client)?;
+                Ok(format!("updated client {id} ({})", describe(client)))
+            });
+            note!("Updated client {id}: {}.", describe(&client.await?));
+            Ok(())
+        }
+        Command::Remove { id } => {
+            admin
+                .edit_client(&id, |known| {
+                    known.map(|_| (None, format!("removed client {id}"))).with_context(|| no_such(&id))
+                })
+                .await?;
+            note!("Removed client {id}.");
+            Ok(())
+        }
+        Command::Rotate { id, overlap, password_stdin, compromised } => {
+            commands::rotate(&mut admin, &id, overlap, password_stdin, compromised).await
+        }
+        Command::Retire { id, force } => commands::retire(&mut admin, &id, force).await,
+        Command::List { json } => commands::list(&mut admin, json).await,
+    }
+}
+
+pub(super) fn no_such(id: &str) -> String {
+    format!("there is no client {id}: `gmlc client list` shows those that exist")
+}
+
+pub(super) fn describe(client: &Client) -> String {
+    fn list(label: &str, items: &[impl ToString]) -> Option<String> {
+        (!items.is_empty())
+            .then(|| format!("{label} {}", items.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")))
+    }
+    let etsi = client.profile == Profile::Etsi;
+    let parts = [
+        Some(client.class.to_string()),
+        etsi.then(|| {
+            format!(
+                "etsi {} at {}%",
+                if client.circle { "circle" } else { "ellipse" },
+                client.confidence.unwrap_or(Confidence::NINETY).percent()
+            )
+        }),
+        (etsi && client.caller_location).then(|| "with indoor addresses".to_owned()),
+        list("from", &client.allow),
+        list("subscribers", &client.subscribers),
+        client.rate.map(|rate| format!("{rate} a second")),
+        list("certificate", &client.certificates.iter().map(|each| each.get(..12).unwrap_or(each)).collect::<Vec<_>>()),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+impl Admin<'_> {
+    /// `edit` gives the client as it is to be, and what to record. It runs again if someone else's change comes between.
+    pub(super) async fn edit_client(
+        &mut self,
+        id: &Name,
+        edit: impl Fn(Option<Client>) -> Result<(Option<Client>, String)>,
+    ) -> Result<Option<Client>> {
+        for _ in 0..50 {
+            let listing = self.db.list::<Client>().await?;
+            let (client, what) =
+                edit(listing.items.iter().find(|client| client.id == *id).map(|client| (**client).clone()))?;
+            let certificates = client.as_ref().map_or(&[][..], |client| &client.certificates);
+            if let Some(other) = listing
+                .items
+                .iter()
+                .find(|other| other.id != *id && other.certificates.iter().any(|each| certificates.contains(each)))
+            {
+                bail!("that certificate already identifies client {}", other.id);
+            }
+            let remove = Vec::from_iter(client.is_none().then(|| id.to_string()));
+            match self
+                .apply(
+                    Edit {
+                        based_on: listing.revision,
+                        put: client.as_slice(),
+                        remove: &remove,
+                        what,
+                        client: Some(id.clone()),
+                    },
+                    |_| (),
+                )
+                .await
+            {
+                Err(StoreError::Conflict) => {}
+                done => return Ok(done.map(|()| client)?),
+            }
+        }
+        Err(StoreError::Conflict.into())
+    }
+
+    /// The same for a client that must exist, and stays.
+    pub(super) async fn change_client(
+        &mut self,
+        id: &Name,
+        change: impl Fn(&mut Client) -> Result<String>,
+    ) -> Result<Client> {
+        let edit = |known: Option<Client>| {
+            let mut client = known.with_context(|| no_such(id))?;
+            change(&mut client).map(|what| (Some(client), what))
+        };
+        self.edit_client(id, edit).await?.with_context(|| no_such(id))
+    }
+}

@@ -1,0 +1,122 @@
+//! What the imports of cells and of keys have in common.
+
+use std::io::{IsTerminal, Read};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::output::{counted, note};
+use crate::cells::{Findings, Format, MAX_FILE_BYTES};
+
+#[derive(Args)]
+pub(super) struct Source {
+    /// A CSV, TSV or xlsx file, or - for standard input
+    pub(super) file: PathBuf,
+    /// Also remove everything that is not in the file
+    #[arg(long)]
+    pub(super) replace: bool,
+    /// Check the file and show what would change, but change nothing
+    #[arg(long)]
+    pub(super) dry_run: bool,
+    /// Import the good rows even if some are bad
+    #[arg(long)]
+    skip_bad_rows: bool,
+    /// Say which column holds a field, such as latitude=Y; with no header, the field is not read
+    #[arg(long, value_name = "FIELD=HEADER", value_parser = parse_column)]
+    column: Vec<(String, String)>,
+    /// The file's encoding, if it is not UTF-8, UTF-16 or Windows-1252
+    #[arg(long)]
+    encoding: Option<String>,
+    /// The sheet of a workbook to read
+    #[arg(long, value_name = "NAME")]
+    sheet: Option<String>,
+}
+
+fn parse_column(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=')
+        .map(|(field, header)| (field.trim().to_owned(), header.trim().to_owned()))
+        .ok_or("expected FIELD=HEADER")
+}
+
+impl Source {
+    pub(super) fn read(&self) -> Result<(Vec<u8>, Format)> {
+        let mut bytes = Vec::new();
+        let read = if self.file.as_os_str() == "-" {
+            std::io::stdin().take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)
+        } else {
+            std::fs::File::open(&self.file).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+        };
+        if read.with_context(|| format!("cannot read {}", self.name()))? as u64 > MAX_FILE_BYTES {
+            bail!("{} is larger than {} MiB: split it", self.name(), MAX_FILE_BYTES >> 20);
+        }
+        Ok((bytes, Format { columns: self.column.clone(), encoding: self.encoding.clone(), sheet: self.sheet.clone() }))
+    }
+
+    pub(super) fn name(&self) -> String {
+        self.file.display().to_string()
+    }
+
+    /// Shows what reading found, and stops unless the import may go ahead with its `good` rows.
+    pub(super) fn review(&self, findings: &Findings, good: usize) -> Result<()> {
+        findings.notes.iter().for_each(|text| note!("note: {text}"));
+        for (kind, problems) in [("warning", &findings.warnings), ("bad row", &findings.bad_rows)] {
+            // A mistake in a whole column would otherwise bury every other message.
+            let shown = if kind == "warning" { 20 } else { 1000 };
+            problems.iter().take(shown).for_each(|problem| note!("{kind}: line {}: {}", problem.line, problem.cause));
+            if problems.len() > shown {
+                note!("{kind}: and {} more", problems.len() - shown);
+            }
+        }
+        match findings.bad_rows.len() {
+            0 if good == 0 => bail!("{} has a header and no rows, so nothing was changed", self.name()),
+            0 => Ok(()),
+            _ if good == 0 => bail!("every row of {} is bad, so nothing was changed", self.name()),
+            bad if self.skip_bad_rows => {
+                note!(
+                    "Skipping {}.{}",
+                    counted(bad, "bad row"),
+                    if self.replace { " With --replace, what they stood for is removed." } else { "" }
+                );
+                Ok(())
+            }
+            bad => bail!(
+                "{} has {}, so nothing was changed: correct the file, or add --skip-bad-rows",
+                self.name(),
+                counted(bad, "bad row")
+            ),
+        }
+    }
+}
+
+/// A bar at a terminal. Elsewhere, such as in a log, a line for each 100,000 rows.
+pub(super) struct Progress {
+    bar: ProgressBar,
+    verb: &'static str,
+}
+
+impl Progress {
+    pub(super) fn new(verb: &'static str, total: Option<usize>) -> Self {
+        let (bar, template) = match total {
+            Some(total) => (ProgressBar::new(total as u64), "{msg} {wide_bar} {human_pos} of {human_len} rows"),
+            None => (ProgressBar::no_length(), "{msg} {human_pos} rows"),
+        };
+        let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+        Self { bar: bar.with_style(style).with_message(verb), verb }
+    }
+
+    pub(super) fn advance(&self, rows: usize) {
+        let before = self.bar.position();
+        self.bar.inc(rows as u64);
+        if self.bar.position() / 100_000 > before / 100_000 && !std::io::stderr().is_terminal() {
+            note!("{} {} rows", self.verb, self.bar.position());
+        }
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+    }
+}

@@ -1,0 +1,151 @@
+//! The command line. Results go to standard output, and messages to standard error.
+
+mod admin;
+mod audit;
+mod cells;
+mod client;
+mod demo;
+mod esrk;
+mod import;
+mod output;
+mod passwords;
+mod query;
+mod query_e2;
+mod report;
+mod serve;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+
+use self::output::{note, say};
+use crate::node::{self, Config};
+
+/// A wireless carrier's emergency location gateway (MPC/GMLC).
+///
+/// When someone dials 9-1-1 or 112, the call centre's database asks the carrier where the caller is.
+/// gmlc answers over MLP, E2 or HELD with a circle that holds the caller nine times in ten.
+#[derive(Parser)]
+#[command(name = "gmlc", version, max_term_width = 110, after_help = "New here? `gmlc demo` runs with no set-up.")]
+struct Cli {
+    /// The configuration file; without one, the defaults apply
+    #[arg(long, global = true, env = "GMLC_CONFIG", value_name = "FILE", display_order = 900)]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a redundant pair with a simulated network on loopback, and show it at work
+    Demo(demo::Arguments),
+    /// Run a node until SIGTERM or Ctrl-C, and then finish the queries in hand
+    Serve,
+    /// Work with the configuration
+    #[command(subcommand)]
+    Config(ConfigCommand),
+    /// Manage who may ask, and their passwords
+    #[command(subcommand)]
+    Client(client::Command),
+    /// Manage the table of cell sectors
+    #[command(subcommand)]
+    Cells(cells::Command),
+    /// Manage the pools of routing keys for United States ALIs
+    #[command(subcommand)]
+    Esrk(esrk::Command),
+    /// Play an ALI: ask one node or both, and show what the call centre would see
+    Query(Box<query::Arguments>),
+    /// Read the audit trail
+    Audit(audit::Arguments),
+    /// Report on accuracy, or on the cell table
+    #[command(subcommand)]
+    Report(report::Command),
+    /// Print a completion script for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Print the manual page, or write every command's into a folder
+    Man {
+        /// Where to write gmlc.1, gmlc-client-add.1 and the rest
+        #[arg(long, value_name = "FOLDER")]
+        out: Option<PathBuf>,
+    },
+}
+
+#[derive(Subcommand)]
+enum ConfigCommand {
+    /// Check the configuration, its secret files and its certificates, without starting anything
+    Check,
+}
+
+/// Runs the command that the process's arguments name.
+pub fn run() -> ExitCode {
+    let cli = Cli::parse();
+    let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let result = runtime.block_on(dispatch(cli));
+        // A name lookup or a dead disk must not keep the process from ending.
+        runtime.shutdown_timeout(std::time::Duration::from_secs(1));
+        result
+    });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            note!("error: {}", crate::host::describe(&*error));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn dispatch(cli: Cli) -> Result<()> {
+    let config = || Config::load(cli.config.as_deref());
+    match cli.command {
+        Command::Demo(arguments) => demo::run(arguments).await,
+        Command::Serve => serve::run(&config()?).await,
+        Command::Config(ConfigCommand::Check) => {
+            let config = config()?;
+            node::rehearse(&config)?;
+            node::warnings(&config).iter().for_each(|warning| note!("warning: {warning}"));
+            let what = cli
+                .config
+                .map_or("With no file given, the default configuration".to_owned(), |path| path.display().to_string());
+            say!("{what} is valid: node {}, database {}", config.node.name, config.store()?.label())
+        }
+        Command::Client(command) => client::run(command, &config()?).await,
+        Command::Cells(command) => cells::run(command, &config()?).await,
+        Command::Esrk(command) => esrk::run(command, &config()?).await,
+        Command::Query(arguments) => query::run(*arguments).await,
+        Command::Audit(arguments) => audit::run(arguments, &config()?).await,
+        Command::Report(command) => report::run(command, &config()?).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "gmlc", &mut script);
+            say!("{}", String::from_utf8_lossy(&script))
+        }
+        Command::Man { out: Some(folder) } => {
+            Ok(std::fs::create_dir_all(&folder).and_then(|()| clap_mangen::generate_to(Cli::command(), folder))?)
+        }
+        Command::Man { out: None } => Ok(clap_mangen::Man::new(Cli::command()).render(&mut std::io::stdout())?),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_and_flag_has_help() {
+        fn check(command: &clap::Command) {
+            assert!(command.get_about().is_some(), "{}", command.get_name());
+            command.get_arguments().for_each(|argument| {
+                assert!(argument.get_help().is_some(), "{} {}", command.get_name(), argument.get_id())
+            });
+            command.get_subcommands().for_each(check);
+        }
+        Cli::command().debug_assert();
+        check(&Cli::command());
+    }
+}

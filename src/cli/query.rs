@@ -1,0 +1,187 @@
+//! `gmlc query`: playing a Canadian ALI.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use clap::Args;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use serde_json::json;
+
+use super::output::{self, say};
+use super::passwords::read_password;
+use crate::audit::explain::latency;
+use crate::geo::whole_metres;
+use crate::host::setting::Url;
+use crate::host::tls::ClientSettings;
+use crate::model::{LocType, printable};
+use crate::sim::{Ali, Bid, Heard, Reply, acted_on};
+use crate::wire::mlp::{Msid, Service, Subject};
+
+#[derive(Args)]
+pub(super) struct Arguments {
+    /// One node or both, such as http://host:9210/. To play an E2 host, e2://ADDRESS:PORT waits there for the gateway to dial
+    #[arg(required = true, num_args = 1..=2, value_name = "URL")]
+    pub(super) urls: Vec<String>,
+    /// The client to log in as; for E2, the ESME id [default for E2: 10]
+    #[arg(long)]
+    pub(super) id: Option<String>,
+    /// Read the password from standard input, even if GMLC_PASSWORD is set
+    #[arg(long)]
+    password_stdin: bool,
+    /// The caller's number
+    #[arg(long, required_unless_present_any = ["esrk", "heartbeat"])]
+    pub(super) number: Option<String>,
+    /// The serving sector
+    #[arg(long)]
+    pub(super) esrd: Option<String>,
+    /// The call's routing key
+    #[arg(long)]
+    pub(super) esrk: Option<String>,
+    /// Send a heartbeat in place of a query
+    #[arg(long, conflicts_with_all = ["number", "esrd", "esrk", "commercial"])]
+    pub(super) heartbeat: bool,
+    /// Which position to ask for; current is a rebid
+    #[arg(long = "type", value_name = "TYPE", default_value = "initial", value_parser = loc_types())]
+    pub(super) loc_type: LocType,
+    /// How long to wait
+    #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..=120))]
+    pub(super) timer: u64,
+    /// Ask as a commercial client does
+    #[arg(long)]
+    commercial: bool,
+    /// Say which of the client's machines this is
+    #[arg(long, value_name = "NAME")]
+    service_id: Option<String>,
+    /// For E2: dial a gateway whose link listens, instead of waiting for it
+    #[arg(long)]
+    pub(super) dial: bool,
+    /// For https: the certificates to trust, in PEM
+    #[arg(long, value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// For https: a client certificate, in PEM
+    #[arg(long, value_name = "FILE", requires = "key")]
+    certificate: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", requires = "certificate")]
+    key: Option<PathBuf>,
+    /// Print the answers as they came: XML, or for E2 hexadecimal
+    #[arg(long, conflicts_with = "json")]
+    pub(super) raw: bool,
+    /// Print JSON
+    #[arg(long)]
+    pub(super) json: bool,
+}
+
+fn loc_types() -> impl TypedValueParser<Value = LocType> {
+    PossibleValuesParser::new(LocType::ALL.iter().map(|each| each.word())).try_map(|word| word.parse::<LocType>())
+}
+
+pub(super) async fn run(arguments: Arguments) -> Result<()> {
+    if arguments.urls.iter().any(|url| url.starts_with("e2://")) {
+        return super::query_e2::run(&arguments).await;
+    }
+    let urls = arguments
+        .urls
+        .iter()
+        .map(|url| url.parse().map_err(|why| anyhow!("{url}: {why}")))
+        .collect::<Result<Vec<Url>>>()?;
+    let id = arguments.id.as_deref().context("give the client to log in as with --id")?;
+    let password =
+        std::env::var("GMLC_PASSWORD").ok().filter(|_| !arguments.password_stdin).map_or_else(read_password, Ok)?;
+    if password.is_empty() {
+        bail!("no password: give it on standard input, or in GMLC_PASSWORD");
+    }
+    let tls = ClientSettings {
+        ca: arguments.ca.clone(),
+        certificate: arguments.certificate.clone(),
+        key: arguments.key.clone(),
+    };
+    let mut ali = Ali::new(id, &password, &tls)?;
+    ali.service_id.clone_from(&arguments.service_id);
+    let heard = ali.ask(&urls, &bid(&arguments), Duration::from_secs(1)).await;
+    let chosen = acted_on(&heard).context("nothing was asked")?;
+
+    if arguments.raw {
+        heard.iter().filter(|each| !each.raw.is_empty()).try_for_each(|each| say!("{}", each.raw))?;
+    } else if arguments.json {
+        let object = |each: &Heard| {
+            let (key, value) = match &each.reply {
+                Reply::Position(fix) => (
+                    "position",
+                    json!({"latitude": fix.circle.centre.latitude, "longitude": fix.circle.centre.longitude, "radius_m": whole_metres(fix.circle.radius_m), "time": fix.measured}),
+                ),
+                Reply::Error { resid, text } => ("error", json!({"resid": resid, "text": text})),
+                Reply::Silence(why) => ("no_answer", json!(why)),
+            };
+            json!({"url": urls[each.node], "seconds": each.after.as_secs_f64(), "acted_on": each.node == chosen.node, key: value})
+        };
+        output::json(&heard.iter().map(object).collect::<Vec<_>>())?;
+    } else {
+        show(&urls.iter().map(ToString::to_string).collect::<Vec<_>>(), &heard, !arguments.heartbeat, "")?;
+    }
+    match &chosen.reply {
+        _ if arguments.heartbeat && heard.iter().all(|each| matches!(each.reply, Reply::Error { resid: 4, .. })) => {
+            Ok(())
+        }
+        _ if arguments.heartbeat => bail!("a heartbeat must be answered with 4 by every node"),
+        Reply::Position(_) => Ok(()),
+        Reply::Error { resid: 3, .. } => {
+            bail!("the login was refused: `gmlc audit --client {id}` on the gateway says why")
+        }
+        Reply::Error { .. } => bail!("there is no position: `gmlc audit --last 2` on the gateway says why"),
+        Reply::Silence(why) => bail!("there is no answer: {why}"),
+    }
+}
+
+fn bid(arguments: &Arguments) -> Bid {
+    if arguments.heartbeat {
+        return Bid::heartbeat();
+    }
+    let [esrd, esrk] = [&arguments.esrd, &arguments.esrk].map(|key| key.as_deref().map(Into::into));
+    Bid {
+        service: if arguments.commercial { Service::Standard } else { Service::Emergency },
+        subject: Subject {
+            msid: Msid::new("MSISDN", arguments.number.as_deref().unwrap_or_default()),
+            esrd,
+            esrk,
+            ..Subject::default()
+        },
+        loc_type: arguments.loc_type,
+        timer: Duration::from_secs(arguments.timer),
+    }
+}
+
+/// Each node's reply, and then what the ALI makes of them.
+pub(super) fn show(nodes: &[String], heard: &[Heard], with_verdict: bool, indent: &str) -> Result<()> {
+    let words = |reply: &Reply| match reply {
+        Reply::Position(fix) => {
+            let centre = fix.circle.centre;
+            format!(
+                "within {} m of {:.5}, {:.5} (90%), measured {:.0}",
+                whole_metres(fix.circle.radius_m),
+                centre.latitude,
+                centre.longitude,
+                fix.measured
+            )
+        }
+        Reply::Error { resid, text } => format!("result {resid}, {}", printable(text, 200)),
+        Reply::Silence(why) => format!("no answer: {why}"),
+    };
+    for each in heard {
+        say!(
+            "{indent}{}, after {}: {}",
+            nodes[each.node],
+            latency(each.after.as_secs_f64() * 1000.0),
+            words(&each.reply)
+        )?;
+    }
+    for (_, node) in nodes.iter().enumerate().filter(|(place, _)| heard.iter().all(|each| each.node != *place)) {
+        say!("{indent}{node}: not waited for")?;
+    }
+    match acted_on(heard).filter(|_| with_verdict).map(|chosen| &chosen.reply) {
+        Some(Reply::Silence(_)) => say!("{indent}The call centre sees: a timeout"),
+        Some(reply) => say!("{indent}The call centre sees: {}", words(reply)),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,207 @@
+//! What the gateway needs of anything that can position a handset, and how it copes with one that is down.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use prometheus::{Histogram, HistogramVec, IntCounterVec};
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tracing::warn;
+
+use crate::host::{Health, Metrics, Throttle};
+use crate::model::{Class, Digits, Failure, Fix, Identity, LocType, Movement, Name, Quality, ServingNode};
+
+/// How long a query waits for a backend that is down to show that it is back.
+const REVIVAL_GRACE: Duration = Duration::from_millis(150);
+const PROBE_EVERY: Duration = Duration::from_millis(500);
+const PROBE_LIMIT: Duration = Duration::from_secs(10);
+/// This many long waits in a row, with no answer to anyone in between, mean a backend that has hung.
+const SILENCES: u32 = 3;
+const LONG_WAIT: Duration = Duration::from_secs(4);
+
+#[derive(Debug, Clone)]
+pub struct Request {
+    pub class: Class,
+    pub identity: Identity,
+    /// The number may be another handset's too, so an IMSI or IMEI is the safer name.
+    pub number_is_shared: bool,
+    pub esrd: Option<Digits>,
+    pub serving: Option<ServingNode>,
+    /// Never `Initial`: only the gateway knows when a call began.
+    pub loc_type: LocType,
+    pub quality: Quality,
+    pub deadline: Instant,
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    pub result: Result<Fix, Failure>,
+    pub movement: Movement,
+    /// What an operator needs to know of a failure. It is logged, so it names no caller.
+    pub cause: Option<String>,
+}
+
+impl Reply {
+    pub fn fault(failure: Failure, cause: impl ToString) -> Self {
+        Self { cause: Some(cause.to_string()), ..Err(failure).into() }
+    }
+}
+
+impl From<Result<Fix, Failure>> for Reply {
+    fn from(result: Result<Fix, Failure>) -> Self {
+        Self { result, movement: Movement::default(), cause: None }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Outage {
+    Unreachable,
+    /// It takes requests and answers none, so only an answer shows that it is back.
+    Silent,
+}
+
+pub trait Backend: Send + Sync {
+    /// Whether this is a backend to ask about such a handset.
+    fn serves(&self, _request: &Request) -> bool {
+        true
+    }
+
+    /// Is dropped at the request's deadline.
+    fn locate<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Reply>;
+
+    /// Whether the backend is free of `outage`.
+    fn probe(&self, outage: Outage) -> BoxFuture<'_, bool>;
+}
+
+/// A backend with its health and its figures.
+pub struct Watched {
+    pub name: Name,
+    pub health: Health,
+    backend: Arc<dyn Backend>,
+    outage: watch::Sender<Option<Outage>>,
+    silences: AtomicU32,
+    probe_now: Notify,
+    requests: IntCounterVec,
+    duration: Histogram,
+    log: Throttle,
+}
+
+impl Watched {
+    pub fn all(backends: Vec<(Name, Arc<dyn Backend>)>, metrics: &Metrics) -> Vec<Arc<Self>> {
+        let requests = metrics.counters(
+            "gmlc_backend_requests_total",
+            "Positionings asked of each backend.",
+            &["backend", "result"],
+        );
+        let durations: HistogramVec =
+            metrics.timings("gmlc_backend_duration_seconds", "Time for a backend to answer.", &["backend"]);
+        let watch = |(name, backend): (Name, _)| {
+            for result in ["fix", Failure::SystemFailure.word(), Failure::Unreachable.word(), Failure::TimedOut.word()]
+            {
+                requests.with_label_values(&[name.as_str(), result]);
+            }
+            Arc::new(Self {
+                health: Health::new(
+                    format!("backend {name}"),
+                    "its callers get another source's fix, the mate's, or the sector",
+                ),
+                backend,
+                outage: watch::Sender::new(None),
+                silences: AtomicU32::new(0),
+                probe_now: Notify::new(),
+                requests: requests.clone(),
+                duration: durations.with_label_values(&[name.as_str()]),
+                log: Throttle::default(),
+                name,
+            })
+        };
+        backends.into_iter().map(watch).collect()
+    }
+
+    pub(super) fn serves(&self, request: &Request) -> bool {
+        self.backend.serves(request)
+    }
+
+    /// A backend that is down is asked all the same, but it has only a moment to show that it is back.
+    pub(super) async fn ask(&self, request: &Request) -> Reply {
+        let began = Instant::now();
+        let still_down = async {
+            let mut outage = self.outage.subscribe();
+            if outage.borrow().is_some() {
+                self.probe_now.notify_one();
+            }
+            if timeout(REVIVAL_GRACE, outage.wait_for(Option::is_none)).await.is_ok() {
+                std::future::pending::<()>().await;
+            }
+        };
+        let reply = tokio::select! {
+            reply = timeout_at(request.deadline, self.backend.locate(request)) => {
+                let reply = reply.unwrap_or_else(|_| Err(Failure::TimedOut).into());
+                self.learn(&reply, began.elapsed());
+                reply
+            }
+            () = still_down => Err(Failure::Unreachable).into(),
+        };
+        let result = reply.result.as_ref().map_or_else(|failure| failure.word(), |_| "fix");
+        self.requests.with_label_values(&[self.name.as_str(), result]).inc();
+        reply
+    }
+
+    fn learn(&self, reply: &Reply, took: Duration) {
+        let cause = reply.cause.as_deref();
+        match reply.result {
+            Err(Failure::Unreachable) => self.set(Some(Outage::Unreachable), cause.unwrap_or("unreachable")),
+            Err(Failure::TimedOut)
+                if took >= LONG_WAIT && self.silences.fetch_add(1, Ordering::Relaxed) + 1 >= SILENCES =>
+            {
+                self.set(Some(Outage::Silent), "it takes requests and answers none");
+            }
+            Err(Failure::TimedOut) => {}
+            _ => {
+                self.duration.observe(took.as_secs_f64());
+                self.set(None, "");
+                if let Some(cause) = cause.filter(|_| self.log.may_log()) {
+                    warn!(cause, "backend {} answered with a fault", self.name);
+                }
+            }
+        }
+    }
+
+    fn set(&self, outage: Option<Outage>, cause: &str) {
+        self.outage.send_if_modified(|known| std::mem::replace(known, outage) != outage);
+        if outage.is_some() {
+            self.health.down(cause);
+        } else {
+            self.silences.store(0, Ordering::Relaxed);
+            self.health.up();
+        }
+    }
+
+    /// Probes a backend that is down until it returns, and an idle one now and then,
+    /// so that an operator learns of a failure before a caller does.
+    pub async fn keep_watch(self: Arc<Self>) {
+        const IDLE_CHECK: Duration = Duration::from_secs(15);
+        let mut changes = self.outage.subscribe();
+        // A backend that dials out needs a moment before its first check.
+        let mut quiet = Duration::from_secs(2);
+        loop {
+            let outage = *changes.borrow_and_update();
+            tokio::select! {
+                () = sleep(if outage.is_some() { PROBE_EVERY } else { quiet }) => quiet = IDLE_CHECK,
+                () = self.probe_now.notified() => {}
+                _ = changes.changed() => continue,
+            }
+            let alive =
+                timeout(PROBE_LIMIT, self.backend.probe(outage.unwrap_or(Outage::Unreachable))).await.unwrap_or(false);
+            match (outage, alive) {
+                _ if changes.has_changed().unwrap_or(true) => {}
+                (Some(_), true) => self.set(None, ""),
+                (None, false) => self.set(Some(Outage::Unreachable), "it does not accept connections"),
+                // Queries must not turn into a storm of probes.
+                _ => sleep(REVIVAL_GRACE / 3).await,
+            }
+        }
+    }
+}

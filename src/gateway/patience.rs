@@ -1,0 +1,88 @@
+//! Which fixes a query accepts, and how long it waits for better. Pure functions.
+
+use std::time::Duration;
+
+use super::Settings;
+use super::choice::Choice;
+use crate::model::{Call, Class, Fix, LocType, Query, Source, Time, Urgency};
+
+/// Most protocols cut a fix's time down to the second.
+const ROUNDING: Duration = Duration::from_secs(1);
+
+pub(super) struct Patience<'a> {
+    pub(super) settings: &'a Settings,
+    pub(super) query: &'a Query,
+    pub(super) asked: Time,
+    /// When the call began, if the network reported one.
+    pub(super) call_began: Option<Time>,
+    /// When the call began, or is taken to have.
+    pub(super) start: Time,
+}
+
+impl<'a> Patience<'a> {
+    pub(super) fn new(settings: &'a Settings, query: &'a Query, asked: Time, call: &Call) -> Self {
+        Self { settings, query, asked, call_began: call.is_announced().then_some(call.began), start: call.began }
+    }
+
+    /// A fix measured before this is stale.
+    pub(super) fn oldest(&self, now: Time) -> Time {
+        let by_type = match (self.query.loc_type, self.call_began) {
+            (LocType::Last | LocType::CurrentOrLast, _) if self.query.class != Class::Emergency => Time::default(),
+            (LocType::Current, _) | (_, None) => now - self.settings.max_age,
+            (_, Some(began)) => began.min(now) - self.settings.max_age,
+        };
+        self.query.quality.max_age.map_or(by_type, |age| by_type.max(self.asked - age - ROUNDING))
+    }
+
+    /// Whether a fix that was held before the query came can answer it. A rebid wants a new one.
+    fn takes_held(&self) -> bool {
+        let quality = self.query.quality;
+        let by_type = match self.query.loc_type {
+            // With no call record, what is held may be from an earlier call.
+            LocType::Initial => self.call_began.is_some(),
+            LocType::Last => true,
+            LocType::Current | LocType::CurrentOrLast => false,
+        };
+        by_type || quality.max_age.is_some_and(|age| !age.is_zero()) || quality.urgency <= Urgency::Fastest
+    }
+
+    /// The usable fixes that can end the wait.
+    fn answering<'c>(&self, choice: &'c Choice) -> impl Iterator<Item = &'c Fix> {
+        let first_bid = self.query.loc_type == LocType::Initial;
+        choice.usable().filter(move |fix| {
+            self.takes_held() || fix.arrived > self.asked || (first_bid && fix.source == Source::Handset)
+        })
+    }
+
+    /// Whether what is held leaves no need to ask the backends.
+    pub(super) fn is_satisfied(&self, choice: &Choice) -> bool {
+        self.answering(choice).any(|fix| fix.source != Source::Handset || self.query.loc_type == LocType::Last)
+    }
+
+    /// When to stop waiting if nothing more happens. `None` is the deadline.
+    pub(super) fn stop_at(&self, choice: &Choice, backends_answered: bool, handset_reported: bool) -> Option<Time> {
+        let Self { settings, query, asked, .. } = *self;
+        let first = self.answering(choice).map(|fix| fix.arrived).min();
+        let at_once = match query.quality.urgency {
+            Urgency::NoDelay if query.class == Class::Emergency => true,
+            Urgency::NoDelay | Urgency::Fastest => choice.chosen.is_some(),
+            Urgency::LowDelay => first.is_some(),
+            Urgency::DelayTolerant => first.is_some() && query.loc_type == LocType::Last,
+        };
+        if at_once {
+            return Some(asked);
+        }
+        let all_in =
+            backends_answered.then(|| if handset_reported { asked } else { self.start + settings.handset_wait });
+
+        let good_m = query.quality.accuracy_m.unwrap_or(settings.good_radius_m);
+        let cross_checked = self.answering(choice).any(|fix| fix.source != Source::Handset);
+        let network_asked = self.call_began.filter(|_| query.loc_type == LocType::Initial).unwrap_or(asked);
+        let good = self.answering(choice).filter(|fix| fix.circle.radius_m <= good_m);
+        let good = good
+            .map(|fix| if cross_checked { asked } else { fix.arrived.max(network_asked) + settings.cross_check_wait })
+            .min();
+
+        [all_in, good, first.map(|first| first.max(asked) + settings.improve_wait)].into_iter().flatten().min()
+    }
+}

@@ -1,0 +1,241 @@
+//! Counts and audits every request, in one place.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use prometheus::{HistogramVec, IntCounter, IntCounterVec};
+use tracing::{debug, warn};
+
+use super::{Arrival, Finding};
+use crate::audit::Audit;
+use crate::host::{Metrics, Throttle, clock};
+use crate::model::{Asker, Class, Entry, Failure, Outcome, Protocol, Query, QueryRecord, Refusal, Role, Time, Verdict};
+
+/// Refusals cost a stranger nothing, so only this many a second are audited, after a burst. The rest are counted.
+const REFUSALS_PER_SECOND: f64 = 1.0;
+const REFUSAL_BURST: f64 = 500.0;
+const RECENT_QUERIES: usize = 1000;
+
+pub struct Recorder {
+    audit: Arc<Audit>,
+    requests: IntCounterVec,
+    durations: HistogramVec,
+    heartbeats: IntCounterVec,
+    refusals: IntCounterVec,
+    unaudited: IntCounter,
+    fixes: IntCounterVec,
+    radii: HistogramVec,
+    rejections: IntCounterVec,
+    fallbacks: IntCounterVec,
+    without_call: IntCounter,
+    roles: IntCounterVec,
+    call_events: IntCounterVec,
+    exhaustions: IntCounterVec,
+    /// For strangers and for commercial clients. An ALI's refusals are always audited.
+    refusal_budgets: [Throttle; 2],
+    logs: [Throttle; 2],
+    recent: Mutex<VecDeque<Recent>>,
+}
+
+/// One emergency query that this node answered, for the console.
+#[derive(Debug, Clone, Copy)]
+pub struct Recent {
+    pub at: Time,
+    pub measured: bool,
+    pub positioned: bool,
+    pub latency_ms: f64,
+}
+
+impl Recorder {
+    pub fn new(audit: Arc<Audit>, metrics: &Metrics) -> Self {
+        let radius_buckets = [10.0, 25.0, 50.0, 100.0, 150.0, 300.0, 1000.0, 3000.0, 10_000.0];
+        let recorder = Self {
+            audit,
+            requests: metrics.counters(
+                "gmlc_requests_total",
+                "Queries answered, heartbeats and tests apart.",
+                &["protocol", "class", "result"],
+            ),
+            durations: metrics.timings(
+                "gmlc_request_duration_seconds",
+                "Time from a query to its answer.",
+                &["protocol", "class"],
+            ),
+            heartbeats: metrics.counters("gmlc_heartbeats_total", "Heartbeats answered.", &["client"]),
+            refusals: metrics.counters("gmlc_refusals_total", "Requests refused.", &["reason"]),
+            unaudited: metrics
+                .counter("gmlc_refusals_unaudited_total", "Refusals that came in a flood, and were only counted."),
+            fixes: metrics.counters("gmlc_fixes_total", "Positions delivered for emergencies.", &["source"]),
+            radii: metrics.histograms(
+                "gmlc_fix_radius_meters",
+                "Radii delivered for emergencies.",
+                &["source"],
+                &radius_buckets,
+            ),
+            rejections: metrics.counters(
+                "gmlc_fix_rejections_total",
+                "Candidates that failed a check.",
+                &["source", "reason"],
+            ),
+            fallbacks: metrics.counters("gmlc_no_fix_total", "Emergency queries with no measured fix.", &["reason"]),
+            without_call: metrics.counter("gmlc_queries_without_call_total", "Emergency queries that matched no call."),
+            roles: metrics.counters(
+                "gmlc_pair_queries_total",
+                "Queries sent to both nodes, by this node's part.",
+                &["role"],
+            ),
+            call_events: metrics.counters(
+                "gmlc_call_events_total",
+                "Calls begun and released at this node.",
+                &["event"],
+            ),
+            exhaustions: metrics.counters(
+                "gmlc_esrk_exhausted_total",
+                "Calls that found their ESRK pool empty.",
+                &["psap"],
+            ),
+            refusal_budgets: Default::default(),
+            logs: Default::default(),
+            recent: Mutex::default(),
+        };
+        // A series that is born at 1 shows no increase, so those that alerts watch begin at 0.
+        for (protocol, result) in
+            Protocol::ALL.iter().flat_map(|protocol| ["located", "sector", "failed"].map(|result| (protocol, result)))
+        {
+            recorder.requests.with_label_values(&[protocol.word(), Class::Emergency.word(), result]);
+        }
+        recorder.call_events.with_label_values(&["origination"]);
+        recorder
+    }
+
+    pub fn heartbeat(&self, client: &str) {
+        self.heartbeats.with_label_values(&[client]).inc();
+    }
+
+    /// Records something that is not a query.
+    pub fn audit(&self, entry: Entry) {
+        self.audit.append(clock::now(), entry);
+    }
+
+    /// Oldest first.
+    pub fn recent(&self, since: Time) -> Vec<Recent> {
+        self.recent.lock().iter().filter(|query| query.at >= since).copied().collect()
+    }
+
+    /// Records a failed login to the console.
+    pub fn refused_login(&self, asker: Asker, refusal: Refusal) {
+        self.refusals.with_label_values(&[refusal.word()]).inc();
+        match self.refusal_budgets[0].take(REFUSALS_PER_SECOND, REFUSAL_BURST) {
+            Some(_) => {
+                self.audit(Entry::View { asker, what: format!("was refused: {}", refusal.explain()), number: None })
+            }
+            None => self.unaudited.inc(),
+        }
+    }
+
+    /// Records a request that never became a query: a refusal or a test.
+    pub fn record(&self, arrival: Arrival, mut record: QueryRecord) {
+        let elapsed = arrival.instant.elapsed();
+        record.latency_ms = elapsed.as_micros() as f64 / 1000.0;
+        let labels = [record.protocol.word(), record.class.map_or("unknown", Class::word), record.outcome.word()];
+        if !record.test {
+            self.requests.with_label_values(&labels).inc();
+            self.durations.with_label_values(&labels[..2]).observe(elapsed.as_secs_f64());
+        }
+        debug!(protocol = labels[0], class = labels[1], result = labels[2], latency_ms = record.latency_ms, "answered");
+        if let Outcome::Refused(refusal) = record.outcome {
+            self.refusals.with_label_values(&[refusal.word()]).inc();
+            if self.logs[0].may_log() {
+                // An id that is not a client's could be anything, even a password in the wrong field.
+                let client = Some(record.asker.client.as_str()).filter(|_| refusal != Refusal::UnknownClient);
+                warn!(
+                    protocol = labels[0],
+                    client,
+                    address = record.asker.address.map(tracing::field::display),
+                    "refused a request: {}",
+                    refusal.explain()
+                );
+            }
+        }
+        let turned_away = matches!(record.outcome, Outcome::Refused(_) | Outcome::Failed(Failure::Overloaded));
+        if turned_away && record.class != Some(Class::Emergency) {
+            match self.refusal_budgets[usize::from(record.class.is_some())].take(REFUSALS_PER_SECOND, REFUSAL_BURST) {
+                Some(unrecorded) => record.unrecorded = Some(unrecorded).filter(|&count| count > 0),
+                None => return self.unaudited.inc(),
+            }
+        }
+        self.audit.append(arrival.time, Entry::Query(Box::new(record)));
+    }
+
+    pub(super) fn finish(&self, query: &Query, arrival: Arrival, finding: Finding) {
+        if query.class == Class::Emergency {
+            self.count_emergency(arrival, &finding);
+        }
+        let mut target = query.target;
+        // The call's own identity is what a search will ask for. A URI's token is a secret.
+        target.identity = finding.call.map_or(target.identity, |call| call.identity.joined(target.identity));
+        target.token = None;
+        let record = QueryRecord {
+            target,
+            loc_type: query.loc_type,
+            call: finding.call.map(|call| call.id),
+            sector: finding.coverage.map(|coverage| (*coverage.sector).clone()),
+            early: finding.early,
+            role: finding.role,
+            candidates: finding.losers,
+            no_fix: finding.no_fix,
+            ..QueryRecord::new(query.protocol, Some(query.class), query.asker.clone(), finding.outcome)
+        };
+        self.record(arrival, record);
+    }
+
+    pub(super) fn count_role(&self, role: Role) {
+        self.roles.with_label_values(&[role.word()]).inc();
+    }
+
+    fn count_emergency(&self, arrival: Arrival, finding: &Finding) {
+        if finding.role == Role::Standby || finding.outcome == Outcome::LeftToMate {
+            return;
+        }
+        let fix = finding.outcome.fix();
+        if let Some(fix) = fix {
+            self.fixes.with_label_values(&[fix.source.word()]).inc();
+            self.radii.with_label_values(&[fix.source.word()]).observe(fix.circle.radius_m);
+        }
+        let failure = if let Outcome::Failed(failure) = finding.outcome { Some(failure) } else { finding.no_fix };
+        if let Some(failure) = failure {
+            self.fallbacks.with_label_values(&[failure.word()]).inc();
+        }
+        if finding.call.is_none() && !matches!(failure, Some(Failure::Ambiguous | Failure::Abandoned)) {
+            self.without_call.inc();
+        }
+        for loser in finding.losers.iter().filter(|loser| !loser.verdict.passed() && loser.verdict != Verdict::Replaced)
+        {
+            self.rejections.with_label_values(&[loser.fix.source.word(), loser.verdict.word()]).inc();
+        }
+        let (measured, positioned) = (fix.is_some_and(|fix| fix.is_measured()), fix.is_some());
+        let mut recent = self.recent.lock();
+        if recent.len() == RECENT_QUERIES {
+            recent.pop_front();
+        }
+        recent.push_back(Recent {
+            at: arrival.time,
+            measured,
+            positioned,
+            latency_ms: arrival.instant.elapsed().as_secs_f64() * 1000.0,
+        });
+    }
+
+    pub(super) fn call_event(&self, released: bool, entry: Entry) {
+        self.call_events.with_label_values(&[if released { "release" } else { "origination" }]).inc();
+        self.audit(entry);
+    }
+
+    pub(super) fn pool_exhausted(&self, psap: &str) {
+        self.exhaustions.with_label_values(&[&psap.to_uppercase()]).inc();
+        if self.logs[1].may_log() {
+            warn!(psap, "the ESRK pool is exhausted, so the call centre cannot ask for this caller by key");
+        }
+    }
+}

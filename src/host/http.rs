@@ -1,0 +1,159 @@
+//! Outgoing HTTP. It follows no redirect and uses no proxy: it goes only where the configuration says.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue};
+use hyper::{HeaderMap, Method, Request, StatusCode};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+
+use super::describe;
+use super::setting::{Secret, Url};
+use super::tls::{Certificates, ClientSettings};
+
+const MAX_ANSWER: usize = 1 << 20;
+/// Long enough for one lost SYN to be sent again.
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(2500);
+
+pub const XML: &str = "text/xml; charset=utf-8";
+pub const JSON: &str = "application/json";
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Version {
+    Http1,
+    /// As an ALI speaks it: a new connection for each request, and no second try.
+    Http1Once,
+    /// By prior knowledge in cleartext, and by ALPN over TLS.
+    Http2,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum HttpError {
+    #[error("cannot connect: {0}")]
+    Connect(String),
+    #[error("the exchange broke off: {0}")]
+    Broken(String),
+}
+
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+struct Pool {
+    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    connector: HttpsConnector<HttpConnector>,
+}
+
+#[derive(Clone)]
+pub struct HttpClient {
+    pool: Arc<ArcSwap<Pool>>,
+    authorization: Option<HeaderValue>,
+    version: Version,
+}
+
+impl HttpClient {
+    pub fn new(
+        name: &str,
+        version: Version,
+        tls: &ClientSettings,
+        certificates: &Certificates,
+    ) -> anyhow::Result<Self> {
+        let files = [tls.ca.as_ref(), tls.certificate.as_ref(), tls.key.as_ref()];
+        let tls = tls.clone();
+        Ok(Self { pool: certificates.watch(name, files, move || pool(version, &tls))?, authorization: None, version })
+    }
+
+    /// For commands and simulators, which do not run long enough to reload certificates.
+    pub fn simple(version: Version, tls: &ClientSettings) -> anyhow::Result<Self> {
+        Self::new("the connection", version, tls, &Certificates::default())
+    }
+
+    pub fn with_bearer(self, token: Option<&Secret>) -> anyhow::Result<Self> {
+        token.map_or(Ok(self.clone()), |token| self.with_authorization(&format!("Bearer {}", token.expose())))
+    }
+
+    pub fn with_authorization(self, value: &str) -> anyhow::Result<Self> {
+        let mut value =
+            HeaderValue::from_str(value).map_err(|_| anyhow::anyhow!("a token cannot hold control characters"))?;
+        value.set_sensitive(true);
+        Ok(Self { authorization: Some(value), ..self })
+    }
+
+    /// Whether a connection to `url` can be made, with its TLS handshake. No request is sent.
+    pub async fn reaches(&self, url: &Url) -> bool {
+        let connector = self.pool.load().connector.clone();
+        tower::ServiceExt::oneshot(connector, url.uri().clone()).await.is_ok()
+    }
+
+    pub async fn post(
+        &self,
+        url: &Url,
+        content_type: &'static str,
+        body: impl Into<Bytes>,
+    ) -> Result<Reply, HttpError> {
+        self.send(Method::POST, url, content_type, body.into()).await
+    }
+
+    /// Tries twice, as a server may close an idle connection just as it is reused. The caller sets the time limit.
+    pub async fn send(
+        &self,
+        method: Method,
+        url: &Url,
+        content_type: &'static str,
+        body: Bytes,
+    ) -> Result<Reply, HttpError> {
+        let attempt = || {
+            let mut request = Request::new(Full::new(body.clone()));
+            (*request.method_mut(), *request.uri_mut()) = (method.clone(), url.uri().clone());
+            request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+            request.headers_mut().extend(self.authorization.clone().map(|value| (AUTHORIZATION, value)));
+            self.pool.load().client.request(request)
+        };
+        let response = match attempt().await {
+            Err(error) if !error.is_connect() && self.version != Version::Http1Once => attempt().await,
+            first => first,
+        };
+        let (head, body) = match response {
+            Ok(response) => response.into_parts(),
+            Err(error) => {
+                let cause = std::error::Error::source(&error).map_or_else(|| error.to_string(), describe);
+                return Err(if error.is_connect() { HttpError::Connect(cause) } else { HttpError::Broken(cause) });
+            }
+        };
+        let body =
+            Limited::new(body, MAX_ANSWER).collect().await.map_err(|error| HttpError::Broken(describe(&*error)))?;
+        Ok(Reply { status: head.status, headers: head.headers, body: body.to_bytes() })
+    }
+}
+
+fn pool(version: Version, tls: &ClientSettings) -> anyhow::Result<Pool> {
+    let mut tcp = HttpConnector::new();
+    tcp.enforce_http(false);
+    tcp.set_nodelay(true);
+    tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+    let connector = HttpsConnectorBuilder::new().with_tls_config(tls.build()?).https_or_http();
+    let connector = match version {
+        Version::Http1 | Version::Http1Once => connector.enable_http1().wrap_connector(tcp),
+        Version::Http2 => connector.enable_http2().wrap_connector(tcp),
+    };
+    let client = Client::builder(TokioExecutor::new())
+        .timer(TokioTimer::new())
+        .pool_timer(TokioTimer::new())
+        .pool_idle_timeout(Duration::from_secs(5))
+        .pool_max_idle_per_host(if version == Version::Http1Once { 0 } else { 256 })
+        .http1_title_case_headers(true)
+        .http2_only(version == Version::Http2)
+        // Without pings, one connection that a firewall has forgotten would swallow every request.
+        .http2_keep_alive_interval(Duration::from_secs(1))
+        .http2_keep_alive_timeout(Duration::from_secs(3))
+        .build(connector.clone());
+    Ok(Pool { client, connector })
+}

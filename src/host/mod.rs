@@ -1,0 +1,32 @@
+//! What the machine provides: the clock, private files, HTTP, TLS and metrics.
+
+pub mod clock;
+pub mod files;
+mod health;
+pub mod http;
+pub mod inbound;
+mod metrics;
+pub mod setting;
+mod shift;
+pub mod socket;
+mod throttle;
+pub mod tls;
+
+pub use health::Health;
+pub use metrics::Metrics;
+pub use shift::Shift;
+pub use throttle::Throttle;
+
+/// An error and its causes on one line, without the repeats that wrapping errors make.
+pub fn describe(error: &dyn std::error::Error) -> String {
+    let mut text = error.to_string();
+    let mut source = error.source();
+    while let Some(cause) = source {
+        let part = cause.to_string();
+        if !text.contains(&part) {
+            text = format!("{text}: {part}");
+        }
+        source = cause.source();
+    }
+    text
+}

@@ -1,0 +1,26 @@
+use std::time::Duration;
+
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+/// Tasks that stop together: first they take no new work, and then they finish what they have.
+#[derive(Clone, Default)]
+pub struct Shift {
+    pub over: CancellationToken,
+    pub tasks: TaskTracker,
+}
+
+impl Shift {
+    /// Says whether everything finished within `limit`.
+    pub async fn end(&self, limit: Duration) -> bool {
+        self.over.cancel();
+        self.tasks.close();
+        timeout(limit, self.tasks.wait()).await.is_ok()
+    }
+
+    /// Runs `work` until the shift is over.
+    pub fn spawn_until_over(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(self.over.clone().run_until_cancelled_owned(work));
+    }
+}

@@ -1,0 +1,40 @@
+//! A wireless carrier's emergency location gateway (MPC/GMLC).
+//!
+//! The product's interface is its command line, its configuration and its protocols, which `docs/` describes.
+//! The library offers one function, [`run`]. `docs/architecture.md` is the map of the modules.
+
+mod audit;
+mod calls;
+mod cells;
+mod cli;
+mod clients;
+mod gateway;
+mod geo;
+mod host;
+mod model;
+mod network;
+mod node;
+mod serve;
+mod sim;
+mod store;
+mod wire;
+
+pub use cli::run;
+
+/// For this project's own tests, benchmarks and fuzz targets. It is no interface, and changes without notice.
+#[doc(hidden)]
+pub mod harness {
+    pub use crate::audit::report::{percentile, sectors};
+    pub use crate::cells::key_file::read_key_file;
+    pub use crate::cells::{Coverage, Options, export, read_cell_file};
+    pub use crate::gateway::choice::{Rules, ServingArea, Situation, choose};
+    pub use crate::geo::{Circle, Confidence, Ellipse, Point, Shape, Wedge};
+    pub use crate::host::http::{HttpClient, Version as HttpVersion};
+    pub use crate::host::setting::Url;
+    pub use crate::host::tls::ClientSettings;
+    pub use crate::model::*;
+    pub use crate::network::slg::{read_message, write_message};
+    pub use crate::sim::*;
+    pub use crate::store::{AuditRow, Store};
+    pub use crate::wire::{aml, degrees, diameter, esp, gad, held, mlp, namf, slg, xml};
+}

@@ -1,0 +1,195 @@
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Name, Time, words};
+use crate::geo::{Circle, Confidence, Shape, ShapeError};
+
+/// Who measured a position.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Source {
+    Handset,
+    /// The backend of this name.
+    Network(Name),
+    /// Nobody: this is the serving sector's area.
+    Sector,
+}
+
+impl Source {
+    pub fn word(&self) -> &'static str {
+        match self {
+            Self::Handset => "handset",
+            Self::Network(_) => "network",
+            Self::Sector => "sector",
+        }
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Network(backend) => f.pad(&format!("network ({backend})")),
+            other => f.pad(other.word()),
+        }
+    }
+}
+
+words! {
+    /// How a position was measured, from the coarsest way to the finest.
+    #[derive(Default)]
+    Method {
+        #[default]
+        Unknown = "unknown",
+        Cell = "cell",
+        EnhancedCell = "enhanced_cell",
+        /// Downlink time difference, such as OTDOA.
+        Downlink = "downlink",
+        /// Uplink time difference or angle, such as U-TDOA.
+        Uplink = "uplink",
+        Wifi = "wifi",
+        Gnss = "gnss",
+        AssistedGnss = "assisted_gnss",
+        Hybrid = "hybrid",
+    }
+}
+
+/// Metres above the WGS 84 ellipsoid.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Height {
+    pub metres: f64,
+    /// Up or down, at 90%.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uncertainty_m: Option<f64>,
+}
+
+impl Height {
+    /// `None` for a height that no caller can be at. `uncertainty_m` is at `confidence`, and zero is unknown.
+    pub fn new(metres: f64, uncertainty_m: Option<f64>, confidence: Confidence) -> Option<Self> {
+        let uncertainty_m = uncertainty_m
+            .filter(|&size| size > 0.0 && size <= 10_000.0)
+            .map(|size| size * confidence.linear_scale_to(Confidence::NINETY));
+        (-11_000.0..=32_767.0).contains(&metres).then_some(Self { metres, uncertainty_m })
+    }
+}
+
+/// One position of one handset.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Fix {
+    pub source: Source,
+    pub method: Method,
+    /// Holds the caller nine times in ten.
+    pub circle: Circle,
+    /// The area as it was stated, at `confidence`.
+    pub shape: Shape,
+    pub confidence: Confidence,
+    /// When it was measured, by our clock.
+    pub measured: Time,
+    /// When it reached us.
+    pub arrived: Time,
+    /// When it was measured by the handset's clock, which orders reports even when it is wrong.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub handset_time: Option<Time>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub height: Option<Height>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub floor: Option<Name>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub speed_mps: Option<f64>,
+}
+
+/// What a backend leaves unsaid.
+#[derive(Debug, Clone)]
+pub struct Assumptions {
+    pub source: Source,
+    /// For a position that states none.
+    pub confidence: Confidence,
+    /// For a point with no uncertainty, which is otherwise no fix.
+    pub point_radius_m: Option<f64>,
+}
+
+/// An area as a backend states it.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Estimate {
+    pub shape: Shape,
+    pub confidence: Option<Confidence>,
+    pub altitude_m: Option<f64>,
+    pub altitude_uncertainty_m: Option<f64>,
+    /// Where it differs from `confidence`.
+    pub altitude_confidence: Option<Confidence>,
+}
+
+impl Estimate {
+    pub fn flat(shape: Shape, confidence: Option<Confidence>) -> Self {
+        Self { shape, confidence, altitude_m: None, altitude_uncertainty_m: None, altitude_confidence: None }
+    }
+
+    /// `None` if it says too little to be a fix.
+    pub fn into_fix(mut self, assumptions: &Assumptions, measured: Time, arrived: Time) -> Option<Fix> {
+        if let Shape::Circle(circle @ Circle { radius_m: 0.0, .. }) = &mut self.shape {
+            // The configured radius is at the assumed confidence: a server's "100" says nothing of it.
+            (circle.radius_m, self.confidence) = (assumptions.point_radius_m?, None);
+        }
+        let confidence = self.confidence.unwrap_or(assumptions.confidence);
+        let height = self.altitude_m.and_then(|metres| {
+            Height::new(metres, self.altitude_uncertainty_m, self.altitude_confidence.unwrap_or(confidence))
+        });
+        let fix = Fix::new(assumptions.source.clone(), self.shape, confidence, measured, arrived).ok()?;
+        // Zero and zero is how servers fill in a position that they do not have.
+        let nowhere = fix.circle.centre.latitude == 0.0 && fix.circle.centre.longitude == 0.0;
+        (!nowhere).then_some(Fix { height, ..fix })
+    }
+}
+
+const CLOCK_AHEAD: Duration = Duration::from_secs(5);
+const HANDSET_CLOCK_BEHIND: Duration = Duration::from_secs(600);
+
+impl Fix {
+    /// Converts `shape` to 90%. `stated` is the time of measurement by the sender's clock.
+    pub fn new(
+        source: Source,
+        shape: Shape,
+        confidence: Confidence,
+        stated: Time,
+        arrived: Time,
+    ) -> Result<Self, ShapeError> {
+        let handset = source == Source::Handset;
+        // A network that reports an old time has an old fix. A handset that does may only have a wrong clock.
+        let wrong_clock = stated > arrived + CLOCK_AHEAD || (handset && stated < arrived - HANDSET_CLOCK_BEHIND);
+        Ok(Self {
+            circle: shape.circle_at_90(confidence)?,
+            measured: if wrong_clock { arrived } else { stated },
+            handset_time: handset.then_some(stated),
+            source,
+            method: Method::Unknown,
+            shape,
+            confidence,
+            arrived,
+            height: None,
+            floor: None,
+            speed_mps: None,
+        })
+    }
+
+    pub fn is_measured(&self) -> bool {
+        self.source != Source::Sector
+    }
+
+    /// Orders the fixes of one source. Arrival breaks ties, as most protocols give whole seconds.
+    pub fn sequence(&self) -> (Time, Time) {
+        (self.handset_time.unwrap_or(self.measured), self.arrived)
+    }
+
+    /// Whether this is `other` delivered again.
+    pub fn repeats(&self, other: &Self) -> bool {
+        let same_moment = self.sequence() == other.sequence()
+            || (self.handset_time.is_some() && self.handset_time == other.handset_time);
+        self.source == other.source && same_moment && self.circle == other.circle
+    }
+
+    /// Keeps a speed only if a caller can travel at it.
+    pub fn with_speed(self, speed_mps: Option<f64>) -> Self {
+        Self { speed_mps: speed_mps.filter(|speed| (0.0..=350.0).contains(speed)), ..self }
+    }
+}

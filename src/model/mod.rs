@@ -1,0 +1,91 @@
+//! The words that every protocol shares: numbers, sectors, fixes, queries and outcomes.
+
+mod call;
+mod cell_id;
+mod client;
+mod digits;
+mod fix;
+mod identity;
+mod outcome;
+mod query;
+mod record;
+mod sector;
+mod summary;
+mod time;
+
+pub use call::{Call, CallEvent, CoreEvent, Handle, KeyPool, Movement, Reporter, ServingNode, Sighting, Token};
+pub use cell_id::CellId;
+pub use client::{Class, Client, MAX_CREDENTIAL_CHARS, Password, PasswordUse, Profile};
+pub use digits::Digits;
+pub use fix::{Assumptions, Estimate, Fix, Height, Method, Source};
+pub use identity::{Identity, Numbering};
+pub use outcome::{Candidate, Failure, Outcome, Refusal, Verdict};
+pub use query::{Asker, LocType, Protocol, Quality, Query, Target, Urgency};
+pub use record::{Entry, QueryRecord, Record, Role};
+pub use sector::{Address, AddressPart, Sector};
+pub use summary::{Delivered, Evidence, Summary};
+pub use time::Time;
+
+/// Short text, held without an allocation up to 24 bytes.
+pub type Name = compact_str::CompactString;
+
+/// A peer's text made safe to keep and to show: at most `limit` characters, none of them a control.
+pub fn printable(text: &str, limit: usize) -> Name {
+    text.chars().take(limit).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect()
+}
+
+/// Parses a number, refusing the `NaN` and `inf` that Rust accepts and that real carriers send.
+pub fn finite(text: &str) -> Option<f64> {
+    text.trim().parse().ok().filter(|value: &f64| value.is_finite())
+}
+
+/// Declares an enum whose variants each have one stable word, used in JSON, SQL, metrics and flags.
+macro_rules! words {
+    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $word:literal),+ $(,)? }) => {
+        $(#[$meta])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+        pub enum $name { $($(#[$doc])* #[serde(rename = $word)] $variant),+ }
+
+        impl $name {
+            pub const ALL: &[Self] = &[$(Self::$variant),+];
+
+            pub fn word(self) -> &'static str {
+                match self { $(Self::$variant => $word),+ }
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.pad(self.word())
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                let found = Self::ALL.iter().find(|each| each.word().eq_ignore_ascii_case(text));
+                found.copied().ok_or_else(|| format!("expected one of: {}", [$($word),+].join(", ")))
+            }
+        }
+    };
+}
+pub(crate) use words;
+
+/// Serialises a type through its `Display` and `FromStr`.
+macro_rules! serde_as_text {
+    ($name:ty) => {
+        impl serde::Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                $crate::model::Name::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    };
+}
+pub(crate) use serde_as_text;

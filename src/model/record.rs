@@ -1,0 +1,124 @@
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Asker, Candidate, Class, Digits, Failure, Identity, LocType, Name, Outcome, Protocol, Sector, Target, Time, Token,
+    words,
+};
+
+/// One line of the audit trail.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    pub at: Time,
+    /// Unique together with `at`, so that a record sent twice is stored once. It fits a JSON double.
+    pub id: i64,
+    pub node: Name,
+    #[serde(flatten)]
+    pub entry: Entry,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Entry {
+    Query(Box<QueryRecord>),
+    /// The network began, or released, an emergency call.
+    Call {
+        id: Token,
+        released: bool,
+        identity: Identity,
+        esrd: Option<Digits>,
+        esrk: Option<Digits>,
+    },
+    /// An administrator changed something.
+    Change {
+        by: Name,
+        what: String,
+        client: Option<Name>,
+    },
+    /// An operator looked at callers' data on the console, or someone failed to log in to it.
+    View {
+        asker: Asker,
+        what: String,
+        number: Option<Digits>,
+    },
+}
+
+words! {
+    /// The part that a node played in a query.
+    #[derive(Default)]
+    Role {
+        /// It located the caller, as the owner or as the only node asked.
+        #[default]
+        Owner = "owner",
+        /// It left the query to the owner, or repeated the owner's position.
+        Standby = "standby",
+        /// It located the caller because the owner did not.
+        TookOver = "took_over",
+        /// It had lost its backend, and turned to its mate.
+        HandedOver = "handed_over",
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct QueryRecord {
+    pub protocol: Protocol,
+    /// `None` for a stranger.
+    pub class: Option<Class>,
+    pub asker: Asker,
+    pub target: Target,
+    pub loc_type: LocType,
+    /// The call that the target matched.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub call: Option<Token>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sector: Option<Sector>,
+    /// It came so soon after the caller was seen in the sector that they should still be in it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub early: bool,
+    pub role: Role,
+    /// The positions that lost, and why. The one that won is in `outcome`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub candidates: Vec<Candidate>,
+    pub outcome: Outcome,
+    /// Why the outcome is only the sector.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub no_fix: Option<Failure>,
+    /// What was wrong with a refused request.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub detail: Option<String>,
+    /// Refusals since the previous recorded one that were only counted, because they came in a flood.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unrecorded: Option<u64>,
+    /// A test key, which stays out of every figure.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub test: bool,
+    pub latency_ms: f64,
+}
+
+impl QueryRecord {
+    /// The ESRD that was asked for, or else the serving sector's.
+    pub fn esrd(&self) -> Option<Digits> {
+        self.target.esrd.or_else(|| self.sector.as_ref()?.esrd)
+    }
+
+    /// A record with nothing known beyond who asked and how it ended.
+    pub fn new(protocol: Protocol, class: Option<Class>, asker: Asker, outcome: Outcome) -> Self {
+        Self {
+            protocol,
+            class,
+            asker,
+            target: Target::default(),
+            loc_type: LocType::default(),
+            call: None,
+            sector: None,
+            early: false,
+            role: Role::default(),
+            candidates: Vec::new(),
+            outcome,
+            no_fix: None,
+            detail: None,
+            unrecorded: None,
+            test: false,
+            latency_ms: 0.0,
+        }
+    }
+}

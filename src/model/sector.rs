@@ -1,0 +1,93 @@
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{CellId, Digits, Name, words};
+use crate::geo::Wedge;
+
+/// One row of the cell table: where a cell's callers can be. It has an ESRD, a cell identity or both.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Sector {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub esrd: Option<Digits>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cell_id: Option<CellId>,
+    pub area: Wedge,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub psap: Option<Name>,
+    /// An indoor cell's address is the caller's as well.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub indoor: bool,
+    #[serde(default, skip_serializing_if = "Address::is_empty")]
+    pub address: Address,
+}
+
+impl Sector {
+    /// Unique in a table. Cells on several bands may share one ESRD.
+    pub fn key(&self) -> String {
+        match (self.esrd, &self.cell_id) {
+            (Some(esrd), Some(cell)) => format!("{esrd}/{cell}"),
+            (Some(esrd), None) => format!("{esrd}/"),
+            (None, Some(cell)) => format!("/{cell}"),
+            (None, None) => String::new(),
+        }
+    }
+
+    /// For people: the ESRD, or failing that the cell identity.
+    pub fn label(&self) -> String {
+        self.esrd.map(|esrd| esrd.to_string()).or(self.cell_id.as_ref().map(CellId::to_string)).unwrap_or_default()
+    }
+}
+
+words! {
+    /// The descriptive columns of the cell file.
+    AddressPart {
+        Site = "site",
+        HouseNumber = "house_number",
+        Street = "street",
+        Community = "community",
+        County = "county",
+        Region = "state",
+        PostalCode = "postal_code",
+        Country = "country",
+        Description = "description",
+    }
+}
+
+/// A site's name and address, packed into one allocation because a table holds half a million.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(from = "BTreeMap<AddressPart, Name>", into = "BTreeMap<AddressPart, Name>")]
+pub struct Address(Box<str>);
+
+const SEPARATOR: &str = "\u{1f}";
+
+impl Address {
+    pub fn new<'a>(part: impl Fn(AddressPart) -> &'a str) -> Self {
+        let parts: Vec<&str> = AddressPart::ALL.iter().map(|&each| part(each)).collect();
+        if parts.iter().any(|text| text.contains(SEPARATOR)) {
+            let cleaned: Vec<String> = parts.iter().map(|text| text.replace(SEPARATOR, " ")).collect();
+            return Self(cleaned.join(SEPARATOR).trim_end_matches(SEPARATOR).into());
+        }
+        Self(parts.join(SEPARATOR).trim_end_matches(SEPARATOR).into())
+    }
+
+    pub fn get(&self, part: AddressPart) -> Option<&str> {
+        self.0.split(SEPARATOR).nth(part as usize).filter(|text| !text.is_empty())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl From<BTreeMap<AddressPart, Name>> for Address {
+    fn from(parts: BTreeMap<AddressPart, Name>) -> Self {
+        Self::new(|part| parts.get(&part).map_or("", Name::as_str))
+    }
+}
+
+impl From<Address> for BTreeMap<AddressPart, Name> {
+    fn from(address: Address) -> Self {
+        AddressPart::ALL.iter().filter_map(|&part| Some((part, address.get(part)?.into()))).collect()
+    }
+}

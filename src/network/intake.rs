@@ -1,0 +1,351 @@
+//! The network listener's routes: call events, handset reports, the AMF's notifications and the mate's questions.
+
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::http::header::{CONTENT_TYPE, LOCATION, WWW_AUTHENTICATE};
+use axum::http::{HeaderValue, StatusCode};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{MethodFilter, on};
+use axum::{Json, Router};
+use bytes::Bytes;
+use prometheus::IntCounterVec;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tracing::warn;
+
+use super::senders::{Denial, Kind, Senders};
+use crate::calls::Filed;
+use crate::gateway::{Gateway, Origination};
+use crate::geo::Confidence;
+use crate::host::inbound::{Connection, authorization};
+use crate::host::setting::{Secret, Url};
+use crate::host::{Metrics, Throttle, clock};
+use crate::model::{Assumptions, Digits, Identity, Movement, Reporter, Sighting};
+use crate::wire::mlp::{Trigger, read_report};
+use crate::wire::{aml, held, namf};
+
+/// The `[aml]` settings.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AmlSettings {
+    /// If set, a form without a matching `hmac` is discarded.
+    pub hmac_key: Option<Secret>,
+    /// For a report that states none.
+    pub assume_confidence: Option<Confidence>,
+}
+
+pub struct Intake {
+    pub gateway: Arc<Gateway>,
+    pub senders: Arc<Senders>,
+    pub aml: AmlSettings,
+    /// For positions that come with an AMF's notification, and with an upstream server's report.
+    pub from_amf: Assumptions,
+    pub from_upstream: Assumptions,
+    /// What location URIs begin with.
+    pub held_url: Option<Url>,
+}
+
+struct Service {
+    intake: Intake,
+    messages: IntCounterVec,
+    reports: IntCounterVec,
+    log: Throttle,
+}
+
+#[derive(Clone, Copy)]
+enum Route {
+    BeginCall,
+    ReleaseCall,
+    UpstreamReport,
+    AmlForm,
+    AmlSms,
+    Notification,
+    Mate,
+}
+
+/// `docs/openapi.json` describes these, and a test holds it to them.
+const ROUTES: &[(MethodFilter, &str, Option<Kind>, Route)] = &[
+    (MethodFilter::POST, "/v1/calls", Some(Kind::Calls), Route::BeginCall),
+    (MethodFilter::DELETE, "/v1/calls/{id}", Some(Kind::Calls), Route::ReleaseCall),
+    (MethodFilter::POST, "/v1/emerep", Some(Kind::Calls), Route::UpstreamReport),
+    (MethodFilter::POST, "/", Some(Kind::Calls), Route::UpstreamReport),
+    (MethodFilter::POST, "/v1/aml", Some(Kind::Aml), Route::AmlForm),
+    (MethodFilter::POST, "/v1/aml/sms", Some(Kind::Aml), Route::AmlSms),
+    (MethodFilter::POST, "/v1/namf/notify", Some(Kind::Namf), Route::Notification),
+    (MethodFilter::POST, super::mate::PATH, None, Route::Mate),
+];
+
+impl Intake {
+    pub fn router(self, metrics: &Metrics) -> Router {
+        let service = Arc::new(Service {
+            intake: self,
+            messages: metrics.counters(
+                "gmlc_network_messages_total",
+                "Requests to the network listener, the mate's apart.",
+                &["sender", "kind", "status"],
+            ),
+            reports: metrics.counters(
+                "gmlc_handset_reports_total",
+                "Handset reports, by what became of them.",
+                &["result"],
+            ),
+            log: Throttle::default(),
+        });
+        let add = |router: Router<_>, &(method, path, kind, route)| {
+            router.route(
+                path,
+                on(method, move |State(service): State<Arc<Service>>, request| async move {
+                    service.handle(kind, route, request).await
+                }),
+            )
+        };
+        ROUTES
+            .iter()
+            .fold(Router::new(), add)
+            .fallback(async || problem(StatusCode::NOT_FOUND, "there is no such route"))
+            .with_state(service)
+    }
+}
+
+/// RFC 9457.
+fn problem(status: StatusCode, detail: impl Into<String>) -> Response {
+    let body = json!({"status": status.as_u16(), "title": status.canonical_reason(), "detail": detail.into()});
+    let mut response = (status, [(CONTENT_TYPE, "application/problem+json")], body.to_string()).into_response();
+    if status == StatusCode::UNAUTHORIZED {
+        response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
+    response
+}
+
+/// The error is what was wrong with the request.
+type Handled = Result<Response, String>;
+
+impl Service {
+    async fn handle(&self, kind: Option<Kind>, route: Route, request: Request) -> Response {
+        let (head, body) = request.into_parts();
+        let Some(connection) = head.extensions.get::<Arc<Connection>>() else {
+            return StatusCode::INTERNAL_SERVER_ERROR.into_response();
+        };
+        let sender = self.intake.senders.authorize(authorization(&head.headers, "Bearer"), connection.address, kind);
+        let response = match &sender {
+            Err(Denial::Unknown) => {
+                problem(StatusCode::UNAUTHORIZED, "the bearer token is wrong or missing, or is not for this address")
+            }
+            Err(Denial::WrongKind) => problem(StatusCode::FORBIDDEN, "this sender may not post this kind of message"),
+            Ok(_) => match connection.read_body(body).await {
+                Ok(body) => self
+                    .route(route, head.uri.path(), body)
+                    .await
+                    .unwrap_or_else(|why| problem(StatusCode::BAD_REQUEST, why)),
+                Err(error) => problem(error.status(), error.to_string()),
+            },
+        };
+        let (sender, status) = (sender.unwrap_or("unknown"), response.status());
+        if kind.is_some() || !status.is_success() {
+            self.messages.with_label_values(&[sender, kind.map_or("mate", Kind::word), status.as_str()]).inc();
+        }
+        if !status.is_success() && self.log.may_log() {
+            warn!(sender, address = %connection.address, kind = kind.map_or("mate", Kind::word), "refused a network message with HTTP {status}");
+        }
+        response
+    }
+
+    async fn route(&self, route: Route, path: &str, body: Bytes) -> Handled {
+        let gateway = &self.intake.gateway;
+        match route {
+            Route::BeginCall => return self.begin_call(&body).await,
+            Route::Mate => {
+                let envelope =
+                    serde_json::from_slice(&body).map_err(|_| "this is not a question that this release knows")?;
+                return Ok(Json(gateway.answer_mate(envelope).await).into_response());
+            }
+            // An id that was never given is a call that is not there, which is what a release asks for.
+            Route::ReleaseCall => match path.rsplit('/').next().and_then(|id| id.parse().ok()) {
+                Some(id) => gateway.release_call(id).await,
+                None => return Ok(problem(StatusCode::NOT_FOUND, "a call's id is 32 hexadecimal digits")),
+            },
+            Route::UpstreamReport => {
+                self.upstream_report(&body).await?;
+                return Ok(StatusCode::OK.into_response());
+            }
+            Route::AmlForm
+                if self
+                    .intake
+                    .aml
+                    .hmac_key
+                    .as_ref()
+                    .is_some_and(|key| !aml::is_signed(&body, key.expose().as_bytes())) =>
+            {
+                self.count_report("bad_signature")
+            }
+            Route::AmlForm => self.file_report(Some(aml::read_form(&body, &self.aml_context()))),
+            Route::AmlSms => self.sms(&body)?,
+            Route::Notification => {
+                let (event, sighting) = namf::read_notification(&body, &self.intake.from_amf, clock::now())?;
+                gateway.hear_from_core(event, sighting).await;
+            }
+        }
+        Ok(StatusCode::NO_CONTENT.into_response())
+    }
+
+    /// A field that cannot be read is named in the answer, but loses no call that has an identity.
+    async fn begin_call(&self, body: &[u8]) -> Handled {
+        let Intake { gateway, held_url, .. } = &self.intake;
+        let mut fields = Fields::read(body)?;
+        let identity = Identity {
+            number: fields.take("callback", "3 to 15 digits", |text| gateway.numbering.number(text)),
+            imsi: fields.take("imsi", "6 to 15 digits", Identity::parse_imsi),
+            imei: fields.take("imei", "14 to 16 digits", Identity::parse_imei),
+        };
+        let esrd = fields.take("esrd", "digits", Digits::parse_routing);
+        let min = fields.take("min", "10 digits", |text| Digits::parse(text).filter(|min| min.count() == 10));
+        let cell_id = fields.take("cell_id", "MCC-MNC-CELL, or a label", |text| text.parse().ok());
+        let ignored = fields.ignored();
+        if identity.is_empty() {
+            return Err(std::iter::once("a call needs a callback, an imsi or an imei".to_owned())
+                .chain(ignored)
+                .collect::<Vec<_>>()
+                .join("; "));
+        }
+        let sighting = Sighting { identity, movement: Movement { cell_id, serving: None }, fix: None };
+        let begun = gateway.begin_call(Origination { reporter: Reporter::Feed, sighting, esrd, esrk: None, min });
+        // A key must be on disk before anyone is told it, or a restart could issue it again.
+        gateway.calls.journalled().await;
+        let mut answer = json!({"id": begun.handle.id});
+        let uri = held_url.as_ref().map(|base| json!(held::location_uri(base, begun.handle.uri_token)));
+        for (name, value) in [
+            ("esrk", begun.esrk.map(|key| json!(key))),
+            ("location_uri", uri),
+            ("ignored", (!ignored.is_empty()).then(|| json!(ignored))),
+        ] {
+            if let Some(value) = value {
+                answer[name] = value;
+            }
+        }
+        Ok((StatusCode::CREATED, [(LOCATION, format!("/v1/calls/{}", begun.handle.id))], Json(answer)).into_response())
+    }
+
+    async fn upstream_report(&self, body: &[u8]) -> Result<(), String> {
+        let gateway = &self.intake.gateway;
+        let mut report = read_report(body, &gateway.numbering, &self.intake.from_upstream, clock::now())?;
+        report.positions.retain(|position| !position.subject.target.identity.is_empty());
+        if report.positions.is_empty() {
+            return Err("the report has no eme_pos with a readable msid".to_owned());
+        }
+        for position in report.positions {
+            let target = position.subject.target;
+            let sighting =
+                Sighting { identity: target.identity, fix: position.result.ok().flatten(), ..Sighting::default() };
+            match report.trigger {
+                Trigger::Origination => drop(gateway.begin_call(Origination {
+                    reporter: Reporter::Upstream,
+                    sighting,
+                    esrd: target.esrd,
+                    esrk: target.esrk,
+                    min: None,
+                })),
+                Trigger::Release => drop(gateway.follow_call(sighting, true).await),
+            }
+        }
+        Ok(())
+    }
+
+    fn sms(&self, body: &[u8]) -> Result<(), String> {
+        let mut fields = Fields::read(body)?;
+        let mut text = |name| fields.take(name, "text", |text| Some(text.to_owned()));
+        let from = text("from").unwrap_or_default();
+        let message = match (text("text"), text("hex")) {
+            (Some(text), _) => Some(text),
+            (None, Some(hex)) => hex::decode(hex.replace(' ', "")).ok().map(|bytes| aml::unpack_sms(&bytes)),
+            (None, None) => return Err("an SMS needs `text` or `hex`".to_owned()),
+        };
+        self.file_report(message.and_then(|message| aml::read_sms(&from, &message, &self.aml_context())));
+        Ok(())
+    }
+
+    fn aml_context(&self) -> aml::Context<'_> {
+        let confidence = self.intake.aml.assume_confidence.unwrap_or(Confidence::HANDSET_DEFAULT);
+        aml::Context { numbering: &self.intake.gateway.numbering, confidence, arrived: clock::now() }
+    }
+
+    fn file_report(&self, report: Option<aml::Report>) {
+        self.count_report(match report {
+            None => "unreadable",
+            Some(aml::Report { fix: None, .. }) => "no_location",
+            Some(aml::Report { identity, .. }) if identity.is_empty() => "no_identity",
+            Some(aml::Report { identity, fix: Some(fix) }) => match self.intake.gateway.report_handset(identity, fix) {
+                Filed::WithCall => "matched",
+                Filed::Kept => "kept",
+                Filed::Ambiguous => "ambiguous",
+            },
+        });
+    }
+
+    fn count_report(&self, result: &str) {
+        self.reports.with_label_values(&[result]).inc();
+    }
+}
+
+/// A JSON object whose values are text, or numbers that stand for it.
+struct Fields {
+    object: serde_json::Map<String, Value>,
+    faults: Vec<String>,
+}
+
+impl Fields {
+    fn read(body: &[u8]) -> Result<Self, String> {
+        let object = serde_json::from_slice(body.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(body));
+        Ok(Self {
+            object: object.map_err(|error| {
+                format!("the body is not a JSON object (line {}, column {})", error.line(), error.column())
+            })?,
+            faults: Vec::new(),
+        })
+    }
+
+    fn take<T>(&mut self, name: &str, expected: &str, parse: impl FnOnce(&str) -> Option<T>) -> Option<T> {
+        let parsed = match self.object.remove(name)? {
+            Value::Null => return None,
+            Value::String(text) if text.trim().is_empty() => return None,
+            Value::String(text) => parse(&text),
+            Value::Number(number) if number.is_u64() => parse(&number.to_string()),
+            _ => None,
+        };
+        self.faults.extend(parsed.is_none().then(|| format!("{name}: expected {expected}")));
+        parsed
+    }
+
+    fn ignored(mut self) -> Vec<String> {
+        self.faults.extend(
+            self.object.keys().take(16).map(|name| format!("{}: no such field", crate::model::printable(name, 32))),
+        );
+        self.faults
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_openapi_file_describes_exactly_the_routes() {
+        let file: Value = serde_json::from_str(include_str!("../../docs/openapi.json")).unwrap();
+        let operations = |(path, item): (&String, &Value)| {
+            item.as_object().unwrap().keys().map(|method| format!("{method} {path}")).collect::<Vec<_>>()
+        };
+        let mut described: Vec<String> = file["paths"].as_object().unwrap().iter().flat_map(operations).collect();
+        let name = |method| {
+            [(MethodFilter::POST, "post"), (MethodFilter::DELETE, "delete")]
+                .iter()
+                .find(|each| each.0 == method)
+                .unwrap()
+                .1
+        };
+        let mut served: Vec<String> =
+            ROUTES.iter().map(|&(method, path, ..)| format!("{} {path}", name(method))).collect();
+        described.sort();
+        served.sort();
+        assert_eq!(described, served);
+    }
+}

@@ -1,0 +1,153 @@
+//! An upstream MLP location server as a backend.
+
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use serde::Deserialize;
+use tokio::time::Instant;
+
+use super::http_fault;
+use crate::gateway::{Backend, Outage, Reply, Request};
+use crate::geo::Confidence;
+use crate::host::clock;
+use crate::host::http::{self, HttpClient, XML};
+use crate::host::setting::{Secret, Url};
+use crate::host::tls::{Certificates, ClientSettings};
+use crate::model::{Assumptions, Class, Failure, Identity, LocType, Name, Numbering, Quality};
+use crate::wire::mlp::{Answer, Ask, Msid, Service, Subject, Version, read_answer};
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    pub name: Name,
+    pub url: Url,
+    pub id: String,
+    #[serde(default)]
+    pub password: Secret,
+    pub assume_confidence: Option<Confidence>,
+    pub point_radius_m: Option<f64>,
+    #[serde(default)]
+    pub version: Version,
+    /// Send domestic numbers without their country code.
+    #[serde(default)]
+    pub national_numbers: bool,
+    /// One connection then carries every request.
+    #[serde(default)]
+    pub http2: bool,
+    #[serde(default)]
+    pub tls: ClientSettings,
+}
+
+pub struct MlpBackend {
+    settings: Settings,
+    assumptions: Assumptions,
+    numbering: Numbering,
+    client: HttpClient,
+}
+
+impl MlpBackend {
+    pub fn new(
+        settings: Settings,
+        assumptions: Assumptions,
+        numbering: Numbering,
+        certificates: &Certificates,
+    ) -> anyhow::Result<Self> {
+        let version = if settings.http2 { http::Version::Http2 } else { http::Version::Http1 };
+        let client = HttpClient::new(&format!("backend {}", settings.name), version, &settings.tls, certificates)?;
+        Ok(Self { settings, assumptions, numbering, client })
+    }
+
+    fn write(
+        &self,
+        service: Service,
+        subject: &Subject,
+        loc_type: LocType,
+        quality: Quality,
+        timer: Duration,
+    ) -> String {
+        let Settings { version, id, password, .. } = &self.settings;
+        Ask {
+            version: *version,
+            service,
+            id,
+            password: password.expose(),
+            service_id: None,
+            subject,
+            loc_type,
+            quality,
+            timer,
+        }
+        .write()
+    }
+
+    async fn ask(&self, request: &Request) -> Reply {
+        // One name only, as some servers take two msids for two handsets.
+        let (known, none) = (request.identity, Identity::default());
+        let asked = match (known.number, known.imsi) {
+            (Some(number), _) if !request.number_is_shared => Identity::of_number(number),
+            (_, Some(imsi)) => Identity { imsi: Some(imsi), ..none },
+            _ => Identity { imei: known.imei, ..none },
+        };
+        let written = Identity {
+            number: asked
+                .number
+                .map(|number| if self.settings.national_numbers { self.numbering.national(number) } else { number }),
+            ..asked
+        };
+        let subject = Subject {
+            msid: Msid::of(&written).unwrap_or_default(),
+            esrd: request.esrd.map(|esrd| esrd.to_string().into()),
+            ..Subject::default()
+        };
+        let service = if request.class == Class::Emergency { Service::Emergency } else { Service::Standard };
+        let body = self.write(
+            service,
+            &subject,
+            request.loc_type,
+            request.quality,
+            request.deadline.saturating_duration_since(Instant::now()),
+        );
+        let reply = match self.client.post(&self.settings.url, XML, body).await {
+            Ok(reply) => reply,
+            Err(error) => return http_fault(&error),
+        };
+        match read_answer(&reply.body, &self.numbering, &self.assumptions, clock::now()) {
+            Ok(Answer::Refused { resid, .. }) if resid.failure() == Failure::SystemFailure => Reply::fault(
+                Failure::SystemFailure,
+                format!("it refused the request with result {} ({})", resid.0, resid.slogan()),
+            ),
+            Ok(answer) => match answer.fix_for(&asked, &subject.msid) {
+                Err(failure @ Failure::SystemFailure) => {
+                    Reply::fault(failure, "it reported a failure, or answered about another subscriber")
+                }
+                Err(failure @ Failure::Unusable) => {
+                    Reply::fault(failure, "its position is unreadable, or is a point and point_radius_m is not set")
+                }
+                result => result.into(),
+            },
+            Err(error) => Reply::fault(Failure::SystemFailure, format!("HTTP {}: {error}", reply.status.as_u16())),
+        }
+    }
+}
+
+impl Backend for MlpBackend {
+    fn locate<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Reply> {
+        Box::pin(self.ask(request))
+    }
+
+    fn probe(&self, outage: Outage) -> BoxFuture<'_, bool> {
+        Box::pin(async move {
+            if outage == Outage::Unreachable {
+                return self.client.reaches(&self.settings.url).await;
+            }
+            let heartbeat = self.write(
+                Service::Emergency,
+                &Subject::heartbeat(),
+                LocType::Current,
+                Quality::default(),
+                Duration::from_secs(5),
+            );
+            self.client.post(&self.settings.url, XML, heartbeat).await.is_ok()
+        })
+    }
+}

@@ -1,0 +1,60 @@
+//! The carrier's side: the backends that position handsets, the events that tell of calls, and the mate.
+
+pub mod intake;
+pub mod mate;
+pub mod mlp;
+pub mod namf;
+pub mod reports;
+pub mod senders;
+pub mod slg;
+
+use serde::Deserialize;
+
+use crate::gateway::Reply;
+use crate::geo::Confidence;
+use crate::host::http::HttpError;
+use crate::model::{Assumptions, Failure, Name, Source};
+
+/// One `[[backend]]`.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub enum BackendSettings {
+    Mlp(mlp::Settings),
+    Slg(slg::Settings),
+    Namf(namf::Settings),
+}
+
+impl BackendSettings {
+    pub fn name(&self) -> &Name {
+        match self {
+            Self::Mlp(mlp) => &mlp.name,
+            Self::Slg(slg) => &slg.name,
+            Self::Namf(namf) => &namf.name,
+        }
+    }
+
+    pub fn assumptions(&self) -> Assumptions {
+        let (confidence, point_radius_m) = match self {
+            Self::Mlp(mlp) => (mlp.assume_confidence, mlp.point_radius_m),
+            Self::Slg(slg) => (slg.assume_confidence, slg.point_radius_m),
+            Self::Namf(namf) => (namf.assume_confidence, namf.point_radius_m),
+        };
+        Assumptions {
+            confidence: confidence.unwrap_or(Confidence::NETWORK_DEFAULT),
+            point_radius_m,
+            ..assumptions_of(self.name())
+        }
+    }
+}
+
+/// For a source with no settings of its own.
+pub fn assumptions_of(name: &str) -> Assumptions {
+    Assumptions { source: Source::Network(name.into()), confidence: Confidence::NETWORK_DEFAULT, point_radius_m: None }
+}
+
+fn http_fault(error: &HttpError) -> Reply {
+    Reply::fault(
+        if matches!(error, HttpError::Connect(_)) { Failure::Unreachable } else { Failure::SystemFailure },
+        error,
+    )
+}

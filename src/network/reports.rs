@@ -1,0 +1,206 @@
+//! Pushing `emerep` to those who want to hear of each call's origination and release.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use prometheus::IntCounterVec;
+use serde::Deserialize;
+use tokio::sync::{Semaphore, broadcast};
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+
+use crate::calls::News;
+use crate::gateway::Gateway;
+use crate::geo::Confidence;
+use crate::host::http::{self, HttpClient, XML};
+use crate::host::setting::{Secret, Url, duration};
+use crate::host::tls::{Certificates, ClientSettings};
+use crate::host::{Health, Shift, clock};
+use crate::model::{Digits, Name, Outcome, Profile, Target};
+use crate::wire::mlp::{Item, Msid, Resid, Style, Subject, Trigger, Version, write_report};
+
+/// Each holds about 2 KiB.
+const MAX_PENDING: usize = 10_000;
+const MAX_CONNECTIONS: usize = 32;
+const ATTEMPT_LIMIT: Duration = Duration::from_secs(5);
+/// Older news is a call restored from the database, which was reported in its day.
+const NEWS_AGE: Duration = Duration::from_secs(30);
+
+/// One `[[report_to]]`.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    pub url: Url,
+    /// Only calls in these PSAPs' sectors. Empty is every call.
+    #[serde(default)]
+    pub psaps: Vec<Name>,
+    #[serde(default = "etsi")]
+    pub profile: Profile,
+    #[serde(default)]
+    pub circle: bool,
+    #[serde(default)]
+    pub caller_location: bool,
+    /// How long an origination waits for a first fix before it goes with the sector.
+    #[serde(default = "two_seconds", deserialize_with = "duration")]
+    pub wait: Duration,
+    #[serde(default = "one_minute", deserialize_with = "duration")]
+    pub retry_for: Duration,
+    pub token: Option<Secret>,
+    #[serde(default)]
+    pub tls: ClientSettings,
+}
+
+fn etsi() -> Profile {
+    Profile::Etsi
+}
+
+fn two_seconds() -> Duration {
+    Duration::from_secs(2)
+}
+
+fn one_minute() -> Duration {
+    Duration::from_secs(60)
+}
+
+pub struct Receiver {
+    /// Its place in the configuration and its host: a URL's path can hold a secret.
+    pub name: String,
+    pub health: Arc<Health>,
+    settings: Settings,
+    client: HttpClient,
+    connections: Semaphore,
+    pending: Arc<Semaphore>,
+    results: IntCounterVec,
+}
+
+impl Receiver {
+    pub fn new(
+        place: usize,
+        settings: Settings,
+        certificates: &Certificates,
+        results: IntCounterVec,
+    ) -> anyhow::Result<Self> {
+        let name = format!("{place}:{}", settings.url.endpoint());
+        let client =
+            HttpClient::new(&format!("report receiver {name}"), http::Version::Http1, &settings.tls, certificates)?;
+        Ok(Self {
+            health: Health::new(format!("report receiver {name}"), "it is not told of calls").into(),
+            client: client.with_bearer(settings.token.as_ref())?,
+            name,
+            settings,
+            connections: Semaphore::new(MAX_CONNECTIONS),
+            pending: Arc::new(Semaphore::new(MAX_PENDING)),
+            results,
+        })
+    }
+
+    /// Reports about one handset go in order. Those about different handsets do not wait for each other.
+    pub async fn run(self: Arc<Self>, gateway: Arc<Gateway>, mut news: broadcast::Receiver<News>, shift: Shift) {
+        let mut latest: HashMap<Option<Digits>, JoinHandle<()>> = HashMap::new();
+        loop {
+            let news = match news.recv().await {
+                Ok(news) => news,
+                Err(broadcast::error::RecvError::Lagged(missed)) => {
+                    self.count("dropped", missed);
+                    continue;
+                }
+                Err(broadcast::error::RecvError::Closed) => return,
+            };
+            let Ok(place) = Arc::clone(&self.pending).try_acquire_owned() else {
+                self.count("dropped", 1);
+                continue;
+            };
+            if latest.len() > 2 * (MAX_PENDING - self.pending.available_permits()) {
+                latest.retain(|_, task| !task.is_finished());
+            }
+            let handset = news.caller.state().call.identity.best();
+            let (receiver, gateway, earlier) = (Arc::clone(&self), Arc::clone(&gateway), latest.remove(&handset));
+            let task = shift.tasks.spawn(async move {
+                let body = receiver.compose(&gateway, &news).await;
+                if let Some(earlier) = earlier {
+                    let _ = earlier.await;
+                }
+                if let Some(body) = body {
+                    receiver.deliver(body).await;
+                }
+                drop(place);
+            });
+            latest.insert(handset, task);
+        }
+    }
+
+    /// `None` if the report is not this node's to send, or not this receiver's to get.
+    async fn compose(&self, gateway: &Arc<Gateway>, news: &News) -> Option<Bytes> {
+        let settings = &self.settings;
+        let (identity, happened) = {
+            let call = &news.caller.state().call;
+            (call.identity, call.released.filter(|_| news.released).unwrap_or(call.began))
+        };
+        if clock::now().since(happened) > NEWS_AGE {
+            return None;
+        }
+        if gateway.pair.is_some() {
+            // The network may be telling both nodes at once.
+            sleep(Duration::from_millis(100)).await;
+            gateway.consult_mate(&Target { identity, ..Target::default() }).await;
+        }
+        if !gateway.speaks_for(&news.caller.state().call) {
+            return None;
+        }
+        let answer =
+            gateway.position_to_push(&news.caller, if news.released { Duration::ZERO } else { settings.wait }).await;
+        let psap = answer.coverage.as_ref().and_then(|coverage| coverage.sector.psap.as_ref());
+        if !settings.psaps.is_empty()
+            && !psap
+                .is_some_and(|psap| settings.psaps.iter().any(|wanted| wanted.to_uppercase() == psap.to_uppercase()))
+        {
+            return None;
+        }
+        let call = answer.call?;
+        let mut subject = Subject { msid: Msid::of(&call.identity)?, ..Subject::default() };
+        let (version, style) = match settings.profile {
+            Profile::Etsi => (Version::V300, Style::Etsi { confidence: Confidence::NINETY, circle: settings.circle }),
+            Profile::Canada => {
+                [subject.esrd, subject.esrk] = [call.esrd, call.esrk].map(|key| key.map(|key| key.to_string().into()));
+                (Version::V320, Style::Canada)
+            }
+        };
+        let result = match &answer.outcome {
+            Outcome::Located(fix) => Ok(fix),
+            _ => Err(Resid::POSITION_METHOD_FAILURE),
+        };
+        let trigger = if news.released { Trigger::Release } else { Trigger::Origination };
+        let address = answer.indoor_address().filter(|_| settings.caller_location);
+        Some(write_report(trigger, version, style, &Item { subject: &subject, result }, address, clock::now()).into())
+    }
+
+    async fn deliver(&self, body: Bytes) {
+        let attempts = async {
+            for attempt in 0.. {
+                let connection = self.connections.acquire().await;
+                match timeout(ATTEMPT_LIMIT, self.client.post(&self.settings.url, XML, body.clone())).await {
+                    Ok(Ok(reply)) if reply.status.is_success() => return self.health.up(),
+                    Ok(Ok(reply)) => self.health.down(format!("it answers HTTP {}", reply.status.as_u16())),
+                    Ok(Err(error)) => self.health.down(error),
+                    Err(_) => self.health.down("it does not answer"),
+                }
+                drop(connection);
+                sleep(Duration::from_millis(250 << attempt.min(4))).await;
+            }
+        };
+        self.count(
+            if timeout(self.settings.retry_for.max(ATTEMPT_LIMIT), attempts).await.is_ok() {
+                "delivered"
+            } else {
+                "given_up"
+            },
+            1,
+        );
+    }
+
+    fn count(&self, result: &str, reports: u64) {
+        self.results.with_label_values(&[self.name.as_str(), result]).inc_by(reports);
+    }
+}

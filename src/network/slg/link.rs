@@ -1,0 +1,93 @@
+//! One open Diameter connection: matching answers to requests.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+
+use crate::wire::diameter::{HEADER_BYTES, Message, Peer, message_length};
+
+const WRITE_LIMIT: Duration = Duration::from_secs(10);
+
+pub(super) struct Link {
+    pub(super) peer: Peer,
+    pub(super) is_relay: bool,
+    /// Its place among the dialled peers; `None` if the peer connected to us.
+    pub(super) dialled: Option<usize>,
+    pub(super) outbox: mpsc::Sender<Message>,
+    pub(super) closed: CancellationToken,
+    /// A watchdog is overdue, so other links are tried first.
+    pub(super) suspect: AtomicBool,
+    waiting: Mutex<HashMap<u32, oneshot::Sender<Message>>>,
+    hop_by_hop: AtomicU32,
+}
+
+impl Link {
+    pub(super) fn new(peer: Peer, is_relay: bool, dialled: Option<usize>, outbox: mpsc::Sender<Message>) -> Self {
+        let (closed, suspect, hop_by_hop) =
+            (CancellationToken::new(), AtomicBool::new(false), AtomicU32::new(rand::random()));
+        Self { peer, is_relay, dialled, outbox, closed, suspect, waiting: Mutex::default(), hop_by_hop }
+    }
+
+    pub(super) fn is_suspect(&self) -> bool {
+        self.suspect.load(Ordering::Relaxed)
+    }
+
+    /// `None` if the link closes first.
+    pub(super) async fn ask(&self, request: Message) -> Option<Message> {
+        let hop_by_hop = self.hop_by_hop.fetch_add(1, Ordering::Relaxed);
+        let (sender, answer) = oneshot::channel();
+        self.waiting.lock().insert(hop_by_hop, sender);
+        let _forget = Forget(self, hop_by_hop);
+        let exchange = async {
+            self.outbox.send(Message { hop_by_hop, ..request }).await.ok()?;
+            answer.await.ok()
+        };
+        tokio::select! {
+            biased;
+            answer = exchange => answer,
+            () = self.closed.cancelled() => None,
+        }
+    }
+
+    /// An answer that nobody waits for any more is dropped.
+    pub(super) fn answered(&self, answer: Message) {
+        if let Some(waiter) = self.waiting.lock().remove(&answer.hop_by_hop) {
+            let _ = waiter.send(answer);
+        }
+    }
+}
+
+struct Forget<'a>(&'a Link, u32);
+
+impl Drop for Forget<'_> {
+    fn drop(&mut self) {
+        self.0.waiting.lock().remove(&self.1);
+    }
+}
+
+pub async fn read_message(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Message> {
+    let closed = |error: io::Error| {
+        if error.kind() == io::ErrorKind::UnexpectedEof {
+            io::Error::other("the peer closed the connection")
+        } else {
+            error
+        }
+    };
+    let mut header = [0; HEADER_BYTES];
+    stream.read_exact(&mut header).await.map_err(closed)?;
+    let mut body = vec![0; message_length(&header).map_err(io::Error::other)? - HEADER_BYTES];
+    stream.read_exact(&mut body).await.map_err(closed)?;
+    Ok(Message::read(&header, body))
+}
+
+pub async fn write_message(stream: &mut (impl AsyncWrite + Unpin), message: &Message) -> io::Result<()> {
+    tokio::time::timeout(WRITE_LIMIT, stream.write_all(&message.write()))
+        .await
+        .map_err(|_| io::Error::other("the peer has stopped reading"))?
+}

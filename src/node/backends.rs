@@ -1,0 +1,81 @@
+//! The configured backends and report receivers.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::Config;
+use crate::gateway::{Backend, Gateway, Watched};
+use crate::host::tls::Certificates;
+use crate::host::{Metrics, Shift};
+use crate::network::BackendSettings;
+use crate::network::mlp::MlpBackend;
+use crate::network::namf::NamfBackend;
+use crate::network::reports::Receiver;
+use crate::network::slg::SlgBackend;
+use crate::serve::ops::{Dependency, Kind};
+
+pub(super) struct Backends {
+    pub(super) watched: Vec<Arc<Watched>>,
+    diameter: Vec<Arc<SlgBackend>>,
+    receivers: Vec<Arc<Receiver>>,
+}
+
+impl Backends {
+    pub(super) fn build(config: &Config, certificates: &Certificates, metrics: &Metrics) -> Result<Self> {
+        let (mut all, mut diameter) = (Vec::new(), Vec::new());
+        for settings in &config.backend {
+            let assumptions = settings.assumptions();
+            let backend: Arc<dyn Backend> = match settings.clone() {
+                BackendSettings::Mlp(mlp) => {
+                    Arc::new(MlpBackend::new(mlp, assumptions, config.numbering.clone(), certificates)?)
+                }
+                BackendSettings::Namf(namf) => Arc::new(NamfBackend::new(namf, assumptions, certificates)?),
+                BackendSettings::Slg(slg) => {
+                    let backend = Arc::new(SlgBackend::new(slg, assumptions));
+                    diameter.push(Arc::clone(&backend));
+                    backend
+                }
+            };
+            all.push((settings.name().clone(), backend));
+        }
+        let results = metrics.counters(
+            "gmlc_reports_total",
+            "Origination and release reports, by what became of them.",
+            &["receiver", "result"],
+        );
+        let receiver = |(place, settings): (usize, &_)| {
+            Receiver::new(place, Clone::clone(settings), certificates, results.clone()).map(Arc::new)
+        };
+        Ok(Self {
+            watched: Watched::all(all, metrics),
+            diameter,
+            receivers: config.report_to.iter().enumerate().map(receiver).collect::<Result<_>>()?,
+        })
+    }
+
+    pub(super) fn start(self, gateway: &Arc<Gateway>, shift: &Shift) -> Result<Vec<Dependency>> {
+        let mut dependencies = Vec::new();
+        for backend in self.watched {
+            shift.spawn_until_over(backend.keep_watch());
+        }
+        for receiver in self.receivers {
+            dependencies.push(Dependency {
+                kind: Kind::ReportReceiver,
+                name: receiver.name.clone(),
+                health: Arc::clone(&receiver.health),
+            });
+            shift.spawn_until_over(receiver.run(Arc::clone(gateway), gateway.calls.subscribe(), shift.clone()));
+        }
+        for backend in self.diameter {
+            backend.start(gateway, shift)?;
+            let peer = |(endpoint, health): &(crate::host::setting::Endpoint, _)| Dependency {
+                kind: Kind::DiameterPeer,
+                name: endpoint.as_str().to_owned(),
+                health: Arc::clone(health),
+            };
+            dependencies.extend(backend.dialled.iter().map(peer));
+        }
+        Ok(dependencies)
+    }
+}

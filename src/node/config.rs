@@ -1,0 +1,161 @@
+//! The configuration file. Each section's keys and defaults are defined beside the code that uses them.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+
+use crate::gateway::choice::Rules;
+use crate::host::setting::{Secret, Url};
+use crate::host::tls::ServerSettings;
+use crate::model::{Name, Numbering, words};
+use crate::network::intake::AmlSettings;
+use crate::network::{BackendSettings, mate, reports, senders};
+use crate::serve::gate::Limits;
+use crate::serve::{e2, held};
+use crate::store::{Store, StoreError};
+use crate::{audit, calls, gateway};
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub node: NodeSettings,
+    pub log: Log,
+    pub database: Database,
+    pub listen: Listen,
+    pub tls: Tls,
+    pub limits: Limits,
+    pub network: senders::Settings,
+    pub numbering: Numbering,
+    pub calls: calls::Settings,
+    pub aml: AmlSettings,
+    pub locate: gateway::Settings,
+    pub choice: Rules,
+    pub queue: gateway::QueueSettings,
+    pub audit: audit::Settings,
+    pub backend: Vec<BackendSettings>,
+    pub pair: Option<mate::Settings>,
+    pub e2: e2::Settings,
+    pub held: held::Settings,
+    pub report_to: Vec<reports::Settings>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct NodeSettings {
+    pub name: Name,
+    pub state_dir: PathBuf,
+}
+
+impl Default for NodeSettings {
+    fn default() -> Self {
+        Self { name: "gmlc".into(), state_dir: "var".into() }
+    }
+}
+
+words! {
+    #[derive(Default)]
+    LogFormat {
+        #[default]
+        Text = "text",
+        Json = "json",
+    }
+}
+
+words! {
+    #[derive(Default)]
+    LogLevel {
+        Error = "error",
+        Warn = "warn",
+        #[default]
+        Info = "info",
+        Debug = "debug",
+    }
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Log {
+    pub format: LogFormat,
+    pub level: LogLevel,
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Database {
+    pub url: Option<Secret>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Listen {
+    pub ali: Addresses,
+    pub ali_tls: Addresses,
+    pub commercial: Addresses,
+    pub network: Addresses,
+    pub ops: Addresses,
+}
+
+impl Default for Listen {
+    fn default() -> Self {
+        let loopback = |port| Addresses(vec![(Ipv4Addr::LOCALHOST, port).into()]);
+        Self {
+            ali: loopback(9210),
+            ali_tls: Addresses::default(),
+            commercial: Addresses::default(),
+            network: loopback(9212),
+            ops: loopback(9213),
+        }
+    }
+}
+
+/// One address, a list of them, or `"off"`.
+#[derive(Debug, Clone, Default)]
+pub struct Addresses(pub Vec<SocketAddr>);
+
+impl<'de> Deserialize<'de> for Addresses {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let values = match toml::Value::deserialize(deserializer)? {
+            toml::Value::Array(values) => values,
+            off if off.as_str() == Some("off") => Vec::new(),
+            one => vec![one],
+        };
+        let parsed: Option<Vec<SocketAddr>> = values.iter().map(|value| value.as_str()?.parse().ok()).collect();
+        parsed.map(Self).ok_or(D::Error::custom(
+            r#"expected an address and port such as "0.0.0.0:9210" or "[::]:9210", a list of them, or "off""#,
+        ))
+    }
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Tls {
+    /// For `listen.ali_tls`.
+    pub ali: Option<ServerSettings>,
+    pub commercial: Option<ServerSettings>,
+    pub network: Option<ServerSettings>,
+    pub ops: Option<ServerSettings>,
+}
+
+impl Config {
+    pub fn store(&self) -> Result<Store, StoreError> {
+        match &self.database.url {
+            Some(url) => Store::at(url.expose()),
+            None => Store::embedded(&self.node.state_dir.join("gmlc.db")),
+        }
+    }
+
+    /// What location URIs begin with: `held.public_url`, or else an ALI listener's own address.
+    pub fn held_url(&self) -> Option<Url> {
+        let own = |scheme, addresses: &Addresses| {
+            let address = addresses.0.iter().find(|address| !address.ip().is_unspecified())?;
+            format!("{scheme}://{address}").parse().ok()
+        };
+        self.held
+            .public_url
+            .clone()
+            .or_else(|| own("https", &self.listen.ali_tls))
+            .or_else(|| own("http", &self.listen.ali))
+    }
+}

@@ -1,0 +1,158 @@
+//! One running gateway: everything below, put together from a configuration.
+
+mod backends;
+mod check;
+pub mod config;
+mod jobs;
+mod listeners;
+mod load;
+mod replica;
+mod workers;
+
+use std::fs::{File, TryLockError};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use tracing::{info, warn};
+
+pub use check::warnings;
+pub use config::Config;
+
+use self::backends::Backends;
+use self::listeners::Sockets;
+use self::workers::Workers;
+use crate::audit::{Audit, Writing};
+use crate::calls::{Calls, Half};
+use crate::cells::Cells;
+use crate::clients::Clients;
+use crate::gateway::pair::{Mate, Pair, half};
+use crate::gateway::{Gateway, Parts, Recorder};
+use crate::host::tls::Certificates;
+use crate::host::{Metrics, Shift, clock, files};
+use crate::model::Query;
+use crate::network::mate::MateLink;
+use crate::serve::ops::Vitals;
+use crate::serve::{Desk, e2};
+
+pub struct Node {
+    /// What it listens on, by the name of the setting.
+    pub addresses: Vec<(&'static str, SocketAddr)>,
+    vitals: Arc<Vitals>,
+    /// What takes queries.
+    front: Shift,
+    /// What the queries in hand still need: the mate's questions, call events and the core's links.
+    back: Shift,
+    workers: Workers,
+    audit_writing: Writing,
+    _lock: Option<File>,
+}
+
+impl Node {
+    pub async fn start(config: &Config) -> Result<Self> {
+        let lock = claim_state_dir(config)?;
+        let (metrics, certificates) = (Metrics::default().with_process(), Arc::new(Certificates::default()));
+        let name = &config.node.name;
+        let audit = Arc::new(Audit::new(name.clone(), &metrics));
+        let share = config.pair.as_ref().map_or(Half::Both, |pair| half(name, &pair.mate_name));
+        let backends = Backends::build(config, &certificates, &metrics)?;
+        let parts = Parts {
+            settings: config.locate.clone(),
+            rules: config.choice.clone(),
+            queue: config.queue.clone(),
+            numbering: config.numbering.clone(),
+            cells: Arc::new(Cells::default()),
+            calls: Arc::new(Calls::new(name.clone(), share, config.calls.clone(), config.numbering.clone())),
+            recorder: Recorder::new(Arc::clone(&audit), &metrics),
+            backends: backends.watched.clone(),
+            pair: pair(config, &certificates)?,
+        };
+        let desk = Desk { gateway: Gateway::new(parts, &metrics), clients: Arc::new(Clients::default()) };
+
+        let (workers, audit_writing) = Workers::start(config, &desk, &audit, &certificates).await?;
+        // Only now, as a connection that is refused costs an ALI less than one that is left waiting.
+        let sockets = Sockets::bind(config, &certificates)?;
+        let (front, back) = (Shift::default(), Shift::default());
+        let mut dependencies = backends.start(&desk.gateway, &back)?;
+        dependencies.extend(workers.files());
+        let vitals = Arc::new(Vitals {
+            name: name.clone(),
+            started: clock::now(),
+            ready: true.into(),
+            e2_links: e2::start(&config.e2, &desk.gateway, &metrics, &front)?,
+            desk,
+            metrics,
+            store: config.store()?,
+            database: workers.database(),
+            audit,
+            spool: workers.spool(),
+            dependencies,
+            certificates,
+        });
+        let addresses = sockets.serve(config, &vitals, &front, &back);
+        let gateway = Arc::clone(&vitals.desk.gateway);
+        back.spawn_until_over(async move {
+            if let Some(pair) = &gateway.pair {
+                pair.run().await;
+            }
+        });
+        Ok(Self { addresses, vitals, front, back, workers, audit_writing, _lock: lock })
+    }
+
+    /// Finishes the queries in hand, and leaves nothing unwritten.
+    pub async fn stop(self) {
+        info!("stopping: finishing the queries in hand");
+        self.vitals.ready.store(false, Ordering::Relaxed);
+        self.vitals.desk.gateway.pair.iter().for_each(Pair::leave);
+        self.front.end(Query::MAX_TIMER).await;
+        self.back.end(Duration::from_secs(3)).await;
+        let writing = self.audit_writing;
+        let _ = tokio::task::spawn_blocking(|| drop(writing)).await;
+        self.workers.stop().await;
+        info!("stopped");
+    }
+}
+
+/// Reads every certificate and token as a start would, without starting anything.
+pub fn rehearse(config: &Config) -> Result<()> {
+    let certificates = Certificates::default();
+    Backends::build(config, &certificates, &Metrics::default())?;
+    pair(config, &certificates)?;
+    listeners::plan(config, &certificates).map(drop)
+}
+
+fn pair(config: &Config, certificates: &Certificates) -> Result<Option<Pair>> {
+    let Some(settings) = &config.pair else { return Ok(None) };
+    let link = MateLink::new(settings, config.network.token.as_ref(), certificates)?;
+    let terms = [
+        ("pair.standby", settings.standby.to_string()),
+        ("numbering.country_code", config.numbering.country_code.to_string()),
+        ("locate.require_call", config.locate.require_call.to_string()),
+        ("locate.handset_wait", format!("{:?}", config.locate.handset_wait)),
+    ];
+    let terms = terms.into_iter().map(|(key, value)| (key.to_owned(), value)).collect();
+    Ok(Some(Pair::new(
+        Mate::new(config.node.name.clone(), settings.mate_name.clone(), terms, Box::new(link)),
+        settings.standby,
+    )))
+}
+
+/// Two nodes in one folder would ship and delete each other's spool.
+fn claim_state_dir(config: &Config) -> Result<Option<File>> {
+    use std::io::ErrorKind::{ReadOnlyFilesystem, StorageFull};
+    let folder = &config.node.state_dir;
+    match files::create_dir(folder).and_then(|()| files::append(&folder.join("lock"))) {
+        Ok(file) if matches!(file.try_lock(), Err(TryLockError::WouldBlock)) => {
+            bail!("another node is running in {}: give each its own node.state_dir", folder.display())
+        }
+        Ok(file) => Ok(Some(file)),
+        // A failed disk is no reason to leave callers unanswered.
+        Err(error) if matches!(error.kind(), StorageFull | ReadOnlyFilesystem) => {
+            warn!(%error, "cannot write to {}", folder.display());
+            Ok(None)
+        }
+        Err(error) => Err(error).with_context(|| format!("cannot use {} as node.state_dir", folder.display())),
+    }
+}

@@ -1,0 +1,179 @@
+//! What goes on beside the request path: keeping memory, the local files and the database in step.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio::time::{sleep, timeout};
+
+use super::Config;
+use super::jobs::{CallSharing, Job, Pace, Reporting, Retention, Shipping};
+use super::replica::Replica;
+use crate::audit::{Audit, Spool, Writing};
+use crate::calls::journal::Journal;
+use crate::host::tls::Certificates;
+use crate::host::{Health, Shift, clock};
+use crate::model::{Client, KeyPool, Sector};
+use crate::serve::Desk;
+use crate::serve::ops::{Dependency, Kind};
+use crate::store::{Store, StoreError};
+
+const RETRY_EVERY: Duration = Duration::from_millis(500);
+/// How long a stop waits for the last writes. What is left stays in the spool.
+const FLUSH_LIMIT: Duration = Duration::from_secs(4);
+
+pub(super) struct Workers {
+    shift: Shift,
+    store: Store,
+    database: Arc<DatabaseHealth>,
+    spool: Arc<Spool>,
+    files: Vec<(&'static str, Arc<Health>)>,
+}
+
+/// The database is up only while every job's connection is.
+struct DatabaseHealth {
+    health: Arc<Health>,
+    failing: Mutex<BTreeMap<&'static str, String>>,
+}
+
+impl DatabaseHealth {
+    fn report(&self, job: &'static str, error: Option<&StoreError>) {
+        let mut failing = self.failing.lock();
+        match error {
+            Some(error) => failing.insert(job, error.to_string()),
+            None => failing.remove(job),
+        };
+        failing.values().next().map_or_else(|| self.health.up(), |cause| self.health.down(cause));
+    }
+}
+
+impl Workers {
+    /// Returns once the node's state is loaded: from the database if it answers, and otherwise from the local files.
+    pub(super) async fn start(
+        config: &Config,
+        desk: &Desk,
+        audit: &Arc<Audit>,
+        certificates: &Arc<Certificates>,
+    ) -> anyhow::Result<(Self, Writing)> {
+        let (folder, store) = (config.node.state_dir.clone(), config.store()?);
+        let spool_health =
+            Arc::new(Health::new("the audit spool", "audit records wait in memory, and are then dropped"));
+        let journal_health = Arc::new(Health::new(
+            "the call journal",
+            "a restart without the database would forget calls and their keys",
+        ));
+        let (spool, writing) =
+            audit.start(&folder, &config.audit, Arc::clone(&spool_health)).context("cannot start the audit writer")?;
+
+        let (clients, cells, calls) =
+            (Arc::clone(&desk.clients), Arc::clone(&desk.gateway.cells), Arc::clone(&desk.gateway.calls));
+        let restore = tokio::task::spawn_blocking(move || {
+            let journal = Journal::open(&folder, Arc::clone(&calls));
+            let clients = Replica::<Client>::restore(&folder, move |all| clients.install(all));
+            let sectors = Replica::<Sector>::restore(&folder, move |all| cells.install(all));
+            (journal, clients, sectors, Replica::<KeyPool>::restore(&folder, move |all| calls.install_pools(all)))
+        });
+        let (journal, clients, sectors, pools) = restore.await?;
+
+        let health = Health::new(
+            format!("the database {}", store.label()),
+            "this node serves from memory, and spools what it has to write",
+        )
+        .into();
+        let files = vec![
+            ("audit spool", spool_health),
+            ("call journal", Arc::clone(&journal_health)),
+            ("client snapshot", Arc::clone(&clients.snapshot)),
+            ("cell snapshot", Arc::clone(&sectors.snapshot)),
+            ("key snapshot", Arc::clone(&pools.snapshot)),
+        ];
+        let workers = Self {
+            shift: Shift::default(),
+            store,
+            database: Arc::new(DatabaseHealth { health, failing: Mutex::default() }),
+            spool,
+            files,
+        };
+        let (name, calls) = (&config.node.name, &desk.gateway.calls);
+        let loads = [
+            workers.employ(clients),
+            workers.employ(sectors),
+            workers.employ(pools),
+            workers.employ(CallSharing::new(name.clone(), Arc::clone(calls))),
+        ];
+        workers.employ(Shipping(Arc::clone(&workers.spool)));
+        workers.employ(Retention(config.audit.retention));
+        let mate = config.pair.as_ref().map(|pair| pair.mate_name.clone());
+        workers.employ(Reporting { node: name.clone(), mate, clients: Arc::clone(&desk.clients) });
+
+        workers.shift.tasks.spawn(journal.run(journal_health, workers.shift.over.clone().cancelled_owned()));
+        let (calls, certificates) = (Arc::clone(calls), Arc::clone(certificates));
+        workers.shift.spawn_until_over(async move {
+            loop {
+                sleep(Duration::from_secs(1)).await;
+                let (calls, certificates) = (Arc::clone(&calls), Arc::clone(&certificates));
+                let _ = tokio::task::spawn_blocking(move || (calls.sweep(clock::now()), certificates.reload())).await;
+            }
+        });
+        // A database that stalls in the middle of a load must not keep a node with a snapshot from starting.
+        let _ = timeout(Duration::from_secs(10), futures_util::future::join_all(loads)).await;
+        Ok((workers, writing))
+    }
+
+    /// Runs a job on a connection of its own, which is made again after any error.
+    /// The receiver hears when the first attempt has ended, either way.
+    fn employ<J: Job>(&self, mut job: J) -> oneshot::Receiver<()> {
+        let (tried, first_attempt) = oneshot::channel::<()>();
+        let (store, database, over) = (self.store.clone(), Arc::clone(&self.database), self.shift.over.clone());
+        self.shift.tasks.spawn(async move {
+            let (mut tried, mut connection) = (Some(tried), None);
+            loop {
+                let pace = Pace { after_gap: connection.is_none(), stopping: over.is_cancelled() };
+                if pace.stopping && !J::FLUSHES {
+                    return;
+                }
+                let step = async {
+                    let mut db = match connection.take() {
+                        Some(db) => db,
+                        None => store.connect().await?,
+                    };
+                    let rest = job.step(&mut db, pace).await?;
+                    connection = Some(db);
+                    Ok(rest)
+                };
+                let result = step.await;
+                database.report(J::NAME, result.as_ref().err());
+                drop(tried.take());
+                let rest = result.unwrap_or(RETRY_EVERY);
+                if pace.stopping && !rest.is_zero() {
+                    return;
+                }
+                over.run_until_cancelled(sleep(rest)).await;
+            }
+        });
+        first_attempt
+    }
+
+    pub(super) fn database(&self) -> Arc<Health> {
+        Arc::clone(&self.database.health)
+    }
+
+    pub(super) fn spool(&self) -> Arc<Spool> {
+        Arc::clone(&self.spool)
+    }
+
+    pub(super) fn files(&self) -> impl Iterator<Item = Dependency> {
+        self.files.iter().map(|(name, health)| Dependency {
+            kind: Kind::LocalFile,
+            name: (*name).to_owned(),
+            health: Arc::clone(health),
+        })
+    }
+
+    pub(super) async fn stop(self) {
+        self.shift.end(FLUSH_LIMIT).await;
+    }
+}

@@ -1,0 +1,138 @@
+//! From an E2 request to a query, and from its outcome to a response.
+
+use std::sync::Arc;
+
+use super::{Settings, TestKey};
+use crate::gateway::{Answer, Arrival, Gateway};
+use crate::geo::{Circle, Confidence, Point, Shape, ShapeError};
+use crate::model::{
+    Asker, Class, Failure, Fix, Identity, LocType, Method, Outcome, Protocol, Query, QueryRecord, Refusal, Source,
+    Target, Time,
+};
+use crate::wire::esp::{
+    ErrorCode, Position, PositionResult, Report, Request, RequestType, Response, location_description,
+};
+
+impl TestKey {
+    pub(super) fn fix(&self, now: Time) -> Result<Fix, ShapeError> {
+        let circle = Circle { centre: Point::new(self.latitude, self.longitude)?, radius_m: self.radius_m };
+        Fix::new(Source::Network("test key".into()), Shape::Circle(circle), Confidence::NINETY, now, now)
+    }
+}
+
+pub(super) async fn answer(
+    gateway: &Arc<Gateway>,
+    settings: &Settings,
+    asker: Asker,
+    request: Request,
+    arrival: Arrival,
+) -> Response {
+    let asker = Asker { service_id: Some(request.esme_id.clone()).filter(|id| !id.is_empty()), ..asker };
+    let key = request.key;
+    let number = key.callback.and_then(|digits| {
+        if key.international { Some(digits) } else { gateway.numbering.number(&digits.to_string()) }
+    });
+    let maybe_cut = !key.international && key.callback.is_some_and(|digits| digits.count() == 10);
+    let target = Target {
+        identity: Identity { number, ..Identity::default() },
+        maybe_cut,
+        esrd: key.esrd,
+        esrk: key.esrk,
+        token: None,
+    };
+    let record = |outcome| QueryRecord {
+        target,
+        ..QueryRecord::new(Protocol::E2, Some(Class::Emergency), asker.clone(), outcome)
+    };
+
+    if !settings.esme_ids.is_empty() && !settings.esme_ids.contains(&request.esme_id) {
+        gateway
+            .recorder
+            .record(arrival, QueryRecord { class: None, ..record(Outcome::Refused(Refusal::UnknownClient)) });
+        return Response::Error(ErrorCode::Unauthorized);
+    }
+    if request.is_heartbeat() {
+        gateway.recorder.heartbeat(&asker.client);
+        return Response::Result(Box::new(Report::of(PositionResult::Test)));
+    }
+    let test_key = settings.test_key.iter().find(|test| Some(test.esrk) == key.esrk.or(key.callback));
+    let answer = if let Some(Ok(fix)) = test_key.map(|test| test.fix(arrival.time)) {
+        gateway.recorder.record(arrival, QueryRecord { test: true, ..record(Outcome::Located(fix.clone())) });
+        Answer::of(Outcome::Located(fix))
+    } else {
+        let loc_type = match request.request_type {
+            RequestType::Initial | RequestType::Test => LocType::Initial,
+            RequestType::Updated => LocType::Current,
+            RequestType::UpdatedOrLastKnown => LocType::CurrentOrLast,
+        };
+        let query = Query::emergency(Protocol::E2, asker, target, loc_type, settings.answer_within);
+        gateway.answer(&Query { only_while_live: request.request_type == RequestType::Updated, ..query }, arrival).await
+    };
+    match position_result(&answer, request.request_type, arrival.time) {
+        Ok(result) => Response::Result(Box::new(report(settings, result, &answer, &target))),
+        Err(error) => Response::Error(error),
+    }
+}
+
+fn position_result(answer: &Answer, request_type: RequestType, asked: Time) -> Result<PositionResult, ErrorCode> {
+    let released = answer.call.is_some_and(|call| call.released);
+    Ok(match (&answer.outcome, request_type) {
+        (Outcome::Located(_), RequestType::Initial | RequestType::Test) => PositionResult::Initial,
+        (Outcome::Located(fix), RequestType::UpdatedOrLastKnown) if released || fix.arrived < asked => {
+            PositionResult::LastKnown
+        }
+        (Outcome::Located(_), _) => PositionResult::Updated,
+        (Outcome::Failed(Failure::CallEnded), _) => PositionResult::CallerDisconnected,
+        (Outcome::Failed(Failure::AbsentSubscriber), _) => PositionResult::Inactive,
+        (Outcome::Failed(Failure::TimedOut), _) => PositionResult::Unresponsive,
+        (Outcome::Failed(Failure::Denied), _) => PositionResult::Refused,
+        // With a call, a result still brings the call centre the callback number, and an error would not.
+        (Outcome::Failed(Failure::NoCall | Failure::NoBackend | Failure::UnknownSubscriber), _)
+            if answer.call.is_none() =>
+        {
+            return Err(ErrorCode::UnrecognizedKey);
+        }
+        (Outcome::Failed(failure), _) if failure.is_local() && answer.call.is_none() => {
+            return Err(ErrorCode::SystemFailure);
+        }
+        _ => PositionResult::NotAvailable,
+    })
+}
+
+fn report(settings: &Settings, result: PositionResult, answer: &Answer, target: &Target) -> Report {
+    let identity = answer.call.map_or(target.identity, |call| call.identity.joined(target.identity));
+    let sector = answer.coverage.as_ref().map(|coverage| &coverage.sector);
+    Report {
+        result,
+        position: answer.outcome.fix().map(|fix| Position {
+            time: fix.measured,
+            centre: fix.circle.centre,
+            radius_m: if settings.sector_zero_uncertainty && !fix.is_measured() { 0.0 } else { fix.circle.radius_m },
+            height: fix.height.filter(|_| settings.altitude),
+            source: source_code(settings, fix),
+            from_handset: fix.source == Source::Handset,
+        }),
+        callback: identity.number,
+        esrd: target.esrd.or(answer.call.and_then(|call| call.esrd)).or(sector.and_then(|sector| sector.esrd)),
+        min: answer.call.and_then(|call| call.min),
+        imsi: identity.imsi,
+        company_id: settings.company_id.clone(),
+        description: sector.and_then(|sector| location_description(&sector.address)),
+    }
+}
+
+/// Codes 6 and 7 make the ALI show Phase 1, so only a position that is no better than the cell has them.
+fn source_code(settings: &Settings, fix: &Fix) -> u8 {
+    match &fix.source {
+        Source::Sector => 0x06,
+        Source::Handset => settings.handset_sources.get(&fix.method).copied().unwrap_or(0x10),
+        Source::Network(_) => settings.network_sources.get(&fix.method).copied().unwrap_or(match fix.method {
+            Method::Cell => 0x06,
+            Method::Uplink => 0x04,
+            Method::Gnss => 0x11,
+            Method::AssistedGnss => 0x12,
+            Method::Downlink | Method::Wifi | Method::Hybrid => 0x10,
+            Method::EnhancedCell | Method::Unknown => 0x01,
+        }),
+    }
+}

@@ -1,0 +1,91 @@
+//! The protocols in which the gateway is asked, and the listeners that carry them.
+
+pub mod e2;
+pub mod gate;
+pub mod held;
+pub mod listener;
+pub mod mlp;
+pub mod ops;
+
+use std::sync::Arc;
+
+use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
+
+use crate::clients::{Authenticated, Clients};
+use crate::gateway::{Arrival, Gateway};
+use crate::host::inbound::{Connection, basic_login};
+use crate::model::{Asker, Class, MAX_CREDENTIAL_CHARS, Outcome, Protocol, QueryRecord, Refusal, Target, printable};
+
+/// What every protocol's handler works with.
+#[derive(Clone)]
+pub struct Desk {
+    pub gateway: Arc<Gateway>,
+    pub clients: Arc<Clients>,
+}
+
+/// A request on its way to being a query, or to being refused.
+struct Intake<'a> {
+    desk: &'a Desk,
+    protocol: Protocol,
+    arrival: Arrival,
+    asker: Asker,
+    /// Known once the client has logged in.
+    class: Option<Class>,
+}
+
+impl<'a> Intake<'a> {
+    fn new(desk: &'a Desk, protocol: Protocol, arrival: Arrival, connection: &Connection) -> Self {
+        Self {
+            desk,
+            protocol,
+            arrival,
+            asker: Asker { address: Some(connection.address), ..Asker::default() },
+            class: None,
+        }
+    }
+
+    async fn log_in(&mut self, id: &str, password: &str, classes: &[Class]) -> Result<Authenticated, Refusal> {
+        // One character more than any id has, so that a longer one cannot pass for its beginning.
+        self.asker.client = printable(id, MAX_CREDENTIAL_CHARS + 1);
+        let login = self.desk.clients.authenticate(&self.asker, password, classes).await?;
+        self.class = Some(login.client().class);
+        Ok(login)
+    }
+
+    /// By HTTP Basic or, with none offered, by client certificate.
+    async fn log_in_by_http(
+        &mut self,
+        headers: &HeaderMap,
+        connection: &Connection,
+        class: Class,
+    ) -> Result<Authenticated, Refusal> {
+        if let Some((id, password)) = basic_login(headers) {
+            return self.log_in(&id, &password, &[class]).await;
+        }
+        let login = self.desk.clients.by_certificate(
+            connection.certificate.as_deref().ok_or(Refusal::UnknownClient)?,
+            connection.address,
+            &[class],
+        )?;
+        (self.asker.client, self.class) = (login.client().id.clone(), Some(class));
+        Ok(login)
+    }
+
+    fn refuse(&self, refusal: Refusal, target: Target, detail: Option<&str>) {
+        let record = QueryRecord::new(self.protocol, self.class, self.asker.clone(), Outcome::Refused(refusal));
+        self.desk
+            .gateway
+            .recorder
+            .record(self.arrival, QueryRecord { target, detail: detail.map(str::to_owned), ..record });
+    }
+}
+
+/// The same for every cause, so that a stranger learns nothing.
+fn unauthorized() -> Response {
+    let headers =
+        [(WWW_AUTHENTICATE, r#"Basic realm="gmlc", charset="UTF-8""#), (CONTENT_TYPE, "text/plain; charset=utf-8")];
+    (StatusCode::UNAUTHORIZED, headers, "Log in with the id and password of a client of the right class.\n")
+        .into_response()
+}

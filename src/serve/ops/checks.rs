@@ -1,0 +1,262 @@
+//! Is all well? One line for each thing that can go wrong, with what to do about it.
+
+use std::time::Duration;
+
+use super::{Kind, Vitals};
+use crate::host::clock::{self, span};
+use crate::model::{Class, Time};
+
+const ALI_SILENCE: Duration = Duration::from_secs(600);
+const LONG_OVERLAP: Duration = Duration::from_secs(14 * 86_400);
+const CERTIFICATE_NOTICE: Duration = Duration::from_secs(21 * 86_400);
+pub(super) const RECENT: Duration = Duration::from_secs(900);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Level {
+    Well,
+    Notice,
+    Problem,
+}
+
+pub(super) struct Check {
+    pub(super) topic: &'static str,
+    /// Which one, where there can be several.
+    pub(super) name: String,
+    pub(super) level: Level,
+    pub(super) state: String,
+    /// Shown unless all is well.
+    pub(super) action: String,
+}
+
+#[derive(Default)]
+struct Checks(Vec<Check>);
+
+impl Checks {
+    fn add(
+        &mut self,
+        topic: &'static str,
+        name: &str,
+        level: Level,
+        state: impl Into<String>,
+        action: impl Into<String>,
+    ) {
+        self.0.push(Check { topic, name: name.to_owned(), level, state: state.into(), action: action.into() });
+    }
+
+    fn health(&mut self, topic: &'static str, name: &str, fault: Option<String>, well: &str, action: &str) {
+        match fault {
+            Some(fault) => self.add(topic, name, Level::Problem, format!("Down: {fault}"), action),
+            None => self.add(topic, name, Level::Well, well, action),
+        }
+    }
+}
+
+fn level(bad: bool, then: Level) -> Level {
+    if bad { then } else { Level::Well }
+}
+
+pub(super) fn all(vitals: &Vitals) -> Vec<Check> {
+    let (mut checks, now) = (Checks::default(), clock::now());
+    node(&mut checks, vitals, now);
+    network(&mut checks, vitals, now);
+    clients(&mut checks, vitals, now);
+    service(&mut checks, vitals, now);
+    checks.0
+}
+
+fn node(checks: &mut Checks, vitals: &Vitals, now: Time) {
+    checks.add(
+        "This node",
+        &vitals.name,
+        Level::Well,
+        format!("Up for {}, release {}", span(now.since(vitals.started)), env!("CARGO_PKG_VERSION")),
+        "",
+    );
+    if let Some(pair) = &vitals.desk.gateway.pair {
+        let mate = &pair.mate;
+        checks.health(
+            "Mate",
+            &mate.name,
+            mate.health.fault(),
+            "Answering",
+            "This node locates every caller alone. Check the mate's service, and the way to its network listener.",
+        );
+        if let Some(difference) = mate.agreement.fault() {
+            checks.add(
+                "Mate",
+                &mate.name,
+                Level::Problem,
+                format!("Settings differ: {difference}"),
+                "Make them the same, and restart one node at a time.",
+            );
+        }
+    }
+    let action = "Callers are still located. Changes to clients and cells wait, and audit records are spooled. Restore the database.";
+    checks.health("Database", "", vitals.database.fault(), "Connected", action);
+    let (dropped, backlog_mb) = (vitals.audit.dropped(), vitals.spool.backlog_bytes() >> 20);
+    let state = format!("{backlog_mb} MB waiting for the database, {dropped} records dropped");
+    checks.add(
+        "Audit trail",
+        "",
+        level(dropped > 0, Level::Notice),
+        state,
+        "Free disk space or restore the database. The count lasts until a restart.",
+    );
+    for file in vitals.dependencies.iter().filter(|each| each.kind == Kind::LocalFile && !each.health.is_up()) {
+        checks.health(
+            "Local file",
+            &file.name,
+            file.health.fault(),
+            "",
+            "Check the space and the permissions of the state folder.",
+        );
+    }
+    for certificate in vitals.certificates.status() {
+        let left = certificate.expires.map_or(Duration::MAX, |expires| expires.since(now));
+        let (level, state) = match certificate.fault {
+            Some(fault) => (Level::Problem, format!("The files on disk cannot be used: {fault}")),
+            None if left.is_zero() => (Level::Problem, "Expired".to_owned()),
+            None => (level(left < CERTIFICATE_NOTICE, Level::Notice), format!("Expires in {}", span(left))),
+        };
+        checks.add(
+            "Certificate",
+            &certificate.name,
+            level,
+            state,
+            "Replace the certificate and key files. They are taken up within seconds.",
+        );
+    }
+}
+
+fn network(checks: &mut Checks, vitals: &Vitals, now: Time) {
+    let gateway = &vitals.desk.gateway;
+    for backend in &gateway.backends {
+        checks.health(
+            "Backend",
+            &backend.name,
+            backend.health.fault(),
+            "Reachable",
+            "Its callers get the mate's fix, the handset's or only the sector. Check the server and the way to it.",
+        );
+    }
+    for link in &vitals.e2_links {
+        let well = link.last_contact.lock().map_or("Connected, no request yet".to_owned(), |last| {
+            format!("Connected, last heard {} ago", span(now.since(last)))
+        });
+        checks.health(
+            "E2 link",
+            &link.name,
+            link.health.fault(),
+            &well,
+            "It redials by itself. Check the circuit, and that the ALI expects this source address.",
+        );
+    }
+    for each in &vitals.dependencies {
+        match each.kind {
+            Kind::DiameterPeer => checks.health(
+                "Diameter peer",
+                &each.name,
+                each.health.fault(),
+                "Connected",
+                "Check the peer, and that it admits this node's origin_host.",
+            ),
+            Kind::ReportReceiver => checks.health(
+                "Report receiver",
+                &each.name,
+                each.health.fault(),
+                "No report has failed",
+                "Reports are retried, and then lost. Tell the receiver's owner.",
+            ),
+            Kind::LocalFile => {}
+        }
+    }
+    let sectors = gateway.cells.count();
+    checks.add(
+        "Cell table",
+        "",
+        level(sectors == 0, Level::Notice),
+        format!("{sectors} sectors"),
+        "With none there is no check and no fallback. Run `gmlc cells import`.",
+    );
+    for pool in gateway.calls.pool_use(now).iter().filter(|pool| pool.free * 5 < pool.size) {
+        let level = if pool.free == 0 { Level::Problem } else { Level::Notice };
+        checks.add(
+            "ESRK pool",
+            &pool.psap,
+            level,
+            format!("{} of {} keys free", pool.free, pool.size),
+            "Check that releases are arriving, or add keys with `gmlc esrk import`.",
+        );
+    }
+}
+
+fn clients(checks: &mut Checks, vitals: &Vitals, now: Time) {
+    let accounts = vitals.desk.clients.accounts();
+    let alis = || accounts.iter().filter(|account| account.client.class == Class::Emergency);
+    if alis().next().is_none() && vitals.e2_links.is_empty() {
+        checks.add(
+            "ALI",
+            "",
+            Level::Notice,
+            "There is no emergency client",
+            "Add one with `gmlc client add ID --class emergency`.",
+        );
+    }
+    for ali in alis() {
+        let silence = ali.silence(now);
+        let state = format!(
+            "{} {}",
+            if ali.last_contact().is_some() { "Last contact" } else { "No contact in" },
+            span(silence)
+        );
+        let state = if ali.last_contact().is_some() { state + " ago" } else { state };
+        let action = "An MLP ALI sends a heartbeat every minute. Check the interconnection, and look for refusals with `gmlc audit --client`.";
+        checks.add("ALI", &ali.client.id, level(silence >= ALI_SILENCE, Level::Problem), state, action);
+    }
+    for account in accounts.iter().filter(|account| account.client.live_old_password(now).is_some()) {
+        let (id, overlap) = (&account.client.id, now.since(account.client.password.created));
+        let (use_of_old, action) = if account.uses_old_password(now) {
+            (
+                "still in use",
+                "Ask the client's owner to change to the new one. `gmlc client list` shows which machine has not."
+                    .to_owned(),
+            )
+        } else {
+            ("not in use here", format!("End the overlap with `gmlc client retire {id}`."))
+        };
+        let level = if overlap >= LONG_OVERLAP { Level::Problem } else { Level::Notice };
+        checks.add("Passwords", id, level, format!("Two for {}; the old one is {use_of_old}", span(overlap)), action);
+    }
+}
+
+fn service(checks: &mut Checks, vitals: &Vitals, now: Time) {
+    let gateway = &vitals.desk.gateway;
+    let depth = gateway.queue_depth();
+    let state = format!(
+        "{} of {} slots in use; {} emergency and {} commercial waiting",
+        depth.in_flight.iter().sum::<usize>(),
+        depth.slots,
+        depth.waiting[0],
+        depth.waiting[1]
+    );
+    checks.add(
+        "Queue",
+        "",
+        level(depth.waiting[0] > 0, Level::Problem),
+        state,
+        "Emergencies are waiting. Find the slow backend, or raise queue.slots.",
+    );
+
+    let recent = gateway.recorder.recent(now - RECENT);
+    let unmeasured = recent.iter().filter(|query| !query.measured).count();
+    let poor = !gateway.backends.is_empty() && unmeasured >= 5 && unmeasured * 2 > recent.len();
+    let state =
+        format!("{} of the last {} emergency queries got a measured fix", recent.len() - unmeasured, recent.len());
+    checks.add(
+        "Yield",
+        "",
+        level(poor, Level::Problem),
+        if recent.is_empty() { "No emergency query in 15 min".to_owned() } else { state },
+        "Most callers are getting only their sector. Open a recent call to see why.",
+    );
+}

@@ -1,0 +1,114 @@
+//! The sector and the candidates of one query, to scale, with north up.
+
+use maud::{Markup, html};
+
+use super::call::candidates;
+use crate::geo::{Point, whole_metres};
+use crate::model::{Fix, QueryRecord, Verdict};
+
+/// The width and height of a view, in its own units.
+const SIZE: f64 = 400.0;
+
+/// A square part of the plane about `centre`.
+struct View {
+    centre: Point,
+    metres: f64,
+}
+
+impl View {
+    /// The smallest that holds these circles, with a border.
+    fn around(origin: Point, circles: impl Iterator<Item = (Point, f64)>) -> Self {
+        let (mut low, mut high) = ([f64::MAX; 2], [f64::MIN; 2]);
+        for (point, radius) in circles {
+            let place: [f64; 2] = origin.project(point).into();
+            for axis in 0..2 {
+                (low[axis], high[axis]) = (low[axis].min(place[axis] - radius), high[axis].max(place[axis] + radius));
+            }
+        }
+        Self {
+            centre: origin.offset((low[0] + high[0]) / 2.0, (low[1] + high[1]) / 2.0),
+            metres: (high[0] - low[0]).max(high[1] - low[1]) * 1.25,
+        }
+    }
+
+    fn length(&self, metres: f64) -> f64 {
+        (metres / self.metres * SIZE * 10.0).round() / 10.0
+    }
+
+    fn place(&self, point: Point) -> (f64, f64) {
+        let (east, north) = self.centre.project(point);
+        (self.length(self.metres / 2.0 + east), self.length(self.metres / 2.0 - north))
+    }
+}
+
+pub(super) fn figure(query: &QueryRecord) -> Markup {
+    let fixes: Vec<(&Fix, Verdict)> =
+        candidates(query).filter(|(fix, verdict)| fix.is_measured() || *verdict == Verdict::Chosen).collect();
+    let Some(&(delivered, _)) = fixes.first() else { return html! {} };
+    let origin = delivered.circle.centre;
+    let circles = || fixes.iter().map(|(fix, _)| (fix.circle.centre, fix.circle.radius_m));
+    let outline = query.sector.as_ref().map(|sector| sector.area.outline()).unwrap_or_default();
+    let whole = View::around(origin, circles().chain(outline.iter().map(|&point| (point, 0.0))));
+    // A good fix is a dot beside its sector, so it gets a second view with its neighbours.
+    let reach = (delivered.circle.radius_m * 15.0).min(whole.metres / 6.0).max(delivered.circle.radius_m);
+    let near = View::around(origin, circles().filter(|&(centre, radius)| origin.metres_to(centre) + radius <= reach));
+    html! {
+        div.views {
+            (draw(&whole, "Everything", query, &outline, &fixes))
+            @if near.metres < whole.metres / 2.0 { (draw(&near, "Close up", query, &outline, &fixes)) }
+        }
+        ul.legend {
+            @for ((fix, verdict), number) in fixes.iter().zip(1..) {
+                li { (swatch(class(*verdict))) span { b { (number) ". " (fix.source) ", " (whole_metres(fix.circle.radius_m)) " m: " } (if *verdict == Verdict::Chosen { "delivered" } else { verdict.explain() }) } }
+            }
+            @if let Some(sector) = &query.sector { li { (swatch("sector")) span { b { "Sector " (sector.label()) } @if let Some(psap) = &sector.psap { ", " (psap) } ". The triangle is its tower." } } }
+        }
+    }
+}
+
+fn draw(view: &View, title: &str, query: &QueryRecord, outline: &[Point], fixes: &[(&Fix, Verdict)]) -> Markup {
+    let corners: Vec<String> =
+        outline.iter().map(|&point| view.place(point)).map(|(x, y)| format!("{x},{y}")).collect();
+    let magnitude = 10_f64.powf((view.metres / 3.0).log10().floor());
+    let bar_m = [5.0, 2.0, 1.0]
+        .map(|step| step * magnitude)
+        .into_iter()
+        .find(|&bar| bar <= view.metres / 3.0)
+        .unwrap_or(magnitude);
+    html! {
+        figure {
+            svg viewBox={ "0 0 " (SIZE) " " (SIZE) } role="img" aria-label={ (title) ": the shapes that the list below describes" } {
+                @if let Some(sector) = &query.sector {
+                    @let (x, y) = view.place(sector.area.origin);
+                    polygon.sector points=(corners.join(" ")) {}
+                    path.ink d={ "M" (x) "," (y) " m0,-8 l7,13 h-14 z" } {}
+                }
+                @for (place, (fix, verdict)) in fixes.iter().enumerate().rev() {
+                    @let ((x, y), radius) = (view.place(fix.circle.centre), view.length(fix.circle.radius_m));
+                    // Each number sits at its own point of the rim, so that those of concentric circles stay apart.
+                    @let (sin, cos) = (0.8 + 1.9 * place as f64).sin_cos();
+                    circle.(class(*verdict)) cx=(x) cy=(y) r=(radius) {}
+                    circle.ink cx=(x) cy=(y) r="1.5" {}
+                    text.label x=((x + (radius + 13.0) * sin).round()) y=((y - (radius + 13.0) * cos).round() + 6.0) text-anchor="middle" { (place + 1) }
+                }
+                path.rule d={ "M14,381 v6 h" (view.length(bar_m)) " v-6" } {}
+                text x="14" y="374" { @if bar_m < 1000.0 { (bar_m) " m" } @else { (bar_m / 1000.0) " km" } }
+                text x="386" y="26" text-anchor="end" { "N ↑" }
+            }
+            figcaption { (title) }
+        }
+    }
+}
+
+/// Each has its own line as well as its own colour.
+fn class(verdict: Verdict) -> &'static str {
+    match verdict {
+        Verdict::Chosen => "delivered",
+        Verdict::Larger | Verdict::Replaced => "passed",
+        _ => "rejected",
+    }
+}
+
+fn swatch(class: &str) -> Markup {
+    html! { svg.swatch viewBox="0 0 24 24" aria-hidden="true" { circle.(class) cx="12" cy="12" r="10" {} } }
+}

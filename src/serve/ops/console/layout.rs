@@ -1,0 +1,74 @@
+//! What every page has.
+
+use axum::response::Html;
+use maud::{DOCTYPE, Markup, html};
+
+use crate::geo::whole_metres;
+use crate::model::{Outcome, Time};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Tab {
+    Status,
+    Calls,
+    Reports,
+    None,
+}
+
+pub(super) type Page = Html<String>;
+
+pub(super) fn page(node: &str, title: &str, tab: Tab, content: &Markup) -> Page {
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                @if tab == Tab::Status { meta http-equiv="refresh" content="5"; }
+                title { (title) " · gmlc " (node) }
+                link rel="icon" href="data:,";
+                link rel="stylesheet" href="/console.css";
+            }
+            body {
+                header {
+                    span.brand { "gmlc " span.quiet { (node) } }
+                    nav {
+                        @for (each, href, name) in [(Tab::Status, "/", "Status"), (Tab::Calls, "/calls", "Calls"), (Tab::Reports, "/reports", "Reports")] {
+                            a href=(href) aria-current=[(each == tab).then_some("page")] { (name) }
+                        }
+                    }
+                }
+                main { (content) }
+            }
+        }
+    };
+    Html(page.into_string())
+}
+
+/// A table whose first row is its header. It scrolls by itself on a narrow screen.
+pub(super) fn table(rows: &[Vec<String>]) -> Markup {
+    let numeric = |column: usize| {
+        rows.iter().skip(1).all(|row| row[column].parse::<f64>().is_ok() || row[column].is_empty()) && column > 0
+    };
+    let class = |column| numeric(column).then_some("number");
+    html! {
+        div.scroll tabindex="0" {
+            table {
+                thead { tr { @for (column, title) in rows[0].iter().enumerate() { th class=[class(column)] { (title) } } } }
+                tbody { @for row in &rows[1..] { tr { @for (column, cell) in row.iter().enumerate() { td class=[class(column)] { (cell) } } } } }
+            }
+        }
+    }
+}
+
+pub(super) fn moment(time: Time) -> String {
+    time.civil().strftime("%Y-%m-%d %H:%M:%S").to_string()
+}
+
+pub(super) fn outcome(outcome: &Outcome) -> String {
+    match outcome {
+        Outcome::Located(fix) => format!("{} m, {}", whole_metres(fix.circle.radius_m), fix.source.word()),
+        Outcome::Failed(_) => "no position".to_owned(),
+        Outcome::LeftToMate => "left to the mate".to_owned(),
+        Outcome::Refused(_) => "refused".to_owned(),
+    }
+}

@@ -1,0 +1,123 @@
+//! The read-only console. It runs no script, and loads nothing but its own style sheet.
+
+mod call;
+mod drawing;
+mod layout;
+mod overview;
+mod reports;
+mod search;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use axum::extract::{Query, Request, State};
+use axum::http::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+};
+use axum::http::{HeaderValue, StatusCode};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Extension, Router};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::Vitals;
+use crate::gateway::Arrival;
+use crate::host::inbound::Connection;
+use crate::model::{Asker, Class, Digits, Entry, Protocol};
+use crate::serve::{Intake, unauthorized};
+use crate::store::{Db, StoreError};
+
+struct Console {
+    vitals: Arc<Vitals>,
+    /// Operators must not take the database's attention from the audit trail.
+    readers: Semaphore,
+}
+
+type Parameters = Query<HashMap<String, String>>;
+
+pub(super) fn router(vitals: Arc<Vitals>) -> Router {
+    let console = Arc::new(Console { vitals, readers: Semaphore::new(2) });
+    Router::new()
+        .route("/", get(overview::page))
+        .route("/calls", get(search::page))
+        .route("/calls/{record}", get(call::page))
+        .route("/calls/{record}/geojson", get(call::geojson))
+        .route("/reports", get(reports::page))
+        .route_layer(middleware::from_fn_with_state(Arc::clone(&console), admit))
+        .route("/console.css", get(([(CONTENT_TYPE, "text/css")], include_str!("console.css"))))
+        .with_state(console)
+}
+
+async fn admit(
+    State(console): State<Arc<Console>>,
+    Extension(connection): Extension<Arc<Connection>>,
+    mut request: Request,
+    next: Next,
+) -> Response {
+    let mut intake = Intake::new(&console.vitals.desk, Protocol::Mlp, Arrival::now(), &connection);
+    if let Err(refusal) = intake.log_in_by_http(request.headers(), &connection, Class::Operator).await {
+        // A browser always asks once without a login.
+        if !intake.asker.client.is_empty() {
+            console.vitals.desk.gateway.recorder.refused_login(intake.asker, refusal);
+        }
+        return unauthorized();
+    }
+    request.extensions_mut().insert(intake.asker);
+    let mut response = next.run(request).await;
+    for (name, value) in [
+        (
+            CONTENT_SECURITY_POLICY,
+            "default-src 'none'; style-src 'self'; img-src data:; form-action 'self'; frame-ancestors 'none'",
+        ),
+        (CACHE_CONTROL, "no-store"),
+        (REFERRER_POLICY, "no-referrer"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ] {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+impl Console {
+    async fn database(&self) -> Result<(Db, Option<SemaphorePermit<'_>>), Trouble> {
+        let turn = self.readers.acquire().await.ok();
+        Ok((self.vitals.store.connect().await?, turn))
+    }
+
+    fn audit_view(&self, asker: Asker, what: String, number: Option<Digits>) {
+        self.vitals.desk.gateway.recorder.audit(Entry::View { asker, what, number });
+    }
+}
+
+/// A page that cannot be shown.
+struct Trouble(StatusCode, String);
+
+impl From<StoreError> for Trouble {
+    fn from(error: StoreError) -> Self {
+        Self(
+            StatusCode::SERVICE_UNAVAILABLE,
+            format!("The audit trail cannot be read just now: {error}. The status page does not need it."),
+        )
+    }
+}
+
+impl IntoResponse for Trouble {
+    fn into_response(self) -> Response {
+        let title = self.0.canonical_reason().unwrap_or_default();
+        (self.0, layout::page("", title, layout::Tab::None, &maud::html! { h1 { (title) } p { (self.1) } }))
+            .into_response()
+    }
+}
+
+/// The value of a form field, if it was filled in.
+fn field<T>(
+    parameters: &HashMap<String, String>,
+    name: &str,
+    parse: impl FnOnce(&str) -> Result<T, String>,
+) -> Result<Option<T>, Trouble> {
+    let text = parameters.get(name).map(|text| text.trim()).filter(|text| !text.is_empty());
+    text.map(parse)
+        .transpose()
+        .map_err(|why| Trouble(StatusCode::BAD_REQUEST, format!("The field “{name}” cannot be read: {why}.")))
+}

@@ -1,0 +1,128 @@
+//! The gauges, read from the node's state at each scrape.
+
+use super::{Kind, Vitals};
+use crate::host::{Metrics, clock};
+use crate::model::Time;
+
+fn flag(holds: bool) -> f64 {
+    f64::from(u8::from(holds))
+}
+
+pub(super) fn gather(vitals: &Vitals) -> Metrics {
+    let (out, now, gateway) = (Metrics::default(), clock::now(), &vitals.desk.gateway);
+    let age = |then: Time| now.since(then).as_secs_f64();
+    out.gauges(
+        "gmlc_build_info",
+        "The node's name and release.",
+        ["node", "version"],
+        [([vitals.name.as_str(), env!("CARGO_PKG_VERSION")], 1.0)],
+    );
+    out.gauge(
+        "gmlc_tasks",
+        "Tasks alive in the runtime.",
+        tokio::runtime::Handle::current().metrics().num_alive_tasks() as f64,
+    );
+    out.gauge("gmlc_database_up", "Whether the database can be read and written.", flag(vitals.database.is_up()));
+    out.gauge(
+        "gmlc_audit_backlog_bytes",
+        "Audit records on disk that the database lacks.",
+        vitals.spool.backlog_bytes() as f64,
+    );
+    out.gauge("gmlc_sectors", "Sectors in the cell table.", gateway.cells.count() as f64);
+    let (calls, evicted) = gateway.calls.census();
+    out.gauge("gmlc_calls", "Calls that are live, lingering or resting their key.", calls as f64);
+    out.counter("gmlc_calls_evicted_total", "Calls dropped to keep within calls.max.").inc_by(evicted);
+
+    let depth = gateway.queue_depth();
+    let by_class =
+        |counts: [usize; 2]| [["emergency"], ["commercial"]].into_iter().zip(counts.map(|count| count as f64));
+    out.gauges("gmlc_queue_depth", "Positionings waiting for a slot.", ["class"], by_class(depth.waiting));
+    out.gauges("gmlc_queue_in_flight", "Positionings that hold a slot.", ["class"], by_class(depth.in_flight));
+    out.gauge("gmlc_queue_slots", "Positioning slots.", depth.slots as f64);
+
+    let backends = gateway.backends.iter().map(|backend| ([backend.name.as_str()], flag(backend.health.is_up())));
+    out.gauges("gmlc_backend_up", "Whether each backend can be reached.", ["backend"], backends);
+    if let Some(pair) = &gateway.pair {
+        out.gauge(
+            "gmlc_mate_up",
+            "Whether the mate answers, under the right name and token.",
+            flag(pair.mate.health.is_up()),
+        );
+        out.gauge(
+            "gmlc_mate_settings_agree",
+            "Whether the two nodes' shared settings are the same.",
+            flag(pair.mate.agreement.is_up()),
+        );
+    }
+    let links = || vitals.e2_links.iter();
+    out.gauges(
+        "gmlc_e2_link_up",
+        "Whether each E2 link is connected.",
+        ["link"],
+        links().map(|link| ([link.name.as_str()], flag(link.health.is_up()))),
+    );
+    let silences = links().map(|link| ([link.name.as_str()], age(link.last_contact.lock().unwrap_or(vitals.started))));
+    out.gauges(
+        "gmlc_e2_last_contact_seconds",
+        "Time since each E2 link brought a request, or since the start.",
+        ["link"],
+        silences,
+    );
+    for (kind, name, help, label) in [
+        (Kind::LocalFile, "gmlc_local_file_ok", "Whether each file in the state folder can be written.", "file"),
+        (Kind::DiameterPeer, "gmlc_diameter_peer_up", "Whether each dialled Diameter peer is connected.", "peer"),
+        (Kind::ReportReceiver, "gmlc_report_receiver_up", "Whether each receiver took its last report.", "receiver"),
+    ] {
+        let of_kind = vitals.dependencies.iter().filter(|each| each.kind == kind);
+        out.gauges(name, help, [label], of_kind.map(|each| ([each.name.as_str()], flag(each.health.is_up()))));
+    }
+
+    let pools = gateway.calls.pool_use(now);
+    out.gauges(
+        "gmlc_esrk_keys",
+        "ESRKs in this node's half of each pool.",
+        ["psap"],
+        pools.iter().map(|pool| ([pool.psap.as_str()], pool.size as f64)),
+    );
+    out.gauges(
+        "gmlc_esrk_keys_free",
+        "ESRKs that this node can issue now.",
+        ["psap"],
+        pools.iter().map(|pool| ([pool.psap.as_str()], pool.free as f64)),
+    );
+    let certificates = vitals.certificates.status();
+    let expiries =
+        certificates.iter().filter_map(|each| Some(([each.name.as_str()], each.expires?.millis() as f64 / 1000.0)));
+    out.gauges(
+        "gmlc_certificate_expiry_timestamp_seconds",
+        "When the first certificate of each use of TLS expires.",
+        ["use"],
+        expiries,
+    );
+    let reloads = certificates.iter().map(|each| ([each.name.as_str()], flag(each.fault.is_none())));
+    out.gauges("gmlc_certificate_reload_ok", "Whether the files on disk are those in use.", ["use"], reloads);
+
+    let accounts = vitals.desk.clients.accounts();
+    let silences = accounts
+        .iter()
+        .map(|each| ([each.client.id.as_str(), each.client.class.word()], each.silence(now).as_secs_f64()));
+    out.gauges(
+        "gmlc_client_last_contact_seconds",
+        "Time since each client logged in, or since this node learned of it.",
+        ["client", "class"],
+        silences,
+    );
+    let ages = accounts.iter().map(|each| ([each.client.id.as_str()], age(each.client.password.created)));
+    out.gauges("gmlc_password_age_seconds", "Age of each client's password.", ["client"], ages);
+    let overlapping = || accounts.iter().filter(|each| each.client.live_old_password(now).is_some());
+    let overlaps = overlapping().map(|each| ([each.client.id.as_str()], age(each.client.password.created)));
+    out.gauges("gmlc_password_overlap_seconds", "How long each client has had two passwords.", ["client"], overlaps);
+    let in_use = overlapping().map(|each| ([each.client.id.as_str()], flag(each.uses_old_password(now))));
+    out.gauges(
+        "gmlc_old_password_in_use",
+        "Whether the old password was used here in the last five minutes.",
+        ["client"],
+        in_use,
+    );
+    out
+}

@@ -1,0 +1,50 @@
+//! Simulated ALIs and a simulated network, for the demo, `gmlc query`, the tests and the benchmarks.
+//! No configuration can put any of it into a node.
+
+mod ali;
+mod amf;
+mod e2_host;
+mod location_server;
+mod mme;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use ali::{Ali, Bid, Heard, Reply, acted_on};
+pub use amf::Amf;
+pub use e2_host::E2Host;
+pub use location_server::LocationServer;
+pub use mme::Mme;
+
+use crate::geo::Circle;
+use crate::host::setting::Url;
+use crate::host::{Shift, socket};
+use crate::model::{Failure, Identity};
+use crate::serve::gate::Gate;
+use crate::serve::listener::Listener;
+
+/// How a simulated server answers about one handset.
+#[derive(Debug, Clone, Copy)]
+pub struct Plan {
+    pub delay: Duration,
+    /// At 90%.
+    pub result: Result<Circle, Failure>,
+}
+
+pub type Script = Arc<dyn Fn(&Identity) -> Plan + Send + Sync>;
+
+/// An HTTP server on loopback that stops listening when it is dropped.
+struct Server {
+    url: Url,
+    _stop: tokio_util::sync::DropGuard,
+}
+
+impl Server {
+    /// Port 0 is any that is free.
+    fn start(port: u16, router: axum::Router) -> std::io::Result<Self> {
+        let (socket, shift) = (socket::bind(([127, 0, 0, 1], port).into())?, Shift::default());
+        let url = format!("http://{}/", socket.local_addr()?).parse().map_err(std::io::Error::other)?;
+        Listener { gate: Gate::open_to_all(), router, tls: None, http2: true }.spawn(socket, &shift);
+        Ok(Self { url, _stop: shift.over.drop_guard() })
+    }
+}
