@@ -1,7 +1,7 @@
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
-use crate::model::{Call, Failure};
+use crate::model::{Call, Failure, Identity};
 
 /// One handset's entry in the table, which every query about it shares.
 ///
@@ -17,6 +17,8 @@ pub struct State {
     pub call: Call,
     /// By backend; empty until one is asked.
     pub attempts: Vec<Attempt>,
+    /// As the first pushed report named the call. Its receiver must recognise the release.
+    pub pushed_as: Option<Identity>,
 }
 
 /// How asking one backend about one caller stands.
@@ -27,11 +29,13 @@ pub struct Attempt {
     pub ended: u32,
     /// Of the last that ended.
     pub failure: Option<Failure>,
+    /// The last that ended was put to a node that the call has since left.
+    pub outdated: bool,
 }
 
 impl Caller {
     pub(super) fn new(serial: u64, call: Call) -> Self {
-        Self { serial, state: Mutex::new(State { call, attempts: Vec::new() }), bell: Notify::new() }
+        Self { serial, state: Mutex::new(State { call, attempts: Vec::new(), pushed_as: None }), bell: Notify::new() }
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {

@@ -42,7 +42,7 @@ impl Keys {
         Self { half, pools: ArcSwap::default() }
     }
 
-    pub(super) fn install(&self, ranges: &[Arc<KeyPool>]) {
+    pub(super) fn install(&self, ranges: &[Arc<KeyPool>], reserved: &[Digits]) {
         let mut pools: BTreeMap<Name, Pool> = BTreeMap::new();
         let mut ranges: Vec<_> = ranges.iter().collect();
         ranges.sort_by_key(|range| range.first);
@@ -52,12 +52,13 @@ impl Keys {
             // An odd key goes by the range's first, which spreads ranges of one key over both nodes.
             let (lower, upper) = keys.split_at((keys.len() + range.first.value() as usize % 2) / 2);
             let pool = pools.entry(range.psap.to_uppercase()).or_default();
-            pool.keys.extend(match self.half {
+            let own = match self.half {
                 Half::Both => &keys,
                 Half::Lower => lower,
                 Half::Upper => upper,
-            });
-            pool.default_key = pool.default_key.or(range.default_key);
+            };
+            pool.keys.extend(own.iter().filter(|key| !reserved.contains(key)));
+            pool.default_key = pool.default_key.or(range.default_key.filter(|key| !reserved.contains(key)));
         }
         self.pools.store(Arc::new(pools));
     }

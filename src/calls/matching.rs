@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::rules::{self, Phase, SAME_MOMENT, add_fix};
+use super::rules::{self, JOIN_WINDOW, Phase, SAME_MOMENT, add_fix};
 use super::table::Table;
 use super::{Caller, Calls, Filed, News};
 use crate::model::{Call, Digits, Fix, Identity, LocType, Source, Target, Time};
@@ -62,7 +62,7 @@ impl Calls {
         let fresh = Call { identity: target.identity, esrd: target.esrd, began, active: now, ..Call::default() };
         let shared_number = target.identity.number.is_some_and(|number| self.numbering.is_substitute(number));
         let mut table = self.table.lock();
-        let known = self.unannounced(&table, &target.identity, now);
+        let known = self.stand_ins_of(&table, &target.identity, now);
         let caller = match &known[..] {
             // Whoever used this number before may have been someone else.
             _ if shared_number && target.identity.imsi.or(target.identity.imei).is_none() => {
@@ -74,7 +74,9 @@ impl Calls {
                 if rules::esrds_differ(call, &fresh) {
                     call.fixes.retain(|fix| fix.source == Source::Handset);
                     call.began = began;
-                } else if call.began == Time::default() {
+                } else if call.began == Time::default()
+                    || (loc_type == LocType::Initial && now.since(call.began) > JOIN_WINDOW)
+                {
                     call.began = began;
                 }
                 (call.esrd, call.active) = (target.esrd.or(call.esrd), now);
@@ -88,26 +90,33 @@ impl Calls {
 
     pub(super) fn file(&self, identity: Identity, fix: Fix, now: Time, share: bool) -> Filed {
         let mut table = self.table.lock();
-        let (caller, filed) = match self.call_of(&table, &identity, now) {
+        let call = match self.call_of(&table, &identity, now) {
             // Heard of late, from the mate or the journal, and older than the call.
             Found::Call(caller) if fix.arrived + SAME_MOMENT < caller.state().call.began => return Filed::Kept,
-            Found::Call(caller) => (caller, Filed::WithCall),
+            Found::Call(caller) => Some(caller),
             Found::Ambiguous => return Filed::Ambiguous,
-            Found::Ended(_) | Found::Nothing => match &self.unannounced(&table, &identity, now)[..] {
-                [] => (table.insert(Call { identity, active: fix.arrived, ..Call::default() }), Filed::Kept),
-                [caller] => {
-                    table.edit(caller, |call| call.identity = call.identity.joined(identity));
-                    (Arc::clone(caller), Filed::Kept)
-                }
-                _ => return Filed::Ambiguous,
-            },
+            Found::Ended(_) | Found::Nothing => None,
         };
-        if add_fix(&mut caller.state().call, fix) {
-            caller.bell.notify_waiters();
-            self.note(&mut table, &caller, share);
+        // A doubtful report is kept apart as well, for a call that matches it better to claim.
+        let doubtful =
+            |caller: &Arc<Caller>| rules::is_doubtful(&identity, &caller.state().call.identity, &self.numbering);
+        let kept = call.as_ref().is_none_or(doubtful).then(|| match &self.stand_ins_of(&table, &identity, now)[..] {
+            [] => Some(table.insert(Call { identity, active: fix.arrived, ..Call::default() })),
+            [caller] => {
+                table.edit(caller, |call| call.identity = call.identity.joined(identity));
+                Some(Arc::clone(caller))
+            }
+            _ => None,
+        });
+        let kept = kept.flatten();
+        for caller in call.iter().chain(&kept) {
+            if add_fix(&mut caller.state().call, fix.clone()) {
+                caller.bell.notify_waiters();
+                self.note(&mut table, caller, share);
+            }
         }
         table.trim(self.settings.max, now);
-        filed
+        call.map(|_| Filed::WithCall).or(kept.map(|_| Filed::Kept)).unwrap_or(Filed::Ambiguous)
     }
 
     /// The call of which `call` is another record.
@@ -152,6 +161,8 @@ impl Calls {
                 continue;
             }
             known.replaced = true;
+            // The emergency bearer outlives a call, and the core does not report it again.
+            call.serving = call.serving.or_else(|| known.serving.clone());
             if known.released.is_none() {
                 known.released = Some(call.began);
                 let _ = self.news.send(News { caller: Arc::clone(&other), released: true });
@@ -166,7 +177,14 @@ impl Calls {
         // Taking over the stand-in's entry hands the call to any query that already waits there.
         let caller = match stand_in {
             Some(caller) => {
-                table.edit(&caller, |known| *known = call);
+                let stand_in = caller.state().call.clone();
+                self.claim_reports(table, &stand_in);
+                table.edit(&caller, |known| {
+                    let earlier = std::mem::replace(known, call).fixes;
+                    for fix in earlier.into_iter().filter(|fix| fix.arrived + SAME_MOMENT >= began) {
+                        add_fix(known, fix);
+                    }
+                });
                 caller
             }
             None => table.insert(call),
@@ -180,12 +198,36 @@ impl Calls {
         caller
     }
 
+    /// The call of `stand_in` has come, so its reports leave any other call with which they were filed in doubt.
+    fn claim_reports(&self, table: &mut Table, stand_in: &Call) {
+        for other in table.sharing(&stand_in.identity) {
+            let call = &mut other.state().call;
+            let copies = stand_in.fixes.iter().filter(|fix| call.fixes.contains(fix));
+            let arrivals: Vec<Time> = copies.map(|fix| fix.arrived).collect();
+            if call.is_announced()
+                && !arrivals.is_empty()
+                && rules::is_doubtful(&stand_in.identity, &call.identity, &self.numbering)
+            {
+                rules::disown(call, arrivals);
+                other.bell.notify_waiters();
+                table.note(other.serial, true);
+            }
+        }
+    }
+
     /// The one stand-in that `call` can take over, and the handset reports that came just before the call.
     fn early_reports(&self, table: &Table, call: &Call) -> (Option<Arc<Caller>>, Vec<Fix>) {
         let mut stand_ins = self.unannounced(table, &call.identity, call.began);
-        // With two, only an IMSI or IMEI can say which is this caller's.
+        let doubtful = |known: &Call| rules::is_doubtful(&known.identity, &call.identity, &self.numbering);
+        // With two, one that has an IMSI or IMEI is this caller's only if the call has the same.
         if stand_ins.len() > 1 {
-            stand_ins.retain(|caller| caller.state().call.identity.comparable_by_handset(&call.identity));
+            stand_ins.retain(|caller| {
+                let known = &caller.state().call;
+                let only_a_number = known.identity.imsi.or(known.identity.imei).is_none();
+                !doubtful(known)
+                    && (known.identity.comparable_by_handset(&call.identity)
+                        || (only_a_number && self.has_own_number(&known.identity)))
+            });
         }
         let recent = |fix: &&Fix| fix.source == Source::Handset && fix.arrived + SAME_MOMENT >= call.began;
         let reports =
@@ -193,8 +235,13 @@ impl Calls {
         let reports = stand_ins.iter().flat_map(reports).collect();
         let same_call = |caller: &Arc<Caller>| {
             let known = &caller.state().call;
-            !call.replaced && !rules::esrds_differ(known, call) && known.active <= call.active + SAME_MOMENT
+            !call.replaced
+                && !doubtful(known)
+                && !rules::esrds_differ(known, call)
+                && known.active <= call.active + SAME_MOMENT
         };
+        // A query waits at the one that has a number.
+        stand_ins.sort_by_key(|caller| caller.state().call.identity.number.is_none());
         (stand_ins.into_iter().find(same_call), reports)
     }
 
@@ -214,12 +261,24 @@ impl Calls {
         callers.sort_by_key(|caller| caller.state().call.began);
         let Some(latest) = callers.pop() else { return Found::Nothing };
         let identity = latest.state().call.identity;
-        let own_number = identity.number.is_some_and(|number| !self.numbering.is_substitute(number));
+        let own_number = self.has_own_number(&identity);
         let same_subscriber = |other: &Arc<Caller>| {
             let other = other.state().call.identity;
             own_number && other.number == identity.number && other.matches(&identity)
         };
         if callers.iter().all(same_subscriber) { Found::Call(latest) } else { Found::Ambiguous }
+    }
+
+    fn has_own_number(&self, identity: &Identity) -> bool {
+        identity.number.is_some_and(|number| !self.numbering.is_substitute(number))
+    }
+
+    /// The stand-ins that can be this handset's. One handset gets two if first its IMEI is heard and then its number.
+    fn stand_ins_of(&self, table: &Table, identity: &Identity, now: Time) -> Vec<Arc<Caller>> {
+        let mut callers = self.unannounced(table, identity, now);
+        callers.retain(|caller| rules::same_handset(&caller.state().call.identity, identity, &self.numbering));
+        prefer(&mut callers, |call| self.has_own_number(&call.identity));
+        callers
     }
 
     fn unannounced(&self, table: &Table, identity: &Identity, now: Time) -> Vec<Arc<Caller>> {

@@ -6,6 +6,7 @@ mod keys;
 mod matching;
 mod rules;
 mod table;
+mod tombstones;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -110,8 +111,9 @@ impl Calls {
         }
     }
 
-    pub fn install_pools(&self, pools: &[Arc<KeyPool>]) {
-        self.keys.install(pools);
+    /// A `reserved` key is never issued.
+    pub fn install_pools(&self, pools: &[Arc<KeyPool>], reserved: &[Digits]) {
+        self.keys.install(pools, reserved);
     }
 
     pub fn pool_use(&self, now: Time) -> Vec<PoolUse> {
@@ -218,10 +220,15 @@ impl Calls {
             CallEvent::Call(call) if call.is_announced() => {
                 let mut table = self.table.lock();
                 let known = call.handles.iter().find_map(|handle| table.by_token(handle.id));
+                if known.is_none() && table.tombstones.refute(&call) {
+                    return;
+                }
                 let caller = match known.or_else(|| self.repeated(&table, &call, now)) {
                     Some(caller) if caller.state().call == call => return,
                     Some(caller) => self.join(&mut table, caller, call),
-                    None if self.phase(&call, now) == Phase::Gone => return,
+                    None if self.phase(&call, now) == Phase::Gone => {
+                        return table.tombstones.add(&call, self.settings.max);
+                    }
                     None => self.add(&mut table, call),
                 };
                 self.note(&mut table, &caller, false);
@@ -250,12 +257,15 @@ impl Calls {
     pub fn take_unshared(&self, limit: usize) -> Vec<SharedEvent> {
         let mut table = self.table.lock();
         let serials: BTreeSet<u64> = std::iter::from_fn(|| table.unshared.pop_first()).take(limit).collect();
-        let shared = |caller: &Arc<Caller>| {
-            let call = &caller.state().call;
-            let expires = rules::gone_at(call, &self.settings);
+        let shared = |call: &Call| {
+            // A release must outlast any record of the call as live, which a node that was down may restore.
+            let outlasting = call.released.map(|released| released + self.settings.expiry);
+            let expires = rules::gone_at(call, &self.settings).max(outlasting.unwrap_or_default());
             events(call).into_iter().map(move |event| SharedEvent { event, expires })
         };
-        serials.iter().filter_map(|&serial| table.get(serial)).flat_map(shared).collect()
+        let reminders = std::mem::take(&mut table.tombstones.reminders);
+        let changed = serials.iter().filter_map(|&serial| table.get(serial));
+        changed.flat_map(|caller| shared(&caller.state().call)).chain(reminders.values().flat_map(shared)).collect()
     }
 
     pub fn has_unshared(&self, at_least: usize) -> bool {
@@ -272,7 +282,7 @@ impl Calls {
     pub fn sweep(&self, now: Time) {
         let mut from = Some(0);
         while let Some(serial) = from {
-            from = self.table.lock().sweep(serial, |call| {
+            from = self.table.lock().sweep(serial, self.settings.max, |call| {
                 (self.phase(call, now) == Phase::Gone).then(|| rules::ended_at(call, &self.settings))
             });
         }

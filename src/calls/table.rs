@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::Caller;
-use crate::model::{Call, Digits, Identity, Time, Token};
+use super::tombstones::Tombstones;
+use crate::model::{Call, Digits, Identity, Reporter, Time, Token};
 
 #[derive(Default)]
 pub(super) struct Table {
@@ -21,6 +22,7 @@ pub(super) struct Table {
     /// When each ESRK's last call ended.
     pub(super) key_freed: HashMap<Digits, Time>,
     pub(super) evicted: u64,
+    pub(super) tombstones: Tombstones,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -102,7 +104,7 @@ impl Table {
             };
             while let Some(caller) = oldest(self) {
                 self.evicted += u64::from(announced);
-                self.remove(&caller, now);
+                self.remove(&caller, now, max);
             }
         }
     }
@@ -116,7 +118,7 @@ impl Table {
     }
 
     /// Removes those for which `ended` gives a time, among a few from `serial` on. Says where to go on from.
-    pub(super) fn sweep(&mut self, serial: u64, ended: impl Fn(&Call) -> Option<Time>) -> Option<u64> {
+    pub(super) fn sweep(&mut self, serial: u64, max: usize, ended: impl Fn(&Call) -> Option<Time>) -> Option<u64> {
         const STEP: u64 = 512;
         let start = [&self.announced, &self.unannounced]
             .iter()
@@ -127,13 +129,14 @@ impl Table {
         let gone: Vec<_> =
             some.filter_map(|(_, caller)| Some((ended(&caller.state().call)?, Arc::clone(caller)))).collect();
         for (at, caller) in gone {
-            self.remove(&caller, at);
+            self.remove(&caller, at, max);
         }
         Some(start + STEP)
     }
 
-    fn remove(&mut self, caller: &Arc<Caller>, ended: Time) {
+    fn remove(&mut self, caller: &Arc<Caller>, ended: Time, max: usize) {
         let call = &caller.state().call;
+        self.tombstones.add(call, max);
         self.unlink(caller, call);
         self.unsaved.remove(&caller.serial);
         self.unshared.remove(&caller.serial);
@@ -142,7 +145,7 @@ impl Table {
             .handles
             .iter()
             .filter_map(|handle| handle.esrk)
-            .filter(|_| call.reporters.contains(&crate::model::Reporter::Feed))
+            .filter(|_| call.reporters.iter().any(|(reporter, _)| *reporter == Reporter::Feed))
         {
             self.key_freed.insert(esrk, ended);
         }

@@ -15,12 +15,15 @@ fn at(seconds: u64) -> Time {
 fn node(name: &str, half: Half) -> Arc<Calls> {
     let calls = Calls::new(name.into(), half, Settings { max: 20, ..Settings::default() }, Numbering::default());
     let key = |text: &str| text.parse().unwrap();
-    calls.install_pools(&[Arc::new(KeyPool {
-        psap: "Ottawa".into(),
-        first: key("6135118000"),
-        last: key("6135118003"),
-        default_key: Some(key("6135118099")),
-    })]);
+    calls.install_pools(
+        &[Arc::new(KeyPool {
+            psap: "Ottawa".into(),
+            first: key("6135118000"),
+            last: key("6135118003"),
+            default_key: Some(key("6135118099")),
+        })],
+        &[],
+    );
     Arc::new(calls)
 }
 
@@ -38,7 +41,7 @@ fn origination(identity: Identity, esrd: &str, seconds: u64) -> Call {
         esrd: esrd.parse().ok(),
         began: at(seconds),
         active: at(seconds),
-        reporters: vec![Reporter::Feed],
+        reporters: vec![(Reporter::Feed, at(seconds))],
         ..Call::default()
     }
 }
@@ -175,11 +178,12 @@ fn the_core_and_the_feed_make_one_call_in_either_order() {
     for core_first in [true, false] {
         let calls = node("a", Half::Both);
         let core = Call {
-            reporters: vec![Reporter::Core],
+            reporters: vec![(Reporter::Core, at(if core_first { 0 } else { 20 }))],
             ..origination(who(NUMBER, 1), "", if core_first { 0 } else { 20 })
         };
         let feed = origination(who(NUMBER, 0), EAST, if core_first { 20 } else { 0 });
-        for call in if core_first { [core, feed] } else { [feed, core] } {
+        // The later of the two is then sent again.
+        for call in if core_first { [core, feed.clone(), feed] } else { [feed, core.clone(), core] } {
             calls.begin(call, None, None);
         }
         assert_eq!((report(&calls, who("", 1), 10.0, 21), calls.census().0), (Filed::WithCall, 1));
@@ -251,4 +255,101 @@ fn the_oldest_call_makes_room_for_a_new_one() {
         ["6135550104", "6135550105"].map(|number| found(&calls, target(number, EAST), 30)),
         [Err("nothing"), Ok(vec![])]
     );
+}
+
+#[test]
+fn a_node_that_missed_a_release_does_not_bring_the_call_back() {
+    let (a, b) = (node("a", Half::Lower), node("b", Half::Upper));
+    let begun = begin(&a, who(NUMBER, 0), EAST, 0);
+    sync(&a, &b, 1);
+    a.release(&begun.caller, at(10));
+    assert_eq!(a.take_unshared(1)[0].expires, at(1810));
+    a.sweep(at(200));
+    b.share_all_again();
+    sync(&b, &a, 201);
+    sync(&a, &b, 201);
+    assert_eq!([&a, &b].map(|calls| found(calls, target(NUMBER, EAST), 202)), [Err("nothing"), Err("nothing")]);
+}
+
+#[test]
+fn a_substitute_number_alone_does_not_make_two_calls_one() {
+    let calls = node("a", Half::Both);
+    let repeated = [1, 0, 0].map(|imei| begin(&calls, who(SUBSTITUTE, imei), EAST, 0).repeated);
+    assert_eq!((repeated, found(&calls, target(SUBSTITUTE, EAST), 1)), ([false, false, true], Err("ambiguous")));
+}
+
+#[test]
+fn a_report_filed_in_doubt_moves_to_the_call_that_it_fits() {
+    let other = "6135550124";
+    for (first, second, numbers) in [
+        (who(SUBSTITUTE, 0), who(SUBSTITUTE, 2), [SUBSTITUTE, SUBSTITUTE]),
+        (who(NUMBER, 1), who(other, 1), [NUMBER, other]),
+    ] {
+        for report_first in [false, true] {
+            let (a, b) = (node("a", Half::Lower), node("b", Half::Upper));
+            for is_report in [report_first, !report_first] {
+                if is_report {
+                    report(&a, second, 10.0, 1);
+                } else {
+                    begin(&a, first, EAST, 1);
+                }
+            }
+            assert_eq!(found(&a, target(numbers[0], EAST), 1), Ok(vec![10.0]));
+            sync(&a, &b, 1);
+            begin(&a, second, WEST, 2);
+            b.share_all_again();
+            sync(&b, &a, 3);
+            sync(&a, &b, 3);
+            for calls in [&a, &b] {
+                let answers =
+                    [target(numbers[0], EAST), target(numbers[1], WEST)].map(|target| found(calls, target, 3));
+                assert_eq!(answers, [Ok(vec![]), Ok(vec![10.0])]);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_handset_heard_of_by_imei_and_then_by_number_keeps_its_reports() {
+    let calls = node("a", Half::Both);
+    report(&calls, who("", 1), 30.0, 0);
+    let asked = calls.stand_in(&target(NUMBER, EAST), LocType::Initial, at(1));
+    report(&calls, who(NUMBER, 1), 20.0, 2);
+    report(&calls, who("", 1), 10.0, 3);
+    assert_eq!(radii(&asked), [20.0, 10.0]);
+    assert!(Arc::ptr_eq(&begin(&calls, who(NUMBER, 1), EAST, 4).caller, &asked));
+}
+
+#[test]
+fn with_no_call_record_a_first_bid_after_a_minute_marks_a_new_start() {
+    let calls = node("a", Half::Both);
+    let began = |(loc_type, seconds)| calls.stand_in(&target(NUMBER, EAST), loc_type, at(seconds)).state().call.began;
+    let bids = [(LocType::Initial, 0), (LocType::Initial, 60), (LocType::Current, 100), (LocType::Initial, 101)];
+    assert_eq!(bids.map(began), [0, 0, 0, 101].map(at));
+}
+
+#[test]
+fn a_redial_is_asked_of_the_same_serving_node() {
+    let (calls, serving) = (node("a", Half::Both), Some((crate::model::ServingNode::Amf { id: None }, at(0))));
+    calls.begin(Call { serving: serving.clone(), ..origination(who(NUMBER, 1), EAST, 0) }, None, None);
+    assert_eq!(begin(&calls, who(NUMBER, 0), EAST, 20).caller.state().call.serving, serving);
+}
+
+#[test]
+fn a_reserved_key_is_never_issued() {
+    let (calls, key) = (node("a", Half::Both), |text: &str| text.parse::<Digits>().unwrap());
+    let pool = KeyPool { psap: "Ottawa".into(), first: key("6135118000"), last: key("6135118001"), default_key: None };
+    calls.install_pools(&[Arc::new(pool)], &[key("6135118000")]);
+    let issued = [NUMBER, SUBSTITUTE].map(|number| begin(&calls, who(number, 0), EAST, 0).esrk);
+    assert_eq!(issued, [Some(key("6135118001")), None]);
+}
+
+#[test]
+fn reports_are_ordered_by_a_wrong_clock_only_among_themselves() {
+    let mut call = Call::default();
+    for (radius_m, stated, arrived) in [(2.0, 3610, 10), (1.0, 3600, 12), (3.0, 20, 20)] {
+        let shape = Shape::Circle(Circle { centre: Point::new(45.0, -75.0).unwrap(), radius_m });
+        add_fix(&mut call, Fix::new(Source::Handset, shape, Confidence::NINETY, at(stated), at(arrived)).unwrap());
+    }
+    assert_eq!(call.fixes.iter().map(|fix| fix.circle.radius_m).collect::<Vec<_>>(), [1.0, 2.0, 3.0]);
 }

@@ -1,7 +1,7 @@
 //! What the gateway needs of anything that can position a handset, and how it copes with one that is down.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -17,7 +17,7 @@ use crate::model::{Class, Digits, Failure, Fix, Identity, LocType, Movement, Nam
 const REVIVAL_GRACE: Duration = Duration::from_millis(150);
 const PROBE_EVERY: Duration = Duration::from_millis(500);
 const PROBE_LIMIT: Duration = Duration::from_secs(10);
-/// This many long waits in a row, with no answer to anyone in between, mean a backend that has hung.
+/// This many emergencies' long waits in a row, with no answer to anyone in between, mean a backend that has hung.
 const SILENCES: u32 = 3;
 const LONG_WAIT: Duration = Duration::from_secs(4);
 
@@ -68,6 +68,11 @@ pub trait Backend: Send + Sync {
         true
     }
 
+    /// Whether a request goes to the node that serves the call, and so is left behind by a handover.
+    fn asks_serving_node(&self) -> bool {
+        false
+    }
+
     /// Is dropped at the request's deadline.
     fn locate<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Reply>;
 
@@ -82,6 +87,8 @@ pub struct Watched {
     backend: Arc<dyn Backend>,
     outage: watch::Sender<Option<Outage>>,
     silences: AtomicU32,
+    /// The longest of them, in seconds.
+    longest_silence: AtomicU64,
     probe_now: Notify,
     requests: IntCounterVec,
     duration: Histogram,
@@ -110,6 +117,7 @@ impl Watched {
                 backend,
                 outage: watch::Sender::new(None),
                 silences: AtomicU32::new(0),
+                longest_silence: AtomicU64::new(0),
                 probe_now: Notify::new(),
                 requests: requests.clone(),
                 duration: durations.with_label_values(&[name.as_str()]),
@@ -124,6 +132,10 @@ impl Watched {
         self.backend.serves(request)
     }
 
+    pub(super) fn asks_serving_node(&self) -> bool {
+        self.backend.asks_serving_node()
+    }
+
     /// A backend that is down is asked all the same, but it has only a moment to show that it is back.
     pub(super) async fn ask(&self, request: &Request) -> Reply {
         let began = Instant::now();
@@ -132,14 +144,17 @@ impl Watched {
             if outage.borrow().is_some() {
                 self.probe_now.notify_one();
             }
-            if timeout(REVIVAL_GRACE, outage.wait_for(Option::is_none)).await.is_ok() {
+            // A backend that kept silent for those who could not wait long may only be slow.
+            let can_wait_longer = *outage.borrow() == Some(Outage::Silent)
+                && (request.deadline - began).as_secs() > self.longest_silence.load(Ordering::Relaxed) + 1;
+            if can_wait_longer || timeout(REVIVAL_GRACE, outage.wait_for(Option::is_none)).await.is_ok() {
                 std::future::pending::<()>().await;
             }
         };
         let reply = tokio::select! {
             reply = timeout_at(request.deadline, self.backend.locate(request)) => {
                 let reply = reply.unwrap_or_else(|_| Err(Failure::TimedOut).into());
-                self.learn(&reply, began.elapsed());
+                self.learn(&reply, request.class, began.elapsed());
                 reply
             }
             () = still_down => Err(Failure::Unreachable).into(),
@@ -149,14 +164,15 @@ impl Watched {
         reply
     }
 
-    fn learn(&self, reply: &Reply, took: Duration) {
+    fn learn(&self, reply: &Reply, class: Class, took: Duration) {
         let cause = reply.cause.as_deref();
         match reply.result {
             Err(Failure::Unreachable) => self.set(Some(Outage::Unreachable), cause.unwrap_or("unreachable")),
-            Err(Failure::TimedOut)
-                if took >= LONG_WAIT && self.silences.fetch_add(1, Ordering::Relaxed) + 1 >= SILENCES =>
-            {
-                self.set(Some(Outage::Silent), "it takes requests and answers none");
+            Err(Failure::TimedOut) if took >= LONG_WAIT && class == Class::Emergency => {
+                self.longest_silence.fetch_max(took.as_secs(), Ordering::Relaxed);
+                if self.silences.fetch_add(1, Ordering::Relaxed) + 1 >= SILENCES {
+                    self.set(Some(Outage::Silent), "it takes requests and answers none");
+                }
             }
             Err(Failure::TimedOut) => {}
             _ => {
@@ -175,6 +191,7 @@ impl Watched {
             self.health.down(cause);
         } else {
             self.silences.store(0, Ordering::Relaxed);
+            self.longest_silence.store(0, Ordering::Relaxed);
             self.health.up();
         }
     }

@@ -70,7 +70,7 @@ pub fn choose(situation: &Situation<'_>, rules: &Rules) -> Choice {
     };
     let mut all: Vec<Candidate> =
         situation.fixes.iter().map(|fix| Candidate { verdict: verdict(fix), fix: fix.clone() }).collect();
-    all.sort_by_key(|each| each.fix.sequence());
+    all.sort_by_key(|each| each.fix.sequence(situation.fixes));
 
     let overruled = readmit_agreeing_outsiders(&mut all, rules);
     keep_latest(&mut all, |source| *source != Source::Handset);

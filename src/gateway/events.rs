@@ -29,7 +29,7 @@ impl Gateway {
             fix.circle.radius_m <= self.settings.good_radius_m && now.since(fix.measured) < self.settings.max_age
         });
         let mut call = Call {
-            reporters: vec![reporter],
+            reporters: vec![(reporter, now)],
             identity,
             min,
             esrd,
@@ -40,11 +40,10 @@ impl Gateway {
             ..Call::default()
         };
         apply_movement(&mut call, movement, now);
+        let coverage = self.coverage(&call, &Target { esrd, ..Target::default() });
+        call.psap = coverage.and_then(|(coverage, _)| coverage.sector.psap.clone());
         // Only the feed can be told a key, so no other reporter's call takes one.
-        let psap = self
-            .coverage(&call, &Target::default())
-            .filter(|_| reporter == Reporter::Feed)
-            .and_then(|(coverage, _)| coverage.sector.psap.clone());
+        let psap = call.psap.clone().filter(|_| reporter == Reporter::Feed);
         let begun = self.calls.begin(call, esrk, psap.as_deref());
 
         // The core's report can be what first says which MME or AMF to ask.
@@ -80,6 +79,10 @@ impl Gateway {
         }
         let now = clock::now();
         let Found::Call(caller) = self.calls.of_handset(&sighting.identity, now) else { return false };
+        // The node that a call has left releases its own part, and the call goes on.
+        if released && caller.state().call.has_left(sighting.movement.serving.as_ref()) {
+            return true;
+        }
         self.calls.update(&caller, |call| {
             apply_movement(call, sighting.movement, now) | sighting.fix.is_some_and(|fix| add_fix(call, fix))
         });

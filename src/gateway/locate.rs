@@ -12,7 +12,7 @@ use super::{Arrival, CallFacts, Finding, Gateway};
 use crate::calls::{Caller, Found};
 use crate::cells::Coverage;
 use crate::host::clock;
-use crate::model::{Call, Failure, Outcome, Query, Source, Target, Time, Urgency};
+use crate::model::{Call, Failure, Fix, Outcome, Query, Source, Target, Time, Urgency};
 
 /// A caller who was in a sector this recently is still near it.
 const EARLY: Duration = Duration::from_secs(30);
@@ -35,7 +35,11 @@ impl Gateway {
             }
             Found::Nothing => self.calls.stand_in(target, query.loc_type, arrival.time),
         };
-        self.follow(&caller, query, arrival).await
+        tokio::select! {
+            biased;
+            finding = self.follow(&caller, query, arrival) => finding,
+            never = self.seek_second_opinion(&caller, query, arrival) => match never {},
+        }
     }
 
     async fn find_call(&self, query: &Query, arrival: Arrival) -> Found {
@@ -78,7 +82,9 @@ impl Gateway {
             );
             let Some(answered) = asking.advance(&call, patience.is_satisfied(&choice)) else { continue };
 
-            let handset_reported = call.fixes.iter().any(|fix| fix.source == Source::Handset);
+            // With no call record, an old report may be from an earlier call.
+            let of_this_call = |fix: &&Fix| fix.arrived + self.settings.max_age >= call.began;
+            let handset_reported = call.fixes.iter().filter(of_this_call).any(|fix| fix.source == Source::Handset);
             let stop =
                 patience.stop_at(&choice, answered, handset_reported).map_or(deadline, clock::instant_of).min(deadline);
             if stop <= Instant::now() {
@@ -112,8 +118,12 @@ impl Gateway {
     /// The serving sector, and when the caller was seen in it.
     pub(super) fn coverage(&self, call: &Call, target: &Target) -> Option<(Coverage, Time)> {
         let by_cell = || call.cell.as_ref().and_then(|(cell, seen)| Some((self.cells.by_cell(cell)?, *seen)));
-        let by_esrd =
-            || [call.esrd, target.esrd, call.cell_esrd].into_iter().flatten().find_map(|esrd| self.cells.by_esrd(esrd));
+        let by_esrd = || {
+            [call.reported_esrd(), target.esrd, call.cell_esrd]
+                .into_iter()
+                .flatten()
+                .find_map(|esrd| self.cells.by_esrd(esrd))
+        };
         // A cell is at least as recent as the ESRD, which is that of the call's start.
         by_cell().or_else(|| Some((by_esrd()?, call.began)))
     }

@@ -1,14 +1,20 @@
 //! Asking the backends about an emergency caller. Queries for one caller share whatever is in flight.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::{Gateway, Reply, Request};
 use crate::calls::{Attempt, Caller, add_fix, apply_movement};
 use crate::host::clock;
 use crate::model::{Call, Class, Failure, LocType, Quality, Query, ServingNode, Urgency};
+
+/// For a positioning that no query's deadline limits.
+const TIME_ALLOWED: Duration = Duration::from_secs(29);
+/// How long a node that a call has left is given to finish its positioning.
+const HANDOVER_GRACE: Duration = Duration::from_secs(1);
 
 /// One query's view of the backends.
 pub(super) struct Asking<'a> {
@@ -73,7 +79,7 @@ impl<'a> Asking<'a> {
                     && matches!(attempt.failure, Some(Failure::TimedOut | Failure::Overloaded));
                 turn.stage = match turn.stage {
                     Stage::Ended(_) => turn.stage,
-                    _ if ran_out => Stage::Unasked,
+                    _ if ran_out || (attempt.outdated && attempt.failure.is_some()) => Stage::Unasked,
                     _ => Stage::Ended(attempt.failure),
                 };
             }
@@ -121,10 +127,20 @@ fn serving_node(call: &Call) -> Option<ServingNode> {
     call.serving.as_ref().map(|(node, _)| node.clone())
 }
 
+/// Ends once the call has been handed over from the node that `request` went to.
+async fn left_behind(caller: &Caller, request: &Request) {
+    loop {
+        let changed = caller.bell.notified();
+        if caller.state().call.has_left(request.serving.as_ref()) {
+            return sleep(HANDOVER_GRACE).await;
+        }
+        changed.await;
+    }
+}
+
 impl Gateway {
     /// Starts the positioning of a new call, so that the ALI's first query finds the fix waiting.
     pub(super) fn position_new_call(self: &Arc<Self>, caller: &Arc<Caller>) {
-        const TIME_ALLOWED: std::time::Duration = std::time::Duration::from_secs(29);
         let call = caller.state().call.clone();
         let request = self.request(&call, LocType::Current, Quality::default(), Instant::now() + TIME_ALLOWED);
         let mut state = caller.state();
@@ -143,14 +159,14 @@ impl Gateway {
         let has_other_name = call.identity.imsi.or(call.identity.imei).is_some();
         // A query that will not wait still starts a full positioning, for the next one.
         let (quality, deadline) = match quality.urgency {
-            Urgency::NoDelay => (Quality::default(), deadline.max(Instant::now() + std::time::Duration::from_secs(29))),
+            Urgency::NoDelay => (Quality::default(), deadline.max(Instant::now() + TIME_ALLOWED)),
             _ => (quality, deadline),
         };
         Request {
             class: Class::Emergency,
             identity: call.identity,
             number_is_shared: has_other_name && self.calls.is_shared(&call.identity, clock::now()),
-            esrd: call.esrd.or(call.cell_esrd),
+            esrd: call.reported_esrd().or(call.cell_esrd),
             serving: serving_node(call),
             // A backend's last known position may be from long before the call, so a new one is preferred.
             loc_type: if matches!(loc_type, LocType::Initial | LocType::Current) {
@@ -173,22 +189,26 @@ impl Gateway {
             let slot = gateway.queue.acquire(Class::Emergency, request.deadline).await;
             let (gateway, caller, request, granted) = (&gateway, &caller, &request, slot.is_some());
             join_all(backends.into_iter().map(|backend| async move {
-                let reply = if granted {
-                    gateway.backends[backend].ask(request).await
-                } else {
-                    Err(Failure::Overloaded).into()
+                let asked = &gateway.backends[backend];
+                let reply = tokio::select! {
+                    reply = asked.ask(request), if granted => reply,
+                    () = left_behind(caller, request), if granted && asked.asks_serving_node() => {
+                        Err(Failure::PositioningFailed).into()
+                    }
+                    else => Err(Failure::Overloaded).into(),
                 };
-                gateway.deposit(caller, backend, reply);
+                gateway.deposit(caller, backend, request, reply);
             }))
             .await;
         });
     }
 
-    fn deposit(&self, caller: &Arc<Caller>, backend: usize, reply: Reply) {
+    fn deposit(&self, caller: &Arc<Caller>, backend: usize, request: &Request, reply: Reply) {
         let failure = reply.result.as_ref().err().copied();
         self.calls.update_state(caller, |state| {
+            let outdated = serving_node(&state.call) != request.serving;
             let attempt = &mut state.attempts[backend];
-            *attempt = Attempt { in_flight: false, ended: attempt.ended.wrapping_add(1), failure };
+            *attempt = Attempt { in_flight: false, ended: attempt.ended.wrapping_add(1), failure, outdated };
             let moved = apply_movement(&mut state.call, reply.movement, clock::now());
             reply.result.is_ok_and(|fix| add_fix(&mut state.call, fix)) || moved
         });

@@ -32,8 +32,9 @@ pub struct Recorder {
     roles: IntCounterVec,
     call_events: IntCounterVec,
     exhaustions: IntCounterVec,
-    /// For strangers and for commercial clients. An ALI's refusals are always audited.
-    refusal_budgets: [Throttle; 2],
+    /// For strangers, for failed logins under a client's id, and for commercial clients.
+    /// What an ALI is refused once it has logged in is always audited.
+    refusal_budgets: [Throttle; 3],
     logs: [Throttle; 2],
     recent: Mutex<VecDeque<Recent>>,
 }
@@ -160,7 +161,12 @@ impl Recorder {
         }
         let turned_away = matches!(record.outcome, Outcome::Refused(_) | Outcome::Failed(Failure::Overloaded));
         if turned_away && record.class != Some(Class::Emergency) {
-            match self.refusal_budgets[usize::from(record.class.is_some())].take(REFUSALS_PER_SECOND, REFUSAL_BURST) {
+            let budget = match record.outcome {
+                _ if record.class.is_some() => 2,
+                Outcome::Refused(Refusal::WrongPassword | Refusal::SourceNotAllowed) => 1,
+                _ => 0,
+            };
+            match self.refusal_budgets[budget].take(REFUSALS_PER_SECOND, REFUSAL_BURST) {
                 Some(unrecorded) => record.unrecorded = Some(unrecorded).filter(|&count| count > 0),
                 None => return self.unaudited.inc(),
             }
@@ -169,7 +175,7 @@ impl Recorder {
     }
 
     pub(super) fn finish(&self, query: &Query, arrival: Arrival, finding: Finding) {
-        if query.class == Class::Emergency {
+        if query.class == Class::Emergency && !query.test {
             self.count_emergency(arrival, &finding);
         }
         let mut target = query.target;
@@ -182,6 +188,7 @@ impl Recorder {
             call: finding.call.map(|call| call.id),
             sector: finding.coverage.map(|coverage| (*coverage.sector).clone()),
             early: finding.early,
+            test: query.test,
             role: finding.role,
             candidates: finding.losers,
             no_fix: finding.no_fix,

@@ -12,7 +12,9 @@ use super::*;
 use crate::audit::Audit;
 use crate::calls::{self, Half};
 use crate::geo::{Circle, Confidence, Point, Shape, Wedge};
-use crate::model::{Asker, Entry, Fix, LocType, Protocol, Reporter, Sector, Sighting, Source, Target, Urgency};
+use crate::model::{
+    Asker, CoreEvent, Entry, Fix, LocType, Protocol, Reporter, Sector, ServingNode, Sighting, Source, Target, Urgency,
+};
 
 const TOWER: Point = Point { latitude: 45.4215, longitude: -75.6972 };
 const SECTOR_M: u32 = 1290;
@@ -34,6 +36,10 @@ struct Scripted {
 }
 
 impl Backend for Scripted {
+    fn asks_serving_node(&self) -> bool {
+        true
+    }
+
     fn locate<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Reply> {
         Box::pin(async move {
             self.asked.lock().push(request.clone());
@@ -339,6 +345,56 @@ mod alone {
     }
 
     #[tokio::test(start_paused = true)]
+    async fn those_who_cannot_wait_do_not_rule_out_a_slow_backend_for_those_who_can() {
+        for class in [Class::Commercial, Class::Emergency] {
+            let rig = Rig::new(Settings::default(), &[(12_000, Ok(100.0))]);
+            for _ in 0..3 {
+                rig.ask_with(Current, |query| (query.class, query.timer) = (class, ms(6000))).await.0.ok();
+                sleep(ms(1)).await;
+            }
+            assert_eq!(rig.gateway.backends[0].health.is_up(), class == Class::Commercial);
+            assert_eq!(rig.ask(Current).await, (Ok(100), 12_000));
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_call_event_does_not_cost_a_waiting_query_its_fix() {
+        let rig = Rig::new(Settings { handset_wait: ms(3000), ..Settings::default() }, &[(100, Ok(100.0))]);
+        let late_call = async {
+            sleep(ms(1000)).await;
+            rig.plan(60_000, Ok(10.0));
+            rig.begin(target().identity);
+        };
+        assert_eq!(tokio::join!(rig.ask(Initial), late_call).0, (Ok(100), 4000));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_handover_moves_a_positioning_and_only_the_new_node_can_end_the_call() {
+        for (old_node_ms, expected_ms) in [(800, 900), (600_000, 1600)] {
+            let rig = Rig::new(Settings::default(), &[(old_node_ms, Err(Failure::PositioningFailed))]);
+            let tell = async |event, host: &str| {
+                let mut sighting = Sighting { identity: target().identity, ..Sighting::default() };
+                sighting.movement.serving = Some(ServingNode::Mme { host: host.into(), realm: "test".into() });
+                rig.gateway.hear_from_core(event, sighting).await;
+                rig.gateway
+                    .answer(&Query::emergency(Protocol::Mlp, Asker::default(), target(), Last, ms(0)), Arrival::now())
+                    .await
+                    .call
+                    .unwrap()
+                    .released
+            };
+            tell(CoreEvent::Origination, "old").await;
+            let handover = async {
+                sleep(ms(500)).await;
+                rig.plan(100, Ok(100.0));
+                tell(CoreEvent::Handover, "new").await;
+            };
+            assert_eq!(tokio::join!(rig.ask(Initial), handover).0, (Ok(100), expected_ms));
+            assert_eq!([tell(CoreEvent::Release, "old").await, tell(CoreEvent::Release, "new").await], [false, true]);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
     async fn with_no_slot_an_emergency_gets_its_sector_and_a_commercial_query_congestion() {
         let rig = Rig::new(Settings::default(), &[(20_000, Ok(100.0))]);
         let other = |number: &'static str, class, timer| {
@@ -443,6 +499,12 @@ mod paired {
         assert_eq!(nodes[0].ask(Initial).await, (Ok(100), 3500));
         nodes[0].wire.cut.store(true, Ordering::Relaxed);
         assert_eq!(nodes[0].ask(Initial).await, (Ok(SECTOR_M), 5000));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_owner_whose_backend_hangs_answers_with_its_mates_fix() {
+        let nodes = Rig::pair(Watch, [(600_000, Ok(100.0)), WELL]).await;
+        assert_eq!(ask_both(&nodes).await, [(Ok(100), 27_000), (Err("mate"), 27_000)]);
     }
 
     #[tokio::test(start_paused = true)]

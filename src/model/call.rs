@@ -74,6 +74,17 @@ pub enum ServingNode {
     Legacy,
 }
 
+impl ServingNode {
+    /// Whether these are certainly two nodes. An AMF need not name itself.
+    pub fn differs_from(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Amf { id: ours }, Self::Amf { id: theirs }) => ours.is_some() && theirs.is_some() && ours != theirs,
+            (Self::Mme { host: ours, .. }, Self::Mme { host: theirs, .. }) => ours != theirs,
+            _ => self != other,
+        }
+    }
+}
+
 /// What the network says of where a call now is. `None` leaves a value as it was.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Movement {
@@ -105,8 +116,8 @@ pub enum CoreEvent {
 pub struct Call {
     /// Oldest first.
     pub handles: Vec<Handle>,
-    /// Who has reported it.
-    pub reporters: Vec<Reporter>,
+    /// Who has reported it, and when each first did.
+    pub reporters: Vec<(Reporter, Time)>,
     pub identity: Identity,
     /// The mobile identification number of a CDMA handset, which E2 passes on.
     pub min: Option<Digits>,
@@ -114,6 +125,8 @@ pub struct Call {
     pub esrd: Option<Digits>,
     /// The ESRD of the cell in which the call began, by the cell table.
     pub cell_esrd: Option<Digits>,
+    /// The PSAP of the sector in which the call began.
+    pub psap: Option<Name>,
     /// The serving cell, and when it was last reported.
     pub cell: Option<(CellId, Time)>,
     /// The serving node, and since when.
@@ -125,11 +138,24 @@ pub struct Call {
     /// The same handset has called again, so only this call's handles still lead to it.
     pub replaced: bool,
     pub fixes: Vec<Fix>,
+    /// Handset reports, by time of arrival, that were filed here and proved to be another caller's.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub disowned: Vec<Time>,
 }
 
 impl Call {
     pub fn is_announced(&self) -> bool {
         !self.handles.is_empty()
+    }
+
+    /// The ESRD of a call event. One that an earlier query stated may be from an earlier call.
+    pub fn reported_esrd(&self) -> Option<Digits> {
+        self.esrd.filter(|_| self.is_announced())
+    }
+
+    /// Whether the call is known to be served by a node other than `node`.
+    pub fn has_left(&self, node: Option<&ServingNode>) -> bool {
+        self.serving.as_ref().zip(node).is_some_and(|((serving, _), node)| serving.differs_from(node))
     }
 
     /// What `node` gave out for this call, or failing that what its mate did.

@@ -177,13 +177,24 @@ impl Fix {
     }
 
     /// Orders the fixes of one source. Arrival breaks ties, as most protocols give whole seconds.
-    pub fn sequence(&self) -> (Time, Time) {
-        (self.handset_time.unwrap_or(self.measured), self.arrived)
+    ///
+    /// A wrong clock still orders its own reports, so it is set right by the least delayed of them in `all`.
+    pub fn sequence(&self, all: &[Self]) -> (i64, Time) {
+        let Some(own) = self.clock_error() else { return (self.measured.millis(), self.arrived) };
+        let same_clock = |error: &i64| error.abs_diff(own) <= HANDSET_CLOCK_BEHIND.as_secs() * 1000;
+        let error = all.iter().filter_map(Self::clock_error).filter(same_clock).fold(own, i64::max);
+        (self.arrived.millis() + own - error, self.arrived)
+    }
+
+    /// How many milliseconds ahead of its arrival a handset's wrong clock put this fix.
+    fn clock_error(&self) -> Option<i64> {
+        let stated = self.handset_time.filter(|&stated| stated != self.measured)?;
+        Some(stated.millis() - self.arrived.millis())
     }
 
     /// Whether this is `other` delivered again.
     pub fn repeats(&self, other: &Self) -> bool {
-        let same_moment = self.sequence() == other.sequence()
+        let same_moment = (self.measured, self.arrived) == (other.measured, other.arrived)
             || (self.handset_time.is_some() && self.handset_time == other.handset_time);
         self.source == other.source && same_moment && self.circle == other.circle
     }

@@ -106,6 +106,8 @@ pub struct Query {
     pub sent_to_both: bool,
     /// No position is wanted once the caller has hung up.
     pub only_while_live: bool,
+    /// The asker says that nobody is in need, so metrics and reports leave it out.
+    pub test: bool,
 }
 
 impl Query {
@@ -115,7 +117,18 @@ impl Query {
     /// An emergency query with no demands on quality, sent to this node alone.
     pub fn emergency(protocol: Protocol, asker: Asker, target: Target, loc_type: LocType, timer: Duration) -> Self {
         let (class, quality) = (Class::Emergency, Quality::default());
-        Self { protocol, class, asker, target, loc_type, quality, timer, sent_to_both: false, only_while_live: false }
+        Self {
+            protocol,
+            class,
+            asker,
+            target,
+            loc_type,
+            quality,
+            timer,
+            sent_to_both: false,
+            only_while_live: false,
+            test: false,
+        }
     }
 
     /// The timer, less a margin for the way back.

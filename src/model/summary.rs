@@ -2,7 +2,7 @@ use std::hash::{Hash, Hasher};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Class, Entry, Name, Outcome, Record, Source, Verdict, words};
+use super::{Class, Entry, Failure, Name, Outcome, Record, Source, Verdict, words};
 
 words! {
     /// What an emergency query was answered with.
@@ -54,12 +54,13 @@ pub struct Summary {
 }
 
 impl Summary {
-    /// `None` for what reports leave out: tests, refusals, commercial queries and those left to the mate.
+    /// `None` for what reports leave out: tests, refusals, commercial queries,
+    /// those left to the mate and those about a call that is over.
     pub fn of(record: &Record) -> Option<Self> {
         let Entry::Query(query) = &record.entry else { return None };
         if query.class != Some(Class::Emergency)
             || query.test
-            || matches!(query.outcome, Outcome::LeftToMate | Outcome::Refused(_))
+            || matches!(query.outcome, Outcome::LeftToMate | Outcome::Refused(_) | Outcome::Failed(Failure::CallEnded))
         {
             return None;
         }

@@ -103,6 +103,10 @@ impl Backend for NamfBackend {
         matches!(request.serving, None | Some(ServingNode::Amf { .. }))
     }
 
+    fn asks_serving_node(&self) -> bool {
+        true
+    }
+
     fn locate<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Reply> {
         Box::pin(self.ask(request))
     }

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use prometheus::IntCounterVec;
 use serde::Deserialize;
 use tokio::sync::{Semaphore, broadcast};
-use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
 
 use crate::calls::News;
 use crate::gateway::Gateway;
@@ -18,7 +18,7 @@ use crate::host::http::{self, HttpClient, XML};
 use crate::host::setting::{Secret, Url, duration};
 use crate::host::tls::{Certificates, ClientSettings};
 use crate::host::{Health, Shift, clock};
-use crate::model::{Digits, Name, Outcome, Profile, Target};
+use crate::model::{Digits, Identity, Name, Outcome, Profile, Target};
 use crate::wire::mlp::{Item, Msid, Resid, Style, Subject, Trigger, Version, write_report};
 
 /// Each holds about 2 KiB.
@@ -98,7 +98,8 @@ impl Receiver {
 
     /// Reports about one handset go in order. Those about different handsets do not wait for each other.
     pub async fn run(self: Arc<Self>, gateway: Arc<Gateway>, mut news: broadcast::Receiver<News>, shift: Shift) {
-        let mut latest: HashMap<Option<Digits>, JoinHandle<()>> = HashMap::new();
+        // Under each of its identities, as a call gains them. A token is cancelled when its report is done with.
+        let mut latest: HashMap<Digits, CancellationToken> = HashMap::new();
         loop {
             let news = match news.recv().await {
                 Ok(news) => news,
@@ -112,22 +113,27 @@ impl Receiver {
                 self.count("dropped", 1);
                 continue;
             };
-            if latest.len() > 2 * (MAX_PENDING - self.pending.available_permits()) {
-                latest.retain(|_, task| !task.is_finished());
+            if latest.len() > 6 * (MAX_PENDING - self.pending.available_permits()) {
+                latest.retain(|_, done| !done.is_cancelled());
             }
-            let handset = news.caller.state().call.identity.best();
-            let (receiver, gateway, earlier) = (Arc::clone(&self), Arc::clone(&gateway), latest.remove(&handset));
-            let task = shift.tasks.spawn(async move {
+            let (Identity { number, imsi, imei }, done) = (news.caller.state().call.identity, CancellationToken::new());
+            let mut earlier: Vec<_> = [number, imsi, imei]
+                .into_iter()
+                .flatten()
+                .filter_map(|digits| latest.insert(digits, done.clone()))
+                .collect();
+            earlier.retain(|earlier| *earlier != done);
+            let (receiver, gateway, done) = (Arc::clone(&self), Arc::clone(&gateway), done.drop_guard());
+            shift.tasks.spawn(async move {
                 let body = receiver.compose(&gateway, &news).await;
-                if let Some(earlier) = earlier {
-                    let _ = earlier.await;
+                for earlier in earlier {
+                    earlier.cancelled().await;
                 }
                 if let Some(body) = body {
                     receiver.deliver(body).await;
                 }
-                drop(place);
+                drop((place, done));
             });
-            latest.insert(handset, task);
         }
     }
 
@@ -151,7 +157,9 @@ impl Receiver {
         }
         let answer =
             gateway.position_to_push(&news.caller, if news.released { Duration::ZERO } else { settings.wait }).await;
-        let psap = answer.coverage.as_ref().and_then(|coverage| coverage.sector.psap.as_ref());
+        // Whoever heard of the origination hears of the release, wherever the caller has gone.
+        let first_psap = news.caller.state().call.psap.clone();
+        let psap = first_psap.as_ref().or(answer.coverage.as_ref().and_then(|coverage| coverage.sector.psap.as_ref()));
         if !settings.psaps.is_empty()
             && !psap
                 .is_some_and(|psap| settings.psaps.iter().any(|wanted| wanted.to_uppercase() == psap.to_uppercase()))
@@ -159,7 +167,8 @@ impl Receiver {
             return None;
         }
         let call = answer.call?;
-        let mut subject = Subject { msid: Msid::of(&call.identity)?, ..Subject::default() };
+        let named = *news.caller.state().pushed_as.get_or_insert(call.identity);
+        let mut subject = Subject { msid: Msid::of(&named)?, ..Subject::default() };
         let (version, style) = match settings.profile {
             Profile::Etsi => (Version::V300, Style::Etsi { confidence: Confidence::NINETY, circle: settings.circle }),
             Profile::Canada => {

@@ -15,7 +15,6 @@ use crate::network::{BackendSettings, mate, reports, senders};
 use crate::serve::gate::Limits;
 use crate::serve::{e2, held};
 use crate::store::{Store, StoreError};
-use crate::{audit, calls, gateway};
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -28,12 +27,12 @@ pub struct Config {
     pub limits: Limits,
     pub network: senders::Settings,
     pub numbering: Numbering,
-    pub calls: calls::Settings,
+    pub calls: crate::calls::Settings,
     pub aml: AmlSettings,
-    pub locate: gateway::Settings,
+    pub locate: crate::gateway::Settings,
     pub choice: Rules,
-    pub queue: gateway::QueueSettings,
-    pub audit: audit::Settings,
+    pub queue: crate::gateway::QueueSettings,
+    pub audit: crate::audit::Settings,
     pub backend: Vec<BackendSettings>,
     pub pair: Option<mate::Settings>,
     pub e2: e2::Settings,

@@ -70,11 +70,18 @@ impl Workers {
 
         let (clients, cells, calls) =
             (Arc::clone(&desk.clients), Arc::clone(&desk.gateway.cells), Arc::clone(&desk.gateway.calls));
+        // A caller who was given a test key would be answered with its position.
+        let test_keys: Vec<_> = config.e2.test_key.iter().map(|test| test.esrk).collect();
         let restore = tokio::task::spawn_blocking(move || {
             let journal = Journal::open(&folder, Arc::clone(&calls));
             let clients = Replica::<Client>::restore(&folder, move |all| clients.install(all));
             let sectors = Replica::<Sector>::restore(&folder, move |all| cells.install(all));
-            (journal, clients, sectors, Replica::<KeyPool>::restore(&folder, move |all| calls.install_pools(all)))
+            (
+                journal,
+                clients,
+                sectors,
+                Replica::<KeyPool>::restore(&folder, move |all| calls.install_pools(all, &test_keys)),
+            )
         });
         let (journal, clients, sectors, pools) = restore.await?;
 

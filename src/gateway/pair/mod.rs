@@ -4,6 +4,7 @@
 mod board;
 mod mate;
 mod owner;
+mod second_opinion;
 mod standby;
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -58,6 +59,11 @@ pub enum Question {
     },
     /// I have lost my backend: will you answer this query?
     TakeOver {
+        query: Query,
+        age: Duration,
+    },
+    /// My backend is slow to answer this query: what does yours say?
+    Locate {
         query: Query,
         age: Duration,
     },

@@ -35,6 +35,7 @@ impl Gateway {
                 watch(pair, &query, arrival(age), standby).await.unwrap_or(Response::Unable)
             }
             Question::TakeOver { query, age } => self.take_over(pair, &query, arrival(age)).await,
+            Question::Locate { query, age } => self.locate_for_mate(&query, arrival(age)).await,
         }
     }
 
@@ -50,6 +51,10 @@ impl Gateway {
             }
         }
         // The query is not, or no longer, in hand here, so the fix goes back through the mate.
+        self.locate_for_mate(query, arrival).await
+    }
+
+    async fn locate_for_mate(self: &Arc<Self>, query: &Query, arrival: Arrival) -> Response {
         match self.locate(query, arrival).await.outcome {
             Outcome::Located(fix) if fix.is_measured() => Response::Position(Box::new(fix)),
             _ => Response::Unable,

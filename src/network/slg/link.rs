@@ -2,17 +2,18 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::wire::diameter::{HEADER_BYTES, Message, Peer, message_length};
 
 const WRITE_LIMIT: Duration = Duration::from_secs(10);
+const DOUBT_AFTER: Duration = Duration::from_secs(1);
 
 pub(super) struct Link {
     pub(super) peer: Peer,
@@ -22,7 +23,9 @@ pub(super) struct Link {
     pub(super) outbox: mpsc::Sender<Message>,
     pub(super) closed: CancellationToken,
     /// A watchdog is overdue, so other links are tried first.
-    pub(super) suspect: AtomicBool,
+    pub(super) suspect: watch::Sender<bool>,
+    /// Rings when a request has waited long enough for a watchdog to go early.
+    pub(super) doubted: Notify,
     waiting: Mutex<HashMap<u32, oneshot::Sender<Message>>>,
     hop_by_hop: AtomicU32,
 }
@@ -30,12 +33,34 @@ pub(super) struct Link {
 impl Link {
     pub(super) fn new(peer: Peer, is_relay: bool, dialled: Option<usize>, outbox: mpsc::Sender<Message>) -> Self {
         let (closed, suspect, hop_by_hop) =
-            (CancellationToken::new(), AtomicBool::new(false), AtomicU32::new(rand::random()));
-        Self { peer, is_relay, dialled, outbox, closed, suspect, waiting: Mutex::default(), hop_by_hop }
+            (CancellationToken::new(), watch::Sender::new(false), AtomicU32::new(rand::random()));
+        Self {
+            peer,
+            is_relay,
+            dialled,
+            outbox,
+            closed,
+            suspect,
+            doubted: Notify::new(),
+            waiting: Mutex::default(),
+            hop_by_hop,
+        }
     }
 
     pub(super) fn is_suspect(&self) -> bool {
-        self.suspect.load(Ordering::Relaxed)
+        *self.suspect.borrow()
+    }
+
+    /// Ends if the peer, asked after a moment whether it is there, does not say so.
+    pub(super) async fn proves_silent(&self) {
+        let mut suspect = self.suspect.subscribe();
+        loop {
+            tokio::time::sleep(DOUBT_AFTER).await;
+            self.doubted.notify_waiters();
+            if tokio::time::timeout(DOUBT_AFTER, suspect.wait_for(|&suspect| suspect)).await.is_ok() {
+                return;
+            }
+        }
     }
 
     /// `None` if the link closes first.

@@ -130,18 +130,26 @@ impl SlgBackend {
     async fn ask(&self, request: &Request) -> Reply {
         let mut reply = Reply::fault(Failure::Unreachable, "no Diameter peer is connected");
         let mut unanswered: Option<(Peer, Message)> = None;
-        for (link, to) in self.routes(request) {
+        let routes = self.routes(request);
+        for (place, (link, to)) in routes.iter().enumerate() {
             // After a failover the same request goes again, marked so that the MME can tell if it has seen it.
-            let message = match unanswered.take().filter(|(before, _)| *before == to) {
+            let message = match unanswered.take().filter(|(before, _)| before == to) {
                 Some((_, sent)) => Message { flags: sent.flags | flag::RETRANSMITTED, ..sent },
-                None => self.provide_location(request, &to),
+                None => self.provide_location(request, to),
             };
-            let Some(answer) = link.ask(message.clone()).await else {
+            let other_way = |(other, same): &(Arc<Link>, Peer)| {
+                same == to && !other.is_suspect() && (other.is_relay || other.peer.host == to.host)
+            };
+            let answer = tokio::select! {
+                answer = link.ask(message.clone()) => answer,
+                () = link.proves_silent(), if routes[place + 1..].iter().any(other_way) => None,
+            };
+            let Some(answer) = answer else {
                 reply = Reply::fault(
                     Failure::SystemFailure,
-                    format!("the connection to {} closed before the answer", link.peer.host),
+                    format!("the connection to {} was lost before the answer", link.peer.host),
                 );
-                unanswered = Some((to, message));
+                unanswered = Some((to.clone(), message));
                 continue;
             };
             let (code, from) = (slg::read_result(&answer), answer.avps.read().origin());
@@ -222,6 +230,10 @@ impl Backend for SlgBackend {
             }
             Some(ServingNode::Amf { .. } | ServingNode::Legacy) => false,
         }
+    }
+
+    fn asks_serving_node(&self) -> bool {
+        true
     }
 
     fn locate<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Reply> {

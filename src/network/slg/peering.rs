@@ -3,7 +3,6 @@
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -245,20 +244,27 @@ impl SlgBackend {
         let period = self.settings.watchdog;
         loop {
             // Jitter keeps many links from falling into step.
-            if timeout(period.mul_f64(rand::random_range(0.9..1.0)), heard.notified()).await.is_ok() {
-                continue;
+            let doubted = async {
+                // However many requests wait, a peer that is talking is not asked.
+                sleep(Duration::from_millis(500)).await;
+                link.doubted.notified().await;
+            };
+            tokio::select! {
+                () = heard.notified() => continue,
+                _ = timeout(period.mul_f64(rand::random_range(0.9..1.0)), doubted) => {}
             }
             let suspect = async {
-                sleep(period / 5).await;
-                link.suspect.store(true, Ordering::Relaxed);
-                sleep(period - period / 5).await;
+                let overdue = (period / 5).min(Duration::from_secs(2));
+                sleep(overdue).await;
+                link.suspect.send_replace(true);
+                sleep(period - overdue).await;
             };
             tokio::select! {
                 _ = link.ask(self.watchdog_request()) => {}
                 () = heard.notified() => {}
                 () = suspect => return Err(io::Error::other("it did not answer a watchdog")),
             }
-            link.suspect.store(false, Ordering::Relaxed);
+            link.suspect.send_replace(false);
         }
     }
 }

@@ -66,7 +66,9 @@ pub(super) async fn answer(
             RequestType::UpdatedOrLastKnown => LocType::CurrentOrLast,
         };
         let query = Query::emergency(Protocol::E2, asker, target, loc_type, settings.answer_within);
-        gateway.answer(&Query { only_while_live: request.request_type == RequestType::Updated, ..query }, arrival).await
+        let (only_while_live, test) =
+            (request.request_type == RequestType::Updated, request.request_type == RequestType::Test);
+        gateway.answer(&Query { only_while_live, test, ..query }, arrival).await
     };
     match position_result(&answer, request.request_type, arrival.time) {
         Ok(result) => Response::Result(Box::new(report(settings, result, &answer, &target))),
@@ -107,7 +109,11 @@ fn report(settings: &Settings, result: PositionResult, answer: &Answer, target: 
         position: answer.outcome.fix().map(|fix| Position {
             time: fix.measured,
             centre: fix.circle.centre,
-            radius_m: if settings.sector_zero_uncertainty && !fix.is_measured() { 0.0 } else { fix.circle.radius_m },
+            radius_m: if settings.sector_zero_uncertainty && matches!(source_code(settings, fix), 6 | 7) {
+                0.0
+            } else {
+                fix.circle.radius_m
+            },
             height: fix.height.filter(|_| settings.altitude),
             source: source_code(settings, fix),
             from_handset: fix.source == Source::Handset,

@@ -25,7 +25,11 @@ pub fn next_message(buffer: &[u8]) -> Framed {
         (1..end).find(|&at| buffer.len() - at > 8 && could_begin(&buffer[at..]) && is_whole(&buffer[at..]))
     };
     match extent(buffer) {
-        Ok(Some(length)) if is_whole(buffer) => Framed::Message(length),
+        // One that was cut short can seem whole by taking in the start of the next.
+        Ok(Some(length)) if is_whole(buffer) => {
+            let runs_on = |&at: &usize| matches!(extent(&buffer[at..]), Ok(Some(inner)) if at + inner > length);
+            Framed::Message(whole_within(length).filter(runs_on).unwrap_or(length))
+        }
         Ok(Some(length)) => Framed::Message(
             (1..length)
                 .find(|&at| length - at > 1 && could_begin(&buffer[at..]) && buffer[at] == tag::QUERY)

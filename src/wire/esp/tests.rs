@@ -202,3 +202,12 @@ proptest! {
         prop_assert_eq!(Response::read(&response.write(&correlation())), Some((correlation(), response)));
     }
 }
+
+#[test]
+fn a_message_cut_short_anywhere_does_not_cost_the_next() {
+    let query = bytes(QUERY);
+    for kept in 8..query.len() {
+        let stream = [&query[..kept], &query].concat();
+        assert_eq!(deliver(&stream, 1000).pop(), Some(Incoming::Request(correlation(), expected())), "{kept}");
+    }
+}

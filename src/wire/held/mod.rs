@@ -133,9 +133,6 @@ fn read_device(element: Element<'_>, numbering: &Numbering) -> Result<Device, Er
             "uri" => ("uri", read_uri(text, numbering).unwrap_or(none)),
             "msisdn" => ("msisdn", number(text)),
             "mdn" => ("mdn", number(text)),
-            "min" if element.child("mdn").or(element.child("msisdn")).or(element.child("uri")).is_none() => {
-                ("min", number(text))
-            }
             "imsi" => ("imsi", Identity { imsi: Identity::parse_imsi(text), ..none }),
             "imei" => ("imei", Identity { imei: Identity::parse_imei(text), ..none }),
             _ => continue,
@@ -166,6 +163,14 @@ fn read_uri(text: &str, numbering: &Numbering) -> Option<Identity> {
     let user = rest.split(['@', '>']).next()?.replace("%2B", "+").replace("%2b", "+");
     let mut parts = user.split(';');
     let number = parts.next()?;
+    // With no number to give, IMS builds a URI from the IMSI (TS 23.003, 13.4B).
+    if rest.to_ascii_lowercase().contains(".3gppnetwork.org")
+        && number.len() >= 14
+        && !rest.contains("user=phone")
+        && number.bytes().all(|byte| byte.is_ascii_digit())
+    {
+        return Some(Identity { imsi: Identity::parse_imsi(number), ..Identity::default() });
+    }
     let context = parts
         .find_map(|part| part.strip_prefix("phone-context="))
         .filter(|context| context.starts_with('+') && !number.starts_with('+'));
@@ -196,7 +201,8 @@ pub fn write_response(uri: Option<(&str, Time)>, presence: Option<&Presence<'_>>
         for (name, text) in &device.used {
             // The schema wants bare digits and a bare URI, whatever was sent.
             let bare: String = if *name == "uri" {
-                text.rsplit('<').next().unwrap_or_default().split('>').next().unwrap_or_default().to_owned()
+                let uri = text.rsplit('<').next().unwrap_or_default().split('>').next().unwrap_or_default();
+                uri.replace('[', "%5B").replace(']', "%5D")
             } else {
                 text.chars().filter(char::is_ascii_digit).take(15).collect()
             };
@@ -243,8 +249,17 @@ mod tests {
     }
 
     #[test]
+    fn an_ims_identity_is_an_imsi_and_an_ipv6_host_is_echoed_as_the_schema_wants() {
+        let device = |uri| read("", &format!("<device><uri>{uri}</uri></device>")).unwrap().device.unwrap();
+        let ims = device("sip:001010000000001@ims.mnc001.mcc001.3gppnetwork.org");
+        assert_eq!(ims.identity.to_string(), "IMSI 001010000000001");
+        assert!(write_response(None, None, Some(&device("sip:6135550123@[::1]"))).contains("@%5B::1%5D</uri>"));
+    }
+
+    #[test]
     fn each_fault_has_its_code() {
         for (content, code) in [
+            ("<device><min>6135550123</min></device>", "badIdentifier"),
             ("<device>", "xmlError"),
             ("<device><uri>sip:alice@example.com</uri></device>", "badIdentifier"),
             ("<device><msisdn>16135550123</msisdn><uri>tel:+16135550124</uri></device>", "badIdentifier"),

@@ -1,0 +1,98 @@
+# Each alert has an entry under its name in docs/runbook.md.
+groups:
+  - name: gmlc
+    rules:
+      - alert: GmlcNodeDown
+        expr: up{job="gmlc"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} cannot be scraped" }
+      - alert: GmlcMateDown
+        expr: gmlc_mate_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} cannot ask its mate" }
+      - alert: GmlcMateSettingsDiffer
+        expr: gmlc_mate_settings_agree == 0
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} and its mate have different settings" }
+      - alert: GmlcAliSilent
+        expr: gmlc_client_last_contact_seconds{class="emergency"} > 600
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} has not heard from {{ $labels.client }} for ten minutes" }
+      - alert: GmlcDatabaseAway
+        expr: gmlc_database_up == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} cannot use the database" }
+      - alert: GmlcBackendDown
+        expr: gmlc_backend_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} cannot reach backend {{ $labels.backend }}" }
+      - alert: GmlcBackendFailing
+        expr: >-
+          sum without (result) (increase(gmlc_backend_requests_total{result=~"system_failure|timed_out"}[10m]))
+            > 3 + 0.2 * sum without (result) (increase(gmlc_backend_requests_total[10m]))
+        labels: { severity: critical }
+        annotations: { summary: "Backend {{ $labels.backend }} is failing requests from {{ $labels.instance }}" }
+      - alert: GmlcSectorFallbacksRising
+        expr: >-
+          sum by (job) (increase(gmlc_requests_total{class="emergency", result=~"sector|failed"}[15m]))
+            > 5 + 0.3 * sum by (job) (increase(gmlc_requests_total{class="emergency", result=~"located|sector|failed"}[15m]))
+        labels: { severity: critical }
+        annotations: { summary: "Many emergency callers are getting no measured fix" }
+      - alert: GmlcEmergenciesQueuing
+        expr: >-
+          increase(gmlc_queue_wait_seconds_count{class="emergency"}[5m])
+            - ignoring (le) increase(gmlc_queue_wait_seconds_bucket{class="emergency", le="0.1"}[5m]) > 0.5
+        labels: { severity: critical }
+        annotations: { summary: "Emergencies are waiting for a slot at {{ $labels.instance }}" }
+      - alert: GmlcOldPasswordInUse
+        expr: gmlc_old_password_in_use == 1 and gmlc_password_overlap_seconds > 86400
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.client }} still uses its old password a day after the rotation" }
+      - alert: GmlcPasswordOverlapLong
+        expr: gmlc_password_overlap_seconds > 14 * 86400
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.client }} has had two passwords for 14 days" }
+      - alert: GmlcQueriesWithoutCall
+        expr: >-
+          sum by (job) (increase(gmlc_queries_without_call_total[15m])) > 3
+            and on (job) sum by (job) (increase(gmlc_call_events_total[7d])) > 0
+        labels: { severity: warning }
+        annotations: { summary: "Emergency queries are arriving for callers with no call" }
+      - alert: GmlcAuditDropping
+        expr: increase(gmlc_audit_dropped_total[10m]) > 0
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} is losing audit records" }
+      - alert: GmlcLocalFileFailing
+        expr: gmlc_local_file_ok == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} cannot write its {{ $labels.file }}" }
+      - alert: GmlcE2LinkDown
+        expr: gmlc_e2_link_up == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "E2 link {{ $labels.link }} is down at {{ $labels.instance }}" }
+      - alert: GmlcEsrkPoolExhausted
+        expr: gmlc_esrk_keys_free == 0 or increase(gmlc_esrk_exhausted_total[10m]) > 0
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} has run out of ESRKs for {{ $labels.psap }}" }
+      - alert: GmlcDiameterPeerDown
+        expr: gmlc_diameter_peer_up == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations: { summary: "Diameter peer {{ $labels.peer }} is down at {{ $labels.instance }}" }
+      - alert: GmlcReportReceiverDown
+        expr: gmlc_report_receiver_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "Report receiver {{ $labels.receiver }} is failing" }
+      - alert: GmlcCertificateExpiring
+        expr: gmlc_certificate_expiry_timestamp_seconds - time() < 21 * 86400 or gmlc_certificate_reload_ok == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "The certificate for {{ $labels.use }} at {{ $labels.instance }} needs replacing" }

@@ -1,0 +1,169 @@
+//! Each parser, and what must hold of whatever it accepts. `cargo test` replays `seeds/`, findings included.
+
+use gmlc::harness::*;
+
+type Target = (&'static str, fn(&[u8]));
+
+pub const ALL: [Target; 10] = [
+    ("mlp_request", mlp_request),
+    ("mlp_answer", mlp_answer),
+    ("held", held_request),
+    ("e2", e2),
+    ("diameter", diameter_message),
+    ("gad", gad_shape),
+    ("aml", aml_report),
+    ("namf", namf_body),
+    ("coordinates", coordinates),
+    ("cell_file", cell_file),
+];
+
+const NOW: Time = Time::from_millis(1_800_000_000_000);
+
+fn assumptions() -> Assumptions {
+    Assumptions {
+        source: Source::Network("fuzz".into()),
+        confidence: Confidence::NETWORK_DEFAULT,
+        point_radius_m: Some(500.0),
+    }
+}
+
+fn assert_one_line_of_xml(text: &str) {
+    assert!(xml::Document::parse(text).is_ok() && !text.contains(char::is_control), "{text}");
+}
+
+/// Any fix must survive being stored, and every encoding must be one that its reader takes.
+fn deliver(fix: &Fix) {
+    let Circle { centre, radius_m } = fix.circle;
+    assert!(Point::new(centre.latitude, centre.longitude).is_ok() && radius_m > 0.0 && radius_m < 1e6, "{fix:?}");
+    assert_eq!(&serde_json::from_str::<Fix>(&serde_json::to_string(fix).unwrap()).unwrap(), fix);
+    let subject = Bid::initial("6135550123", "6135110001").subject;
+    for style in [mlp::Style::Canada, mlp::Style::Etsi { confidence: Confidence::NINETY, circle: false }] {
+        let text = mlp::write_answer(
+            mlp::Service::Emergency,
+            mlp::Version::V320,
+            style,
+            &[mlp::Item { subject: &subject, result: Ok(fix) }],
+            None,
+            NOW,
+        );
+        assert!(!text.contains("NaN") && !text.contains("inf"), "{text}");
+        assert_one_line_of_xml(&text);
+    }
+    assert_one_line_of_xml(&held::write_presence(&held::Presence {
+        pseudonym: 0,
+        fix,
+        geodetic: true,
+        address: None,
+        civic_first: false,
+        with_floor: true,
+    }));
+    let position =
+        esp::Position { time: fix.measured, centre, radius_m, height: fix.height, source: 1, from_handset: false };
+    let report = esp::Report { position: Some(position), ..esp::Report::of(esp::PositionResult::Initial) };
+    let written =
+        esp::Response::Result(Box::new(report)).write(&esp::Correlation { transaction: vec![0; 4], invoke: Some(1) });
+    assert!(esp::Response::read(&written).is_some());
+}
+
+fn mlp_request(input: &[u8]) {
+    let request = mlp::read_request(input, &Numbering::default());
+    assert_one_line_of_xml(&match &request.order {
+        Ok(order) => {
+            assert!((1..=100).contains(&order.subjects.len()) && order.timer <= Query::MAX_TIMER);
+            let items: Vec<_> =
+                order.subjects.iter().map(|subject| mlp::Item { subject, result: Err(mlp::Resid(4)) }).collect();
+            mlp::write_answer(request.service, request.version, mlp::Style::Canada, &items, None, NOW)
+        }
+        Err(fault) => mlp::write_refusal(request.service, request.version, fault),
+    });
+}
+
+fn mlp_answer(input: &[u8]) {
+    let positions = match mlp::read_answer(input, &Numbering::default(), &assumptions(), NOW) {
+        Ok(mlp::Answer::Positions(positions)) => positions,
+        _ => mlp::read_report(input, &Numbering::default(), &assumptions(), NOW)
+            .map(|report| report.positions)
+            .unwrap_or_default(),
+    };
+    positions.iter().filter_map(|position| position.result.as_ref().ok()?.as_ref()).for_each(deliver);
+}
+
+fn held_request(input: &[u8]) {
+    let request = held::Request::read(input, &Numbering::default());
+    assert_one_line_of_xml(
+        &request.map_or_else(held::Error::write, |request| held::write_response(None, None, request.device.as_ref())),
+    );
+}
+
+fn e2(mut input: &[u8]) {
+    loop {
+        let length = match esp::next_message(input) {
+            esp::Framed::Incomplete => return assert!(input.len() <= 4096 + 8, "{} bytes are held", input.len()),
+            esp::Framed::Garbage(length) => length,
+            esp::Framed::Message(length) => {
+                esp::Response::read(&input[..length]);
+                if let esp::Incoming::Faulty(to, response) = esp::read_request(&input[..length]) {
+                    assert_eq!(esp::Response::read(&response.write(&to)), Some((to, response)));
+                }
+                length
+            }
+        };
+        assert!(length > 0, "the link would spin");
+        input = &input[length..];
+    }
+}
+
+fn diameter_message(input: &[u8]) {
+    let Some((header, body)) = input.split_first_chunk() else { return };
+    let (_, message) = (diameter::message_length(header), diameter::Message::read(header, body.to_vec()));
+    message.offers(slg::APPLICATION);
+    let answer = message.answer(&diameter::Peer { host: "gmlc".into(), realm: "test".into() }, Some(2001), |avps| avps);
+    assert!(answer.avps.read().is_well_formed());
+    slg::read_answer(&message, &assumptions(), NOW).0.iter().for_each(deliver);
+    slg::read_report(&message, &assumptions(), NOW).iter().flat_map(|(_, sighting)| &sighting.fix).for_each(deliver);
+}
+
+fn gad_shape(input: &[u8]) {
+    gad::read_speed(input);
+    gad::read(input).and_then(|estimate| estimate.into_fix(&assumptions(), NOW, NOW)).iter().for_each(deliver);
+}
+
+fn aml_report(input: &[u8]) {
+    let context =
+        aml::Context { numbering: &Numbering::default(), confidence: Confidence::HANDSET_DEFAULT, arrived: NOW };
+    assert!(!aml::is_signed(input, b"a key that the fuzzer does not hold"));
+    let reports =
+        [Some(aml::read_form(input, &context)), aml::read_sms("+16135550123", &aml::unpack_sms(input), &context)];
+    reports.iter().flatten().flat_map(|report| &report.fix).for_each(deliver);
+}
+
+fn namf_body(input: &[u8]) {
+    namf::read_answer(200, input, &assumptions(), NOW).0.iter().for_each(deliver);
+    namf::read_notification(input, &assumptions(), NOW)
+        .iter()
+        .flat_map(|(_, sighting)| &sighting.fix)
+        .for_each(deliver);
+}
+
+fn coordinates(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    for (axis, limit) in [(degrees::Axis::Latitude, 90.0), (degrees::Axis::Longitude, 180.0)] {
+        if let Some(value) = degrees::parse(&text, axis) {
+            let again = degrees::parse(&degrees::Sexagesimal(value, axis).to_string(), axis).unwrap();
+            assert!(value.abs() <= limit && (again - value).abs() < 1e-6, "{value} became {again}");
+        }
+    }
+    if let Ok(cell) = text.parse::<CellId>() {
+        assert_eq!(cell.to_string().parse(), Ok(cell));
+    }
+    Numbering::default().number(&text);
+}
+
+fn cell_file(input: &[u8]) {
+    let _ = read_key_file(input, &Options::default().format);
+    let Ok((sectors, _)) = read_cell_file(input, &Options::default(), || ()) else { return };
+    let mut exported = Vec::new();
+    export(&sectors, &mut exported).unwrap();
+    let (again, findings) = read_cell_file(&exported, &Options::default(), || ()).unwrap();
+    assert_eq!((again, findings.bad_rows), (sectors, Vec::new()), "{}", String::from_utf8_lossy(&exported));
+}

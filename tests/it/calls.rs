@@ -1,0 +1,123 @@
+use std::os::unix::fs::PermissionsExt;
+
+use hmac::{Hmac, KeyInit, Mac};
+use serde_json::json;
+
+use crate::rig::*;
+
+#[test]
+fn each_sender_may_post_only_its_own_kind() {
+    let site = Site::new();
+    let node = site.serving(
+        "[[network.sender]]\nname = 'els'\ntoken = 'els-token'\nmay_post = ['aml']\n\
+         [[network.sender]]\nname = 'ims'\ntoken = 'ims-token'\naddresses = ['192.0.2.1']\nmay_post = ['calls']",
+    );
+    let status = |line, token| http(node.network, line, &[&format!("Authorization: bearer {token}")], "{}").status;
+    assert_eq!(
+        ["POST /v1/aml", "POST /v1/calls", "POST /v1/namf/notify", "POST /v1/mate"]
+            .map(|line| status(line, "els-token")),
+        [204, 403, 403, 403]
+    );
+    assert_eq!(["ims-token", "wrong", TOKEN].map(|token| status("POST /v1/calls", token)), [401, 401, 400]);
+}
+
+#[test]
+fn a_bad_field_is_named_and_loses_no_call() {
+    let site = Site::new();
+    let node = site.serving("");
+    let created =
+        node.tell("POST /v1/calls", json!({"callback": 6_135_550_123_u64, "imei": "12", "esdr": EAST})).json();
+    assert_eq!(created["ignored"], json!(["imei: expected 14 to 16 digits", "esdr: no such field"]));
+    assert_eq!(node.begin_call(NUMBER)["id"], created["id"]);
+    assert!(
+        node.tell("POST /v1/calls", json!({"callback": "call me"})).json()["detail"]
+            .as_str()
+            .unwrap()
+            .ends_with("callback: expected 3 to 15 digits")
+    );
+    node.release(&created);
+    node.release(&created);
+    assert_eq!(node.metric("gmlc_call_events_total", &[]), 2.0);
+}
+
+#[test]
+fn only_signed_forms_count_when_there_is_a_key() {
+    let site = Site::new();
+    let node = site.serving("[aml]\nhmac_key = 'key'\nassume_confidence = 90");
+    let form = |radius| {
+        format!(
+            "device_number=%2B1{NUMBER}&location_latitude=45.4215&location_longitude=-75.685&location_accuracy={radius}"
+        )
+    };
+    let signature =
+        hex::encode(Hmac::<sha1::Sha1>::new_from_slice(b"key").unwrap().chain_update(form(20)).finalize().into_bytes());
+    for radius in [20, 5] {
+        assert_eq!(node.tell("POST /v1/aml", format!("{}&hmac={signature}", form(radius))).status, 204);
+    }
+    assert_eq!((node.ask(NUMBER), node.metric("gmlc_handset_reports_total", &["bad_signature"])), (Ok(20), 1.0));
+}
+
+#[test]
+fn a_roamer_and_a_handset_with_no_subscription_are_located() {
+    let site = Site::new();
+    let node = site.serving("");
+    node.begin_call("+447700900123");
+    node.handset("%2B447700900123", CALLER, 11, "");
+    node.tell("POST /v1/calls", json!({"callback": "9115550100", "imei": "490154203237518", "cell_id": "001-01-257"}));
+    node.handset("", CALLER, 12, "&device_imei=490154203237510");
+    assert_eq!([node.ask("7700900123"), node.ask("9115550100"), node.ask(NUMBER)], [Ok(11), Ok(12), Ok(SECTOR_M)]);
+    assert_eq!(node.metric("gmlc_queries_without_call_total", &[]), 1.0);
+}
+
+#[test]
+fn a_call_survives_a_kill_and_the_audit_trail_explains_it() {
+    let (site, server) = (Site::new(), upstream(0, script(0, Ok(100.0))));
+    let mut node = site.serving(&format!("[locate]\nrequire_call = true\n{}", backend(server.url())));
+    node.handset(NUMBER, CALLER.travel(0.0, 800.0), 12, "");
+    node.begin_call(NUMBER);
+    assert_eq!(node.ask(NUMBER), Ok(100));
+    eventually("the fix is in the journal", || {
+        std::fs::read_to_string(node.state_dir.join("calls.1.jsonl")).unwrap().contains("smlc")
+    });
+    eventually("the query is audited", || node.audit("--number +1-613-555-0123").len() == 2);
+    node.start();
+    assert_eq!((node.ask(NUMBER), server.positionings()), (Ok(100), 1));
+
+    node.stop();
+    let story = node.cli(&format!("audit --number {NUMBER} --since 1h"));
+    assert_eq!(story.matches("with the network's fix (smlc), 100 m around 45.42150, -75.68500").count(), 2, "{story}");
+    assert!(
+        story.contains("A call from +16135550123 began in sector 6135110001")
+            && story.contains("does not overlap the network's fix"),
+        "{story}"
+    );
+    assert_eq!((node.audit("--until 1h").len(), node.audit("--client fleet").len()), (0, 1));
+    for entry in
+        std::fs::read_dir(&node.state_dir).unwrap().chain(std::fs::read_dir(node.state_dir.join("audit")).unwrap())
+    {
+        assert_eq!(entry.as_ref().unwrap().metadata().unwrap().permissions().mode() & 0o077, 0, "{entry:?}");
+    }
+}
+
+#[test]
+fn records_past_their_retention_are_deleted() {
+    let site = Site::new();
+    let node = site.node("a", "[audit]\nretention = '1s'").provisioned();
+    assert_eq!(node.audit("").len(), 4);
+    let node = node.started();
+    eventually("the records are gone", || node.audit("").is_empty());
+}
+
+#[test]
+fn a_spool_that_cannot_be_written_delays_no_answer_and_loses_nothing() {
+    let site = Site::new();
+    let node = site.node("a", "").provisioned();
+    std::fs::create_dir(&node.state_dir).unwrap();
+    std::fs::write(node.state_dir.join("audit"), "in the way").unwrap();
+    let node = node.started();
+    assert_eq!(node.ask(NUMBER), Ok(SECTOR_M));
+    node.await_metric("gmlc_local_file_ok", &["audit spool"], 0.0);
+    assert_eq!(node.ask(NUMBER), Ok(SECTOR_M));
+    std::fs::remove_file(node.state_dir.join("audit")).unwrap();
+    eventually("both are audited", || node.audit(&format!("--number {NUMBER}")).len() == 2);
+}

@@ -1,0 +1,172 @@
+use std::process::Command;
+
+use gmlc::harness::{Bid, Point};
+use serde_json::{Value, json};
+
+use crate::rig::*;
+
+fn page(node: &Node, path: &str) -> Response {
+    http(node.ops, &format!("GET {path}"), &[&basic("operator")], "")
+}
+
+/// A node that has served one call with three candidates, and the path of that call's page.
+fn with_a_call(site: &Site, server: &gmlc::harness::LocationServer) -> (Node, String) {
+    let node = site.serving(&backend(server.url()));
+    node.begin_call(NUMBER);
+    node.handset(NUMBER, CALLER.travel(0.0, 700.0), 12, "&location_floor=%3Cscript%3Ealert(1)");
+    assert_eq!(node.ask(NUMBER), Ok(100));
+    eventually("the query is audited", || node.audit(&format!("--number {NUMBER}")).len() == 2);
+    let found = page(&node, "/calls?number=613-555-0123&esrd=&since=1h").body;
+    let path = format!("/calls/{}", found.split("href=\"/calls/").nth(1).unwrap().split('"').next().unwrap());
+    (node, path)
+}
+
+#[test]
+fn only_an_operator_sees_a_call_and_each_look_is_audited() {
+    let (site, server) = (Site::new(), upstream(0, script(0, Ok(100.0))));
+    let (node, path) = with_a_call(&site, &server);
+    for path in ["/", "/calls", "/reports", &path, &format!("{path}/geojson")] {
+        let statuses = [vec![], vec![basic("ali")], vec![basic("operator")]].map(|login| {
+            http(node.ops, &format!("GET {path}"), &login.iter().map(String::as_str).collect::<Vec<_>>(), "").status
+        });
+        assert_eq!(statuses, [401, 401, 200], "{path}");
+    }
+    let shown = page(&node, &path).body;
+    assert!(
+        shown.contains("does not overlap the network's fix")
+            && shown.contains("floor &lt;script&gt;")
+            && !shown.contains("<script"),
+        "{shown}"
+    );
+    let features = page(&node, &format!("{path}/geojson")).json()["features"].take();
+    let kinds: Vec<&Value> =
+        features.as_array().unwrap().iter().map(|feature| &feature["properties"]["kind"]).collect();
+    assert_eq!(kinds, ["sector", "delivered", "candidate", "candidate"]);
+    let corner = &features[1]["geometry"]["coordinates"][0][9];
+    assert_eq!(
+        CALLER
+            .metres_to(Point { latitude: corner[1].as_f64().unwrap(), longitude: corner[0].as_f64().unwrap() })
+            .round(),
+        100.0
+    );
+
+    assert_eq!(["/calls?since=soon", "/calls/1-1"].map(|path| page(&node, path).status), [400, 404]);
+    assert!(page(&node, "/calls?esrd=6135110002").body.contains("No call matches"));
+    eventually("the looks are audited", || {
+        node.cli(&format!("audit --client operator --number {NUMBER}")).matches("looked at the call").count() == 4
+    });
+    assert_eq!(node.ask_as("operator", PASSWORD, &Bid::heartbeat()), Err(3));
+}
+
+#[test]
+fn the_first_page_names_each_problem_and_what_to_do() {
+    let (site, port) = (Site::new(), free_port());
+    let server = upstream(port, script(0, Ok(100.0)));
+    let node = site.serving(&backend(server.url()));
+    assert!(page(&node, "/").body.contains("All is well"));
+    drop(server);
+    node.cli("client rotate fleet");
+    eventually("both show", || {
+        let _ = node.ask(NUMBER);
+        let status = page(&node, "/").body;
+        status.contains("Down: ")
+            && status.contains("Check the server")
+            && status.contains("<code>gmlc client retire fleet</code>")
+    });
+}
+
+#[test]
+fn reports_count_each_emergency_query_once_and_find_a_turned_sector() {
+    let site = Site::new();
+    let [a, b] = site.pair(["standby = 'repeat'"; 2]);
+    let ask_both = |number: &str, esrd| {
+        wait(ali("ali", PASSWORD).ask(
+            &[a.url(), b.url()],
+            &Bid::initial(number, esrd),
+            std::time::Duration::from_secs(30),
+        ))
+    };
+    for n in 0..8 {
+        a.begin_call(&number(n));
+        a.handset(
+            &number(n),
+            Point { latitude: 45.4215, longitude: -75.6972 }.travel(252.0 + 5.0 * n as f64, 800.0),
+            20,
+            "",
+        );
+        ask_both(&number(n), EAST);
+    }
+    ask_both(NUMBER, "8195110001");
+    ask_both("6135550124", "6135110099");
+    assert_eq!(
+        [a.ask_as("ali", PASSWORD, &Bid::heartbeat()), a.ask_as("ali", "wrong", &Bid::initial(NUMBER, EAST))],
+        [Err(4), Err(3)]
+    );
+    eventually("both nodes' records are in", || a.audit("--client ali").len() == 22);
+
+    let report: Value = serde_json::from_str(&b.cli("report accuracy --json --radius 20,5000")).unwrap();
+    assert_eq!(
+        (&report["queries"], &report["yield"], &report["within"][1]["share"]),
+        (&json!(10), &json!(0.8), &json!(0.9))
+    );
+    assert!(b.cli("report accuracy --csv").contains("\nOTTAWA,8,100.0,100.0,100.0,100.0,8,0,0,0,"));
+    let cells = b.cli("report cells");
+    assert!(
+        cells.contains("8 of 8 callers")
+            && cells.contains("azimuth 267")
+            && cells.contains("6135110099  not in the table"),
+        "{cells}"
+    );
+    assert!(page(&a, "/reports").body.contains("azimuth 267"));
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn every_page_renders_in_a_browser_on_a_laptop_and_a_phone() {
+    let (site, server) = (Site::new(), upstream(0, script(0, Ok(100.0))));
+    let (node, call) = with_a_call(&site, &server);
+    let browse = |path: &str, arguments: &[&str]| {
+        let mut chromium = Command::new("chromium");
+        chromium.args([
+            "--headless",
+            "--disable-gpu",
+            "--disable-quic",
+            "--no-first-run",
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--disable-sync",
+        ]);
+        chromium.args([
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+            "--enable-logging=stderr",
+            &format!("--user-data-dir={}", site.path("browser")),
+        ]);
+        chromium.args(rustix::process::getuid().is_root().then_some("--no-sandbox")).args(arguments);
+        let output = chromium.arg(format!("http://operator:{PASSWORD}@127.0.0.1:{}{path}", node.ops)).output().unwrap();
+        let complaints = String::from_utf8_lossy(&output.stderr).into_owned();
+        assert!(output.status.success() && !complaints.contains(":CONSOLE"), "{path}: {complaints}");
+        String::from_utf8_lossy(&output.stdout).into_owned()
+    };
+    for (path, expected) in [
+        ("/", "All is well"),
+        ("/calls", "100 m, network"),
+        (&call, "<circle class=\"rejected\""),
+        ("/reports", "<polyline class=\"curve\""),
+    ] {
+        assert!(browse(path, &["--dump-dom"]).contains(expected), "{path}");
+    }
+    // The two themes differ only if the style sheet was loaded and allowed.
+    let pictures = [("1280,900", 1), ("1280,900", 0), ("500,900", 0)].map(|(size, scheme)| {
+        let picture = site.path(&format!("{size}-{scheme}.png"));
+        browse(
+            &call,
+            &[
+                &format!("--screenshot={picture}"),
+                &format!("--window-size={size}"),
+                &format!("--blink-settings=preferredColorScheme={scheme}"),
+            ],
+        );
+        std::fs::read(picture).unwrap()
+    });
+    assert!(pictures[0] != pictures[1] && pictures.iter().all(|picture| picture.len() > 20_000));
+}

@@ -1,0 +1,29 @@
+//! The built program, seen from outside. One binary, so that it links once.
+
+#![allow(
+    clippy::unwrap_used,
+    clippy::panic,
+    clippy::print_stdout,
+    clippy::print_stderr,
+    reason = "this is all test code"
+)]
+
+mod admin;
+mod calls;
+mod console;
+mod core_network;
+mod drill;
+mod e2;
+#[path = "../fuzz/targets.rs"]
+mod fuzz_targets;
+mod held;
+mod limits;
+mod mlp;
+mod monitoring;
+mod pair;
+mod project;
+mod reports;
+#[path = "../rig/mod.rs"]
+mod rig;
+mod stored;
+mod tls;

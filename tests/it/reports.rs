@@ -1,0 +1,86 @@
+//! `emerep`, out and in.
+
+use std::sync::{Arc, Mutex};
+
+use axum::http::StatusCode;
+use serde_json::json;
+
+use crate::rig::*;
+
+/// A receiver that fails its first `failures` requests. Gives its URL, and the reports that it took.
+fn receiver(failures: usize) -> (String, Arc<Mutex<Vec<String>>>) {
+    let (taken, attempts) = (Arc::new(Mutex::new(Vec::new())), Arc::new(Mutex::new(0)));
+    let shared = Arc::clone(&taken);
+    let router = axum::Router::new().fallback(async move |body: String| {
+        let mut attempts = attempts.lock().unwrap();
+        *attempts += 1;
+        if *attempts <= failures {
+            return StatusCode::SERVICE_UNAVAILABLE;
+        }
+        shared.lock().unwrap().push(body);
+        StatusCode::OK
+    });
+    let listener = wait(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+    let url = format!("http://{}/", listener.local_addr().unwrap());
+    RUNTIME.spawn(axum::serve(listener, router).into_future());
+    (url, taken)
+}
+
+fn triggers(reports: &Mutex<Vec<String>>) -> Vec<String> {
+    reports.lock().unwrap().iter().map(|body| body.split("eme_trigger=\"").nth(1).unwrap()[..7].to_owned()).collect()
+}
+
+#[test]
+fn one_node_of_a_pair_pushes_in_order_through_retries_and_by_psap() {
+    let (site, (flaky, all), (picky, gatineau)) = (Site::new(), receiver(2), receiver(0));
+    let dead = free_port();
+    let config = format!(
+        "[[report_to]]\nurl = 'http://127.0.0.1:{dead}/'\n[[report_to]]\nurl = '{flaky}'\n[[report_to]]\nurl = '{picky}'\npsaps = ['Gatineau']\nprofile = 'canada'"
+    );
+    let [a, b] = site.pair([&config, &config]);
+    [&a, &b].iter().for_each(|node| node.await_metric("gmlc_mate_up", &[], 1.0));
+    a.begin_call(NUMBER);
+    b.release(&b.begin_call(NUMBER));
+    eventually("both reports arrive", || triggers(&all).len() >= 2);
+    assert!(all.lock().unwrap()[0].contains(">16135550123</msid><pd>"));
+
+    b.tell("POST /v1/calls", json!({"callback": "8195550100", "esrd": "8195110001"}));
+    eventually("the third arrives", || triggers(&all).len() >= 3 && !triggers(&gatineau).is_empty());
+    assert_eq!(
+        (triggers(&all), triggers(&gatineau).len()),
+        (["EME_ORG", "EME_REL", "EME_ORG"].map(String::from).to_vec(), 1)
+    );
+    assert!(gatineau.lock().unwrap()[0].contains("</pd><esrd>8195110001</esrd>"));
+    assert_eq!(a.metric("gmlc_report_receiver_up", &[&dead.to_string()]), 0.0);
+}
+
+#[test]
+fn an_upstream_servers_report_begins_and_ends_a_call() {
+    let site = Site::new();
+    let node = site.serving("[locate]\nrequire_call = true");
+    let report = |trigger: &str| {
+        let position = "<pd><shape><CircularArea><coord><X>45.4215</X><Y>-75.685</Y></coord><radius>40</radius></CircularArea></shape><lev_conf>90</lev_conf></pd>";
+        format!(
+            "<svc_result><emerep><eme_event eme_trigger='{trigger}'><eme_pos><msid>1{NUMBER}</msid>{position}<esrd>{EAST}</esrd></eme_pos></eme_event></emerep></svc_result>"
+        )
+    };
+    assert_eq!((node.tell("POST /v1/emerep", report("EME_ORG")).status, node.ask(NUMBER)), (200, Ok(40)));
+    assert_eq!(
+        [node.tell("POST /", report("EME_REL")).status, node.tell("POST /", report("EME_HO")).status],
+        [200, 400]
+    );
+    assert_eq!(node.metric("gmlc_call_events_total", &["release"]), 1.0);
+}
+
+#[test]
+fn a_release_reaches_whoever_heard_the_origination_under_the_same_name() {
+    let (site, (url, reports)) = (Site::new(), receiver(0));
+    let node = site.serving(&format!("[[report_to]]\nurl = '{url}'\npsaps = ['Gatineau']"));
+    let call = node.tell("POST /v1/calls", json!({"imsi": "001010000000001", "esrd": "8195110001"})).json();
+    eventually("the origination arrives", || !triggers(&reports).is_empty());
+    let in_ottawa = json!({"imsi": "001010000000001", "callback": NUMBER, "cell_id": "001-01-257"});
+    assert_eq!(node.tell("POST /v1/calls", in_ottawa).json()["id"], call["id"]);
+    node.release(&call);
+    eventually("the release arrives", || triggers(&reports) == ["EME_ORG", "EME_REL"]);
+    assert!(reports.lock().unwrap()[1].contains(">001010000000001</msid>"));
+}
