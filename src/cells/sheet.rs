@@ -175,6 +175,12 @@ fn decode<'a>(bytes: &'a [u8], format: &Format, findings: &mut Findings) -> Resu
         None if zeros(1) > 10 => UTF_16LE,
         None if zeros(0) > 10 => UTF_16BE,
         None if std::str::from_utf8(bytes).is_ok() => UTF_8,
+        None if is_damaged_utf8(bytes) => {
+            let line = bytes.utf8_chunks().next().map_or(0, |chunk| chunk.valid().matches('\n').count()) + 1;
+            return Err(FileError(format!(
+                "line {line} has a byte that is not UTF-8, though the rest of the file is: correct it, or give --encoding"
+            )));
+        }
         None => {
             findings.notes.push(
                 "the file is not UTF-8 and was read as Windows-1252: if names look wrong, give --encoding".to_owned(),
@@ -191,6 +197,12 @@ fn decode<'a>(bytes: &'a [u8], format: &Format, findings: &mut Findings) -> Resu
     }
     // Old Macs end lines with a carriage return alone.
     Ok(if text.contains('\n') { text } else { text.replace('\r', "\n").into() })
+}
+
+/// Text in a code page almost never makes valid UTF-8 sequences by chance.
+fn is_damaged_utf8(bytes: &[u8]) -> bool {
+    let accented: usize = bytes.utf8_chunks().map(|chunk| chunk.valid().matches(|c: char| !c.is_ascii()).count()).sum();
+    accented >= bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count()
 }
 
 struct Record {

@@ -170,3 +170,10 @@ fn key_pools_may_not_overlap() {
         ]
     );
 }
+
+#[test]
+fn one_stray_byte_does_not_garble_every_name() {
+    let text = "esrd,lat,lon,range,psap\n6135110001,45,-75,2000,Québec\n6135110002,45,-75,2000,Laval";
+    let error = read_with(&[text.as_bytes(), b"\xA0"].concat(), &[], None).err().unwrap();
+    assert!(error.0.contains("line 3 has a byte that is not UTF-8"), "{error}");
+}

@@ -53,13 +53,10 @@ pub fn parse(text: &str, axis: Axis) -> Option<f64> {
     let sign = match (heading, minus) {
         (Some(1.0), true) => return None,
         (Some(sign), _) => sign,
-        (None, minus) => {
-            if minus {
-                -1.0
-            } else {
-                1.0
-            }
-        }
+        (None, true) => -1.0,
+        // Some accounting formats put the minus last. It must not pass for a separator.
+        (None, false) if rest.ends_with('-') => return None,
+        (None, false) => 1.0,
     };
     let degrees = finite(rest).filter(|_| !rest.starts_with(['-', '+'])).or_else(|| sexagesimal(rest))?;
     (0.0..=axis.limit()).contains(&degrees).then_some(sign * degrees)
@@ -129,8 +126,9 @@ mod tests {
         ] {
             assert!((parse(text, axis).unwrap() - expected).abs() < 1e-7, "{text}");
         }
-        for bad in ["", "N", "NaN", "inf", "91", "45 61", "45.5 30", "45 1 2 3", "45W", "-45N", "--4", "4 1e1", "45,5"]
-        {
+        for bad in [
+            "", "N", "NaN", "inf", "91", "45 61", "45.5 30", "45 1 2 3", "45W", "-45N", "--4", "4 1e1", "45,5", "45.5-",
+        ] {
             assert_eq!(parse(bad, Latitude), None, "{bad}");
         }
     }
