@@ -16,6 +16,9 @@ use crate::node::{self, Config, Node};
 pub(super) async fn run(config: &Config) -> Result<()> {
     let _flush_on_exit = start_logging(&config.log);
     node::warnings(config).iter().for_each(|warning| warn!("{warning}"));
+    // A waiting connection touches little of its buffers, and huge pages would make all of them resident.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
     let descriptors = raise_descriptor_limit();
     if descriptors < 2 * config.queue.slots as u64 {
         warn!(

@@ -15,6 +15,10 @@ pub struct Rules {
     pub margin_m: f64,
     #[serde(deserialize_with = "amount")]
     pub margin_share: f64,
+    /// A handset's circle and the network's must overlap once both are this much larger.
+    /// One honest 90% circle in ten misses the caller, and would condemn a good fix. At 1.4 times it is one in a hundred.
+    #[serde(deserialize_with = "amount")]
+    pub overlap_factor: f64,
     /// The fastest that a caller is taken to travel.
     #[serde(deserialize_with = "amount")]
     pub travel_speed_mps: f64,
@@ -25,7 +29,13 @@ pub struct Rules {
 
 impl Default for Rules {
     fn default() -> Self {
-        Self { margin_m: 500.0, margin_share: 0.25, travel_speed_mps: 40.0, walking_speed_mps: 1.4 }
+        Self {
+            margin_m: 500.0,
+            margin_share: 0.25,
+            overlap_factor: 1.4,
+            travel_speed_mps: 40.0,
+            walking_speed_mps: 1.4,
+        }
     }
 }
 
@@ -140,7 +150,7 @@ impl Rules {
         let speed = handset.speed_mps.map_or(self.travel_speed_mps, |speed| speed + self.walking_speed_mps);
         let moved = speed * handset.measured.apart_from(network.measured).as_secs_f64();
         handset.circle.centre.metres_to(network.circle.centre)
-            <= handset.circle.radius_m + network.circle.radius_m + moved
+            <= self.overlap_factor * (handset.circle.radius_m + network.circle.radius_m) + moved
     }
 
     fn aged_radius(&self, fix: &Fix, now: Time) -> f64 {
@@ -190,9 +200,9 @@ mod tests {
 
     #[test]
     fn the_smallest_checked_circle_wins() {
-        assert_eq!(verdicts(0, &[handset(1000.0, 12.0, 0), network(1100.0, 100.0, 0)]), [Chosen, Larger, Larger]);
+        assert_eq!(verdicts(0, &[handset(1000.0, 12.0, 0), network(1155.0, 100.0, 0)]), [Chosen, Larger, Larger]);
         assert_eq!(
-            verdicts(0, &[handset(1000.0, 12.0, 0), network(1120.0, 100.0, 0)]),
+            verdicts(0, &[handset(1000.0, 12.0, 0), network(1160.0, 100.0, 0)]),
             [ContradictsNetwork, Chosen, Larger]
         );
         assert_eq!(verdicts(0, &[network(1000.0, 5000.0, 0)]), [Larger, Chosen]);
