@@ -2,7 +2,7 @@
 
 use crate::geo::whole_metres;
 use crate::host::clock::span;
-use crate::model::{Asker, Entry, Fix, LocType, Outcome, QueryRecord, Record, Role, Time};
+use crate::model::{Asker, Entry, Failure, Fix, LocType, Outcome, QueryRecord, Record, Role, Time};
 
 /// What happened, in one line, and then why.
 pub struct Explanation {
@@ -41,13 +41,15 @@ fn who(asker: &Asker) -> String {
 fn explain_query(query: &QueryRecord, at: Time) -> Explanation {
     let target = &query.target;
     let wanted = match query.loc_type {
-        LocType::Initial => "initial",
-        LocType::Current => "current",
-        LocType::Last => "last known",
-        LocType::CurrentOrLast => "current or last known",
+        // A request is refused before its type is taken down.
+        _ if matches!(query.outcome, Outcome::Refused(_)) => "",
+        LocType::Initial => "initial ",
+        LocType::Current => "current ",
+        LocType::Last => "last known ",
+        LocType::CurrentOrLast => "current or last known ",
     };
     let mut headline = format!(
-        "{} asked by {} for the {wanted} position of {}",
+        "{} asked by {} for the {wanted}position of {}",
         who(&query.asker),
         query.protocol.word().to_uppercase(),
         target.identity
@@ -65,6 +67,13 @@ fn explain_query(query: &QueryRecord, at: Time) -> Explanation {
         Outcome::Refused(refusal) => format!("Refused: {}.", refusal.explain()),
     }];
     details.extend(query.detail.iter().map(|detail| format!("Detail: {detail}.")));
+    let looked_up = match query.outcome {
+        Outcome::Failed(failure) => !matches!(failure, Failure::CallEnded | Failure::Abandoned),
+        Outcome::Located(_) => !query.test,
+        Outcome::LeftToMate | Outcome::Refused(_) => false,
+    };
+    let missing = target.esrd.filter(|_| looked_up && query.sector.is_none());
+    details.extend(missing.map(|esrd| format!("ESRD {esrd} was not in the cell table.")));
     details.extend(query.no_fix.map(|failure| format!("There was no better fix: {}.", failure.explain())));
     if query.outcome.fix().is_some() && query.candidates.iter().any(|each| each.verdict.passed()) {
         details.push("It was the smallest circle that passed the checks.".to_owned());

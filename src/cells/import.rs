@@ -32,10 +32,12 @@ pub fn read_cell_file(
             .default_range_m
             .map_or_else(|| header.require(&["range_m"], ", or give --default-range METRES"), |_| Ok(()))
     };
-    let mut longest_bare_range = 0.0_f64;
+    let (mut longest_bare_range, mut azimuths_lost) = (0.0_f64, 0);
     let mut findings = sheet::read(bytes, FIELDS, &options.format, check, |row| {
         progress();
         let sector = read_sector(row, options.default_range_m)?;
+        let faces = row.get("azimuth").is_some_and(|text| text != "0" && !text.to_lowercase().starts_with("omni"));
+        azimuths_lost += usize::from(faces && row.get("beamwidth").is_none());
         let bare = row.get("range_m").is_some_and(|text| text != "0" && !text.ends_with(char::is_alphabetic));
         if let Some(column) = row.header.column("range_m").filter(|column| bare && column.unit.is_none()) {
             unitless_range.get_or_insert_with(|| column.title.clone());
@@ -52,7 +54,13 @@ pub fn read_cell_file(
     if rows.repeats > 0 {
         findings.notes.push(format!("{} rows repeat an earlier one, and were read once", rows.repeats));
     }
+    if azimuths_lost > 0 {
+        findings
+            .notes
+            .push(format!("rows with an azimuth and no beamwidth were read as full circles: {azimuths_lost}"));
+    }
     findings.warnings.extend(doubtful_positions(&rows));
+    findings.warnings.extend(doubtful_ranges(&rows));
     findings.warnings.sort_by_key(|warning| warning.line);
     Ok((rows.sectors, findings))
 }
@@ -101,6 +109,24 @@ fn is_another_band(a: &Sector, b: &Sector) -> bool {
         && a.psap == b.psap
         && turn <= 20.0
         && a.area.origin.metres_to(b.area.origin) <= 100.0
+}
+
+/// An outdoor cell this small is more likely one in kilometres, and its callers would get a circle of a few steps.
+fn doubtful_ranges(rows: &Rows) -> impl Iterator<Item = Problem> {
+    // Few cells reach beyond 35 km.
+    const LEAST_OUTDOOR_M: f64 = 36.0;
+    let tiny = rows
+        .sectors
+        .iter()
+        .zip(&rows.lines)
+        .filter(|(sector, _)| !sector.indoor && sector.area.outer_m < LEAST_OUTDOOR_M);
+    tiny.map(|(sector, &line)| Problem {
+        line,
+        cause: format!(
+            "a range of {} m is very small for a cell that is not indoor: is it kilometres?",
+            sector.area.outer_m
+        ),
+    })
 }
 
 /// Positions that are out of place as they stand, and in place with a sign changed or the two values swapped.

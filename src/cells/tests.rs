@@ -177,3 +177,11 @@ fn one_stray_byte_does_not_garble_every_name() {
     let error = read_with(&[text.as_bytes(), b"\xA0"].concat(), &[], None).err().unwrap();
     assert!(error.0.contains("line 3 has a byte that is not UTF-8"), "{error}");
 }
+
+#[test]
+fn a_lost_azimuth_and_a_tiny_range_are_pointed_out() {
+    let text = "esrd,lat,lon,range_m,azimuth\n6135110001,45,-75,2.5,90";
+    let findings = read_cell_file(text.as_bytes(), &Options::default(), || ()).unwrap().1;
+    assert_eq!(findings.notes, ["rows with an azimuth and no beamwidth were read as full circles: 1"]);
+    assert!(lines(&findings.warnings)[0].starts_with("2: a range of 2.5 m is very small"));
+}

@@ -119,7 +119,7 @@ fn parse_prefix(text: &str) -> Result<Digits, &'static str> {
 }
 
 impl Options {
-    fn apply(&self, client: &mut Client) -> Result<()> {
+    fn apply(&self, client: &mut Client, config: &Config) -> Result<()> {
         fn replace<T: Clone>(list: &mut Vec<T>, given: &[T]) {
             if !given.is_empty() {
                 *list = given.to_vec();
@@ -146,6 +146,13 @@ impl Options {
                 "--confidence, --shape and --caller-location need --profile etsi: a Canadian ALI takes only a circle at 90%"
             );
         }
+        for wide in self.allow.iter().filter(|network| (1..8).contains(&network.prefix_len())) {
+            note!("warning: --allow {wide} admits a large part of the Internet: is the length right?");
+        }
+        let code = config.numbering.country_code;
+        for foreign in self.subscribers.iter().filter(|prefix| !prefix.to_string().starts_with(&code.to_string())) {
+            note!("warning: --subscribers {foreign} is another country's: a domestic prefix begins with {code}");
+        }
         if client.class == Class::Commercial && client.subscribers.is_empty() {
             note!("warning: {} has no --subscribers, so it can locate nobody", client.id);
         }
@@ -163,7 +170,7 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             }
             let password = commands::new_password(password_stdin)?;
             let mut client = Client::new(id.clone(), class, passwords::hash(&password, clock::now())?);
-            options.apply(&mut client)?;
+            options.apply(&mut client, config)?;
             admin
                 .edit_client(&id, |known| match known {
                     Some(_) => bail!(
@@ -173,7 +180,9 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
                 })
                 .await?;
             note!(
-                "Added client {id}.{}",
+                "Added client {id} ({}) to {}.{}",
+                describe(&client),
+                admin.place,
                 if password_stdin { "" } else { " This is its password, which cannot be shown again:" }
             );
             if password_stdin { Ok(()) } else { say!("{password}") }
@@ -193,7 +202,7 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
                     }
                 }
                 client.class = class.unwrap_or(client.class);
-                options.apply(client)?;
+                options.apply(client, config)?;
                 Ok(format!("updated client {id} ({})", describe(client)))
             });
             note!("Updated client {id}: {}.", describe(&client.await?));

@@ -1,5 +1,7 @@
 //! `gmlc esrk`.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Context, Result};
 use clap::Subcommand;
 use serde_json::json;
@@ -8,7 +10,7 @@ use super::admin::{Admin, Edit};
 use super::import::Source;
 use super::output::{self, note, or_blank, say};
 use crate::cells::key_file::{clash, read_key_file};
-use crate::model::KeyPool;
+use crate::model::{KeyPool, Sector};
 use crate::node::Config;
 use crate::store::Listed;
 
@@ -37,6 +39,7 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             let (bytes, format) = source.read()?;
             let (read, findings) = read_key_file(&bytes, &format).with_context(|| source.name())?;
             source.review(&findings, read.len())?;
+            warn_of_unknown_psaps(&mut admin, &read).await?;
             let (kept, put): (Vec<_>, Vec<_>) =
                 read.iter().cloned().partition(|pool| pools.iter().any(|old| **old == *pool));
             let gone = pools
@@ -86,4 +89,15 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             )
         }
     }
+}
+
+/// A pool is found by its PSAP's name, so a misspelt one would never give a key.
+async fn warn_of_unknown_psaps(admin: &mut Admin<'_>, pools: &[KeyPool]) -> Result<()> {
+    let sectors = admin.db.list::<Sector>().await?.items;
+    let known: BTreeSet<_> = sectors.iter().filter_map(|sector| Some(sector.psap.as_ref()?.to_uppercase())).collect();
+    let named: BTreeSet<_> = pools.iter().map(|pool| &pool.psap).collect();
+    for psap in named.into_iter().filter(|psap| !known.contains(&psap.to_uppercase())) {
+        note!("warning: no sector in the cell table has the PSAP {psap:?}, so no call will take a key from its pool");
+    }
+    Ok(())
 }

@@ -109,6 +109,12 @@ async fn dispatch(cli: Cli) -> Result<()> {
             let config = config()?;
             node::rehearse(&config)?;
             node::warnings(&config).iter().for_each(|warning| note!("warning: {warning}"));
+            for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
+                let known = name.contains("__") || ["GMLC_CONFIG", "GMLC_PASSWORD"].contains(&name.as_str());
+                if name.starts_with("GMLC_") && !known {
+                    note!("warning: {name} sets no key: the form is GMLC_SECTION__KEY, with two underscores");
+                }
+            }
             let what = cli
                 .config
                 .map_or("With no file given, the default configuration".to_owned(), |path| path.display().to_string());

@@ -132,6 +132,11 @@ impl Watched {
         self.backend.serves(request)
     }
 
+    /// How many answers it has given, errors included.
+    pub(super) fn answers(&self) -> u64 {
+        self.duration.get_sample_count()
+    }
+
     pub(super) fn asks_serving_node(&self) -> bool {
         self.backend.asks_serving_node()
     }

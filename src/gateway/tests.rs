@@ -508,6 +508,17 @@ mod paired {
     }
 
     #[tokio::test(start_paused = true)]
+    async fn a_slow_backend_that_answers_others_is_not_asked_twice() {
+        let nodes = Rig::pair(Watch, [(25_000, Ok(100.0)), WELL]).await;
+        let other = async {
+            sleep(ms(10)).await;
+            nodes[0].plan(10, Ok(100.0));
+            nodes[0].ask_with(Initial, |query| query.class = Class::Commercial).await
+        };
+        assert_eq!((tokio::join!(ask_both(&nodes), other).0[0], nodes[1].asked()), ((Ok(100), 25_000), 0));
+    }
+
+    #[tokio::test(start_paused = true)]
     async fn both_nodes_answer_in_time_when_the_backend_never_does() {
         let slow = (60_000, Ok(100.0));
         assert_eq!(

@@ -125,6 +125,7 @@ impl HttpClient {
             Ok(response) => response.into_parts(),
             Err(error) => {
                 let cause = std::error::Error::source(&error).map_or_else(|| error.to_string(), describe);
+                let cause = with_hint(cause);
                 return Err(if error.is_connect() { HttpError::Connect(cause) } else { HttpError::Broken(cause) });
             }
         };
@@ -132,6 +133,17 @@ impl HttpClient {
             Limited::new(body, MAX_ANSWER).collect().await.map_err(|error| HttpError::Broken(describe(&*error)))?;
         Ok(Reply { status: head.status, headers: head.headers, body: body.to_bytes() })
     }
+}
+
+/// Says what the libraries' terse errors usually mean.
+fn with_hint(cause: String) -> String {
+    const HINTS: [(&str, &str); 4] = [
+        ("InvalidContentType", "the port does not speak TLS, so try http://"),
+        ("invalid HTTP version", "the port may speak TLS, so try https://"),
+        ("CaUsedAsEndEntity", "the server's certificate is an authority's, and must have CA:FALSE"),
+        ("UnknownIssuer", "name the authority that signed the server's certificate"),
+    ];
+    HINTS.iter().find(|(sign, _)| cause.contains(sign)).map_or(cause.clone(), |(_, hint)| format!("{cause} ({hint})"))
 }
 
 fn pool(version: Version, tls: &ClientSettings) -> anyhow::Result<Pool> {

@@ -43,8 +43,11 @@ impl Config {
             }
         }
         read_secret_files(&mut root)?;
-        let config: Self = serde_path_to_error::deserialize(root)
-            .map_err(|error| anyhow!("{}: {}", error.path(), error.inner().message()))?;
+        let config: Self =
+            serde_path_to_error::deserialize(root).map_err(|error| match (error.path(), error.inner().message()) {
+                (path, "invalid type: map, expected a sequence") => anyhow!("{path} is a list: write [[{path}]]"),
+                (path, message) => anyhow!("{path}: {message}"),
+            })?;
         match &faults(&config)[..] {
             [] => Ok(config),
             faults => bail!("{}", faults.join("; and ")),

@@ -72,7 +72,7 @@ async fn locate(
     let body = connection.read_body(body).await;
     if let Err(refusal) = intake.log_in_by_http(&headers, &connection, Class::Emergency).await {
         intake.refuse(refusal, Target::default(), None);
-        return unauthorized();
+        return unauthorized(Class::Emergency);
     }
     let request =
         match held.read(&intake, body, |request| request.device.is_some().then_some(()).ok_or(Error::BAD_IDENTIFIER)) {
@@ -112,7 +112,7 @@ async fn dereference(
         intake.asker.client = "(location URI)".into();
     } else if let Err(refusal) = intake.log_in_by_http(&headers, &connection, Class::Emergency).await {
         intake.refuse(refusal, Target::default(), None);
-        return unauthorized();
+        return unauthorized(Class::Emergency);
     }
     let Some(token) = held.live_token(&token, &intake).await else {
         intake.refuse(Refusal::UnknownUri, Target::default(), None);

@@ -83,9 +83,9 @@ impl<'a> Intake<'a> {
 }
 
 /// The same for every cause, so that a stranger learns nothing.
-fn unauthorized() -> Response {
+fn unauthorized(class: Class) -> Response {
     let headers =
         [(WWW_AUTHENTICATE, r#"Basic realm="gmlc", charset="UTF-8""#), (CONTENT_TYPE, "text/plain; charset=utf-8")];
-    (StatusCode::UNAUTHORIZED, headers, "Log in with the id and password of a client of the right class.\n")
+    (StatusCode::UNAUTHORIZED, headers, format!("Log in with the id and password of a client of the class {class}.\n"))
         .into_response()
 }

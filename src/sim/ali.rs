@@ -99,6 +99,10 @@ impl Ali {
         let (began, body) = (Instant::now(), bytes::Bytes::from(self.write(bid)));
         let ask_one = async |(node, url)| {
             let (reply, raw) = match timeout(bid.timer, self.client.post(url, XML, body.clone())).await {
+                Ok(Ok(answer)) if !answer.status.is_success() && !answer.body.starts_with(b"<?xml") => {
+                    let why = format!("HTTP {}, and no MLP: is this the listen.ali port?", answer.status.as_u16());
+                    (Reply::Silence(why), String::from_utf8_lossy(&answer.body).into_owned())
+                }
                 Ok(Ok(answer)) => (read_reply(&answer.body, bid), String::from_utf8_lossy(&answer.body).into_owned()),
                 Ok(Err(error)) => (Reply::Silence(error.to_string()), String::new()),
                 Err(_) => (Reply::Silence(format!("no answer within {} s", bid.timer.as_secs())), String::new()),

@@ -92,6 +92,11 @@ impl Store {
         &self.label
     }
 
+    /// Whether connecting would make an SQLite file.
+    pub fn is_new(&self) -> bool {
+        self.file.as_ref().is_some_and(|file| !file.exists())
+    }
+
     /// Connects, creating or migrating the schema if it is behind this release.
     pub async fn connect(&self) -> Result<Db> {
         sqlx::any::install_default_drivers();

@@ -126,3 +126,27 @@ fn logs_can_be_json_and_systemd_is_told_of_readiness_and_life() {
         node.log().lines().map(|line| serde_json::from_str::<Value>(line).unwrap()["message"].take()).collect();
     assert_eq!(messages.last().unwrap(), "stopped");
 }
+
+#[test]
+fn likely_mistakes_are_pointed_out() {
+    let site = Site::on(None);
+    let node = site.node("a", "").with("GMLC_LISTEN_ALI", "127.0.0.1:1");
+    let pools = site.write("pools.csv", "esrk_first,psap\n6135118000,Otawa");
+    let config = site.write("list.toml", "[backend]\nname = 'smlc'");
+    for (line, hint) in [
+        ("client list", "starting a new database"),
+        ("config check", "GMLC_LISTEN_ALI sets no key"),
+        (&format!("config check --config {config}"), "write [[backend]]"),
+        ("client add wide --class emergency --allow 198.51.100.7/2", "--allow 192.0.0.0/2 admits"),
+        ("client add bare --class commercial --subscribers 613555", "begins with 1"),
+        (&format!("esrk import {pools}"), "has the PSAP \"Otawa\""),
+    ] {
+        assert!(node.attempt(line).err.contains(hint), "{line}");
+    }
+    let node = node.provisioned().started();
+    let query = |url: String| node.refusal(&format!("query {url} --id ali --number {NUMBER} --esrd 6135119991"));
+    assert!(query(format!("http://127.0.0.1:{}/", node.ops)).contains("is this the listen.ali port?"));
+    assert!(query(format!("https://127.0.0.1:{}/", node.ali)).contains("try http://"));
+    query(node.url().to_string());
+    eventually("it is explained", || node.cli("audit").contains("ESRD 6135119991 was not in the cell table"));
+}

@@ -201,7 +201,7 @@ impl Report {
             [
                 each.esrd.to_string(),
                 "not in the table".to_owned(),
-                format!("{} queries, the last at {:.0}", each.queries, each.last_asked),
+                format!("last asked for at {:.0}; queries: {}", each.last_asked, each.queries),
                 format!("add it{near}"),
             ]
         });

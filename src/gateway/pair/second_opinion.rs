@@ -27,7 +27,12 @@ impl Gateway {
         let moment =
             waited.map(|waited| arrival.instant + waited).filter(|&moment| Instant::now() + SHARE / 2 < moment);
         if let Some((pair, moment)) = self.pair.as_ref().zip(moment) {
+            let before: Vec<u64> = self.backends.iter().map(|backend| backend.answers()).collect();
             sleep_until(moment).await;
+            // One that answers others is slow, perhaps from load, and must not be given twice the work.
+            if self.backends.iter().zip(before).all(|(backend, before)| backend.answers() > before) {
+                return std::future::pending().await;
+            }
             let question = Question::Locate { query: query.clone(), age: arrival.instant.elapsed() };
             if let Some(Response::Position(fix)) = Box::pin(pair.mate.ask(question)).await {
                 self.calls.update(caller, |call| add_fix(call, *fix));

@@ -61,7 +61,7 @@ async fn admit(
         if !intake.asker.client.is_empty() {
             console.vitals.desk.gateway.recorder.refused_login(intake.asker, refusal);
         }
-        return unauthorized();
+        return unauthorized(Class::Operator);
     }
     request.extensions_mut().insert(intake.asker);
     let mut response = next.run(request).await;
