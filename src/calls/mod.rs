@@ -280,6 +280,8 @@ impl Calls {
 
     /// Drops what has expired, a little at a time so that no query waits for long.
     pub fn sweep(&self, now: Time) {
+        // By then the mate's record of the call has expired by itself.
+        self.table.lock().tombstones.forget_before(now - self.settings.expiry - self.settings.key_rest);
         let mut from = Some(0);
         while let Some(serial) = from {
             from = self.table.lock().sweep(serial, self.settings.max, |call| {

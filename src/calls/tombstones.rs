@@ -23,7 +23,19 @@ impl Tombstones {
                 self.order.push_back(handle.id);
             }
         }
-        while let Some(oldest) = (self.order.len() > max).then(|| self.order.pop_front()).flatten() {
+        while self.order.len() > max {
+            self.forget_oldest();
+        }
+    }
+
+    pub(super) fn forget_before(&mut self, time: Time) {
+        while self.order.front().and_then(|oldest| self.released.get(oldest)).is_some_and(|&released| released < time) {
+            self.forget_oldest();
+        }
+    }
+
+    fn forget_oldest(&mut self) {
+        if let Some(oldest) = self.order.pop_front() {
             self.released.remove(&oldest);
             self.reminders.remove(&oldest);
         }
