@@ -2,7 +2,6 @@
 
 use anyhow::{Context, Result};
 
-use super::output::note;
 use crate::audit::random_id;
 use crate::host::clock;
 use crate::model::{Entry, Name, Record, printable};
@@ -29,9 +28,6 @@ pub(super) struct Edit<'a, T> {
 impl<'a> Admin<'a> {
     pub(super) async fn connect(config: &'a Config) -> Result<Self> {
         let store = config.store()?;
-        if store.is_new() {
-            note!("note: starting a new database, {}. If your node has one already, give its --config.", store.label());
-        }
         let db = store.connect().await.with_context(|| {
             format!("cannot use the database {} (is it running, and is --config right?)", store.label())
         })?;

@@ -102,6 +102,14 @@ pub fn run() -> ExitCode {
 
 async fn dispatch(cli: Cli) -> Result<()> {
     let config = || Config::load(cli.config.as_deref());
+    let administered = || -> Result<Config> {
+        let config = config()?;
+        let store = config.store()?;
+        if store.is_new() {
+            note!("note: starting a new database, {}. If your node has one already, give its --config.", store.label());
+        }
+        Ok(config)
+    };
     match cli.command {
         Command::Demo(arguments) => demo::run(arguments).await,
         Command::Serve => serve::run(&config()?).await,
@@ -120,12 +128,12 @@ async fn dispatch(cli: Cli) -> Result<()> {
                 .map_or("With no file given, the default configuration".to_owned(), |path| path.display().to_string());
             say!("{what} is valid: node {}, database {}", config.node.name, config.store()?.label())
         }
-        Command::Client(command) => client::run(command, &config()?).await,
-        Command::Cells(command) => cells::run(command, &config()?).await,
-        Command::Esrk(command) => esrk::run(command, &config()?).await,
+        Command::Client(command) => client::run(command, &administered()?).await,
+        Command::Cells(command) => cells::run(command, &administered()?).await,
+        Command::Esrk(command) => esrk::run(command, &administered()?).await,
         Command::Query(arguments) => query::run(*arguments).await,
-        Command::Audit(arguments) => audit::run(arguments, &config()?).await,
-        Command::Report(command) => report::run(command, &config()?).await,
+        Command::Audit(arguments) => audit::run(arguments, &administered()?).await,
+        Command::Report(command) => report::run(command, &administered()?).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "gmlc", &mut script);
