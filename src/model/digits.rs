@@ -10,6 +10,19 @@ pub struct Digits(NonZeroU64);
 
 const MAX_DIGITS: u32 = 18;
 
+/// Ten to the power of a count of digits. Numbers are compared very often, so it is looked up.
+fn power(count: u32) -> u64 {
+    const POWERS: [u64; MAX_DIGITS as usize + 1] = {
+        let (mut powers, mut place) = ([1; MAX_DIGITS as usize + 1], 1);
+        while place < powers.len() {
+            powers[place] = powers[place - 1] * 10;
+            place += 1;
+        }
+        powers
+    };
+    POWERS[count as usize]
+}
+
 impl Digits {
     /// Reads digits as people write them, with spaces, hyphens, dots or brackets between.
     pub fn parse(text: &str) -> Option<Self> {
@@ -33,8 +46,8 @@ impl Digits {
 
     /// `value` padded with zeros to `count` digits, if it fits.
     pub fn new(value: u64, count: u32) -> Option<Self> {
-        let fits = (1..=MAX_DIGITS).contains(&count) && value < 10_u64.pow(count);
-        fits.then(|| NonZeroU64::new(10_u64.pow(count) + value)).flatten().map(Self)
+        let fits = (1..=MAX_DIGITS).contains(&count) && value < power(count);
+        fits.then(|| NonZeroU64::new(power(count) + value)).flatten().map(Self)
     }
 
     pub fn count(self) -> u32 {
@@ -42,28 +55,28 @@ impl Digits {
     }
 
     pub fn value(self) -> u64 {
-        self.0.get() - 10_u64.pow(self.count())
+        self.0.get() - power(self.count())
     }
 
     /// The last `count` digits, or all of them if there are fewer.
     pub fn last(self, count: u32) -> Self {
         let count = count.min(self.count());
-        Self::new(self.value() % 10_u64.pow(count), count).unwrap_or(self)
+        Self::new(self.value() % power(count), count).unwrap_or(self)
     }
 
     /// The first `count` digits, or all of them if there are fewer.
     pub fn first(self, count: u32) -> Self {
         let count = count.min(self.count());
-        Self::new(self.value() / 10_u64.pow(self.count() - count), count).unwrap_or(self)
+        Self::new(self.value() / power(self.count() - count), count).unwrap_or(self)
     }
 
     pub fn starts_with(self, prefix: Self) -> bool {
-        self.first(prefix.count()) == prefix
+        self.count().checked_sub(prefix.count()).is_some_and(|rest| self.0.get() / power(rest) == prefix.0.get())
     }
 
     /// `self` followed by `rest`, if that fits.
     pub fn then(self, rest: Self) -> Option<Self> {
-        let shifted = self.value().checked_mul(10_u64.pow(rest.count()))?;
+        let shifted = self.value().checked_mul(power(rest.count()))?;
         Self::new(shifted.checked_add(rest.value())?, self.count() + rest.count())
     }
 }
