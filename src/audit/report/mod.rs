@@ -49,9 +49,12 @@ impl Twins {
             Some(twin) => {
                 let order =
                     |one: &Summary| (one.delivered == Delivered::Nothing, one.at_millis + one.latency_ms as i64);
+                // Only the node that located has evidence, and a standby's repeat can be dated first.
+                let evidence = twin.evidence.or(summary.evidence);
                 if order(&summary) < order(twin) {
                     *twin = Summary { at_millis: twin.at_millis, ..summary };
                 }
+                twin.evidence = twin.evidence.or(evidence);
             }
             None => {
                 self.single.insert(key, self.passed + self.window.len());
@@ -84,6 +87,18 @@ mod tests {
             sector: None,
             evidence: None,
         }
+    }
+
+    #[test]
+    fn a_standbys_repeat_does_not_hide_the_owners_evidence() {
+        let (mut twins, evidence) =
+            (Twins::default(), Some(crate::model::Evidence { latitude: 45.0, longitude: -75.0, radius_m: 9.0 }));
+        for summary in
+            [summary(0, "b", Delivered::Network, 9), Summary { evidence, ..summary(1, "a", Delivered::Network, 9) }]
+        {
+            twins.push(summary, &mut drop);
+        }
+        assert_eq!(twins.window.iter().map(|each| each.evidence).collect::<Vec<_>>(), [evidence]);
     }
 
     #[test]
