@@ -45,6 +45,10 @@ pub const LOCATION_EVENT: Code = tgpp(2518);
 const QOS_CLASS: Code = tgpp(2523);
 const REPORT_FLAGS: Code = tgpp(2530);
 const CELL_INFO: Code = tgpp(2552);
+const AMF_INSTANCE_ID: Code = tgpp(2566);
+
+/// The Location-Event of a handover to the 5G core.
+const TO_5G: u32 = 7;
 
 /// One bit for each of the eleven shapes.
 const ALL_SHAPES: u32 = 0x7FF;
@@ -109,10 +113,11 @@ pub fn read_answer(answer: &Message, assumptions: &Assumptions, arrived: Time) -
 /// The error is the AVP that is missing.
 pub fn read_report(request: &Message, assumptions: &Assumptions, arrived: Time) -> Result<(CoreEvent, Sighting), Code> {
     let avps = request.avps.read();
-    let event = match avps.number(LOCATION_EVENT).ok_or(LOCATION_EVENT)? {
+    let code = avps.number(LOCATION_EVENT).ok_or(LOCATION_EVENT)?;
+    let event = match code {
         0 => CoreEvent::Origination,
         1 => CoreEvent::Release,
-        3 => CoreEvent::Handover,
+        3 | TO_5G => CoreEvent::Handover,
         _ => CoreEvent::Other,
     };
     let identity = Some(read_identity(avps)).filter(|identity| !identity.is_empty()).ok_or(diameter::USER_NAME)?;
@@ -120,7 +125,11 @@ pub fn read_report(request: &Message, assumptions: &Assumptions, arrived: Time) 
     let from_sgsn = avps.number(REPORT_FLAGS).is_some_and(|flags| flags & 1 == 1);
     let sender = if from_sgsn { ServingNode::Legacy } else { ServingNode::Mme { host, realm } };
     // In a handover the old node's report names the new one, and the new node's report comes from it.
-    let movement = Movement { cell_id: read_cell(avps), serving: Some(read_target_node(avps).unwrap_or(sender)) };
+    let serving = match code {
+        TO_5G => ServingNode::Amf { id: avps.name(AMF_INSTANCE_ID) },
+        _ => read_target_node(avps).unwrap_or(sender),
+    };
+    let movement = Movement { cell_id: read_cell(avps), serving: Some(serving) };
     Ok((event, Sighting { identity, movement, fix: read_fix(avps, assumptions, arrived) }))
 }
 
@@ -214,6 +223,16 @@ mod tests {
             &assumptions(),
             NOW,
         )
+    }
+
+    #[test]
+    fn a_handover_to_5g_names_the_amf_and_not_its_sender() {
+        for id in [Some("6F1B9C52"), None] {
+            let avps = Avps::default().number(LOCATION_EVENT, 7).text(diameter::USER_NAME, "001010000000001");
+            let (event, sighting) = report(avps.optional(id, |avps, id| avps.text(AMF_INSTANCE_ID, id))).unwrap();
+            let amf = ServingNode::Amf { id: id.map(|_| "6f1b9c52".into()) };
+            assert_eq!((event, sighting.movement.serving), (CoreEvent::Handover, Some(amf)));
+        }
     }
 
     #[test]
