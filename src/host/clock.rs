@@ -1,8 +1,6 @@
-//! The time of day. Waits and deadlines use tokio's monotonic clock instead.
+//! The time of day. Calls, ages and waits go by a node's `Clock` instead.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
-
-use tokio::time::Instant;
 
 use crate::model::Time;
 
@@ -14,17 +12,13 @@ pub fn now() -> Time {
 /// Follows tokio's clock, so that a test that pauses one pauses both.
 #[cfg(test)]
 pub fn now() -> Time {
+    use tokio::time::Instant;
     thread_local!(static START: (Instant, Time) = (Instant::now(), system_time()));
     START.with(|(instant, time)| *time + instant.elapsed())
 }
 
 fn system_time() -> Time {
     Time::default() + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
-}
-
-/// When `time` comes, on the monotonic clock; now if it has passed.
-pub fn instant_of(time: Time) -> Instant {
-    Instant::now() + time.since(now()).min(Duration::from_secs(86_400))
 }
 
 /// Reads `1h` as that long ago, a date or a date and time as UTC, or an RFC 3339 time.

@@ -3,10 +3,64 @@
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use futures_util::future::BoxFuture;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+
+/// Writes a file's content, at a moment and on a thread of the disk's choosing.
+pub type Content = Box<dyn FnOnce(&mut dyn Write) -> io::Result<()> + Send>;
+
+/// A node's state folder. A simulation supplies its own.
+pub trait Disk: Send + Sync {
+    /// It blocks, and is for the start only.
+    fn open(&self, name: &str) -> io::Result<Box<dyn BufRead>>;
+
+    /// Ends once the content is on the disk.
+    fn append(&self, name: &str, content: Content) -> BoxFuture<'_, io::Result<()>>;
+
+    /// A crash leaves either the old content or the new.
+    fn replace(&self, name: &str, content: Content) -> BoxFuture<'_, io::Result<()>>;
+
+    fn remove(&self, name: &str) -> BoxFuture<'_, io::Result<()>>;
+}
+
+pub struct Folder(pub PathBuf);
+
+impl Folder {
+    fn blocking(
+        &self,
+        name: &str,
+        work: impl FnOnce(&Path) -> io::Result<()> + Send + 'static,
+    ) -> BoxFuture<'_, io::Result<()>> {
+        let path = self.0.join(name);
+        Box::pin(async move { tokio::task::spawn_blocking(move || work(&path)).await? })
+    }
+}
+
+impl Disk for Folder {
+    fn open(&self, name: &str) -> io::Result<Box<dyn BufRead>> {
+        Ok(Box::new(BufReader::with_capacity(1 << 16, File::open(self.0.join(name))?)))
+    }
+
+    fn append(&self, name: &str, content: Content) -> BoxFuture<'_, io::Result<()>> {
+        self.blocking(name, |path| {
+            // A file that has vanished is an error, so that its writer makes it whole again.
+            let mut out = BufWriter::with_capacity(1 << 16, OpenOptions::new().append(true).open(path)?);
+            content(&mut out)?;
+            out.into_inner()?.sync_data()
+        })
+    }
+
+    fn replace(&self, name: &str, content: Content) -> BoxFuture<'_, io::Result<()>> {
+        self.blocking(name, |path| replace(path, |out| content(out)))
+    }
+
+    fn remove(&self, name: &str) -> BoxFuture<'_, io::Result<()>> {
+        self.blocking(name, |path| fs::remove_file(path))
+    }
+}
 
 pub fn create_dir(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path)
@@ -34,7 +88,7 @@ pub fn replace(path: &Path, write: impl FnOnce(&mut BufWriter<File>) -> io::Resu
     written
 }
 
-pub fn write_line(out: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
+pub fn write_line(out: &mut (impl Write + ?Sized), value: &impl Serialize) -> io::Result<()> {
     serde_json::to_writer(&mut *out, value)?;
     out.write_all(b"\n")
 }

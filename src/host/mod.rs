@@ -5,16 +5,22 @@ pub mod files;
 mod health;
 pub mod http;
 pub mod inbound;
+mod machine;
 mod metrics;
 pub mod setting;
 mod shift;
+mod signal;
 pub mod socket;
+mod steady;
 mod throttle;
 pub mod tls;
 
 pub use health::Health;
+pub use machine::Machine;
 pub use metrics::Metrics;
 pub use shift::Shift;
+pub use signal::Signal;
+pub use steady::{Clock, Offset, Witness};
 pub use throttle::Throttle;
 
 /// An error and its causes on one line, without the repeats that wrapping errors make.
