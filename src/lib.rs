@@ -25,10 +25,12 @@ pub use cli::run;
 #[doc(hidden)]
 pub mod harness {
     pub use crate::audit::report::{percentile, sectors};
+    pub use crate::calls::{CallEvent, Calls, Half, Parcel};
     pub use crate::cells::key_file::read_key_file;
     pub use crate::cells::{Coverage, Options, export, read_cell_file};
     pub use crate::gateway::choice::{Rules, ServingArea, Situation, choose};
     pub use crate::geo::{Circle, Confidence, Ellipse, Point, Shape, Wedge};
+    pub use crate::host::Machine;
     pub use crate::host::http::{HttpClient, Version as HttpVersion};
     pub use crate::host::setting::Url;
     pub use crate::host::tls::ClientSettings;

@@ -24,6 +24,12 @@ tests:
       - { eval_time: 55m, expr: *GmlcMateSettingsDiffer, exp_samples: [{ labels: '{}', value: 1 }] }
   - interval: 1m
     input_series:
+      - { series: 'gmlc_clock_difference_seconds{against="mate"}', values: 1.5x29 -90x30 }
+    promql_expr_test:
+      - { eval_time: 25m, expr: &GmlcClocksDiffer 'count(ALERTS{alertname="GmlcClocksDiffer", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 55m, expr: *GmlcClocksDiffer, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
       - { series: 'gmlc_client_last_contact_seconds{class="emergency"}', values: 30x29 60+60x30 }
       - { series: 'gmlc_client_last_contact_seconds{class="commercial"}', values: 9999x60 }
     promql_expr_test:

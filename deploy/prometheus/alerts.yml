@@ -17,6 +17,11 @@ groups:
         for: 15m
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} and its mate have different settings" }
+      - alert: GmlcClocksDiffer
+        expr: abs(gmlc_clock_difference_seconds) > 2
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "The clocks of {{ $labels.instance }} and its {{ $labels.against }} differ" }
       - alert: GmlcAliSilent
         expr: gmlc_client_last_contact_seconds{class="emergency"} > 600
         labels: { severity: critical }

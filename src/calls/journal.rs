@@ -1,43 +1,91 @@
 //! The file from which calls, and the keys that they hold, come back after a restart.
 
-use std::fs::File;
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::io::{self, BufRead, Write};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
-use super::{Caller, Calls, events};
-use crate::host::{Health, clock, files};
+use super::service::Calls;
+use super::table::{Change, Dating};
+use crate::host::Health;
+use crate::host::files::{self, Disk};
+use crate::model::{Fact, Time, Token};
 
-/// The 1 is the format's version.
-const FILE: &str = "calls.1.jsonl";
+/// The number is the format's version.
+const FILE: &str = "calls.2.jsonl";
+const VERSION_1_FILE: &str = "calls.1.jsonl";
 /// Rewriting also takes the positions of ended calls off the disk.
 const REWRITE_EVERY: Duration = Duration::from_secs(600);
 
+/// Its times are by the wall clock.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Line {
+    /// The first. `whole` is false while the node is still without what an earlier journal held.
+    Head {
+        whole: bool,
+    },
+    Fact(Fact),
+    Forgotten(Token, Time),
+}
+
 pub struct Journal {
     calls: Arc<Calls>,
-    path: PathBuf,
+    disk: Arc<dyn Disk>,
     /// `None` until the file has been rewritten, and again after any error.
-    file: Option<File>,
-    rewritten: Instant,
+    file: Option<Written>,
+    has_version_1: bool,
+}
+
+struct Written {
+    at: Instant,
     /// Lines that may be added before the file is mostly history.
     allowance: usize,
+    whole: bool,
+    /// What its times were moved by, to suit the wall clock.
+    step_ms: i64,
 }
 
 impl Journal {
-    /// Restores the calls that `folder` holds.
-    pub fn open(folder: &Path, calls: Arc<Calls>) -> Self {
-        let path = folder.join(FILE);
-        let now = clock::now();
-        match files::read_lines(&path, |event| calls.merge(event, now)) {
-            // A crash can cut the last line short.
-            Ok(0 | 1) => {}
-            Ok(lines) => warn!(lines, "left out unreadable lines of {}", path.display()),
-            Err(error) => warn!(%error, "cannot restore calls from {}", path.display()),
+    /// Restores the calls that `disk` holds.
+    pub fn open(disk: Arc<dyn Disk>, calls: Arc<Calls>) -> Self {
+        let (mut lines, mut records) = (Vec::new(), Vec::new());
+        let (current, earlier) = (read(&*disk, FILE, &mut lines), read(&*disk, VERSION_1_FILE, &mut records));
+        let missing =
+            |result: &io::Result<()>| result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound);
+        let fault = match (&current, lines.first()) {
+            _ if missing(&current) && missing(&earlier) => Some("there is none, as at a first start".to_owned()),
+            _ if missing(&current) => earlier.as_ref().err().map(ToString::to_string),
+            (Err(error), _) => Some(error.to_string()),
+            (Ok(()), Some(Line::Head { whole: true })) => None,
+            (Ok(()), _) => Some("it is incomplete".to_owned()),
+        };
+        if let Some(cause) = &fault {
+            let effect = "no ESRK is issued until the mate or the database has said which are in use";
+            warn!(cause, effect, "the call journal cannot be relied on");
         }
-        Self { calls, path, file: None, rewritten: Instant::now(), allowance: 0 }
+        let now = calls.now();
+        let written = |line: &Line| if let Line::Fact(fact) = line { fact.at } else { Time::default() };
+        // The clock has been set back since.
+        let back_ms = lines.iter().map(written).max().map_or(0, |latest| now.ahead_of(latest).min(0));
+        let mut state = calls.state.lock();
+        for line in lines.into_iter().rev() {
+            match line {
+                Line::Fact(fact) => drop(calls.restore(&mut state.table, fact.shifted(back_ms), Dating::Journal)),
+                Line::Forgotten(id, at) => state.table.bury(id, at.min(now)),
+                Line::Head { .. } => {}
+            }
+        }
+        state.table.forgotten_at.make_contiguous().reverse();
+        state.whole = fault.is_none();
+        calls.saved.set(0);
+        drop(state);
+        calls.receive_version_1(records);
+        Self { has_version_1: !missing(&earlier), calls, disk, file: None }
     }
 
     /// Writes changes as they come, until `stop`, and once more after it.
@@ -46,65 +94,97 @@ impl Journal {
         let mut stop = std::pin::pin!(stop);
         let mut last = false;
         loop {
-            let Ok((journal, result)) = tokio::task::spawn_blocking(move || {
-                let result = self.write();
-                (self, result)
-            })
-            .await
-            else {
-                return;
-            };
-            self = journal;
+            let result = self.write().await;
             result.as_ref().map_or_else(|error| health.down(error), |()| health.up());
             if last {
                 return;
             }
             tokio::select! {
-                () = calls.unsaved.notified(), if result.is_ok() => {}
-                () = tokio::time::sleep(Duration::from_secs(2)) => {}
+                biased;
                 () = &mut stop => last = true,
+                () = calls.unsaved.notified(), if result.is_ok() => {}
+                () = sleep(Duration::from_secs(2)) => {}
             }
         }
     }
 
-    pub(super) fn write(&mut self) -> io::Result<()> {
-        let file = self.file.take().filter(|_| self.allowance > 0 && self.rewritten.elapsed() < REWRITE_EVERY);
-        let (callers, changes) = {
-            let mut table = self.calls.table.lock();
-            let unsaved = std::mem::take(&mut table.unsaved);
-            let callers: Vec<Arc<Caller>> = match file {
-                Some(_) => unsaved.iter().filter_map(|&serial| table.get(serial)).cloned().collect(),
-                None => table.announced.values().chain(table.unannounced.values()).cloned().collect(),
-            };
-            (callers, table.changes)
+    pub(super) async fn write(&mut self) -> io::Result<()> {
+        let step_ms = self.calls.machine.clock.step_ms();
+        let (file, whole, changes, serial) = {
+            let state = &mut *self.calls.state.lock();
+            let (table, whole) = (&mut state.table, state.whole);
+            let file = self.file.take().filter(|file| {
+                let current = file.whole == whole && (file.step_ms - step_ms).abs() < 1000;
+                current && file.allowance > 0 && file.at.elapsed() < REWRITE_EVERY
+            });
+            let mut changes = std::mem::take(&mut table.unsaved);
+            if file.is_none() {
+                let mut held: Vec<_> = table.held.values().filter(|held| !held.local).collect();
+                held.sort_unstable_by_key(|held| held.serial);
+                changes = table.forgotten_at.iter().map(|&(id, at)| Change::Forgotten(id, at)).collect();
+                changes.extend(held.into_iter().map(|held| Change::Learned(Arc::clone(&held.fact))));
+            }
+            (file, whole, changes, table.serials)
         };
-        let mut lines = callers.iter().flat_map(|caller| events(&caller.state().call));
-        self.file = Some(match file {
-            Some(file) if callers.is_empty() => file,
-            Some(mut file) => {
-                let mut text = Vec::new();
-                lines.try_for_each(|event| files::write_line(&mut text, &event))?;
-                file.write_all(&text)?;
-                file.sync_data()?;
-                self.allowance = self.allowance.saturating_sub(callers.len());
-                file
+        let (count, head) = (changes.len(), file.is_none().then_some(Line::Head { whole }));
+        let content = Box::new(move |out: &mut dyn Write| {
+            let line = |change| match change {
+                Change::Learned(fact) => Line::Fact(fact.shifted(step_ms)),
+                Change::Forgotten(id, at) => Line::Forgotten(id, at.shifted(step_ms)),
+            };
+            head.into_iter().chain(changes.into_iter().map(line)).try_for_each(|line| files::write_line(out, &line))
+        });
+        let result = match file {
+            Some(file) if count == 0 => Ok(file),
+            Some(file) => {
+                let appended = self.disk.append(FILE, content).await;
+                appended.map(|()| Written { allowance: file.allowance.saturating_sub(count), ..file })
             }
             None => {
-                files::replace(&self.path, |out| lines.try_for_each(|event| files::write_line(out, &event)))?;
-                (self.rewritten, self.allowance) = (Instant::now(), 10_000 + 2 * callers.len());
-                files::append(&self.path)?
+                let replaced = self.disk.replace(FILE, content).await;
+                replaced.map(|()| Written { at: Instant::now(), allowance: 10_000 + 2 * count, whole, step_ms })
             }
-        });
-        self.calls.saved.send_replace(changes);
+        };
+        // Nobody is kept waiting for a disk that is failing.
+        self.calls.saved.set(if result.is_ok() { serial } else { u64::MAX });
+        if result.is_err() {
+            // A journal that has fallen behind would be trusted after a restart, and a missing one is not.
+            let _ = self.disk.remove(FILE).await;
+        }
+        self.file = Some(result?);
+        if std::mem::take(&mut self.has_version_1) {
+            self.disk.remove(VERSION_1_FILE).await?;
+        }
         Ok(())
     }
 }
 
+/// Gathers the lines. A crash can cut the last one short, and any other that cannot be read is damage.
+/// What came before the damage is left out: a call whose release was lost there would seem to be up.
+fn read<T: DeserializeOwned>(disk: &dyn Disk, name: &str, lines: &mut Vec<T>) -> io::Result<()> {
+    let (mut file, mut line, mut damaged) = (disk.open(name)?, Vec::new(), 0);
+    while file.read_until(b'\n', &mut line)? > 0 {
+        match serde_json::from_slice(&line) {
+            Ok(value) => lines.push(value),
+            Err(_) if line.ends_with(b"\n") => {
+                damaged += 1;
+                lines.clear();
+            }
+            Err(_) => {}
+        }
+        line.clear();
+    }
+    if damaged == 0 { Ok(()) } else { Err(io::Error::other(format!("{damaged} lines of {name} cannot be read"))) }
+}
+
 impl Calls {
-    /// Waits until every change so far is on disk, though not for a disk that is failing.
+    /// Waits until every fact so far is on disk, though not for a disk that has stalled.
     pub async fn journalled(&self) {
-        let changes = self.table.lock().changes;
-        let mut saved = self.saved.subscribe();
-        let _ = tokio::time::timeout(Duration::from_millis(250), saved.wait_for(|&saved| saved >= changes)).await;
+        let serial = {
+            let table = &self.state.lock().table;
+            self.unsaved.notify_one();
+            table.serials
+        };
+        let _ = timeout(Duration::from_millis(250), self.saved.until(|&saved| saved >= serial)).await;
     }
 }

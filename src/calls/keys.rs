@@ -1,13 +1,14 @@
-//! ESRK pools. A key is busy while a call in the table holds it, so the journal of calls is the journal of keys.
+//! ESRK pools. A key is in use for as long as the fact of its issue is held, and then until it has rested from its last bid.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
+use super::index::Key;
+use super::settings::Settings;
 use super::table::Table;
-use crate::model::{Digits, KeyPool, Name, Time};
+use crate::model::{Digits, Event, Fact, KeyPool, Name, Time};
 
 /// Which keys of each pool a node issues. The two nodes of a pair then need not agree on anything.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -27,6 +28,8 @@ pub(super) struct Keys {
 struct Pool {
     /// Those that this node issues.
     keys: Vec<Digits>,
+    /// The first and last of each range, in both halves.
+    ranges: Vec<(Digits, Digits)>,
     default_key: Option<Digits>,
 }
 
@@ -35,6 +38,15 @@ pub struct PoolUse {
     pub psap: Name,
     pub size: usize,
     pub free: usize,
+}
+
+/// What decides which keys are free.
+pub(super) struct Ledger<'a> {
+    pub(super) table: &'a Table,
+    pub(super) settings: &'a Settings,
+    pub(super) now: Time,
+    /// Whether the node knows which keys it has out. If not, none is free.
+    pub(super) whole: bool,
 }
 
 impl Keys {
@@ -58,40 +70,46 @@ impl Keys {
                 Half::Upper => upper,
             };
             pool.keys.extend(own.iter().filter(|key| !reserved.contains(key)));
+            pool.ranges.push((range.first, range.last));
             pool.default_key = pool.default_key.or(range.default_key.filter(|key| !reserved.contains(key)));
         }
         self.pools.store(Arc::new(pools));
     }
 
-    /// The key that has been free for longest, or as the error the default of an exhausted pool. `None` with no pool.
-    pub(super) fn issue(
-        &self,
-        psap: &str,
-        table: &Table,
-        now: Time,
-        rest: Duration,
-    ) -> Option<Result<Digits, Option<Digits>>> {
-        let pools = self.pools.load();
-        let pool = pools.get(&Name::from(psap).to_uppercase())?;
-        Some(pool.free(table, now, rest).min().map(|(_, key)| key).ok_or(pool.default_key))
+    pub(super) fn has_pool(&self, psap: &str) -> bool {
+        self.pools.load().contains_key(&Name::from(psap).to_uppercase())
     }
 
-    pub(super) fn usage(&self, table: &Table, now: Time, rest: Duration) -> Vec<PoolUse> {
+    /// Whether either node could issue this key.
+    pub(super) fn is_ours(&self, key: Digits) -> bool {
+        let holds = |pool: &Pool| pool.ranges.iter().any(|&(first, last)| (first..=last).contains(&key));
+        self.pools.load().values().any(|pool| holds(pool) && pool.default_key != Some(key))
+    }
+
+    /// The key that has been free for longest, or as the error the default of an exhausted pool. `None` with no pool.
+    pub(super) fn issue(&self, psap: &str, ledger: &Ledger<'_>) -> Option<Result<Digits, Option<Digits>>> {
+        let pools = self.pools.load();
+        let pool = pools.get(&Name::from(psap).to_uppercase())?;
+        let freed = |key: &Digits| ledger.table.key_freed.get(key).copied().unwrap_or_default();
+        Some(pool.keys.iter().copied().filter(|&key| ledger.is_free(key)).min_by_key(freed).ok_or(pool.default_key))
+    }
+
+    pub(super) fn usage(&self, ledger: &Ledger<'_>) -> Vec<PoolUse> {
         let usage = |(psap, pool): (&Name, &Pool)| PoolUse {
             psap: psap.clone(),
             size: pool.keys.len(),
-            free: pool.free(table, now, rest).count(),
+            free: pool.keys.iter().filter(|&&key| ledger.is_free(key)).count(),
         };
         self.pools.load().iter().map(usage).collect()
     }
 }
 
-impl Pool {
-    /// The keys that can be issued, each with the end of its last call.
-    fn free(&self, table: &Table, now: Time, rest: Duration) -> impl Iterator<Item = (Time, Digits)> {
-        let unheld = self.keys.iter().filter(|&&key| table.by_key(key).is_empty());
-        unheld
-            .map(|&key| (table.key_freed.get(&key).copied().unwrap_or_default(), key))
-            .filter(move |&(freed, _)| freed + rest <= now)
+impl Ledger<'_> {
+    fn is_free(&self, key: Digits) -> bool {
+        let has_rested = |fact: &Arc<Fact>| {
+            matches!(fact.event, Event::Used { .. })
+                && fact.at + self.settings.bid_step() + self.settings.key_rest <= self.now
+        };
+        self.whole && self.table.index.get(Key::Esrk(key)).iter().all(has_rested)
     }
 }

@@ -1,174 +1,247 @@
-//! The callers, and the indexes that find them.
+//! The facts that a node holds, what has become of each, and the limits on how many there can be.
 
-use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
-use super::Caller;
-use super::tombstones::Tombstones;
-use crate::model::{Call, Digits, Identity, Reporter, Time, Token};
+use super::index::{Index, Key};
+use super::watch::Watchers;
+use crate::host::Clock;
+use crate::model::{Digits, Event, Fact, Name, Numbering, Reporter, Time, Token};
 
-#[derive(Default)]
+/// How far a fact's time can be trusted, from the least to the most.
+#[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Dating {
+    /// By a wall clock that may have been stepped since.
+    Journal,
+    Database,
+    /// By monotonic clocks alone.
+    Steady,
+}
+
+pub(super) struct Held {
+    pub(super) fact: Arc<Fact>,
+    /// Rises in the order in which this node learned them.
+    pub(super) serial: u64,
+    pub(super) learned: Time,
+    pub(super) dating: Dating,
+    /// It is about a caller with no call, and so is neither stored nor sent unasked.
+    pub(super) local: bool,
+    /// When to see next whether it can be forgotten.
+    pub(super) due: Time,
+    /// Of an origination: whether its call was last announced as over, or as up.
+    pub(super) announced_over: Option<bool>,
+    /// The mate may have it by some way other than the database.
+    pub(super) offered: bool,
+    pub(super) acknowledged: bool,
+    pub(super) row: Option<Row>,
+}
+
+/// When a fact was put in the database, or may have been.
+#[derive(Clone, Copy)]
+pub(super) struct Row {
+    pub(super) first_sequence: i64,
+    pub(super) sequence: i64,
+    pub(super) at: Time,
+}
+
+pub(super) enum Change {
+    Learned(Arc<Fact>),
+    Forgotten(Token, Time),
+}
+
 pub(super) struct Table {
-    /// By serial, so the oldest comes first.
-    pub(super) announced: BTreeMap<u64, Arc<Caller>>,
-    pub(super) unannounced: BTreeMap<u64, Arc<Caller>>,
-    index: HashMap<Key, Vec<Arc<Caller>>>,
-    serials: u64,
-    pub(super) unsaved: BTreeSet<u64>,
-    pub(super) unshared: BTreeSet<u64>,
-    /// How many changes have been noted.
-    pub(super) changes: u64,
-    /// When each ESRK's last call ended.
-    pub(super) key_freed: HashMap<Digits, Time>,
+    node: Name,
+    pub(super) index: Index,
+    pub(super) watchers: Watchers,
+    pub(super) held: HashMap<Token, Held>,
+    pub(super) serials: u64,
+    pub(super) due: BTreeSet<(Time, Token)>,
+    /// By serial: queries with no call, handsets' reports, and the rest but for keys. Each kind has its own limit.
+    kinds: [BTreeMap<u64, Token>; 3],
+    /// By serial, the first origination of each call that is not yet gone.
+    pub(super) calls: BTreeMap<u64, Token>,
     pub(super) evicted: u64,
-    pub(super) tombstones: Tombstones,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Key {
-    /// The last ten digits, which are all that an ALI may have of a roamer's number.
-    Number(Digits),
-    Imsi(Digits),
-    Imei(Digits),
-    Esrk(Digits),
-    Token(Token),
-}
-
-fn identity_keys(identity: &Identity) -> impl Iterator<Item = Key> + use<> {
-    [
-        identity.number.map(|number| Key::Number(number.last(10))),
-        identity.imsi.map(Key::Imsi),
-        identity.imei.map(Key::Imei),
-    ]
-    .into_iter()
-    .flatten()
-}
-
-fn keys(call: &Call) -> impl Iterator<Item = Key> {
-    let handles = call.handles.iter().flat_map(|handle| {
-        [Some(Key::Token(handle.id)), Some(Key::Token(handle.uri_token)), handle.esrk.map(Key::Esrk)]
-    });
-    identity_keys(&call.identity).chain(handles.flatten())
+    /// By serial: what the mate has not acknowledged, and what the database has not been given.
+    pub(super) unsent: BTreeMap<u64, Token>,
+    pub(super) unwritten: BTreeMap<u64, Token>,
+    pub(super) unsaved: Vec<Change>,
+    /// The ids of forgotten facts and of their messages, so that one that comes again does not bring its call back.
+    forgotten: HashSet<Token>,
+    /// Oldest first.
+    pub(super) forgotten_at: VecDeque<(Token, Time)>,
+    /// When each of our keys was last given up.
+    pub(super) key_freed: HashMap<Digits, Time>,
+    max: usize,
 }
 
 impl Table {
-    pub(super) fn get(&self, serial: u64) -> Option<&Arc<Caller>> {
-        self.announced.get(&serial).or_else(|| self.unannounced.get(&serial))
+    pub(super) fn new(node: Name, numbering: Numbering, max: usize) -> Self {
+        Self {
+            node,
+            index: Index::new(numbering),
+            watchers: Watchers::default(),
+            held: HashMap::new(),
+            serials: 0,
+            due: BTreeSet::new(),
+            kinds: Default::default(),
+            calls: BTreeMap::new(),
+            evicted: 0,
+            unsent: BTreeMap::new(),
+            unwritten: BTreeMap::new(),
+            unsaved: Vec::new(),
+            forgotten: HashSet::new(),
+            forgotten_at: VecDeque::new(),
+            key_freed: HashMap::new(),
+            max,
+        }
     }
 
-    /// Callers that have any of these identities, or a number that ends the same; oldest first.
-    pub(super) fn sharing(&self, identity: &Identity) -> Vec<Arc<Caller>> {
-        let mut callers: Vec<_> =
-            identity_keys(identity).filter_map(|key| self.index.get(&key)).flatten().cloned().collect();
-        callers.sort_by_key(|caller| caller.serial);
-        callers.dedup_by_key(|caller| caller.serial);
-        callers
+    pub(super) fn is_forgotten(&self, id: Token) -> bool {
+        self.forgotten.contains(&id)
     }
 
-    pub(super) fn by_token(&self, token: Token) -> Option<Arc<Caller>> {
-        self.index.get(&Key::Token(token))?.first().cloned()
-    }
-
-    pub(super) fn by_key(&self, esrk: Digits) -> &[Arc<Caller>] {
-        self.index.get(&Key::Esrk(esrk)).map_or(&[], Vec::as_slice)
-    }
-
-    /// A caller that is in no index, for a query that must share nothing.
-    pub(super) fn detached(&mut self, call: Call) -> Arc<Caller> {
+    /// Adds a fact, to be sent to the mate unless it is `local`. Says whether that changed anything.
+    pub(super) fn insert(&mut self, fact: Fact, dating: Dating, local: bool, now: Time) -> bool {
+        if let Some(held) = self.held.get_mut(&fact.id) {
+            let misdated = held.dating < dating && held.fact.at.ahead_of(fact.at).abs() > Clock::TOLERANCE_MS;
+            if held.dating < dating {
+                held.dating = dating;
+            }
+            if misdated {
+                let (fact, before) = (Arc::new(fact), Arc::clone(&held.fact));
+                held.fact = Arc::clone(&fact);
+                self.index.remove(&before);
+                self.index.add(&fact);
+                self.schedule(fact.id, now);
+                self.unsaved.push(Change::Learned(fact));
+            }
+            return misdated;
+        }
+        if self.is_forgotten(fact.id) {
+            return false;
+        }
         self.serials += 1;
-        Arc::new(Caller::new(self.serials, call))
+        let (fact, serial) = (Arc::new(fact), self.serials);
+        if !local {
+            self.unsent.insert(serial, fact.id);
+            self.unwritten.extend((fact.node == self.node).then_some((serial, fact.id)));
+            self.unsaved.push(Change::Learned(Arc::clone(&fact)));
+        }
+        self.index.add(&fact);
+        self.due.insert((now, fact.id));
+        let held = Held {
+            fact: Arc::clone(&fact),
+            serial,
+            learned: now,
+            dating,
+            local,
+            due: now,
+            announced_over: None,
+            offered: false,
+            acknowledged: false,
+            row: None,
+        };
+        self.held.insert(fact.id, held);
+        self.trim_series(&fact);
+        self.trim_kind(&fact, serial);
+        self.held.contains_key(&fact.id)
     }
 
-    pub(super) fn insert(&mut self, call: Call) -> Arc<Caller> {
-        let caller = self.detached(call);
-        self.link(&caller, &caller.state().call);
-        caller
+    pub(super) fn schedule(&mut self, id: Token, due: Time) {
+        let Some(held) = self.held.get_mut(&id) else { return };
+        self.due.remove(&(std::mem::replace(&mut held.due, due), id));
+        self.due.insert((due, id));
     }
 
-    /// Makes any edit to a caller, keeping the indexes true.
-    pub(super) fn edit(&mut self, caller: &Arc<Caller>, edit: impl FnOnce(&mut Call)) {
-        let call = &mut caller.state().call;
-        self.unlink(caller, call);
-        edit(call);
-        self.link(caller, call);
-        caller.bell.notify_waiters();
-    }
-
-    /// Drops the oldest beyond `max`. A new call matters more than one that has outlived all the others.
-    pub(super) fn trim(&mut self, max: usize, now: Time) {
-        for announced in [true, false] {
-            let oldest = |table: &Self| {
-                let callers = if announced { &table.announced } else { &table.unannounced };
-                callers.values().next().filter(|_| callers.len() > max).cloned()
-            };
-            while let Some(caller) = oldest(self) {
-                self.evicted += u64::from(announced);
-                self.remove(&caller, now, max);
-            }
+    /// Removes a fact for good: it is refused if it comes again.
+    pub(super) fn forget(&mut self, id: Token, now: Time) {
+        let Some(fact) = self.remove(id).filter(|fact| fact.shapes_calls()) else { return };
+        let message = fact.account().filter(|account| account.reporter == Reporter::Core).and_then(|a| a.reference);
+        for id in std::iter::once(id).chain(message) {
+            self.bury(id, now);
+            self.unsaved.push(Change::Forgotten(id, now));
+        }
+        if let Event::Keyed { esrk, .. } = fact.event {
+            self.key_freed.insert(esrk, now);
         }
     }
 
-    pub(super) fn note(&mut self, serial: u64, share: bool) {
-        if self.get(serial).is_some() {
-            self.changes += 1;
-            self.unsaved.insert(serial);
-            self.unshared.extend(share.then_some(serial));
+    pub(super) fn bury(&mut self, id: Token, at: Time) {
+        self.remove(id);
+        if self.forgotten.insert(id) {
+            self.forgotten_at.push_back((id, at));
         }
     }
 
-    /// Removes those for which `ended` gives a time, among a few from `serial` on. Says where to go on from.
-    pub(super) fn sweep(&mut self, serial: u64, max: usize, ended: impl Fn(&Call) -> Option<Time>) -> Option<u64> {
-        const STEP: u64 = 512;
-        let start = [&self.announced, &self.unannounced]
-            .iter()
-            .filter_map(|callers| callers.range(serial..).next())
-            .map(|(&next, _)| next)
-            .min()?;
-        let some = self.announced.range(start..start + STEP).chain(self.unannounced.range(start..start + STEP));
-        let gone: Vec<_> =
-            some.filter_map(|(_, caller)| Some((ended(&caller.state().call)?, Arc::clone(caller)))).collect();
-        for (at, caller) in gone {
-            self.remove(&caller, at, max);
-        }
-        Some(start + STEP)
-    }
-
-    fn remove(&mut self, caller: &Arc<Caller>, ended: Time, max: usize) {
-        let call = &caller.state().call;
-        self.tombstones.add(call, max);
-        self.unlink(caller, call);
-        self.unsaved.remove(&caller.serial);
-        self.unshared.remove(&caller.serial);
-        // Keys that the network gave are not ours to rest, and would never be forgotten.
-        for esrk in call
-            .handles
-            .iter()
-            .filter_map(|handle| handle.esrk)
-            .filter(|_| call.reporters.iter().any(|(reporter, _)| *reporter == Reporter::Feed))
+    /// Lets go of the ids that were forgotten before `time`, and of any beyond their limit.
+    pub(super) fn unbury(&mut self, time: Time) {
+        while let Some(&(id, at)) = self.forgotten_at.front()
+            && (at < time || self.forgotten_at.len() > self.max.saturating_mul(8))
         {
-            self.key_freed.insert(esrk, ended);
+            self.forgotten.remove(&id);
+            self.forgotten_at.pop_front();
         }
     }
 
-    fn link(&mut self, caller: &Arc<Caller>, call: &Call) {
-        let callers = if call.is_announced() { &mut self.announced } else { &mut self.unannounced };
-        callers.insert(caller.serial, Arc::clone(caller));
-        for key in keys(call) {
-            self.index.entry(key).or_insert_with(|| Vec::with_capacity(1)).push(Arc::clone(caller));
+    pub(super) fn remove(&mut self, id: Token) -> Option<Arc<Fact>> {
+        let Held { fact, serial, due, .. } = self.held.remove(&id)?;
+        self.index.remove(&fact);
+        self.due.remove(&(due, id));
+        for queue in self.kinds.iter_mut().chain([&mut self.calls, &mut self.unsent, &mut self.unwritten]) {
+            queue.remove(&serial);
+        }
+        Some(fact)
+    }
+
+    /// Keeps the latest few of each series, whatever the order in which they came.
+    fn trim_series(&mut self, fact: &Fact) {
+        let Some(&key) = self.index.keys(fact).first() else { return };
+        let mut series: Vec<_> = self.index.get(key).iter().filter(|other| in_series(fact, other)).collect();
+        let (limit, spared) = match fact.event {
+            Event::Used { .. } => (1, 0),
+            Event::Located { .. } => (4, 0),
+            Event::Reported { .. } | Event::Asked { .. } => (8, 0),
+            // The first is the one that began or ended its leg.
+            _ => (12, 1),
+        };
+        if series.len() > limit {
+            series.sort_by_key(|each| (each.at, each.id));
+            self.remove(series[spared].id);
         }
     }
 
-    fn unlink(&mut self, caller: &Arc<Caller>, call: &Call) {
-        let callers = if call.is_announced() { &mut self.announced } else { &mut self.unannounced };
-        callers.remove(&caller.serial);
-        for key in keys(call) {
-            if let Entry::Occupied(mut entry) = self.index.entry(key) {
-                entry.get_mut().retain(|each| !Arc::ptr_eq(each, caller));
-                if entry.get().is_empty() {
-                    entry.remove();
-                }
+    fn trim_kind(&mut self, fact: &Fact, serial: u64) {
+        let (kind, per_call) = match fact.event {
+            Event::Keyed { .. } => return,
+            Event::Asked { .. } => (0, 1),
+            Event::Reported { .. } => (1, 4),
+            _ => (2, 16),
+        };
+        self.kinds[kind].extend(self.held.contains_key(&fact.id).then_some((serial, fact.id)));
+        if self.kinds[kind].len() > self.max.saturating_mul(per_call)
+            && let Some((_, oldest)) = self.kinds[kind].pop_first()
+        {
+            let anchored = self.index.get(Key::Anchor(oldest)).iter().filter(|_| kind == 0).map(|fact| fact.id);
+            for id in anchored.chain([oldest]).collect::<Vec<_>>() {
+                self.remove(id);
             }
         }
+    }
+}
+
+/// Whether the two say the same kind of thing about the same subject, so that later ones outdate earlier ones.
+pub(super) fn in_series(a: &Fact, b: &Fact) -> bool {
+    let source = |fact: &Fact| fact.account()?.fix.as_ref().map(|fix| fix.source.clone());
+    match (&a.event, &b.event) {
+        (Event::Told { step: ours, .. }, Event::Told { step: theirs, .. }) => ours == theirs,
+        (Event::Located { .. }, Event::Located { .. }) => source(a) == source(b),
+        (Event::Used { live: ours, keys: our_keys }, Event::Used { live: theirs, keys }) => {
+            (ours, our_keys) == (theirs, keys)
+        }
+        (Event::Reported { .. }, Event::Reported { .. }) | (Event::Asked { .. }, Event::Asked { .. }) => {
+            a.identity() == b.identity()
+        }
+        (Event::Deleted { .. }, Event::Deleted { .. }) => true,
+        _ => false,
     }
 }

@@ -57,6 +57,7 @@ impl Coverage {
             height: None,
             floor: None,
             speed_mps: None,
+            shift_ms: 0,
         }
     }
 }

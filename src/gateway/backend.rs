@@ -5,12 +5,13 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 use prometheus::{Histogram, HistogramVec, IntCounterVec};
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tracing::warn;
 
-use crate::host::{Health, Metrics, Throttle};
+use crate::host::{Health, Metrics, Signal, Throttle};
 use crate::model::{Class, Digits, Failure, Fix, Identity, LocType, Movement, Name, Quality, ServingNode};
 
 /// How long a query waits for a backend that is down to show that it is back.
@@ -27,6 +28,8 @@ pub struct Request {
     pub identity: Identity,
     /// The number may be another handset's too, so an IMSI or IMEI is the safer name.
     pub number_is_shared: bool,
+    /// The number as an upstream server wrote it, which is how to ask one.
+    pub spelling: Option<Digits>,
     pub esrd: Option<Digits>,
     pub serving: Option<ServingNode>,
     /// Never `Initial`: only the gateway knows when a call began.
@@ -85,7 +88,9 @@ pub struct Watched {
     pub name: Name,
     pub health: Health,
     backend: Arc<dyn Backend>,
-    outage: watch::Sender<Option<Outage>>,
+    outage: Signal<Option<Outage>>,
+    /// When the latest request that it has answered was sent, and when it last answered any.
+    last_answer: Mutex<Option<(Instant, Instant)>>,
     silences: AtomicU32,
     /// The longest of them, in seconds.
     longest_silence: AtomicU64,
@@ -115,7 +120,8 @@ impl Watched {
                     "its callers get another source's fix, the mate's, or the sector",
                 ),
                 backend,
-                outage: watch::Sender::new(None),
+                outage: Signal::default(),
+                last_answer: Mutex::default(),
                 silences: AtomicU32::new(0),
                 longest_silence: AtomicU64::new(0),
                 probe_now: Notify::new(),
@@ -132,9 +138,13 @@ impl Watched {
         self.backend.serves(request)
     }
 
-    /// How many answers it has given, errors included.
-    pub(super) fn answers(&self) -> u64 {
-        self.duration.get_sample_count()
+    pub(super) fn last_answer(&self) -> Option<(Instant, Instant)> {
+        *self.last_answer.lock()
+    }
+
+    /// Ends once the backend is known to be down.
+    pub(super) async fn is_down(&self) {
+        self.outage.until(Option::is_some).await;
     }
 
     pub(super) fn asks_serving_node(&self) -> bool {
@@ -145,18 +155,19 @@ impl Watched {
     pub(super) async fn ask(&self, request: &Request) -> Reply {
         let began = Instant::now();
         let still_down = async {
-            let mut outage = self.outage.subscribe();
-            if outage.borrow().is_some() {
+            let outage = self.outage.get();
+            if outage.is_some() {
                 self.probe_now.notify_one();
             }
             // A backend that kept silent for those who could not wait long may only be slow.
-            let can_wait_longer = *outage.borrow() == Some(Outage::Silent)
+            let can_wait_longer = outage == Some(Outage::Silent)
                 && (request.deadline - began).as_secs() > self.longest_silence.load(Ordering::Relaxed) + 1;
-            if can_wait_longer || timeout(REVIVAL_GRACE, outage.wait_for(Option::is_none)).await.is_ok() {
+            if can_wait_longer || timeout(REVIVAL_GRACE, self.outage.until(Option::is_none)).await.is_ok() {
                 std::future::pending::<()>().await;
             }
         };
         let reply = tokio::select! {
+            biased;
             reply = timeout_at(request.deadline, self.backend.locate(request)) => {
                 let reply = reply.unwrap_or_else(|_| Err(Failure::TimedOut).into());
                 self.learn(&reply, request.class, began.elapsed());
@@ -182,6 +193,9 @@ impl Watched {
             Err(Failure::TimedOut) => {}
             _ => {
                 self.duration.observe(took.as_secs_f64());
+                let (now, mut last) = (Instant::now(), self.last_answer.lock());
+                *last = Some((last.map_or(now - took, |(asked, _)| asked.max(now - took)), now));
+                drop(last);
                 self.set(None, "");
                 if let Some(cause) = cause.filter(|_| self.log.may_log()) {
                     warn!(cause, "backend {} answered with a fault", self.name);
@@ -191,7 +205,9 @@ impl Watched {
     }
 
     fn set(&self, outage: Option<Outage>, cause: &str) {
-        self.outage.send_if_modified(|known| std::mem::replace(known, outage) != outage);
+        if self.outage.get() != outage {
+            self.outage.set(outage);
+        }
         if outage.is_some() {
             self.health.down(cause);
         } else {
@@ -205,20 +221,20 @@ impl Watched {
     /// so that an operator learns of a failure before a caller does.
     pub async fn keep_watch(self: Arc<Self>) {
         const IDLE_CHECK: Duration = Duration::from_secs(15);
-        let mut changes = self.outage.subscribe();
         // A backend that dials out needs a moment before its first check.
         let mut quiet = Duration::from_secs(2);
         loop {
-            let outage = *changes.borrow_and_update();
+            let outage = self.outage.get();
             tokio::select! {
+                biased;
                 () = sleep(if outage.is_some() { PROBE_EVERY } else { quiet }) => quiet = IDLE_CHECK,
                 () = self.probe_now.notified() => {}
-                _ = changes.changed() => continue,
+                _ = self.outage.until(|now| *now != outage) => continue,
             }
             let alive =
                 timeout(PROBE_LIMIT, self.backend.probe(outage.unwrap_or(Outage::Unreachable))).await.unwrap_or(false);
             match (outage, alive) {
-                _ if changes.has_changed().unwrap_or(true) => {}
+                _ if self.outage.get() != outage => {}
                 (Some(_), true) => self.set(None, ""),
                 (None, false) => self.set(Some(Outage::Unreachable), "it does not accept connections"),
                 // Queries must not turn into a storm of probes.

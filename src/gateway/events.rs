@@ -1,156 +1,149 @@
 //! What the network and the handset tell the gateway.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::{Answer, Arrival, Gateway};
-use crate::calls::{Begun, Caller, Filed, Found, add_fix, apply_movement};
-use crate::host::clock;
+use super::locate::Locator;
+use super::positioning::place_of;
+use super::recorder::Recorder;
+use crate::calls::{Filed, Found, News, Phase, Told};
 use crate::model::{
-    Asker, Call, CoreEvent, Digits, Entry, Fix, Identity, LocType, Protocol, Quality, Query, Reporter, Sighting,
-    Source, Target, Time, Token, Urgency,
+    Account, CoreEvent, Digits, Entry, Fix, Identity, Reporter, Sighting, Source, Step, Target, Time, Token,
 };
 
-pub struct Origination {
+/// What the network says of a call.
+#[derive(Debug, Clone, Default)]
+pub struct Message {
     pub reporter: Reporter,
+    /// The reporter's own id: the feed's for the call, or Diameter's for the message.
+    pub reference: Option<String>,
     pub sighting: Sighting,
+    /// The number came as ten bare digits from a peer that may have meant a foreign one.
+    pub bare: bool,
     pub esrd: Option<Digits>,
     /// A key that another server has given the call.
     pub esrk: Option<Digits>,
     pub min: Option<Digits>,
 }
 
-impl Gateway {
-    pub fn begin_call(self: &Arc<Self>, origination: Origination) -> Begun {
-        let Origination { reporter, sighting: Sighting { identity, movement, fix }, esrd, esrk, min } = origination;
-        let now = clock::now();
-        let cell_esrd = movement.cell_id.as_ref().and_then(|cell| self.cells.by_cell(cell)?.sector.esrd);
-        let good_fix = fix.as_ref().is_some_and(|fix| {
-            fix.circle.radius_m <= self.settings.good_radius_m && now.since(fix.measured) < self.settings.max_age
-        });
-        let mut call = Call {
-            reporters: vec![(reporter, now)],
-            identity,
-            min,
-            esrd,
-            cell_esrd,
-            began: now,
-            active: now,
-            fixes: Vec::from_iter(fix),
-            ..Call::default()
-        };
-        apply_movement(&mut call, movement, now);
-        let coverage = self.coverage(&call, &Target { esrd, ..Target::default() });
-        call.psap = coverage.and_then(|(coverage, _)| coverage.sector.psap.clone());
-        // Only the feed can be told a key, so no other reporter's call takes one.
-        let psap = call.psap.clone().filter(|_| reporter == Reporter::Feed);
-        let begun = self.calls.begin(call, esrk, psap.as_deref());
+pub struct Events {
+    locator: Arc<Locator>,
+    recorder: Arc<Recorder>,
+}
 
-        // The core's report can be what first says which MME or AMF to ask.
-        let unlocated = || {
-            reporter == Reporter::Core
-                && begun.caller.state().call.fixes.iter().all(|fix| fix.source == Source::Handset)
-        };
-        if !good_fix && (!begun.repeated || unlocated()) {
-            self.position_new_call(&begun.caller);
-        }
-        if let Some(psap) = psap.filter(|_| begun.pool_exhausted) {
-            self.recorder.pool_exhausted(&psap);
-        }
-        if !begun.repeated {
-            self.record_call(&begun.caller);
-        }
-        begun
+impl Events {
+    pub(super) fn new(locator: Arc<Locator>, recorder: Arc<Recorder>) -> Self {
+        Self { locator, recorder }
     }
 
-    /// A repeated or unknown release is harmless.
+    /// Takes in the feed's origination. It ends once the call, and so its key, is on disk and at the mate.
+    pub async fn begin_call(&self, message: Message) -> Told {
+        let Locator { calls, cells, mate, .. } = &*self.locator;
+        let psap = place_of(cells, message.esrd, message.sighting.movement.cell_id.clone()).psap;
+        if let Some(mate) = mate.as_ref().filter(|_| psap.as_ref().is_some_and(|psap| calls.has_pool(psap))) {
+            mate.catch_up().await;
+        }
+        let told = self.hear(Step::Origination, message);
+        if let Some(psap) =
+            told.call.as_ref().and_then(|call| call.origin.psap.as_ref()).filter(|_| told.pool_exhausted)
+        {
+            self.recorder.pool_exhausted(psap, calls.withholds_keys());
+        }
+        self.settle().await;
+        told
+    }
+
+    /// Takes in the feed's release. A repeated or unknown one is harmless.
     pub async fn release_call(&self, id: Token) {
-        // The secret in a location URI finds the call too, but gives no right to end it.
-        let named = |caller: &Arc<Caller>| caller.state().call.handles.iter().any(|handle| handle.id == id);
-        if let Some(caller) = self.call_by_token(id).await.filter(named) {
-            self.release(&caller);
-        }
+        self.record(&self.locator.calls.delete(id), true);
+        self.settle().await;
     }
 
-    /// Takes in a handover, a late position or a release. Says whether the call is known.
-    pub async fn follow_call(&self, sighting: Sighting, released: bool) -> bool {
-        if matches!(self.calls.of_handset(&sighting.identity, clock::now()), Found::Nothing) {
-            self.consult_mate(&Target { identity: sighting.identity, ..Target::default() }).await;
+    /// Takes in an upstream server's origination or release.
+    pub async fn hear_from_upstream(&self, step: Step, message: Message) {
+        if let Some(mate) = self.locator.mate.as_ref().filter(|_| message.sighting.identity.is_empty()) {
+            mate.consult(&Target { esrk: message.esrk, ..Target::default() }).await;
         }
-        let now = clock::now();
-        let Found::Call(caller) = self.calls.of_handset(&sighting.identity, now) else { return false };
-        // The node that a call has left releases its own part, and the call goes on.
-        if released && caller.state().call.has_left(sighting.movement.serving.as_ref()) {
-            return true;
-        }
-        self.calls.update(&caller, |call| {
-            apply_movement(call, sighting.movement, now) | sighting.fix.is_some_and(|fix| add_fix(call, fix))
-        });
-        if released {
-            self.release(&caller);
-        }
-        true
+        self.hear(step, message);
     }
 
-    /// Takes in an MME's or an AMF's report.
-    pub async fn hear_from_core(self: &Arc<Self>, event: CoreEvent, sighting: Sighting) {
-        let begin = |sighting| {
-            drop(self.begin_call(Origination { reporter: Reporter::Core, sighting, esrd: None, esrk: None, min: None }))
+    /// Takes in an MME's or an AMF's report. `reference` is the same each time that the message is delivered.
+    pub fn hear_from_core(&self, event: CoreEvent, sighting: Sighting, reference: Option<String>) {
+        let step = match event {
+            CoreEvent::Origination => Step::Origination,
+            CoreEvent::Handover => Step::Handover,
+            CoreEvent::Release => Step::Release,
+            CoreEvent::Other => return,
         };
-        match event {
-            CoreEvent::Origination => begin(sighting),
-            // A handover shows that a call is up, even if its origination was missed.
-            CoreEvent::Handover if !self.follow_call(sighting.clone(), false).await => begin(sighting),
-            CoreEvent::Release => drop(self.follow_call(sighting, true).await),
-            CoreEvent::Handover | CoreEvent::Other => {}
-        }
-    }
-
-    /// The live or lingering call whose location URI holds `token`, and when it began.
-    pub async fn call_by_uri(&self, token: Token) -> Option<Time> {
-        let caller = self.call_by_token(token).await?;
-        let call = &caller.state().call;
-        // A call's id finds it too, but is no secret.
-        call.handles.iter().any(|handle| handle.uri_token == token).then_some(call.began)
-    }
-
-    async fn call_by_token(&self, token: Token) -> Option<Arc<Caller>> {
-        let target = Target { token: Some(token), ..Target::default() };
-        if matches!(self.calls.find(&target, clock::now()), Found::Nothing) {
-            self.consult_mate(&target).await;
-        }
-        let Found::Call(caller) = self.calls.find(&target, clock::now()) else { return None };
-        Some(caller)
+        // A peer that has restarted may use an id again, for another handset.
+        let reference = reference.map(|id| format!("{id} {step:?} {}", sighting.identity));
+        self.hear(step, Message { reporter: Reporter::Core, reference, sighting, ..Message::default() });
     }
 
     pub fn report_handset(&self, identity: Identity, fix: Fix) -> Filed {
-        self.calls.report(identity, fix, clock::now())
+        self.locator.calls.report(identity, self.locator.machine.clock.redate(fix))
     }
 
-    /// The position to push for a call: the first usable fix within `wait`, or else what is held.
-    pub async fn position_to_push(self: &Arc<Self>, caller: &Arc<Caller>, wait: Duration) -> Answer {
-        // With no time allowed, no backend is asked.
-        let mut query = Query::emergency(Protocol::Mlp, Asker::default(), Target::default(), LocType::Initial, wait);
-        query.quality = Quality { urgency: Urgency::LowDelay, ..Quality::default() };
-        let finding = self.follow(caller, &query, Arrival::now()).await;
-        Answer { outcome: finding.outcome, coverage: finding.coverage, call: finding.call, receipt: None }
+    /// When the live or lingering call whose location URI holds `token` began, by the wall clock.
+    pub async fn call_by_uri(&self, token: Token) -> Option<Time> {
+        let target = Target { token: Some(token), ..Target::default() };
+        if let Some(mate) = self.locator.mate.as_ref().filter(|_| self.locator.find(&target) == Found::Nothing) {
+            mate.consult(&target).await;
+        }
+        let Found::Call(call) = self.locator.find(&target) else { return None };
+        Some(self.locator.details(&call)?.began)
     }
 
-    fn release(&self, caller: &Arc<Caller>) {
-        if self.calls.release(caller, clock::now()) {
-            self.record_call(caller);
+    fn hear(&self, step: Step, message: Message) -> Told {
+        let Locator { calls, cells, machine, positioner, settings, .. } = &*self.locator;
+        let Message { reporter, reference, sighting: Sighting { identity, movement, fix }, bare, esrd, esrk, min } =
+            message;
+        let account = Account {
+            reporter,
+            reference: reference.map(|id| Token::of_text(&format!("{reporter} {id}"))),
+            identity,
+            bare,
+            min,
+            esrk,
+            place: place_of(cells, esrd, movement.cell_id),
+            serving: movement.serving,
+            fix: fix.map(|fix| Box::new(machine.clock.redate(fix))),
+        };
+        let told = calls.tell(step, account);
+        self.record(&told.news, step == Step::Release);
+        if let Some(call) = told.call.as_ref().filter(|call| step != Step::Release && calls.phase(call) == Phase::Live)
+        {
+            let mut by_network = call.fixes.iter().filter(|fix| fix.source != Source::Handset);
+            let is_good = |fix: &Fix| {
+                fix.circle.radius_m <= settings.good_radius_m
+                    && machine.clock.now().since(fix.measured) < settings.max_age
+            };
+            let wanted = match told.news.iter().any(|news| !news.released) {
+                true => !by_network.any(is_good),
+                // The core's report can be what first says which MME or AMF to ask.
+                false => reporter == Reporter::Core && by_network.next().is_none(),
+            };
+            if wanted {
+                positioner.position(call);
+            }
+        }
+        told
+    }
+
+    /// Audits the calls that a message `released`, or else those that it began.
+    fn record(&self, news: &[News], released: bool) {
+        for call in
+            news.iter().filter(|news| news.released == released).filter_map(|news| self.locator.details(&news.call))
+        {
+            let entry =
+                Entry::Call { id: call.id, released, identity: call.identity, esrd: call.esrd, esrk: call.esrk };
+            self.recorder.call_event(released, entry);
         }
     }
 
-    fn record_call(&self, caller: &Caller) {
-        let Some(call) = self.facts(&caller.state().call) else { return };
-        let entry = Entry::Call {
-            id: call.id,
-            released: call.released,
-            identity: call.identity,
-            esrd: call.esrd,
-            esrk: call.esrk,
-        };
-        self.recorder.call_event(call.released, entry);
+    /// So that whatever the feed says next, to either node, is heard after this. A restart then remembers it too.
+    async fn settle(&self) {
+        let Locator { calls, mate, .. } = &*self.locator;
+        let delivered = futures_util::future::OptionFuture::from(mate.as_ref().map(|mate| mate.deliver()));
+        tokio::join!(biased; calls.journalled(), delivered);
     }
 }

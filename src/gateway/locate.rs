@@ -3,152 +3,275 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout_at};
+use futures_util::future::{BoxFuture, OptionFuture};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::choice::{Choice, ServingArea, Situation, choose};
-use super::patience::Patience;
-use super::positioning::Asking;
-use super::{Arrival, CallFacts, Finding, Gateway};
-use crate::calls::{Caller, Found};
-use crate::cells::Coverage;
-use crate::host::clock;
-use crate::model::{Call, Failure, Fix, Outcome, Query, Source, Target, Time, Urgency};
+use super::answer::{Arrival, CallDetails, Finding};
+use super::asking::Asking;
+use super::choice::{Choice, Rules, ServingArea, Situation, choose};
+use super::commercial::Means;
+use super::mate::Mate;
+use super::patience::{Patience, Settings};
+use super::positioning::Positioner;
+use crate::calls::{Alarm, Calls, Found};
+use crate::cells::{Cells, Coverage};
+use crate::host::Machine;
+use crate::model::{
+    Asker, Call, Digits, Failure, Fix, LocType, Movement, Outcome, Protocol, Quality, Query, Role, Source, Target,
+    Time, Urgency,
+};
 
 /// A caller who was in a sector this recently is still near it.
 const EARLY: Duration = Duration::from_secs(30);
+/// Two sectors are near each other if their circles are no further apart than this.
+const NEAR_M: f64 = 2000.0;
+/// With the mate link down, the database brings the mate's calls within this time.
+const DATABASE_LAG: Duration = Duration::from_millis(600);
 
-impl Gateway {
-    pub(super) async fn locate(self: &Arc<Self>, query: &Query, arrival: Arrival) -> Finding {
+/// When a query may turn to the mate for a fix.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Help {
+    /// It is the mate that asks.
+    Never,
+    /// The mate has the query too, and is handed it if this node's backend fails outright.
+    WhileWaiting,
+    Always,
+}
+
+pub(super) struct Locator {
+    pub(super) settings: Settings,
+    pub(super) rules: Rules,
+    pub(super) machine: Arc<Machine>,
+    pub(super) cells: Arc<Cells>,
+    pub(super) calls: Arc<Calls>,
+    pub(super) positioner: Arc<Positioner>,
+    pub(super) mate: Option<Arc<Mate>>,
+}
+
+/// How asking the mate for a fix stands.
+enum Opinion<'a> {
+    Unasked,
+    Awaited(BoxFuture<'a, Option<Fix>>),
+    Given,
+    Withheld,
+}
+
+impl Locator {
+    pub(super) async fn locate(&self, query: &Query, arrival: Arrival, help: Help) -> Finding {
         let target = &query.target;
-        let caller = match self.find_call(query, arrival).await {
-            Found::Call(caller) if query.only_while_live && caller.state().call.released.is_some() => {
-                return self.ended(&caller);
-            }
-            Found::Call(caller) => {
-                self.calls.touch(&caller, arrival.time);
-                caller
-            }
-            Found::Ended(caller) => return self.ended(&caller),
-            Found::Ambiguous => return self.sector_only(target, arrival.time, Failure::Ambiguous),
+        let found = self.await_call(query, arrival).await;
+        self.calls.bid(if let Found::Call(call) = &found { Some(call) } else { None }, target.esrk);
+        let call = match found {
+            Found::Call(call) if query.only_while_live && call.released.is_some() => return self.ended(&call),
+            Found::Call(call) => call,
+            Found::Ended(call) => return self.ended(&call),
+            Found::Ambiguous => return self.sector_only(target, Failure::Ambiguous),
             Found::Nothing if self.settings.require_call || target.identity.is_empty() => {
-                return self.sector_only(target, arrival.time, Failure::NoCall);
+                return self.sector_only(target, Failure::NoCall);
             }
-            Found::Nothing => self.calls.stand_in(target, query.loc_type, arrival.time),
+            Found::Nothing => self.calls.stand_in(target, query.loc_type),
         };
-        tokio::select! {
-            biased;
-            finding = self.follow(&caller, query, arrival) => finding,
-            never = self.seek_second_opinion(&caller, query, arrival) => match never {},
+        // The caller may have dialled again unbeknown to this node, so the call's first fix will not do.
+        let other_sector = call.reported_esrd().zip(target.esrd).is_some_and(|(began_in, asked)| began_in != asked);
+        if query.loc_type == LocType::Initial && (other_sector || self.out_of_touch_for(&call).is_some()) {
+            let rebid = Query { loc_type: LocType::Current, ..query.clone() };
+            return Box::pin(self.follow(call, &rebid, arrival, help)).await;
         }
+        self.follow(call, query, arrival, help).await
     }
 
-    async fn find_call(&self, query: &Query, arrival: Arrival) -> Found {
-        // The ALI can be quicker than the network's own report of the call. A key, though, comes from a call.
-        let waits = self.settings.require_call
-            && !query.target.identity.is_empty()
-            && query.quality.urgency != Urgency::NoDelay;
-        let until = (arrival.instant + self.settings.call_wait).min(arrival.deadline(query));
-        loop {
-            let began = self.calls.began.notified();
-            match self.calls.find(&query.target, clock::now()) {
-                Found::Nothing if waits => {}
-                found => return found,
-            }
-            if timeout_at(until, began).await.is_err() {
-                let _ = timeout_at(arrival.deadline(query), self.consult_mate(&query.target)).await;
-                return self.calls.find(&query.target, clock::now());
-            }
-        }
+    /// The first usable fix of a call within `wait`, or else what is held. With no time allowed, no backend is asked.
+    pub(super) async fn first_fix(&self, call: Call, wait: Duration) -> Finding {
+        let target = Target { token: call.anchors.first().copied(), ..Target::default() };
+        let mut query = Query::emergency(Protocol::Mlp, Asker::default(), target, LocType::Initial, wait);
+        query.quality = Quality { urgency: Urgency::LowDelay, ..Quality::default() };
+        self.follow(call, &query, Arrival::now(), Help::Always).await
     }
 
-    /// Chooses again at every change to the caller, until the wait is over.
-    pub(super) async fn follow(self: &Arc<Self>, caller: &Arc<Caller>, query: &Query, arrival: Arrival) -> Finding {
-        let deadline = arrival.deadline(query);
-        let mut asking = Asking::new(self, caller, query, deadline);
-        loop {
-            let changed = caller.bell.notified();
-            let now = clock::now();
-            let call = caller.state().call.clone();
-            let coverage = self.coverage(&call, &query.target);
-            let patience = Patience::new(&self.settings, query, arrival.time, &call);
-            let serving = coverage.as_ref().map(|(coverage, seen)| ServingArea {
-                area: coverage.sector.area,
-                seen: *seen,
-                fix: coverage.fix(if call.is_announced() { *seen } else { arrival.time }),
-            });
-            let choice = choose(
-                &Situation { now, oldest: patience.oldest(now), serving: serving.as_ref(), fixes: &call.fixes },
-                &self.rules,
-            );
-            let Some(answered) = asking.advance(&call, patience.is_satisfied(&choice)) else { continue };
-
-            // With no call record, an old report may be from an earlier call.
-            let of_this_call = |fix: &&Fix| fix.arrived + self.settings.max_age >= call.began;
-            let handset_reported = call.fixes.iter().filter(of_this_call).any(|fix| fix.source == Source::Handset);
-            let stop =
-                patience.stop_at(&choice, answered, handset_reported).map_or(deadline, clock::instant_of).min(deadline);
-            if stop <= Instant::now() {
-                let early = serving.is_some_and(|serving| now.since(serving.seen) <= EARLY);
-                let finding = self.conclude(choice, asking.failure());
-                return Finding {
-                    coverage: coverage.map(|(coverage, _)| coverage),
-                    call: self.facts(&call),
-                    own_fault: asking.met_own_fault(),
-                    early,
-                    ..finding
-                };
-            }
-            // Thousands may be waiting, and need hold none of this while they do.
-            drop((call, choice, serving));
-            let _ = timeout_at(stop, changed).await;
-        }
-    }
-
-    /// `failure` is why the backends gave nothing usable, should that be so.
-    pub(super) fn conclude(&self, choice: Choice, failure: Failure) -> Finding {
-        let unmeasured = choice.usable().next().is_none();
-        let no_fix = (unmeasured && choice.chosen.is_some()).then_some(failure);
-        Finding {
-            losers: choice.losers,
-            no_fix,
-            ..Finding::of(choice.chosen.map_or(Outcome::Failed(failure), Outcome::Located))
-        }
+    /// The call that a query is about, as far as this node can vouch for it.
+    pub(super) fn find(&self, target: &Target) -> Found {
+        let found = self.calls.find(target, &|call, esrd| self.is_near(call, esrd));
+        let Found::Call(call) = &found else { return found };
+        // A substitute number or an upstream server's key may meanwhile have passed to another caller.
+        let is_doubtful = |silence| self.calls.could_have_passed_on(call, target, silence);
+        if self.out_of_touch_for(call).is_some_and(is_doubtful) { Found::Ambiguous } else { found }
     }
 
     /// The serving sector, and when the caller was seen in it.
     pub(super) fn coverage(&self, call: &Call, target: &Target) -> Option<(Coverage, Time)> {
-        let by_cell = || call.cell.as_ref().and_then(|(cell, seen)| Some((self.cells.by_cell(cell)?, *seen)));
+        let by_cell =
+            || call.cells.last().and_then(|(place, seen)| Some((self.cells.by_cell(place.cell.as_ref()?)?, *seen)));
         let by_esrd = || {
-            [call.reported_esrd(), target.esrd, call.cell_esrd]
-                .into_iter()
-                .flatten()
-                .find_map(|esrd| self.cells.by_esrd(esrd))
+            let esrds = [target.esrd, call.reported_esrd(), call.origin.cell_esrd];
+            esrds.into_iter().flatten().find_map(|esrd| self.cells.by_esrd(esrd))
         };
         // A cell is at least as recent as the ESRD, which is that of the call's start.
         by_cell().or_else(|| Some((by_esrd()?, call.began)))
     }
 
-    pub(super) fn facts(&self, call: &Call) -> Option<CallFacts> {
-        let first = call.handles.first()?;
-        Some(CallFacts {
-            id: first.id,
-            uri_token: first.uri_token,
-            began: call.began,
-            identity: call.identity,
-            min: call.min,
-            esrd: call.esrd.or(call.cell_esrd),
-            esrk: call.handles.iter().find_map(|handle| handle.esrk),
-            released: call.released.is_some(),
-        })
+    pub(super) fn details(&self, call: &Call) -> Option<CallDetails> {
+        call.is_announced().then(|| CallDetails::of(call, self.machine.clock.step_ms()))?
     }
 
-    fn ended(&self, caller: &Caller) -> Finding {
-        Finding { call: self.facts(&caller.state().call), ..Finding::of(Outcome::Failed(Failure::CallEnded)) }
+    pub(super) fn commercial(&self) -> Means<'_> {
+        let Self { settings, rules, machine, positioner, .. } = self;
+        Means { settings, rules, clock: &machine.clock, backends: &positioner.backends, queue: &positioner.queue }
     }
 
-    fn sector_only(&self, target: &Target, now: Time, why: Failure) -> Finding {
+    async fn await_call(&self, query: &Query, arrival: Arrival) -> Found {
+        let (target, found) = (&query.target, self.find(&query.target));
+        let wait = match &self.mate {
+            _ if found != Found::Nothing || query.quality.urgency == Urgency::NoDelay => return found,
+            // The ALI can be quicker than the network's own report of the call. A key, though, comes from a call.
+            _ if self.settings.require_call && !target.identity.is_empty() => self.settings.call_wait,
+            Some(mate) if target.identity.is_empty() && mate.is_down() && self.calls.hears_database() => DATABASE_LAG,
+            _ => return found,
+        };
+        let (until, alarm) = ((Instant::now() + wait).min(arrival.deadline(query)), Arc::default());
+        let _watch = self.calls.watch(target, &alarm);
+        loop {
+            alarm.reset();
+            match self.find(target) {
+                Found::Nothing if Instant::now() < until => drop(timeout_at(until, alarm.rung()).await),
+                found => return found,
+            }
+        }
+    }
+
+    /// Chooses again at every change to the call, until the wait is over.
+    async fn follow(&self, mut call: Call, query: &Query, arrival: Arrival, help: Help) -> Finding {
+        let (clock, alarm, deadline) = (&self.machine.clock, Arc::<Alarm>::default(), arrival.deadline(query));
+        let (asked, mut watch, mut opinion) = (clock.time_of(arrival.instant), None, Opinion::Unasked);
+        let held: Vec<_> = call.fixes.iter().filter(|fix| fix.arrived == asked).map(|fix| fix.circle).collect();
+        let mut asking = Asking::new(&self.positioner, query, &alarm, deadline);
+        let mut must_watch = !self.positioner.backends.is_empty();
+        loop {
+            if must_watch && watch.is_none() {
+                let anchored = Target { token: call.anchors.first().copied(), ..query.target };
+                watch = Some(self.calls.watch(&anchored, &alarm));
+                alarm.ring();
+            }
+            if alarm.has_rung() {
+                alarm.reset();
+                match self.find_again(call, &query.target) {
+                    Some(current) => call = current,
+                    None => return self.sector_only(&query.target, Failure::Ambiguous),
+                }
+            }
+            let (now, patience) = (clock.now(), Patience::new(&self.settings, query, asked, &call));
+            let (choice, coverage) = self.choose(&call, &query.target, &patience);
+            asking.advance(&call, patience.is_satisfied(&choice));
+            if alarm.has_rung() && Instant::now() < deadline {
+                continue;
+            }
+
+            let wanting = !patience.has_answer(&choice);
+            // A fix that fails the checks may only look old, by a wrong clock.
+            let own_fault = wanting && (asking.met_own_fault() || (asking.has_fix() && clock.doubt_ms().is_some()));
+            let mate =
+                self.mate.as_ref().filter(|_| help != Help::Never && wanting && matches!(opinion, Opinion::Unasked));
+            let seek_at =
+                mate.and_then(|_| (own_fault && help == Help::Always).then(Instant::now).or(asking.doubtful_from()));
+            if let Some(mate) = mate.filter(|_| seek_at.is_some_and(|at| at <= Instant::now())) {
+                opinion = Opinion::Awaited(Box::pin(mate.locate(query, arrival)));
+            }
+            let answered = match opinion {
+                Opinion::Given => true,
+                Opinion::Awaited(_) if wanting => false,
+                _ => !asking.is_waiting(),
+            };
+            // With no call record, an old report may be from an earlier call.
+            let is_report =
+                |fix: &Fix| fix.source == Source::Handset && fix.arrived + self.settings.max_age >= call.began;
+            let stop = patience.stop_at(&choice, answered, call.fixes.iter().chain(&call.unproven).any(is_report));
+            let stop = stop.map_or(deadline, |stop| clock.instant_of(stop)).min(deadline);
+            if stop <= Instant::now() {
+                let is_fresh = |fix: &Fix| {
+                    fix.is_measured()
+                        && fix.arrived >= asked
+                        && fix.measured + EARLY >= asked
+                        && !held.contains(&fix.circle)
+                };
+                return Finding {
+                    fresh: choice.chosen.as_ref().is_some_and(is_fresh),
+                    early: coverage.as_ref().is_some_and(|(_, seen)| now.since(*seen) <= EARLY),
+                    coverage: coverage.map(|(coverage, _)| coverage),
+                    call: self.details(&call),
+                    own_fault,
+                    role: if matches!(opinion, Opinion::Given) { Role::HandedOver } else { Role::Owner },
+                    ..Finding::of_choice(choice, asking.failure())
+                };
+            }
+            if !std::mem::replace(&mut must_watch, true) {
+                continue;
+            }
+            // Thousands may be waiting, and need not hold this while they do.
+            drop(choice);
+            let wake = seek_at.filter(|_| matches!(opinion, Opinion::Unasked)).map_or(stop, |at| at.min(stop));
+            let awaited = if let Opinion::Awaited(fix) = &mut opinion { Some(fix) } else { None };
+            tokio::select! {
+                biased;
+                () = alarm.rung() => {}
+                Some(fix) = OptionFuture::from(awaited) => {
+                    opinion = if fix.is_some() { Opinion::Given } else { Opinion::Withheld };
+                    let anchor = call.anchors.first().copied().unwrap_or_default();
+                    self.positioner.file(anchor, call.identity, fix, Movement::default());
+                }
+                () = sleep_until(wake) => {}
+            }
+        }
+    }
+
+    /// A waiting query moves on to its caller's newer call, but never to another caller's. `None` is ambiguous.
+    fn find_again(&self, call: Call, target: &Target) -> Option<Call> {
+        let by_name = target.esrk.is_none() && target.token.is_none();
+        match (by_name || !call.is_announced()).then(|| self.find(target)) {
+            Some(Found::Ambiguous) => None,
+            Some(Found::Call(current)) => self.calls.is_same_caller(&call, &current).then_some(current),
+            _ => Some(self.calls.latest(&call)),
+        }
+    }
+
+    fn choose(&self, call: &Call, target: &Target, patience: &Patience<'_>) -> (Choice, Option<(Coverage, Time)>) {
+        let (now, coverage) = (self.machine.clock.now(), self.coverage(call, target));
+        let serving = coverage.as_ref().map(|(coverage, seen)| ServingArea {
+            area: coverage.sector.area,
+            seen: *seen,
+            fix: self.sector_fix(coverage, if call.is_announced() { *seen } else { patience.asked }),
+        });
+        let in_sector = |fix: &&Fix| {
+            serving.as_ref().is_none_or(|serving| serving.area.metres_from(fix.circle.centre) <= fix.circle.radius_m)
+        };
+        let fixes: Vec<Fix> = call.fixes.iter().chain(call.unproven.iter().filter(in_sector)).cloned().collect();
+        let situation = Situation { now, oldest: patience.oldest(now), serving: serving.as_ref(), fixes: &fixes };
+        (choose(&situation, &self.rules), coverage)
+    }
+
+    fn sector_fix(&self, coverage: &Coverage, seen: Time) -> Fix {
+        let step_ms = self.machine.clock.step_ms();
+        coverage.fix(seen.shifted(step_ms)).shifted(-step_ms)
+    }
+
+    fn is_near(&self, call: &Call, esrd: Digits) -> Option<bool> {
+        let asked = self.cells.by_esrd(esrd)?.circle;
+        let cells = call.cells.iter().filter_map(|(place, _)| self.cells.by_cell(place.cell.as_ref()?));
+        let is_near =
+            |own: Coverage| own.circle.centre.metres_to(asked.centre) <= own.circle.radius_m + asked.radius_m + NEAR_M;
+        cells.chain(call.origin.sector().and_then(|esrd| self.cells.by_esrd(esrd))).map(is_near).max()
+    }
+
+    /// For how long this node has had no way to hear of a call that was told to its mate.
+    fn out_of_touch_for(&self, call: &Call) -> Option<Duration> {
+        self.mate.as_ref().filter(|mate| call.was_told_to(&mate.name))?.cut_off_for()
+    }
+
+    fn ended(&self, call: &Call) -> Finding {
+        Finding { call: self.details(call), ..Finding::of(Outcome::Failed(Failure::CallEnded)) }
+    }
+
+    fn sector_only(&self, target: &Target, why: Failure) -> Finding {
         let coverage = target.esrd.and_then(|esrd| self.cells.by_esrd(esrd));
-        let choice = Choice { chosen: coverage.as_ref().map(|coverage| coverage.fix(now)), losers: Vec::new() };
-        Finding { coverage, ..self.conclude(choice, why) }
+        let chosen = coverage.as_ref().map(|coverage| coverage.fix(self.machine.clock.wall()));
+        Finding { coverage, ..Finding::of_choice(Choice { chosen, losers: Vec::new() }, why) }
     }
 }

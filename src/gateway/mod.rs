@@ -1,10 +1,13 @@
 //! The one path of a query, whatever its protocol: own, locate, choose, record.
 
+mod answer;
+mod asking;
 mod backend;
 pub mod choice;
 mod commercial;
 mod events;
 mod locate;
+pub mod mate;
 pub mod pair;
 mod patience;
 mod positioning;
@@ -12,68 +15,25 @@ mod queue;
 mod recorder;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use serde::Deserialize;
-use tokio::time::Instant;
-
+pub use answer::{Arrival, CallDetails};
 pub use backend::{Backend, Outage, Reply, Request, Watched};
-pub use events::Origination;
+pub use events::{Events, Message};
+pub use patience::Settings;
 pub use queue::{Depth, Settings as QueueSettings};
 pub use recorder::Recorder;
 
+use self::answer::Finding;
 use self::choice::Rules;
+use self::locate::{Help, Locator};
+use self::mate::{Envelope, Mate, Response, Standby};
 use self::pair::{Pair, Receipt};
+use self::positioning::Positioner;
 use self::queue::Queue;
 use crate::calls::Calls;
 use crate::cells::{Cells, Coverage};
-use crate::host::setting::{amount, duration};
-use crate::host::{Metrics, clock};
-use crate::model::{
-    Address, Candidate, Class, Digits, Failure, Identity, Numbering, Outcome, Query, Role, Time, Token,
-};
-
-/// The `[locate]` settings.
-#[derive(Debug, Clone, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    /// With no live emergency call, no backend is asked.
-    pub require_call: bool,
-    /// How long a query waits for its call under `require_call`.
-    #[serde(deserialize_with = "duration")]
-    pub call_wait: Duration,
-    /// How long into a call a coarse answer waits for the handset.
-    #[serde(deserialize_with = "duration")]
-    pub handset_wait: Duration,
-    /// The oldest fix that is current.
-    #[serde(deserialize_with = "duration")]
-    pub max_age: Duration,
-    /// A checked fix this good ends the wait.
-    #[serde(deserialize_with = "amount")]
-    pub good_radius_m: f64,
-    /// How long the network gets to contradict a good handset fix.
-    #[serde(deserialize_with = "duration")]
-    pub cross_check_wait: Duration,
-    /// How long a query waits for better after its first usable fix.
-    #[serde(deserialize_with = "duration")]
-    pub improve_wait: Duration,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        let seconds = Duration::from_secs;
-        Self {
-            require_call: false,
-            call_wait: seconds(2),
-            handset_wait: Duration::ZERO,
-            // A handset reports once a minute.
-            max_age: seconds(75),
-            good_radius_m: 50.0,
-            cross_check_wait: seconds(3),
-            improve_wait: seconds(5),
-        }
-    }
-}
+use crate::host::{Machine, Metrics};
+use crate::model::{Address, Class, Failure, Numbering, Outcome, Query};
 
 /// What a gateway is built from.
 pub struct Parts {
@@ -81,51 +41,33 @@ pub struct Parts {
     pub rules: Rules,
     pub queue: QueueSettings,
     pub numbering: Numbering,
+    pub machine: Arc<Machine>,
     pub cells: Arc<Cells>,
     pub calls: Arc<Calls>,
     pub recorder: Recorder,
     pub backends: Vec<Arc<Watched>>,
-    pub pair: Option<Pair>,
+    pub mate: Option<(Mate, Standby)>,
 }
 
 pub struct Gateway {
-    settings: Settings,
-    rules: Rules,
-    queue: Arc<Queue>,
     pub numbering: Numbering,
+    pub machine: Arc<Machine>,
     pub cells: Arc<Cells>,
     pub calls: Arc<Calls>,
-    pub recorder: Recorder,
+    pub recorder: Arc<Recorder>,
     pub backends: Vec<Arc<Watched>>,
+    pub events: Events,
     pub pair: Option<Pair>,
-}
-
-/// When a request came, by both clocks.
-#[derive(Debug, Clone, Copy)]
-pub struct Arrival {
-    pub instant: Instant,
-    pub time: Time,
-}
-
-impl Arrival {
-    pub fn now() -> Self {
-        Self { instant: Instant::now(), time: clock::now() }
-    }
-
-    fn earlier(self, by: Duration) -> Self {
-        Self { instant: self.instant.checked_sub(by).unwrap_or(self.instant), time: self.time - by }
-    }
-
-    fn deadline(self, query: &Query) -> Instant {
-        self.instant + query.time_allowed()
-    }
+    locator: Arc<Locator>,
 }
 
 /// What a protocol needs to write its answer.
 pub struct Answer {
     pub outcome: Outcome,
     pub coverage: Option<Coverage>,
-    pub call: Option<CallFacts>,
+    pub call: Option<CallDetails>,
+    /// The position was obtained for this query, and was not held from before it.
+    pub fresh: bool,
     /// To be confirmed once the answer has been written to the asker. The mate waits for that.
     pub receipt: Option<Receipt>,
 }
@@ -133,7 +75,12 @@ pub struct Answer {
 impl Answer {
     /// An outcome that involved no call and no sector.
     pub fn of(outcome: Outcome) -> Self {
-        Self { outcome, coverage: None, call: None, receipt: None }
+        Self { outcome, coverage: None, call: None, fresh: true, receipt: None }
+    }
+
+    fn of_finding(finding: &Finding, receipt: Option<Receipt>) -> Self {
+        let Finding { outcome, coverage, call, fresh, .. } = finding;
+        Self { outcome: outcome.clone(), coverage: coverage.clone(), call: *call, fresh: *fresh, receipt }
     }
 
     /// The address of an indoor cell, which is the caller's unless their position says that they have left.
@@ -144,89 +91,70 @@ impl Answer {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct CallFacts {
-    pub id: Token,
-    pub uri_token: Token,
-    pub began: Time,
-    pub identity: Identity,
-    pub min: Option<Digits>,
-    pub esrd: Option<Digits>,
-    pub esrk: Option<Digits>,
-    pub released: bool,
-}
-
-/// An answer with its reasons.
-struct Finding {
-    outcome: Outcome,
-    coverage: Option<Coverage>,
-    call: Option<CallFacts>,
-    losers: Vec<Candidate>,
-    /// Why the outcome is only the sector.
-    no_fix: Option<Failure>,
-    /// A backend was unreachable or broken, so the mate may do better.
-    own_fault: bool,
-    /// The caller was seen in the sector only moments before.
-    early: bool,
-    role: Role,
-}
-
-impl Finding {
-    fn of(outcome: Outcome) -> Self {
-        Self {
-            outcome,
-            coverage: None,
-            call: None,
-            losers: Vec::new(),
-            no_fix: None,
-            own_fault: false,
-            early: false,
-            role: Role::Owner,
-        }
-    }
-}
-
 impl Gateway {
     pub fn new(parts: Parts, metrics: &Metrics) -> Arc<Self> {
-        let Parts { settings, rules, queue, numbering, cells, calls, recorder, backends, pair } = parts;
-        Arc::new(Self {
+        let Parts { settings, rules, queue, numbering, machine, cells, calls, recorder, backends, mate } = parts;
+        let (recorder, mate) = (Arc::new(recorder), mate.map(|(mate, standby)| (Arc::new(mate), standby)));
+        let positioner =
+            Positioner::new(backends.clone(), Queue::new(queue, metrics), &numbering, &machine, &cells, &calls);
+        let locator = Arc::new(Locator {
             settings,
             rules,
-            queue: Arc::new(Queue::new(queue, metrics)),
+            machine: Arc::clone(&machine),
+            cells: Arc::clone(&cells),
+            calls: Arc::clone(&calls),
+            positioner,
+            mate: mate.as_ref().map(|(mate, _)| Arc::clone(mate)),
+        });
+        Arc::new(Self {
+            events: Events::new(Arc::clone(&locator), Arc::clone(&recorder)),
+            pair: mate.map(|(mate, standby)| Pair::new(mate, standby, Arc::clone(&locator))),
             numbering,
+            machine,
             cells,
             calls,
             recorder,
             backends,
-            pair,
+            locator,
         })
     }
 
     pub fn queue_depth(&self) -> Depth {
-        self.queue.depth()
+        self.locator.positioner.queue.depth()
     }
 
     /// Answers before the query's deadline, whatever else happens.
-    pub async fn answer(self: &Arc<Self>, query: &Query, arrival: Arrival) -> Answer {
+    pub async fn answer(&self, query: &Query, arrival: Arrival) -> Answer {
         let exit = Exit { recorder: &self.recorder, query, arrival, taken: false };
         let (finding, receipt) = match (&self.pair, query.class) {
             (Some(pair), Class::Emergency) if query.sent_to_both => {
-                Box::pin(self.answer_as_pair(pair, query, arrival)).await
+                let (finding, receipt) = Box::pin(pair.answer(query, arrival)).await;
+                self.recorder.count_role(finding.role);
+                (finding, Some(receipt))
             }
-            (_, Class::Emergency) => {
-                self.consult_mate(&query.target).await;
-                (self.locate(query, arrival).await, None)
+            (pair, Class::Emergency) => {
+                if let Some(pair) = pair {
+                    Box::pin(pair.mate.consult_for(query, arrival)).await;
+                }
+                (self.locator.locate(query, arrival, Help::Always).await, None)
             }
-            _ => (Box::pin(self.locate_commercially(query, arrival)).await, None),
+            _ => (Box::pin(commercial::locate(self.locator.commercial(), query, arrival)).await, None),
         };
-        let answer = Answer {
-            outcome: finding.outcome.clone(),
-            coverage: finding.coverage.clone(),
-            call: finding.call,
-            receipt,
-        };
+        let answer = Answer::of_finding(&finding, receipt);
         exit.take(finding);
         answer
+    }
+
+    pub async fn answer_mate(&self, envelope: Envelope) -> Response {
+        match &self.pair {
+            Some(pair) => pair.answer_mate(envelope).await,
+            None => Response::Stranger("it has no [pair] section".to_owned()),
+        }
+    }
+
+    /// The position to push for a call: the first usable fix within `wait`, or else what is held.
+    pub async fn position_to_push(&self, call: crate::model::Call, wait: std::time::Duration) -> Answer {
+        Answer::of_finding(&self.locator.first_fix(call, wait).await, None)
     }
 }
 

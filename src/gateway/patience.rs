@@ -2,12 +2,56 @@
 
 use std::time::Duration;
 
-use super::Settings;
+use serde::Deserialize;
+
 use super::choice::Choice;
+use crate::host::setting::{amount, duration};
 use crate::model::{Call, Class, Fix, LocType, Query, Source, Time, Urgency};
 
 /// Most protocols cut a fix's time down to the second.
 const ROUNDING: Duration = Duration::from_secs(1);
+
+/// The `[locate]` settings.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// With no live emergency call, no backend is asked.
+    pub require_call: bool,
+    /// How long a query waits for its call under `require_call`.
+    #[serde(deserialize_with = "duration")]
+    pub call_wait: Duration,
+    /// How long into a call a coarse answer waits for the handset.
+    #[serde(deserialize_with = "duration")]
+    pub handset_wait: Duration,
+    /// The oldest fix that is current.
+    #[serde(deserialize_with = "duration")]
+    pub max_age: Duration,
+    /// A checked fix this good ends the wait.
+    #[serde(deserialize_with = "amount")]
+    pub good_radius_m: f64,
+    /// How long the network gets to contradict a good handset fix.
+    #[serde(deserialize_with = "duration")]
+    pub cross_check_wait: Duration,
+    /// How long a query waits for better after its first usable fix.
+    #[serde(deserialize_with = "duration")]
+    pub improve_wait: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let seconds = Duration::from_secs;
+        Self {
+            require_call: false,
+            call_wait: seconds(2),
+            handset_wait: Duration::ZERO,
+            // A handset reports once a minute.
+            max_age: seconds(75),
+            good_radius_m: 50.0,
+            cross_check_wait: seconds(3),
+            improve_wait: seconds(5),
+        }
+    }
+}
 
 pub(super) struct Patience<'a> {
     pub(super) settings: &'a Settings,
@@ -54,6 +98,15 @@ impl<'a> Patience<'a> {
         })
     }
 
+    /// Whether the query has a fix from the network, or a good one from the handset.
+    pub(super) fn has_answer(&self, choice: &Choice) -> bool {
+        self.answering(choice).any(|fix| fix.source != Source::Handset || fix.circle.radius_m <= self.good_m())
+    }
+
+    fn good_m(&self) -> f64 {
+        self.query.quality.accuracy_m.unwrap_or(self.settings.good_radius_m)
+    }
+
     /// Whether what is held leaves no need to ask the backends.
     pub(super) fn is_satisfied(&self, choice: &Choice) -> bool {
         self.answering(choice).any(|fix| fix.source != Source::Handset || self.query.loc_type == LocType::Last)
@@ -75,10 +128,9 @@ impl<'a> Patience<'a> {
         let all_in =
             backends_answered.then(|| if handset_reported { asked } else { self.start + settings.handset_wait });
 
-        let good_m = query.quality.accuracy_m.unwrap_or(settings.good_radius_m);
         let cross_checked = self.answering(choice).any(|fix| fix.source != Source::Handset);
         let network_asked = self.call_began.filter(|_| query.loc_type == LocType::Initial).unwrap_or(asked);
-        let good = self.answering(choice).filter(|fix| fix.circle.radius_m <= good_m);
+        let good = self.answering(choice).filter(|fix| fix.circle.radius_m <= self.good_m());
         let good = good
             .map(|fix| if cross_checked { asked } else { fix.arrived.max(network_asked) + settings.cross_check_wait })
             .min();

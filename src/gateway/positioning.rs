@@ -1,216 +1,244 @@
-//! Asking the backends about an emergency caller. Queries for one caller share whatever is in flight.
+//! Asking the backends about an emergency caller. A positioning belongs to the call: it runs its full time
+//! whichever query began it, later queries share it, and its fix is there for the next bid.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use super::{Gateway, Reply, Request};
-use crate::calls::{Attempt, Caller, add_fix, apply_movement};
-use crate::host::clock;
-use crate::model::{Call, Class, Failure, LocType, Quality, Query, ServingNode, Urgency};
+use super::backend::{Request, Watched};
+use super::queue::Queue;
+use crate::calls::{Alarm, Calls};
+use crate::cells::Cells;
+use crate::host::{Machine, Signal};
+use crate::model::{
+    Account, Call, Class, Digits, Failure, Fix, Identity, LocType, Movement, Numbering, Place, Quality, Token, Urgency,
+};
 
-/// For a positioning that no query's deadline limits.
-const TIME_ALLOWED: Duration = Duration::from_secs(29);
-/// How long a node that a call has left is given to finish its positioning.
-const HANDOVER_GRACE: Duration = Duration::from_secs(1);
+const FULL_TIME: Duration = Duration::from_secs(29);
+/// A positioning that has waited this long for a slot, or for a backend that is down, is hindered.
+const HINDERED_AFTER: Duration = Duration::from_millis(200);
 
-/// One query's view of the backends.
-pub(super) struct Asking<'a> {
-    gateway: &'a Arc<Gateway>,
-    caller: &'a Arc<Caller>,
-    query: &'a Query,
-    deadline: Instant,
-    /// By backend.
-    turns: Vec<Turn>,
-    serving: Option<ServingNode>,
+pub(super) struct Positioner {
+    pub(super) backends: Vec<Arc<Watched>>,
+    pub(super) queue: Arc<Queue>,
+    numbering: Numbering,
+    machine: Arc<Machine>,
+    cells: Arc<Cells>,
+    calls: Arc<Calls>,
+    /// Those in flight, by the anchor of their call.
+    runs: Mutex<HashMap<Token, Vec<Arc<Run>>>>,
 }
 
-#[derive(Clone, Copy)]
-struct Turn {
-    /// How many attempts had ended when this query last looked.
-    seen: u32,
-    stage: Stage,
+/// One backend's part in one positioning.
+pub(super) struct Run {
+    pub(super) backend: usize,
+    pub(super) positioning: Arc<Positioning>,
+    state: Mutex<(Stage, Vec<Arc<Alarm>>)>,
+}
+
+pub(super) struct Positioning {
+    pub(super) anchor: Token,
+    pub(super) request: Request,
+    pub(super) began: Instant,
+    /// Those of the queries that have joined it. The earliest is its place in the queue.
+    deadlines: Signal<Vec<Instant>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Stage {
-    Unasked,
-    /// Another query, or the call's start, has asked.
-    Sharing,
-    Asked,
+pub(super) enum Stage {
+    Asking,
+    /// It has no slot yet, or its backend has gone down meanwhile.
+    Hindered(Failure),
     Ended(Option<Failure>),
 }
 
-impl<'a> Asking<'a> {
-    pub(super) fn new(gateway: &'a Arc<Gateway>, caller: &'a Arc<Caller>, query: &'a Query, deadline: Instant) -> Self {
-        let state = caller.state();
-        let turn = |backend| Turn {
-            seen: state.attempts.get(backend).map_or(0, |attempt: &Attempt| attempt.ended),
-            stage: Stage::Unasked,
-        };
-        let (turns, serving) = ((0..gateway.backends.len()).map(turn).collect(), serving_node(&state.call));
-        Self { gateway, caller, query, deadline, turns, serving }
+impl Run {
+    pub(super) fn stage(&self) -> Stage {
+        self.state.lock().0
     }
 
-    /// Asks whichever backends still need asking, unless the query is `satisfied` with `call`'s fixes.
-    /// Says whether all have answered, or `None` if an answer has come since `call` was copied.
-    pub(super) fn advance(&mut self, call: &Call, satisfied: bool) -> Option<bool> {
-        if self.turns.is_empty() {
-            return Some(true);
+    /// Rings `alarm` at each change of stage.
+    pub(super) fn join(&self, alarm: &Arc<Alarm>, deadline: Instant) {
+        self.state.lock().1.push(Arc::clone(alarm));
+        self.positioning.deadlines.update(|deadlines| deadlines.push(deadline));
+    }
+
+    fn enter(&self, stage: Stage) {
+        let state = &mut *self.state.lock();
+        if std::mem::replace(&mut state.0, stage) != stage {
+            state.1.iter().for_each(|alarm| alarm.ring());
         }
-        let mut request = self.gateway.request(call, self.query.loc_type, self.query.quality, self.deadline);
-        request.esrd = request.esrd.or(self.query.target.esrd);
-
-        let mut state = self.caller.state();
-        if state.call.fixes != call.fixes || state.call.serving != call.serving {
-            return None;
-        }
-        // After a handover, a backend that had nothing may now have the call.
-        let moved = self.serving != request.serving;
-        self.serving.clone_from(&request.serving);
-        state.attempts.resize(self.turns.len(), Attempt::default());
-        let mut to_ask = Vec::new();
-        for (backend, (turn, attempt)) in self.turns.iter_mut().zip(&mut state.attempts).enumerate() {
-            if std::mem::replace(&mut turn.seen, attempt.ended) != attempt.ended {
-                // Someone else's deadline need not be this query's.
-                let ran_out = turn.stage != Stage::Asked
-                    && matches!(attempt.failure, Some(Failure::TimedOut | Failure::Overloaded));
-                turn.stage = match turn.stage {
-                    Stage::Ended(_) => turn.stage,
-                    _ if ran_out || (attempt.outdated && attempt.failure.is_some()) => Stage::Unasked,
-                    _ => Stage::Ended(attempt.failure),
-                };
-            }
-            if moved && matches!(turn.stage, Stage::Ended(Some(_))) {
-                turn.stage = Stage::Unasked;
-            }
-            if turn.stage == Stage::Unasked && attempt.in_flight {
-                turn.stage = Stage::Sharing;
-            } else if turn.stage == Stage::Unasked
-                && !satisfied
-                && Instant::now() < self.deadline
-                && self.gateway.backends[backend].serves(&request)
-            {
-                (turn.stage, attempt.in_flight) = (Stage::Asked, true);
-                to_ask.push(backend);
-            }
-        }
-        drop(state);
-        self.gateway.position(self.caller, request, to_ask);
-        Some(!self.is_waiting())
-    }
-
-    fn is_waiting(&self) -> bool {
-        self.turns.iter().any(|turn| matches!(turn.stage, Stage::Sharing | Stage::Asked))
-    }
-
-    /// Why there is no usable fix, supposing that there is none.
-    pub(super) fn failure(&self) -> Failure {
-        let out_of_time = Instant::now() >= self.deadline;
-        let cause = |turn: &Turn| match turn.stage {
-            Stage::Ended(failure) => Some(failure.unwrap_or(Failure::Unusable)),
-            _ if out_of_time => Some(Failure::TimedOut),
-            Stage::Sharing | Stage::Asked => Some(Failure::NotWaited),
-            Stage::Unasked => None,
-        };
-        self.turns.iter().filter_map(cause).min().unwrap_or(Failure::NoBackend)
-    }
-
-    pub(super) fn met_own_fault(&self) -> bool {
-        self.turns.iter().any(|turn| matches!(turn.stage, Stage::Ended(Some(failure)) if failure.is_local()))
     }
 }
 
-fn serving_node(call: &Call) -> Option<ServingNode> {
-    call.serving.as_ref().map(|(node, _)| node.clone())
-}
+impl Positioner {
+    pub(super) fn new(
+        backends: Vec<Arc<Watched>>,
+        queue: Queue,
+        numbering: &Numbering,
+        machine: &Arc<Machine>,
+        cells: &Arc<Cells>,
+        calls: &Arc<Calls>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            backends,
+            queue: Arc::new(queue),
+            numbering: numbering.clone(),
+            machine: Arc::clone(machine),
+            cells: Arc::clone(cells),
+            calls: Arc::clone(calls),
+            runs: Mutex::default(),
+        })
+    }
 
-/// Ends once the call has been handed over from the node that `request` went to.
-async fn left_behind(caller: &Caller, request: &Request) {
-    loop {
-        let changed = caller.bell.notified();
-        if caller.state().call.has_left(request.serving.as_ref()) {
-            return sleep(HANDOVER_GRACE).await;
+    /// Positions a new call, so that the ALI's first query finds the fix waiting.
+    pub(super) fn position(self: &Arc<Self>, call: &Call) {
+        if let Ok(request) = self.request(call, LocType::Current, Quality::default(), None) {
+            self.share_or_start(call, request, (0..self.backends.len()).collect(), || true);
         }
-        changed.await;
-    }
-}
-
-impl Gateway {
-    /// Starts the positioning of a new call, so that the ALI's first query finds the fix waiting.
-    pub(super) fn position_new_call(self: &Arc<Self>, caller: &Arc<Caller>) {
-        let call = caller.state().call.clone();
-        let request = self.request(&call, LocType::Current, Quality::default(), Instant::now() + TIME_ALLOWED);
-        let mut state = caller.state();
-        state.attempts.resize(self.backends.len(), Attempt::default());
-        let to_ask = (0..self.backends.len())
-            .filter(|&backend| {
-                self.backends[backend].serves(&request)
-                    && !std::mem::replace(&mut state.attempts[backend].in_flight, true)
-            })
-            .collect();
-        drop(state);
-        self.position(caller, request, to_ask);
     }
 
-    fn request(&self, call: &Call, loc_type: LocType, quality: Quality, deadline: Instant) -> Request {
-        let has_other_name = call.identity.imsi.or(call.identity.imei).is_some();
-        // A query that will not wait still starts a full positioning, for the next one.
-        let (quality, deadline) = match quality.urgency {
-            Urgency::NoDelay => (Quality::default(), deadline.max(Instant::now() + TIME_ALLOWED)),
-            _ => (quality, deadline),
-        };
-        Request {
+    /// What to ask about a call. The error is why there is no name under which it is safe to ask.
+    pub(super) fn request(
+        &self,
+        call: &Call,
+        loc_type: LocType,
+        quality: Quality,
+        asked_esrd: Option<Digits>,
+    ) -> Result<Request, Failure> {
+        let (identity, esrd) = (call.identity, call.reported_esrd().or(call.origin.cell_esrd).or(asked_esrd));
+        if identity.is_empty() {
+            return Err(Failure::NoBackend);
+        }
+        let has_other_name = identity.imsi.or(identity.imei).is_some();
+        if !has_other_name && self.calls.is_contested(call) {
+            return Err(Failure::Ambiguous);
+        }
+        Ok(Request {
             class: Class::Emergency,
-            identity: call.identity,
-            number_is_shared: has_other_name && self.calls.is_shared(&call.identity, clock::now()),
-            esrd: call.reported_esrd().or(call.cell_esrd),
-            serving: serving_node(call),
+            identity,
+            number_is_shared: has_other_name && self.calls.shares_number(call),
+            spelling: call.spelling,
+            esrd,
+            serving: call.serving.first().cloned(),
             // A backend's last known position may be from long before the call, so a new one is preferred.
-            loc_type: if matches!(loc_type, LocType::Initial | LocType::Current) {
-                LocType::Current
-            } else {
-                LocType::CurrentOrLast
+            loc_type: match loc_type {
+                LocType::Initial | LocType::Current => LocType::Current,
+                LocType::Last | LocType::CurrentOrLast => LocType::CurrentOrLast,
             },
-            quality,
-            deadline,
+            // A query that will not wait still starts a full positioning, for the next one.
+            quality: if quality.urgency == Urgency::NoDelay { Quality::default() } else { quality },
+            deadline: Instant::now() + FULL_TIME,
+        })
+    }
+
+    /// Whether a run in flight can still bring what `request` wants of the call.
+    pub(super) fn suits(&self, run: &Run, call: &Call, request: &Request) -> bool {
+        let asked = &run.positioning.request;
+        let has_left = asked.serving.as_ref().zip(request.serving.as_ref()).is_some_and(|(a, b)| a.differs_from(b));
+        let is_nameless = |identity: &Identity| self.numbering.is_nameless(identity);
+        call.anchors.contains(&run.positioning.anchor)
+            && is_nameless(&asked.identity) == is_nameless(&request.identity)
+            && !(has_left && self.backends[run.backend].asks_serving_node())
+    }
+
+    /// A run for each of the `wanted` backends: one that is in flight, or else a new one if `may_start` allows.
+    pub(super) fn share_or_start(
+        self: &Arc<Self>,
+        call: &Call,
+        request: Request,
+        mut wanted: Vec<usize>,
+        may_start: impl FnOnce() -> bool,
+    ) -> Vec<Arc<Run>> {
+        let (mut in_flight, mut runs) = (self.runs.lock(), Vec::new());
+        wanted.retain(|&backend| {
+            let mut known = call.anchors.iter().filter_map(|anchor| in_flight.get(anchor)).flatten();
+            let shared = known.find(|run| run.backend == backend && self.suits(run, call, &request));
+            runs.extend(shared.cloned());
+            shared.is_none() && self.backends[backend].serves(&request)
+        });
+        let Some(&anchor) = call.anchors.first().filter(|_| !wanted.is_empty() && may_start()) else { return runs };
+        let positioning =
+            Arc::new(Positioning { anchor, request, began: Instant::now(), deadlines: Signal::default() });
+        let run = |backend| Run {
+            backend,
+            positioning: Arc::clone(&positioning),
+            state: Mutex::new((Stage::Asking, Vec::new())),
+        };
+        let started: Vec<Arc<Run>> = wanted.into_iter().map(run).map(Arc::new).collect();
+        in_flight.entry(anchor).or_default().extend(started.iter().cloned());
+        runs.extend(started.iter().cloned());
+        let positioner = Arc::clone(self);
+        self.machine.spawn(async move { positioner.carry_out(&positioning, &started).await });
+        runs
+    }
+
+    /// Makes a fact of what was learned of the call with this anchor, when it was asked about as `identity`.
+    pub(super) fn file(&self, anchor: Token, identity: Identity, fix: Option<Fix>, movement: Movement) {
+        if fix.is_some() || movement != Movement::default() {
+            let place = place_of(&self.cells, None, movement.cell_id);
+            let account =
+                Account { identity, place, serving: movement.serving, fix: fix.map(Box::new), ..Account::default() };
+            self.calls.located(anchor, account);
         }
     }
 
-    /// Runs apart from the query, as others may share it and a later one can use its fix.
-    fn position(self: &Arc<Self>, caller: &Arc<Caller>, request: Request, backends: Vec<usize>) {
-        if backends.is_empty() {
-            return;
-        }
-        let (gateway, caller) = (Arc::clone(self), Arc::clone(caller));
-        tokio::spawn(async move {
-            let slot = gateway.queue.acquire(Class::Emergency, request.deadline).await;
-            let (gateway, caller, request, granted) = (&gateway, &caller, &request, slot.is_some());
-            join_all(backends.into_iter().map(|backend| async move {
-                let asked = &gateway.backends[backend];
-                let reply = tokio::select! {
-                    reply = asked.ask(request), if granted => reply,
-                    () = left_behind(caller, request), if granted && asked.asks_serving_node() => {
-                        Err(Failure::PositioningFailed).into()
-                    }
-                    else => Err(Failure::Overloaded).into(),
-                };
-                gateway.deposit(caller, backend, request, reply);
-            }))
-            .await;
-        });
+    async fn carry_out(&self, positioning: &Positioning, runs: &[Arc<Run>]) {
+        let Positioning { anchor, request, deadlines, .. } = positioning;
+        let queued = async {
+            sleep(HINDERED_AFTER).await;
+            runs.iter().for_each(|run| run.enter(Stage::Hindered(Failure::Overloaded)));
+        };
+        let slot = beside(self.queue.acquire_for(Class::Emergency, request.deadline, deadlines), queued).await;
+        let ask = async |run: &Arc<Run>| {
+            let backend = &self.backends[run.backend];
+            let lost = async {
+                sleep(HINDERED_AFTER).await;
+                backend.is_down().await;
+                run.enter(Stage::Hindered(Failure::Unreachable));
+            };
+            let reply = if slot.is_some() {
+                run.enter(Stage::Asking);
+                beside(backend.ask(request), lost).await
+            } else {
+                Err(Failure::Overloaded).into()
+            };
+            let failure = reply.result.as_ref().err().copied();
+            // In this order, so that a query which finds no run in flight has already been told of its fix.
+            self.file(
+                *anchor,
+                request.identity,
+                reply.result.ok().map(|fix| self.machine.clock.redate(fix)),
+                reply.movement,
+            );
+            let mut in_flight = self.runs.lock();
+            in_flight.entry(*anchor).or_default().retain(|each| !Arc::ptr_eq(each, run));
+            if in_flight.get(anchor).is_some_and(Vec::is_empty) {
+                in_flight.remove(anchor);
+            }
+            run.enter(Stage::Ended(failure));
+        };
+        join_all(runs.iter().map(ask)).await;
     }
+}
 
-    fn deposit(&self, caller: &Arc<Caller>, backend: usize, request: &Request, reply: Reply) {
-        let failure = reply.result.as_ref().err().copied();
-        self.calls.update_state(caller, |state| {
-            let outdated = serving_node(&state.call) != request.serving;
-            let attempt = &mut state.attempts[backend];
-            *attempt = Attempt { in_flight: false, ended: attempt.ended.wrapping_add(1), failure, outdated };
-            let moved = apply_movement(&mut state.call, reply.movement, clock::now());
-            reply.result.is_ok_and(|fix| add_fix(&mut state.call, fix)) || moved
-        });
+/// Runs `work`, and for as long as it lasts `other` too.
+async fn beside<T>(work: impl Future<Output = T>, other: impl Future<Output = ()>) -> T {
+    tokio::select! {
+        biased;
+        result = work => result,
+        never = async { other.await; std::future::pending().await } => never,
     }
+}
+
+/// What the cell table makes of a stated ESRD and a cell.
+pub(super) fn place_of(cells: &Cells, esrd: Option<Digits>, cell: Option<crate::model::CellId>) -> Place {
+    let by_cell = cell.as_ref().and_then(|cell| cells.by_cell(cell));
+    let cell_esrd = by_cell.as_ref().and_then(|coverage| coverage.sector.esrd);
+    let psap = by_cell.or_else(|| cells.by_esrd(esrd?)).and_then(|coverage| coverage.sector.psap.clone());
+    Place { esrd, cell, cell_esrd, psap }
 }

@@ -8,10 +8,10 @@ use parking_lot::Mutex;
 use prometheus::HistogramVec;
 use serde::Deserialize;
 use tokio::sync::oneshot;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep_until};
 
-use crate::host::Metrics;
 use crate::host::setting::duration;
+use crate::host::{Metrics, Signal};
 use crate::model::Class;
 
 const MAX_COMMERCIAL_WAITING: usize = 1024;
@@ -99,9 +99,19 @@ impl Queue {
 
     /// `None` if the query is shed, or runs short of time.
     pub(super) async fn acquire(self: &Arc<Self>, class: Class, deadline: Instant) -> Option<Slot> {
+        self.acquire_for(class, deadline, &Signal::default()).await
+    }
+
+    /// The same for work that queries wait for. Its place is that of the earliest of their deadlines that can be met.
+    pub(super) async fn acquire_for(
+        self: &Arc<Self>,
+        class: Class,
+        deadline: Instant,
+        waiting: &Signal<Vec<Instant>>,
+    ) -> Option<Slot> {
         let began = Instant::now();
         let waits = self.waits.with_label_values(&[class.word()]);
-        let (place, granted) = {
+        let (mut place, mut granted) = {
             let mut lanes = self.lanes.lock();
             // Where there is room nobody of this class waits, as a freed slot is handed on at once.
             if lanes.has_room(class, &self.settings) {
@@ -120,10 +130,24 @@ impl Queue {
             lanes.of(class).waiting.insert(key, grant);
             (Place { queue: self, class, key }, granted)
         };
-        let slot = timeout_at(deadline.checked_sub(self.settings.min_time).unwrap_or(began), granted).await;
+        let too_late = |deadline: Instant| deadline.checked_sub(self.settings.min_time).unwrap_or(began);
+        let slot = loop {
+            let deadlines = waiting.get();
+            let earliest =
+                deadlines.iter().copied().filter(|&each| too_late(each) > Instant::now()).fold(deadline, Instant::min);
+            if class == Class::Emergency {
+                place.move_to(earliest);
+            }
+            tokio::select! {
+                biased;
+                slot = &mut granted => break slot.ok(),
+                () = sleep_until(too_late(earliest)) => if earliest == deadline { break None },
+                _ = waiting.until(|now| now.len() != deadlines.len()) => {}
+            }
+        };
         drop(place);
         waits.observe(began.elapsed().as_secs_f64());
-        slot.ok()?.ok()
+        slot
     }
 }
 
@@ -132,6 +156,17 @@ struct Place<'a> {
     queue: &'a Queue,
     class: Class,
     key: (Instant, u64),
+}
+
+impl Place<'_> {
+    fn move_to(&mut self, deadline: Instant) {
+        let mut lanes = self.queue.lanes.lock();
+        let waiting = &mut lanes.of(self.class).waiting;
+        if let Some(grant) = waiting.remove(&self.key) {
+            self.key.0 = deadline;
+            waiting.insert(self.key, grant);
+        }
+    }
 }
 
 impl Drop for Place<'_> {

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use prometheus::{HistogramVec, IntCounter, IntCounterVec};
 use tracing::{debug, warn};
 
-use super::{Arrival, Finding};
+use super::answer::{Arrival, Finding};
 use crate::audit::Audit;
 use crate::host::{Metrics, Throttle, clock};
 use crate::model::{Asker, Class, Entry, Failure, Outcome, Protocol, Query, QueryRecord, Refusal, Role, Time, Verdict};
@@ -239,10 +239,13 @@ impl Recorder {
         self.audit(entry);
     }
 
-    pub(super) fn pool_exhausted(&self, psap: &str) {
+    /// A pool whose keys are `withheld` has none to give either.
+    pub(super) fn pool_exhausted(&self, psap: &str, withheld: bool) {
         self.exhaustions.with_label_values(&[&psap.to_uppercase()]).inc();
         if self.logs[1].may_log() {
-            warn!(psap, "the ESRK pool is exhausted, so the call centre cannot ask for this caller by key");
+            let cause =
+                if withheld { "this node does not know which ESRKs are in use" } else { "the ESRK pool is exhausted" };
+            warn!(psap, "{cause}, so the call centre cannot ask for this caller by key");
         }
     }
 }

@@ -6,8 +6,17 @@ use serde::{Deserialize, Serialize};
 use super::{CellId, Digits, Fix, Identity, Name, Time, words};
 
 /// 128 random bits, written as 32 hexadecimal digits.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Token(pub [u8; 16]);
+
+impl Token {
+    /// The same for the same text, on both nodes and in every release.
+    pub fn of_text(text: &str) -> Self {
+        let mut bytes = [0; 16];
+        blake3::Hasher::new().update(text.as_bytes()).finalize_xof().fill(&mut bytes);
+        Self(bytes)
+    }
+}
 
 impl fmt::Display for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -34,7 +43,7 @@ impl FromStr for Token {
 
 super::serde_as_text!(Token);
 
-/// What one node gave out when the network told it of a call. A call reported to both nodes has two.
+/// What a node gave out when the network told it of a call. A call reported to both nodes can have two.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Handle {
     pub node: Name,
@@ -48,8 +57,10 @@ pub struct Handle {
 
 words! {
     /// The ways in which the network reports a call. One call may come by several.
+    #[derive(Default)]
     Reporter {
         /// `POST /v1/calls`.
+        #[default]
         Feed = "feed",
         /// An MME or AMF.
         Core = "core",
@@ -110,37 +121,88 @@ pub enum CoreEvent {
     Other,
 }
 
-/// An emergency call. With no handle it is only a caller whom a query or a handset has named.
+/// Where the network said that a caller was, and what the cell table made of it.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
+pub struct Place {
+    /// As the reporter, or the query, stated it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub esrd: Option<Digits>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cell: Option<CellId>,
+    /// The ESRD of that cell.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cell_esrd: Option<Digits>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub psap: Option<Name>,
+}
+
+impl Place {
+    pub fn of_esrd(esrd: Option<Digits>) -> Self {
+        Self { esrd, ..Self::default() }
+    }
+
+    pub fn sector(&self) -> Option<Digits> {
+        self.esrd.or(self.cell_esrd)
+    }
+
+    /// Whether these are certainly two sectors.
+    pub fn differs_from(&self, other: &Self) -> bool {
+        let by_sector = self.sector().zip(other.sector()).map(|(ours, theirs)| ours != theirs);
+        by_sector.or_else(|| Some(self.cell.as_ref()? != other.cell.as_ref()?)).unwrap_or(false)
+    }
+}
+
+/// An emergency call, as its facts have it. With no handle it is only a caller whom a query has named.
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Call {
+    /// By which facts name it. New facts use the first.
+    pub anchors: Vec<Token>,
     /// Oldest first.
     pub handles: Vec<Handle>,
     /// Who has reported it, and when each first did.
     pub reporters: Vec<(Reporter, Time)>,
+    /// What the network calls the handset, and so what it is asked about.
     pub identity: Identity,
+    /// Each leg's identity, completed from the other facts. Any of them finds the call.
+    pub names: Vec<Identity>,
+    /// The number as an upstream server wrote it, where that was ten bare digits.
+    pub spelling: Option<Digits>,
     /// The mobile identification number of a CDMA handset, which E2 passes on.
     pub min: Option<Digits>,
-    /// As the call event or the query stated it.
-    pub esrd: Option<Digits>,
-    /// The ESRD of the cell in which the call began, by the cell table.
-    pub cell_esrd: Option<Digits>,
-    /// The PSAP of the sector in which the call began.
-    pub psap: Option<Name>,
-    /// The serving cell, and when it was last reported.
-    pub cell: Option<(CellId, Time)>,
-    /// The serving node, and since when.
-    pub serving: Option<(ServingNode, Time)>,
+    /// Where it began.
+    pub origin: Place,
+    /// The cells in which it has been seen, and when; oldest first.
+    pub cells: Vec<(Place, Time)>,
+    /// The nodes that have served it; the latest first.
+    pub serving: Vec<ServingNode>,
     pub began: Time,
-    /// The last event, report or query, from which a call with no release expires.
+    /// Its last origination or sign of life, from which it expires.
     pub active: Time,
+    /// When it was released or replaced by a redial, or else when it expires.
+    pub ends: Time,
     pub released: Option<Time>,
-    /// The same handset has called again, so only this call's handles still lead to it.
-    pub replaced: bool,
+    /// From when its keys rest, unless a bid is later. That is its expiry if the caller may yet be on the line.
+    pub keys_rest_from: Time,
+    /// Nobody has released it, and the handset's next call may be only a late repeat of this one.
+    pub may_go_on: bool,
+    /// When the bearers that it used end, which can be later.
+    pub bearers_end: Time,
     pub fixes: Vec<Fix>,
-    /// Handset reports, by time of arrival, that were filed here and proved to be another caller's.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub disowned: Vec<Time>,
+    /// Fixes that may be another handset's, and so count only inside the call's sector.
+    pub unproven: Vec<Fix>,
+    /// Oldest first.
+    pub pushes: Vec<Push>,
+}
+
+/// A report that a receiver has been sent.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Push {
+    /// By its place among the `[[report_to]]`.
+    pub receiver: usize,
+    pub release: bool,
+    /// How the report named the caller. The receiver must recognise the release.
+    pub named: Identity,
 }
 
 impl Call {
@@ -150,28 +212,12 @@ impl Call {
 
     /// The ESRD of a call event. One that an earlier query stated may be from an earlier call.
     pub fn reported_esrd(&self) -> Option<Digits> {
-        self.esrd.filter(|_| self.is_announced())
+        self.origin.esrd.filter(|_| self.is_announced())
     }
 
-    /// Whether the call is known to be served by a node other than `node`.
-    pub fn has_left(&self, node: Option<&ServingNode>) -> bool {
-        self.serving.as_ref().zip(node).is_some_and(|((serving, _), node)| serving.differs_from(node))
+    pub fn was_told_to(&self, node: &str) -> bool {
+        self.handles.iter().any(|handle| handle.node == node)
     }
-
-    /// What `node` gave out for this call, or failing that what its mate did.
-    pub fn handle(&self, node: &str) -> Option<&Handle> {
-        self.handles.iter().find(|handle| handle.node == node).or(self.handles.first())
-    }
-}
-
-/// What the journal and the database carry. Applying one twice, or two in either order, gives the same table.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum CallEvent {
-    /// All that a node knows of one call.
-    Call(Call),
-    /// A handset's report that matched no call.
-    Report { identity: Identity, fix: Fix },
 }
 
 /// A range of ESRKs that routes to one PSAP.

@@ -97,6 +97,9 @@ pub struct Fix {
     pub floor: Option<Name>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub speed_mps: Option<f64>,
+    /// How far its times have been moved from those that were stated, to suit a node's steady clock.
+    #[serde(skip)]
+    pub shift_ms: i64,
 }
 
 /// What a backend leaves unsaid.
@@ -169,7 +172,27 @@ impl Fix {
             height: None,
             floor: None,
             speed_mps: None,
+            shift_ms: 0,
         })
+    }
+
+    /// Stated times move by whole seconds, so that two fixes of the same second stay so, and arrival orders them.
+    pub fn shifted(self, millis: i64) -> Self {
+        let whole = |millis: i64| (millis + 500).div_euclid(1000) * 1000;
+        let stated_ms = whole(self.shift_ms + millis) - whole(self.shift_ms);
+        Self {
+            measured: self.measured.shifted(stated_ms),
+            arrived: self.arrived.shifted(millis),
+            handset_time: self.handset_time.map(|time| time.shifted(stated_ms)),
+            shift_ms: self.shift_ms + millis,
+            ..self
+        }
+    }
+
+    /// With the times that its source stated, which are those to deliver.
+    pub fn unshifted(self) -> Self {
+        let back = -self.shift_ms;
+        self.shifted(back)
     }
 
     pub fn is_measured(&self) -> bool {

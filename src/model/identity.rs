@@ -58,11 +58,6 @@ impl Identity {
             .unwrap_or(false)
     }
 
-    /// Whether both carry an IMSI or both an IMEI, so that a match does not rest on the number alone.
-    pub fn comparable_by_handset(&self, other: &Self) -> bool {
-        self.imsi.and(other.imsi).or(self.imei.and(other.imei)).is_some()
-    }
-
     /// `self`, with what it lacks taken from `other`.
     pub fn joined(self, other: Self) -> Self {
         Self { number: self.number.or(other.number), imsi: self.imsi.or(other.imsi), imei: self.imei.or(other.imei) }
@@ -77,6 +72,16 @@ impl fmt::Display for Identity {
             parts.iter().filter_map(|(label, value)| Some(format!("{label}{}", (*value)?))).collect();
         f.pad(&if known.is_empty() { "an unnamed caller".to_owned() } else { known.join(", ") })
     }
+}
+
+/// Whether two identities name one handset.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Likeness {
+    Same,
+    /// They go by one substitute number, as other handsets may.
+    Alias,
+    Unknown,
+    Different,
 }
 
 /// The `[numbering]` settings: how the ways of writing one number become one value.
@@ -136,9 +141,54 @@ impl Numbering {
     }
 
     pub fn is_substitute(&self, number: Digits) -> bool {
-        number.starts_with(self.country_code)
-            && self.substitute_prefixes.iter().any(|&prefix| self.national(number).starts_with(prefix))
+        let begins = |&prefix: &Digits| self.country_code.then(prefix).is_some_and(|start| number.starts_with(start));
+        self.substitute_prefixes.iter().any(begins)
     }
+
+    /// The handset's number, unless that is a substitute.
+    pub fn own_number(&self, identity: &Identity) -> Option<Digits> {
+        identity.number.filter(|&number| !self.is_substitute(number))
+    }
+
+    /// Whether nothing but a substitute number is known of the handset.
+    pub fn is_nameless(&self, identity: &Identity) -> bool {
+        identity.imsi.or(identity.imei).or_else(|| self.own_number(identity)).is_none()
+    }
+
+    /// The last seven digits of each substitute number that the handset may go by: the one that it was given,
+    /// and those of its IMEI with and without the check digit (TS 23.271, 6.4.3).
+    pub fn aliases(&self, identity: &Identity) -> impl Iterator<Item = Digits> + use<> {
+        let Identity { number, imei, .. } =
+            if self.own_number(identity).is_some() { Identity::default() } else { *identity };
+        [number, imei, imei.and_then(with_check_digit)].into_iter().flatten().map(|digits| digits.last(7))
+    }
+
+    /// Two IMSIs decide, then two real numbers, then two IMEIs: a handset with two SIMs can report either IMEI.
+    pub fn compare(&self, a: &Identity, b: &Identity) -> Likeness {
+        let equal = |a: Option<Digits>, b: Option<Digits>| Some(a? == b?);
+        if let Some(same) = equal(a.imsi, b.imsi) {
+            return if same { Likeness::Same } else { Likeness::Different };
+        }
+        let (own_a, own_b) = (self.own_number(a), self.own_number(b));
+        let goes_by = |named: &Identity, other: &Identity| {
+            named.number.is_some_and(|number| self.aliases(other).any(|alias| alias == number.last(7)))
+        };
+        match equal(own_a, own_b).or(equal(a.imei, b.imei)) {
+            Some(true) => Likeness::Same,
+            Some(false) => Likeness::Different,
+            None if own_a.or(own_b).is_none() && (goes_by(a, b) || goes_by(b, a)) => Likeness::Alias,
+            None => Likeness::Unknown,
+        }
+    }
+}
+
+/// Luhn's formula, as TS 23.003 annex B applies it to 14 digits.
+fn with_check_digit(imei: Digits) -> Option<Digits> {
+    let term = |place: u32| {
+        let digit = imei.value() / 10_u64.pow(place) % 10 * if place.is_multiple_of(2) { 2 } else { 1 };
+        digit / 10 + digit % 10
+    };
+    imei.then(Digits::new((10 - (0..imei.count()).map(term).sum::<u64>() % 10) % 10, 1)?)
 }
 
 #[cfg(test)]
@@ -174,5 +224,31 @@ mod tests {
         assert!(!with("490154203237518").matches(&with("490154203237526")));
         assert!(with("490154203237518").matches(&with("")));
         assert!(!Identity::default().matches(&Identity::default()));
+    }
+
+    #[test]
+    fn the_strongest_identity_that_both_have_decides() {
+        use Likeness::{Alias, Different, Same, Unknown};
+        let numbering = Numbering::default();
+        let who = |text: &str| {
+            let parts: Vec<&str> = text.split('/').collect();
+            let [number, imsi, imei] = [0, 1, 2].map(|place| parts.get(place).copied().unwrap_or_default());
+            Identity { number: numbering.number(number), imsi: imsi.parse().ok(), imei: Identity::parse_imei(imei) }
+        };
+        for (a, b, expected) in [
+            ("6135550123/001011", "6135550123/001012", Different),
+            ("6135550123/001011", "6135550124/001011", Same),
+            ("6135550123//49015420323751", "6135550123//49015420323752", Same),
+            ("6135550123//49015420323751", "6135550124//49015420323751", Different),
+            ("9115550100//49015420323751", "9115550100//49015420323752", Different),
+            ("9115550100", "9115550100", Alias),
+            ("9115550100", "9115550101", Unknown),
+            ("9110323751", "//49015420323751", Alias),
+            ("9113237518", "//49015420323751", Alias),
+            ("9113237517", "//49015420323751", Unknown),
+            ("9110323751", "6135550123//49015420323751", Unknown),
+        ] {
+            assert_eq!([numbering.compare(&who(a), &who(b)), numbering.compare(&who(b), &who(a))], [expected; 2]);
+        }
     }
 }

@@ -78,7 +78,7 @@ pub struct Target {
     pub esrd: Option<Digits>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub esrk: Option<Digits>,
-    /// A call's id, or the secret in its location URI.
+    /// The secret in a call's location URI.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token: Option<Token>,
 }

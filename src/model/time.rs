@@ -34,6 +34,15 @@ impl Time {
         Duration::from_millis(u64::try_from(self.0 - earlier.0).unwrap_or(0))
     }
 
+    pub fn shifted(self, millis: i64) -> Self {
+        Self::from_millis(self.0.saturating_add(millis))
+    }
+
+    /// How many milliseconds after `other` this is; negative if it is before.
+    pub fn ahead_of(self, other: Self) -> i64 {
+        self.0 - other.0
+    }
+
     pub fn apart_from(self, other: Self) -> Duration {
         Duration::from_millis(self.0.abs_diff(other.0))
     }

@@ -16,12 +16,12 @@ use tracing::warn;
 
 use super::senders::{Denial, Kind, Senders};
 use crate::calls::Filed;
-use crate::gateway::{Gateway, Origination};
+use crate::gateway::{Gateway, Message};
 use crate::geo::Confidence;
 use crate::host::inbound::{Connection, authorization};
 use crate::host::setting::{Secret, Url};
 use crate::host::{Metrics, Throttle, clock};
-use crate::model::{Assumptions, Digits, Identity, Movement, Reporter, Sighting};
+use crate::model::{Assumptions, Digits, Identity, Movement, Reporter, Sighting, Step, Target};
 use crate::wire::mlp::{Trigger, read_report};
 use crate::wire::{aml, held, namf};
 
@@ -42,6 +42,8 @@ pub struct Intake {
     /// For positions that come with an AMF's notification, and with an upstream server's report.
     pub from_amf: Assumptions,
     pub from_upstream: Assumptions,
+    /// Whether the MLP backend has `national_numbers`.
+    pub upstream_is_national: bool,
     /// What location URIs begin with.
     pub held_url: Option<Url>,
 }
@@ -162,7 +164,7 @@ impl Service {
             }
             // An id that was never given is a call that is not there, which is what a release asks for.
             Route::ReleaseCall => match path.rsplit('/').next().and_then(|id| id.parse().ok()) {
-                Some(id) => gateway.release_call(id).await,
+                Some(id) => gateway.events.release_call(id).await,
                 None => return Ok(problem(StatusCode::NOT_FOUND, "a call's id is 32 hexadecimal digits")),
             },
             Route::UpstreamReport => {
@@ -183,7 +185,7 @@ impl Service {
             Route::AmlSms => self.sms(&body)?,
             Route::Notification => {
                 let (event, sighting) = namf::read_notification(&body, &self.intake.from_amf, clock::now())?;
-                gateway.hear_from_core(event, sighting).await;
+                gateway.events.hear_from_core(event, sighting, None);
             }
         }
         Ok(StatusCode::NO_CONTENT.into_response())
@@ -201,6 +203,9 @@ impl Service {
         let esrd = fields.take("esrd", "digits", Digits::parse_routing);
         let min = fields.take("min", "10 digits", |text| Digits::parse(text).filter(|min| min.count() == 10));
         let cell_id = fields.take("cell_id", "MCC-MNC-CELL, or a label", |text| text.parse().ok());
+        let reference = fields.take("call_id", "at most 256 characters", |text| {
+            (text.chars().count() <= 256).then(|| text.trim().to_owned())
+        });
         let ignored = fields.ignored();
         if identity.is_empty() {
             return Err(std::iter::once("a call needs a callback, an imsi or an imei".to_owned())
@@ -209,11 +214,10 @@ impl Service {
                 .join("; "));
         }
         let sighting = Sighting { identity, movement: Movement { cell_id, serving: None }, fix: None };
-        let begun = gateway.begin_call(Origination { reporter: Reporter::Feed, sighting, esrd, esrk: None, min });
-        // A key must be on disk before anyone is told it, or a restart could issue it again.
-        gateway.calls.journalled().await;
-        let mut answer = json!({"id": begun.handle.id});
-        let uri = held_url.as_ref().map(|base| json!(held::location_uri(base, begun.handle.uri_token)));
+        let message = Message { reporter: Reporter::Feed, reference, sighting, esrd, min, ..Message::default() };
+        let begun = gateway.events.begin_call(message).await;
+        let mut answer = json!({"id": begun.id});
+        let uri = held_url.as_ref().map(|base| json!(held::location_uri(base, begun.uri_token)));
         for (name, value) in [
             ("esrk", begun.esrk.map(|key| json!(key))),
             ("location_uri", uri),
@@ -223,30 +227,27 @@ impl Service {
                 answer[name] = value;
             }
         }
-        Ok((StatusCode::CREATED, [(LOCATION, format!("/v1/calls/{}", begun.handle.id))], Json(answer)).into_response())
+        Ok((StatusCode::CREATED, [(LOCATION, format!("/v1/calls/{}", begun.id))], Json(answer)).into_response())
     }
 
     async fn upstream_report(&self, body: &[u8]) -> Result<(), String> {
         let gateway = &self.intake.gateway;
         let mut report = read_report(body, &gateway.numbering, &self.intake.from_upstream, clock::now())?;
-        report.positions.retain(|position| !position.subject.target.identity.is_empty());
+        let step = if report.trigger == Trigger::Origination { Step::Origination } else { Step::Release };
+        report.positions.retain(|position| {
+            let target = &position.subject.target;
+            !target.identity.is_empty() || target.esrk.is_some()
+        });
         if report.positions.is_empty() {
-            return Err("the report has no eme_pos with a readable msid".to_owned());
+            return Err("the report has no eme_pos with a readable msid or esrk".to_owned());
         }
         for position in report.positions {
-            let target = position.subject.target;
-            let sighting =
-                Sighting { identity: target.identity, fix: position.result.ok().flatten(), ..Sighting::default() };
-            match report.trigger {
-                Trigger::Origination => drop(gateway.begin_call(Origination {
-                    reporter: Reporter::Upstream,
-                    sighting,
-                    esrd: target.esrd,
-                    esrk: target.esrk,
-                    min: None,
-                })),
-                Trigger::Release => drop(gateway.follow_call(sighting, true).await),
-            }
+            let Target { identity, maybe_cut, esrd, esrk, .. } = position.subject.target;
+            let sighting = Sighting { identity, fix: position.result.ok().flatten(), ..Sighting::default() };
+            // A server that is asked in national numbers reports in them too.
+            let bare = maybe_cut && !self.intake.upstream_is_national;
+            let message = Message { reporter: Reporter::Upstream, sighting, bare, esrd, esrk, ..Message::default() };
+            gateway.events.hear_from_upstream(step, message).await;
         }
         Ok(())
     }
@@ -274,11 +275,13 @@ impl Service {
             None => "unreadable",
             Some(aml::Report { fix: None, .. }) => "no_location",
             Some(aml::Report { identity, .. }) if identity.is_empty() => "no_identity",
-            Some(aml::Report { identity, fix: Some(fix) }) => match self.intake.gateway.report_handset(identity, fix) {
-                Filed::WithCall => "matched",
-                Filed::Kept => "kept",
-                Filed::Ambiguous => "ambiguous",
-            },
+            Some(aml::Report { identity, fix: Some(fix) }) => {
+                match self.intake.gateway.events.report_handset(identity, fix) {
+                    Filed::WithCall => "matched",
+                    Filed::Kept => "kept",
+                    Filed::Ambiguous => "ambiguous",
+                }
+            }
         });
     }
 

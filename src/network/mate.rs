@@ -4,7 +4,7 @@ use futures_util::future::BoxFuture;
 use hyper::StatusCode;
 use serde::Deserialize;
 
-use crate::gateway::pair::{Envelope, Response, Standby, Transport};
+use crate::gateway::mate::{Envelope, Response, Standby, Transport};
 use crate::host::http::{HttpClient, JSON, Version};
 use crate::host::setting::{Secret, Url};
 use crate::host::tls::{Certificates, ClientSettings};

@@ -91,7 +91,8 @@ impl MlpBackend {
         let written = Identity {
             number: asked
                 .number
-                .map(|number| if self.settings.national_numbers { self.numbering.national(number) } else { number }),
+                .map(|number| if self.settings.national_numbers { self.numbering.national(number) } else { number })
+                .map(|number| request.spelling.unwrap_or(number)),
             ..asked
         };
         let subject = Subject {

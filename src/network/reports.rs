@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 use prometheus::IntCounterVec;
 use serde::Deserialize;
 use tokio::sync::{Semaphore, broadcast};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::calls::News;
@@ -18,7 +19,7 @@ use crate::host::http::{self, HttpClient, XML};
 use crate::host::setting::{Secret, Url, duration};
 use crate::host::tls::{Certificates, ClientSettings};
 use crate::host::{Health, Shift, clock};
-use crate::model::{Digits, Identity, Name, Outcome, Profile, Target};
+use crate::model::{Call, Digits, Identity, Name, Outcome, Profile, Push, Target};
 use crate::wire::mlp::{Item, Msid, Resid, Style, Subject, Trigger, Version, write_report};
 
 /// Each holds about 2 KiB.
@@ -27,6 +28,9 @@ const MAX_CONNECTIONS: usize = 32;
 const ATTEMPT_LIMIT: Duration = Duration::from_secs(5);
 /// Older news is a call restored from the database, which was reported in its day.
 const NEWS_AGE: Duration = Duration::from_secs(30);
+const SETTLE: Duration = Duration::from_millis(200);
+/// How long a mate that cannot be asked is given to say through the database that it has pushed a report.
+const MATES_GRACE: Duration = Duration::from_secs(1);
 
 /// One `[[report_to]]`.
 #[derive(Debug, Clone, Deserialize)]
@@ -67,6 +71,7 @@ fn one_minute() -> Duration {
 pub struct Receiver {
     /// Its place in the configuration and its host: a URL's path can hold a secret.
     pub name: String,
+    place: usize,
     pub health: Arc<Health>,
     settings: Settings,
     client: HttpClient,
@@ -89,6 +94,7 @@ impl Receiver {
             health: Health::new(format!("report receiver {name}"), "it is not told of calls").into(),
             client: client.with_bearer(settings.token.as_ref())?,
             name,
+            place,
             settings,
             connections: Semaphore::new(MAX_CONNECTIONS),
             pending: Arc::new(Semaphore::new(MAX_PENDING)),
@@ -116,7 +122,7 @@ impl Receiver {
             if latest.len() > 6 * (MAX_PENDING - self.pending.available_permits()) {
                 latest.retain(|_, done| !done.is_cancelled());
             }
-            let (Identity { number, imsi, imei }, done) = (news.caller.state().call.identity, CancellationToken::new());
+            let (Identity { number, imsi, imei }, done) = (news.call.identity, CancellationToken::new());
             let mut earlier: Vec<_> = [number, imsi, imei]
                 .into_iter()
                 .flatten()
@@ -125,40 +131,66 @@ impl Receiver {
             earlier.retain(|earlier| *earlier != done);
             let (receiver, gateway, done) = (Arc::clone(&self), Arc::clone(&gateway), done.drop_guard());
             shift.tasks.spawn(async move {
-                let body = receiver.compose(&gateway, &news).await;
-                for earlier in earlier {
-                    earlier.cancelled().await;
+                // A release waits for its origination first, to name the caller as that did.
+                let wait_for_earlier = || join_all(earlier.iter().map(CancellationToken::cancelled));
+                let happened = news.call.released.filter(|_| news.released).unwrap_or(news.call.began);
+                let is_recent = gateway.machine.clock.now().since(happened) <= NEWS_AGE;
+                if news.released {
+                    wait_for_earlier().await;
                 }
-                if let Some(body) = body {
+                let report = if is_recent { receiver.compose(&gateway, &news).await } else { None };
+                wait_for_earlier().await;
+                if let Some((body, named)) = report.filter(|_| receiver.unpushed(&gateway, &news).is_some()) {
                     receiver.deliver(body).await;
+                    let push = Push { receiver: receiver.place, release: news.released, named };
+                    news.call.anchors.iter().take(1).for_each(|&anchor| gateway.calls.pushed(anchor, push));
                 }
                 drop((place, done));
             });
         }
     }
 
-    /// `None` if the report is not this node's to send, or not this receiver's to get.
-    async fn compose(&self, gateway: &Arc<Gateway>, news: &News) -> Option<Bytes> {
+    /// The call as it now stands, if the news still holds and neither node has pushed it.
+    fn unpushed(&self, gateway: &Gateway, news: &News) -> Option<Call> {
+        let call = gateway.calls.latest(&news.call);
+        let is_this = |push: &Push| (push.receiver, push.release) == (self.place, news.released);
+        (!call.pushes.iter().any(is_this) && (call.released.is_some() || !news.released)).then_some(call)
+    }
+
+    /// The node that was first told of a call pushes its reports. The other does so only if that one has been out of
+    /// reach for as long as a report takes, and has not said by any way that it pushed.
+    async fn await_turn(&self, gateway: &Gateway, news: &News) -> Option<Call> {
+        // The network may be telling both nodes at once, or be about to hand a released bearer over.
+        if gateway.pair.is_some() || news.released {
+            sleep(SETTLE).await;
+        }
+        let Some(mate) = gateway.pair.as_ref().map(|pair| &pair.mate) else { return self.unpushed(gateway, news) };
+        mate.consult(&Target { identity: news.call.identity, ..Target::default() }).await;
+        let grace = if news.released { Duration::ZERO } else { self.settings.wait } + MATES_GRACE;
+        let (began, mut last_up) = (Instant::now(), Instant::now());
+        loop {
+            let call = self.unpushed(gateway, news)?;
+            if call.handles.first().is_none_or(|first| first.node != mate.name) || last_up.elapsed() >= grace {
+                return Some(call);
+            }
+            if mate.is_first_release() || began.elapsed() > grace + self.settings.retry_for {
+                return None;
+            }
+            sleep(MATES_GRACE / 4).await;
+            if !mate.is_down() {
+                last_up = Instant::now();
+            }
+        }
+    }
+
+    /// The report, and how it names the caller. `None` if it is not this node's to send, or not this receiver's to get.
+    async fn compose(&self, gateway: &Arc<Gateway>, news: &News) -> Option<(Bytes, Identity)> {
         let settings = &self.settings;
-        let (identity, happened) = {
-            let call = &news.caller.state().call;
-            (call.identity, call.released.filter(|_| news.released).unwrap_or(call.began))
-        };
-        if clock::now().since(happened) > NEWS_AGE {
-            return None;
-        }
-        if gateway.pair.is_some() {
-            // The network may be telling both nodes at once.
-            sleep(Duration::from_millis(100)).await;
-            gateway.consult_mate(&Target { identity, ..Target::default() }).await;
-        }
-        if !gateway.speaks_for(&news.caller.state().call) {
-            return None;
-        }
-        let answer =
-            gateway.position_to_push(&news.caller, if news.released { Duration::ZERO } else { settings.wait }).await;
-        // Whoever heard of the origination hears of the release, wherever the caller has gone.
-        let first_psap = news.caller.state().call.psap.clone();
+        let call = self.await_turn(gateway, news).await?;
+        // Whoever heard of the origination hears of the release under the same name, wherever the caller has gone.
+        let first_name = call.pushes.iter().find(|push| push.receiver == self.place).map(|push| push.named);
+        let first_psap = call.origin.psap.clone();
+        let answer = gateway.position_to_push(call, if news.released { Duration::ZERO } else { settings.wait }).await;
         let psap = first_psap.as_ref().or(answer.coverage.as_ref().and_then(|coverage| coverage.sector.psap.as_ref()));
         if !settings.psaps.is_empty()
             && !psap
@@ -167,7 +199,7 @@ impl Receiver {
             return None;
         }
         let call = answer.call?;
-        let named = *news.caller.state().pushed_as.get_or_insert(call.identity);
+        let named = first_name.unwrap_or(call.identity);
         let mut subject = Subject { msid: Msid::of(&named)?, ..Subject::default() };
         let (version, style) = match settings.profile {
             Profile::Etsi => (Version::V300, Style::Etsi { confidence: Confidence::NINETY, circle: settings.circle }),
@@ -182,7 +214,8 @@ impl Receiver {
         };
         let trigger = if news.released { Trigger::Release } else { Trigger::Origination };
         let address = answer.indoor_address().filter(|_| settings.caller_location);
-        Some(write_report(trigger, version, style, &Item { subject: &subject, result }, address, clock::now()).into())
+        let body = write_report(trigger, version, style, &Item { subject: &subject, result }, address, clock::now());
+        Some((body.into(), named))
     }
 
     async fn deliver(&self, body: Bytes) {

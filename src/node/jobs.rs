@@ -4,13 +4,15 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use super::replica::Replica;
 use crate::audit::Spool;
-use crate::calls::Calls;
+use crate::calls::RowSharing;
 use crate::clients::Clients;
-use crate::host::clock;
-use crate::model::Name;
-use crate::store::{Db, Listed, Result};
+use crate::host::{Machine, Witness, clock};
+use crate::model::{Name, Time};
+use crate::store::{CallRows, Db, Listed, Result};
 
 #[derive(Clone, Copy)]
 pub(super) struct Pace {
@@ -46,7 +48,7 @@ impl Job for Shipping {
     const FLUSHES: bool = true;
 
     async fn step(&mut self, db: &mut Db, pace: Pace) -> Result<Duration> {
-        let (spool, began) = (Arc::clone(&self.0), tokio::time::Instant::now());
+        let (spool, began) = (Arc::clone(&self.0), Instant::now());
         let Some(batch) = tokio::task::spawn_blocking(move || spool.next_batch()).await.map_err(io::Error::other)??
         else {
             return Ok(Duration::from_millis(100));
@@ -75,65 +77,58 @@ impl Job for Reporting {
     }
 }
 
-/// Writes this node's calls, and reads the mate's.
-pub(super) struct CallSharing {
-    node: Name,
-    calls: Arc<Calls>,
-    written: i64,
-    read: i64,
-}
-
-impl CallSharing {
-    pub(super) fn new(node: Name, calls: Arc<Calls>) -> Self {
-        Self { node, calls, written: 0, read: 0 }
-    }
-}
-
-impl Job for CallSharing {
+impl Job for RowSharing {
     const NAME: &'static str = "calls";
     const FLUSHES: bool = true;
 
     async fn step(&mut self, db: &mut Db, pace: Pace) -> Result<Duration> {
-        const BATCH: usize = 256;
-        let mut events = Vec::new();
-        if pace.after_gap {
-            // Its own rows too, in case this node has lost its disk.
-            let mut highest = 0;
-            events = db.shared_calls(&self.node, false, &mut highest).await?;
-            (self.written, self.read) = (self.written.max(highest).max(clock::now().millis() * 1000), 0);
-        }
-        events.extend(db.shared_calls(&self.node, true, &mut self.read).await?);
-        for event in events {
-            self.calls.merge(event, clock::now());
-            tokio::task::coop::consume_budget().await;
-        }
-        if pace.after_gap {
-            self.calls.share_all_again();
-        }
-        db.share_calls(&self.node, &self.calls.take_unshared(BATCH), &mut self.written).await?;
-        Ok(if self.calls.has_unshared(if pace.stopping { 1 } else { BATCH }) {
-            Duration::ZERO
-        } else {
-            Duration::from_millis(100)
-        })
+        let more = self.exchange(db, pace.after_gap).await?;
+        Ok(if more { Duration::ZERO } else { Self::EVERY })
     }
 }
 
 /// Deletes what has been kept for long enough.
-pub(super) struct Retention(pub(super) Duration);
+pub(super) struct Retention {
+    period: Duration,
+    machine: Arc<Machine>,
+    /// The time of the newest audit record from before this node started, and when that was read.
+    newest_record: Option<(Time, Instant)>,
+}
+
+impl Retention {
+    pub(super) fn new(period: Duration, machine: Arc<Machine>) -> Self {
+        Self { period, machine, newest_record: None }
+    }
+
+    /// The earliest that any clock says it is, so that nothing is deleted on the word of one.
+    async fn now(&mut self, db: &mut Db) -> Result<Time> {
+        let clock = &self.machine.clock;
+        let own = clock.read(Witness::Mate).into_iter().fold(clock.wall(), Time::min);
+        if let Some(server) = db.clock().await? {
+            return Ok(own.min(server));
+        }
+        // An embedded database has no clock, but its trail says when the gateway last ran. Time is let run at
+        // double speed from there, so that a node which was stopped for long catches up.
+        let (newest, read) = match self.newest_record {
+            Some(known) => known,
+            None => *self.newest_record.insert((db.newest_audit().await?.unwrap_or(own), Instant::now())),
+        };
+        Ok(own.min(clock.now()).min(newest + 2 * read.elapsed()))
+    }
+}
 
 impl Job for Retention {
     const NAME: &'static str = "retention";
     const FLUSHES: bool = false;
 
     async fn step(&mut self, db: &mut Db, _: Pace) -> Result<Duration> {
-        let now = clock::now();
-        if db.forget_audit(now - self.0).await? {
+        let now = self.now(db).await?;
+        if db.forget_audit(now - self.period).await? {
             return Ok(Duration::from_millis(100));
         }
         db.forget_calls(now).await?;
         db.forget_password_uses(now - Duration::from_secs(400 * 86_400)).await?;
         // Often enough to notice soon that its connection has gone, too.
-        Ok(self.0.min(Duration::from_secs(5)))
+        Ok(self.period.min(Duration::from_secs(5)))
     }
 }

@@ -95,6 +95,10 @@ impl Sockets {
             aml: config.aml.clone(),
             from_amf: first(|backend| matches!(backend, BackendSettings::Namf(_)), "amf"),
             from_upstream: first(|backend| matches!(backend, BackendSettings::Mlp(_)), "upstream"),
+            upstream_is_national: config
+                .backend
+                .iter()
+                .any(|each| matches!(each, BackendSettings::Mlp(mlp) if mlp.national_numbers)),
             held_url: config.held_url(),
         };
         // By role.

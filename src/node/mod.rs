@@ -28,10 +28,11 @@ use crate::audit::{Audit, Writing};
 use crate::calls::{Calls, Half};
 use crate::cells::Cells;
 use crate::clients::Clients;
-use crate::gateway::pair::{Mate, Pair, half};
+use crate::gateway::mate::{Mate, Standby, half};
+use crate::gateway::pair::Pair;
 use crate::gateway::{Gateway, Parts, Recorder};
 use crate::host::tls::Certificates;
-use crate::host::{Metrics, Shift, clock, files};
+use crate::host::{Machine, Metrics, Shift, clock, files};
 use crate::model::Query;
 use crate::network::mate::MateLink;
 use crate::serve::ops::Vitals;
@@ -58,16 +59,21 @@ impl Node {
         let audit = Arc::new(Audit::new(name.clone(), &metrics));
         let share = config.pair.as_ref().map_or(Half::Both, |pair| half(name, &pair.mate_name));
         let backends = Backends::build(config, &certificates, &metrics)?;
+        let machine = Arc::new(Machine::real());
+        let calls =
+            Calls::new(name.clone(), share, config.calls.clone(), config.numbering.clone(), Arc::clone(&machine));
+        let calls = Arc::new(calls);
         let parts = Parts {
             settings: config.locate.clone(),
             rules: config.choice.clone(),
             queue: config.queue.clone(),
             numbering: config.numbering.clone(),
             cells: Arc::new(Cells::default()),
-            calls: Arc::new(Calls::new(name.clone(), share, config.calls.clone(), config.numbering.clone())),
             recorder: Recorder::new(Arc::clone(&audit), &metrics),
             backends: backends.watched.clone(),
-            pair: pair(config, &certificates)?,
+            mate: mate(config, &certificates, &calls, &machine, &metrics)?,
+            calls,
+            machine,
         };
         let desk = Desk { gateway: Gateway::new(parts, &metrics), clients: Arc::new(Clients::default()) };
 
@@ -119,11 +125,19 @@ impl Node {
 pub fn rehearse(config: &Config) -> Result<()> {
     let certificates = Certificates::default();
     Backends::build(config, &certificates, &Metrics::default())?;
-    pair(config, &certificates)?;
+    if let Some(settings) = &config.pair {
+        MateLink::new(settings, config.network.token.as_ref(), &certificates)?;
+    }
     listeners::plan(config, &certificates).map(drop)
 }
 
-fn pair(config: &Config, certificates: &Certificates) -> Result<Option<Pair>> {
+fn mate(
+    config: &Config,
+    certificates: &Certificates,
+    calls: &Arc<Calls>,
+    machine: &Arc<Machine>,
+    metrics: &Metrics,
+) -> Result<Option<(Mate, Standby)>> {
     let Some(settings) = &config.pair else { return Ok(None) };
     let link = MateLink::new(settings, config.network.token.as_ref(), certificates)?;
     let terms = [
@@ -131,12 +145,14 @@ fn pair(config: &Config, certificates: &Certificates) -> Result<Option<Pair>> {
         ("numbering.country_code", config.numbering.country_code.to_string()),
         ("locate.require_call", config.locate.require_call.to_string()),
         ("locate.handset_wait", format!("{:?}", config.locate.handset_wait)),
+        ("calls.expiry", format!("{:?}", config.calls.expiry)),
+        ("calls.linger", format!("{:?}", config.calls.linger)),
+        ("calls.key_rest", format!("{:?}", config.calls.key_rest)),
     ];
     let terms = terms.into_iter().map(|(key, value)| (key.to_owned(), value)).collect();
-    Ok(Some(Pair::new(
-        Mate::new(config.node.name.clone(), settings.mate_name.clone(), terms, Box::new(link)),
-        settings.standby,
-    )))
+    let names = [config.node.name.clone(), settings.mate_name.clone()];
+    let mate = Mate::new(names, terms, Box::new(link), Arc::clone(calls), Arc::clone(machine), metrics);
+    Ok(Some((mate, settings.standby)))
 }
 
 /// Two nodes in one folder would ship and delete each other's spool.

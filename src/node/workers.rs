@@ -10,12 +10,13 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use super::Config;
-use super::jobs::{CallSharing, Job, Pace, Reporting, Retention, Shipping};
+use super::jobs::{Job, Pace, Reporting, Retention, Shipping};
 use super::replica::Replica;
 use crate::audit::{Audit, Spool, Writing};
-use crate::calls::journal::Journal;
+use crate::calls::{Journal, RowSharing};
+use crate::host::files::Folder;
 use crate::host::tls::Certificates;
-use crate::host::{Health, Shift, clock};
+use crate::host::{Health, Shift};
 use crate::model::{Client, KeyPool, Sector};
 use crate::serve::Desk;
 use crate::serve::ops::{Dependency, Kind};
@@ -73,7 +74,7 @@ impl Workers {
         // A caller who was given a test key would be answered with its position.
         let test_keys: Vec<_> = config.e2.test_key.iter().map(|test| test.esrk).collect();
         let restore = tokio::task::spawn_blocking(move || {
-            let journal = Journal::open(&folder, Arc::clone(&calls));
+            let journal = Journal::open(Arc::new(Folder(folder.clone())), Arc::clone(&calls));
             let clients = Replica::<Client>::restore(&folder, move |all| clients.install(all));
             let sectors = Replica::<Sector>::restore(&folder, move |all| cells.install(all));
             (
@@ -109,10 +110,10 @@ impl Workers {
             workers.employ(clients),
             workers.employ(sectors),
             workers.employ(pools),
-            workers.employ(CallSharing::new(name.clone(), Arc::clone(calls))),
+            workers.employ(RowSharing::new(Arc::clone(calls))),
+            workers.employ(Retention::new(config.audit.retention, Arc::clone(&desk.gateway.machine))),
         ];
         workers.employ(Shipping(Arc::clone(&workers.spool)));
-        workers.employ(Retention(config.audit.retention));
         let mate = config.pair.as_ref().map(|pair| pair.mate_name.clone());
         workers.employ(Reporting { node: name.clone(), mate, clients: Arc::clone(&desk.clients) });
 
@@ -122,7 +123,7 @@ impl Workers {
             loop {
                 sleep(Duration::from_secs(1)).await;
                 let (calls, certificates) = (Arc::clone(&calls), Arc::clone(&certificates));
-                let _ = tokio::task::spawn_blocking(move || (calls.sweep(clock::now()), certificates.reload())).await;
+                let _ = tokio::task::spawn_blocking(move || (calls.sweep(), certificates.reload())).await;
             }
         });
         // A database that stalls in the middle of a load must not keep a node with a snapshot from starting.

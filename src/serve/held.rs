@@ -79,10 +79,9 @@ async fn locate(
             Ok(request) => request,
             Err(refusal) => return *refusal,
         };
-    let target = Target {
-        identity: request.device.as_ref().map(|device| device.identity).unwrap_or_default(),
-        ..Target::default()
-    };
+    let (identity, maybe_cut) =
+        request.device.as_ref().map(|device| (device.identity, device.maybe_cut)).unwrap_or_default();
+    let target = Target { identity, maybe_cut, ..Target::default() };
     let answer = held.ask(&intake, &request, target).await;
     let uri = answer
         .call
@@ -133,7 +132,7 @@ async fn dereference(
 impl Held {
     async fn live_token(&self, text: &str, intake: &Intake<'_>) -> Option<Token> {
         let token = text.parse().ok()?;
-        let began = self.desk.gateway.call_by_uri(token).await?;
+        let began = self.desk.gateway.events.call_by_uri(token).await?;
         (intake.arrival.time < began + self.settings.uri_lifetime).then_some(token)
     }
 

@@ -11,7 +11,7 @@ use futures_util::future::join_all;
 
 use super::{Desk, Intake};
 use crate::clients::Authenticated;
-use crate::gateway::{Answer, Arrival, CallFacts};
+use crate::gateway::{Answer, Arrival, CallDetails};
 use crate::geo::Confidence;
 use crate::host::clock;
 use crate::host::http::XML;
@@ -189,7 +189,7 @@ fn result(answer: &Answer, version: Version) -> Result<&crate::model::Fix, Resid
 }
 
 /// An ALI that asks by key alone learns the callback number and the sector from the answer.
-fn completed(subject: &Subject, call: &CallFacts) -> Subject {
+fn completed(subject: &Subject, call: &CallDetails) -> Subject {
     let mut subject = subject.clone();
     if subject.target.identity.is_empty() {
         subject.msid = mlp::Msid::of(&call.identity).unwrap_or(subject.msid);

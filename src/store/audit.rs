@@ -174,4 +174,9 @@ impl Db {
         within(SLOW, delete.execute(&mut self.connection)).await?;
         Ok(edge.is_some())
     }
+
+    pub async fn newest_audit(&mut self) -> Result<Option<Time>> {
+        let query = sqlx::query_scalar("SELECT at FROM audit ORDER BY at DESC LIMIT 1");
+        Ok(within(SLOW, query.fetch_optional(&mut self.connection)).await?.map(Time::from_millis))
+    }
 }

@@ -20,7 +20,7 @@ use sqlx::{AnyConnection, AssertSqlSafe, ConnectOptions, Executor};
 
 pub use audit::{AuditFilter, AuditRow};
 pub use catalog::{Change, Listed, Listing};
-pub use live_calls::SharedEvent;
+pub use live_calls::{CallRow, CallRows};
 pub use nodes::NodeRow;
 
 use crate::host::files;

@@ -4,7 +4,7 @@ use gmlc::harness::*;
 
 type Target = (&'static str, fn(&[u8]));
 
-pub const ALL: [Target; 10] = [
+pub const ALL: [Target; 11] = [
     ("mlp_request", mlp_request),
     ("mlp_answer", mlp_answer),
     ("held", held_request),
@@ -15,6 +15,7 @@ pub const ALL: [Target; 10] = [
     ("namf", namf_body),
     ("coordinates", coordinates),
     ("cell_file", cell_file),
+    ("facts", facts),
 ];
 
 const NOW: Time = Time::from_millis(1_800_000_000_000);
@@ -166,4 +167,28 @@ fn cell_file(input: &[u8]) {
     export(&sectors, &mut exported).unwrap();
     let (again, findings) = read_cell_file(&exported, &Options::default(), || ()).unwrap();
     assert_eq!((again, findings.bad_rows), (sectors, Vec::new()), "{}", String::from_utf8_lossy(&exported));
+}
+
+/// Facts, and the first release's records, as they come from a journal, the database or the mate: a line each.
+fn facts(bytes: &[u8]) {
+    let calls = Calls::new("a".into(), Half::Lower, Default::default(), Numbering::default(), Machine::real().into());
+    let mut targets = Vec::new();
+    for line in bytes.split(|&byte| byte == b'\n') {
+        let value: serde_json::Value = serde_json::from_slice(line).unwrap_or_default();
+        calls.receive_version_1(serde_json::from_value::<CallEvent>(value.clone()).into_iter().collect());
+        let Ok(fact) = serde_json::from_value::<Fact>(value["fact"].clone()) else { continue };
+        let (esrd, esrk) = fact.account().map(|account| (account.place.esrd, account.esrk)).unwrap_or_default();
+        targets.push(gmlc::harness::Target {
+            identity: fact.identity().copied().unwrap_or_default(),
+            esrd,
+            esrk,
+            ..Default::default()
+        });
+        calls.receive(Parcel { facts: vec![fact], ..Parcel::default() });
+    }
+    for target in targets {
+        calls.find(&target, &|_, _| None);
+        calls.version_1_knowledge(&target);
+    }
+    calls.sweep();
 }

@@ -41,6 +41,18 @@ fn a_bad_field_is_named_and_loses_no_call() {
 }
 
 #[test]
+fn the_feeds_own_id_tells_a_repeat_from_a_redial() {
+    let site = Site::new();
+    let node = site.serving("");
+    let begin = |id: serde_json::Value| {
+        node.tell("POST /v1/calls", json!({"callback": NUMBER, "esrd": EAST, "call_id": id})).json()
+    };
+    let [first, again, redial] = [json!("7"), json!(7), json!("8")].map(begin);
+    assert!(first["id"] == again["id"] && first["id"] != redial["id"] && first["ignored"].is_null());
+    assert_eq!(begin(json!("x".repeat(257)))["ignored"], json!(["call_id: expected at most 256 characters"]));
+}
+
+#[test]
 fn only_signed_forms_count_when_there_is_a_key() {
     let site = Site::new();
     let node = site.serving("[aml]\nhmac_key = 'key'\nassume_confidence = 90");
@@ -77,7 +89,7 @@ fn a_call_survives_a_kill_and_the_audit_trail_explains_it() {
     node.begin_call(NUMBER);
     assert_eq!(node.ask(NUMBER), Ok(100));
     eventually("the fix is in the journal", || {
-        std::fs::read_to_string(node.state_dir.join("calls.1.jsonl")).unwrap().contains("smlc")
+        std::fs::read_to_string(node.state_dir.join("calls.2.jsonl")).unwrap().contains("smlc")
     });
     eventually("the query is audited", || node.audit("--number +1-613-555-0123").len() == 2);
     node.start();
@@ -106,6 +118,17 @@ fn records_past_their_retention_are_deleted() {
     assert_eq!(node.audit("").len(), 4);
     let node = node.started();
     eventually("the records are gone", || node.audit("").is_empty());
+}
+
+#[test]
+fn a_clock_that_has_leapt_since_the_last_record_deletes_nothing_from_an_embedded_database() {
+    let site = Site::on(None);
+    let node = site.node("a", "[audit]\nretention = '1h'").provisioned();
+    // To the node this is the same as its clock being a year fast.
+    crate::stored::sql(&site, "UPDATE audit SET at = at - 31536000000".to_owned());
+    let mut node = node.started();
+    node.stop();
+    assert_eq!(node.audit("").len(), 4);
 }
 
 #[test]

@@ -120,8 +120,10 @@ fn a_location_uri_works_on_either_node_and_belongs_to_one_call() {
 
     b.release(&call);
     b.begin_call(NUMBER);
-    assert_eq!(http(b.ali, &format!("GET {path}"), &[], "").status, 404);
-    eventually("all three are audited", || {
+    b.handset(NUMBER, CALLER, 13, "");
+    let lingering = http(b.ali, &format!("GET {path}"), &[], "").body;
+    assert!(lingering.contains("<FLR>3</FLR>"), "{lingering}");
+    eventually("all four are audited", || {
         a.audit("").iter().filter(|record| record["query"]["protocol"] == "held").count() == 4
     });
     assert!(!a.cli("audit --json").contains(path.trim_start_matches("/held/")));

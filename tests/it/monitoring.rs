@@ -49,7 +49,11 @@ fn busy_node(site: &Site) -> (Node, impl Sized + use<>) {
 #[test]
 fn the_manual_lists_exactly_the_metrics_and_the_rules_use_no_other() {
     let site = Site::new();
-    let served = metric_names(&busy_node(&site).0.metrics());
+    // Clocks are compared only with a mate that is up.
+    let (other, node) = (Site::new(), busy_node(&site));
+    let pair = other.pair(["", ""]);
+    eventually("the clocks are compared", || pair[1].metrics().contains("against=\"mate\""));
+    let served = metric_names(&(node.0.metrics() + &pair[1].metrics()));
     assert_eq!(metric_names(&read("docs/monitoring.md")), served);
     let used =
         metric_names(&(read("deploy/prometheus/alerts.yml") + &read("deploy/grafana.json") + &read("docs/runbook.md")));

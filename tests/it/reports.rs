@@ -78,9 +78,36 @@ fn a_release_reaches_whoever_heard_the_origination_under_the_same_name() {
     let node = site.serving(&format!("[[report_to]]\nurl = '{url}'\npsaps = ['Gatineau']"));
     let call = node.tell("POST /v1/calls", json!({"imsi": "001010000000001", "esrd": "8195110001"})).json();
     eventually("the origination arrives", || !triggers(&reports).is_empty());
-    let in_ottawa = json!({"imsi": "001010000000001", "callback": NUMBER, "cell_id": "001-01-257"});
-    assert_eq!(node.tell("POST /v1/calls", in_ottawa).json()["id"], call["id"]);
+    let in_ottawa = json!({
+        "locationEvent": "EMERGENCY_CALL_HANDOVER", "supi": "imsi-001010000000001", "gpsi": format!("msisdn-1{NUMBER}"),
+        "ncgi": {"plmnId": {"mcc": "001", "mnc": "01"}, "nrCellId": "000000101"},
+    });
+    assert_eq!(node.tell("POST /v1/namf/notify", in_ottawa).status, 204);
     node.release(&call);
     eventually("the release arrives", || triggers(&reports) == ["EME_ORG", "EME_REL"]);
     assert!(reports.lock().unwrap()[1].contains(">001010000000001</msid>"));
+}
+
+#[test]
+fn a_release_told_to_either_node_is_pushed_once_even_if_the_first_has_died() {
+    let (site, (url, reports)) = (Site::new(), receiver(0));
+    let push = format!("[[report_to]]\nurl = '{url}'");
+    let mut nodes = site.pair([&push, &push]);
+    nodes.iter().for_each(|node| node.await_metric("gmlc_mate_up", &[], 1.0));
+    let arrive = |count| eventually("the report arrives", || triggers(&reports).len() >= count);
+    for (round, told) in [0, 1, 1].into_iter().enumerate() {
+        let call = nodes[0].begin_call(&number(round));
+        arrive(2 * round + 1);
+        if round == 2 {
+            // So that its mate has heard that the origination went.
+            eventually("the push is shared", || {
+                let journal = std::fs::read_to_string(nodes[1].state_dir.join("calls.2.jsonl")).unwrap();
+                journal.matches("\"release\":false").count() == 3
+            });
+            nodes[0].kill();
+        }
+        nodes[told].release(&call);
+        arrive(2 * round + 2);
+    }
+    assert_eq!(triggers(&reports), ["EME_ORG", "EME_REL"].repeat(3));
 }

@@ -1,11 +1,11 @@
-//! What a released gmlc stored must open in every later one. The files in `tests/stored/1` never change.
+//! What a released gmlc stored must open in every later one. The files in `tests/stored` never change.
 
 use gmlc::harness::{Bid, LocType};
 use sqlx::{Connection, Executor};
 
 use crate::rig::*;
 
-fn sql(site: &Site, statements: String) {
+pub fn sql(site: &Site, statements: String) {
     sqlx::any::install_default_drivers();
     let url = if site.postgres.is_some() { site.database.clone() } else { format!("{}?mode=rwc", site.database) };
     wait(async {
@@ -57,6 +57,23 @@ fn the_first_format_of_the_database_opens() {
     let node = site.node("a", KEEP).started();
     assert_explains_everything(&node);
     assert_serves_everything(&node);
+}
+
+#[test]
+fn the_second_format_of_the_journal_and_of_the_rows_of_calls_opens() {
+    for from_journal in [true, false] {
+        let site = Site::on(None);
+        let read = |path| std::fs::read_to_string(project_file(path)).unwrap();
+        sql(&site, read("tests/stored/1/database.sql") + "DELETE FROM live_call;");
+        let node = site.node("a", KEEP);
+        if from_journal {
+            std::fs::create_dir(&node.state_dir).unwrap();
+            std::fs::write(node.state_dir.join("calls.2.jsonl"), read("tests/stored/2/calls.2.jsonl")).unwrap();
+        } else {
+            sql(&site, read("tests/stored/2/live_call.sql"));
+        }
+        assert_serves_everything(&node.started());
+    }
 }
 
 #[test]

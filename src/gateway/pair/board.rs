@@ -7,9 +7,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
+use crate::host::Signal;
 use crate::model::{Fix, LocType, Name, Query, Target};
 
 const SAME_QUERY_WITHIN: Duration = Duration::from_millis(500);
@@ -45,12 +46,14 @@ pub(super) struct Board(Mutex<HashMap<Key, Column>>);
 struct Column {
     entries: Vec<Arc<Entry>>,
     posted: Arc<Notify>,
+    /// Until when this node has promised the mate to answer such a query.
+    promised: Option<Instant>,
 }
 
-struct Entry {
+pub(super) struct Entry {
     arrived: Instant,
     claimed: [AtomicBool; 2],
-    progress: watch::Sender<Progress>,
+    pub(super) progress: Signal<Progress>,
 }
 
 /// A query's place on the board. Dropped without being confirmed, it tells the mate that the ALI has no position from here.
@@ -58,12 +61,12 @@ pub struct Receipt(Arc<Entry>);
 
 impl Receipt {
     pub(super) fn set(&self, progress: Progress) {
-        self.0.progress.send_replace(progress);
+        self.0.progress.set(progress);
     }
 
     /// The answer has been handed to the kernel, which will send it even if this process dies.
     pub fn confirm(self) {
-        self.0.progress.send_modify(|progress| {
+        self.0.progress.update(|progress| {
             if let Progress::Located(fix) = progress {
                 *progress = Progress::Sent(Arc::clone(fix));
             }
@@ -73,12 +76,10 @@ impl Receipt {
 
 impl Drop for Receipt {
     fn drop(&mut self) {
-        self.0.progress.send_if_modified(|progress| {
-            let open = !matches!(progress, Progress::Sent(_) | Progress::Failed);
-            if open {
+        self.0.progress.update(|progress| {
+            if !matches!(progress, Progress::Sent(_) | Progress::Failed) {
                 *progress = Progress::Unanswered;
             }
-            open
         });
     }
 }
@@ -89,8 +90,7 @@ fn key(query: &Query) -> Key {
 
 impl Board {
     pub(super) fn post(&self, query: &Query, arrived: Instant) -> Receipt {
-        let entry =
-            Arc::new(Entry { arrived, claimed: Default::default(), progress: watch::Sender::new(Progress::Locating) });
+        let entry = Arc::new(Entry { arrived, claimed: Default::default(), progress: Signal::new(Progress::Locating) });
         let mut board = self.0.lock();
         let column = board.entry(key(query)).or_default();
         column.entries.push(Arc::clone(&entry));
@@ -98,13 +98,32 @@ impl Board {
         Receipt(entry)
     }
 
+    /// Leaves a query to the mate, unless this node has promised to answer it. Says whether it did.
+    pub(super) fn stand_by(&self, query: &Query, receipt: &Receipt) -> bool {
+        let board = self.0.lock();
+        let free = board.get(&key(query)).and_then(|column| column.promised).is_none_or(|until| until < Instant::now());
+        if free {
+            receipt.set(Progress::StandingBy);
+        }
+        free
+    }
+
+    /// Binds this node to answer a query that may not have come yet, unless it is leaving that one to the mate.
+    pub(super) fn promise(&self, query: &Query) -> bool {
+        let mut board = self.0.lock();
+        let column = board.entry(key(query)).or_default();
+        let is_left = |entry: &Arc<Entry>| {
+            matches!(entry.progress.get(), Progress::StandingBy | Progress::HandingOver | Progress::Unanswered)
+        };
+        let free = !column.entries.iter().any(is_left);
+        if free {
+            column.promised = column.promised.max(Some(Instant::now() + query.time_allowed()));
+        }
+        free
+    }
+
     /// The twin of a query that reached the mate at `arrived`, if it is here or comes in time.
-    pub(super) async fn claim(
-        &self,
-        query: &Query,
-        arrived: Instant,
-        claim: Claim,
-    ) -> Option<watch::Receiver<Progress>> {
+    pub(super) async fn claim(&self, query: &Query, arrived: Instant, claim: Claim) -> Option<Arc<Entry>> {
         let posted = Arc::clone(&self.0.lock().entry(key(query)).or_default().posted);
         loop {
             let next = posted.notified();
@@ -113,7 +132,7 @@ impl Board {
                 let free = column.entries.iter().filter(|entry| !entry.claimed[claim as usize].load(Ordering::Relaxed));
                 if let Some(twin) = free.filter(|entry| apart(entry) <= SAME_QUERY_WITHIN).min_by_key(apart) {
                     twin.claimed[claim as usize].store(true, Ordering::Relaxed);
-                    return Some(twin.progress.subscribe());
+                    return Some(Arc::clone(twin));
                 }
             }
             timeout_at(arrived + SAME_QUERY_WITHIN, next).await.ok()?;
@@ -123,7 +142,8 @@ impl Board {
     pub(super) fn sweep(&self) {
         self.0.lock().retain(|_, column| {
             column.entries.retain(|entry| Arc::strong_count(entry) > 1 || entry.arrived.elapsed() < KEPT);
-            !column.entries.is_empty() || Arc::strong_count(&column.posted) > 1
+            column.promised.take_if(|until| *until < Instant::now());
+            !column.entries.is_empty() || column.promised.is_some() || Arc::strong_count(&column.posted) > 1
         });
     }
 }

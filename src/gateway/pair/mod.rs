@@ -2,134 +2,212 @@
 //! so a 4 sent too early loses a caller, and a quick sector beats a slower good fix.
 
 mod board;
-mod mate;
-mod owner;
-mod second_opinion;
-mod standby;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use tokio::time::{sleep, sleep_until, timeout_at};
 
 pub use board::Receipt;
-pub use mate::{Mate, Transport};
 
-use self::board::Board;
-use crate::calls::{Calls, Found, Half};
-use crate::host::clock;
-use crate::model::{Call, CallEvent, Fix, Name, Query, Target, words};
+use self::board::{Board, Claim, Progress};
+use super::answer::{Arrival, Finding};
+use super::locate::{Help, Locator};
+use super::mate::{Envelope, Mate, Question, Response, Standby, half};
+use crate::calls::{Found, Half};
+use crate::model::{Call, LocType, Outcome, Query, Role, Target, printable};
 
-words! {
-    /// What the node that does not own a query answers.
-    #[derive(Default)]
-    Standby {
-        /// 4, once the owner has sent a position.
-        #[default]
-        Watch = "watch",
-        /// The owner's position.
-        Repeat = "repeat",
-        /// 4, as soon as a live owner confirms that the query is its own.
-        Decline = "decline",
-    }
-}
-
-/// The settings that both nodes must share, each with its key.
-pub type Terms = Vec<(String, String)>;
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Envelope {
-    pub from: Name,
-    pub to: Name,
-    pub question: Question,
-}
-
-/// None of these makes the node that is asked put a question of its own.
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Question {
-    Ping,
-    /// What do you know of this caller?
-    Knowledge(Target),
-    /// How does this query of yours end? It reached me `age` ago.
-    Watch {
-        query: Query,
-        age: Duration,
-        standby: Standby,
-    },
-    /// I have lost my backend: will you answer this query?
-    TakeOver {
-        query: Query,
-        age: Duration,
-    },
-    /// My backend is slow to answer this query: what does yours say?
-    Locate {
-        query: Query,
-        age: Duration,
-    },
-}
-
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Response {
-    Pong(Terms),
-    Knowledge(Vec<CallEvent>),
-    /// The ALI has its answer from me, or under `decline` will have.
-    Answered,
-    /// Send this.
-    Position(Box<Fix>),
-    /// Do not count on me.
-    Unable,
-    /// The names in the envelope are not this pair's.
-    Stranger(String),
-}
+/// The owner may answer at its very deadline, and the standby's sector must not overtake that.
+/// This is within the margin that every timer leaves.
+const STANDBY_LEEWAY: Duration = Duration::from_millis(100);
+/// With the mate out of reach, its good fix gets this long to reach the ALI before our sector does.
+const SECTOR_DELAY: Duration = Duration::from_secs(5);
 
 pub struct Pair {
-    pub mate: Mate,
+    pub mate: Arc<Mate>,
     standby: Standby,
+    locator: Arc<Locator>,
     board: Board,
     /// The node is stopping, and takes no more queries.
     leaving: AtomicBool,
 }
 
+/// This node's part in a query that was sent to both.
 impl Pair {
-    pub fn new(mate: Mate, standby: Standby) -> Self {
-        Self { mate, standby, board: Board::default(), leaving: AtomicBool::new(false) }
+    pub(super) fn new(mate: Arc<Mate>, standby: Standby, locator: Arc<Locator>) -> Self {
+        Self { mate, standby, locator, board: Board::default(), leaving: AtomicBool::new(false) }
     }
 
     pub fn leave(&self) {
         self.leaving.store(true, Ordering::Relaxed);
     }
 
-    /// Pings the mate, and forgets old queries.
+    /// Keeps in touch with the mate, and forgets old queries.
     pub async fn run(&self) {
         let sweep = async {
             loop {
-                tokio::time::sleep(Duration::from_secs(1)).await;
+                sleep(Duration::from_secs(1)).await;
                 self.board.sweep();
             }
         };
-        tokio::join!(self.mate.keep_watch(), sweep);
+        tokio::join!(biased; self.mate.run(), sweep);
+    }
+
+    pub(super) async fn answer(&self, query: &Query, arrival: Arrival) -> (Finding, Receipt) {
+        let receipt = self.board.post(query, arrival.instant);
+        let finding = self.play_part(query, arrival, &receipt).await;
+        receipt.set(match &finding.outcome {
+            Outcome::Located(fix) => Progress::Located(Arc::new(fix.clone())),
+            Outcome::LeftToMate => Progress::Unanswered,
+            Outcome::Failed(_) | Outcome::Refused(_) => Progress::Failed,
+        });
+        (finding, receipt)
     }
 
     /// The node that the network told of the call owns it. If neither or both, a hash of the number decides.
-    fn owns(&self, calls: &Calls, target: &Target) -> bool {
-        let told = |call: &Call, node: &str| call.handles.iter().any(|handle| handle.node == node);
-        if let Found::Call(caller) = calls.find(target, clock::now()) {
-            let call = &caller.state().call;
-            let (here, there) = (told(call, &self.mate.own_name), told(call, &self.mate.name));
-            if here != there {
-                return here;
-            }
+    fn owns(&self, target: &Target) -> bool {
+        let Mate { own_name, name, .. } = &*self.mate;
+        if let Found::Call(call) = self.locator.find(target)
+            && call.was_told_to(own_name) != call.was_told_to(name)
+        {
+            return call.was_told_to(own_name);
         }
         let digits = target.identity.best().or(target.esrk).map_or(0, |digits| digits.last(10).value());
         // Both nodes must agree on this in every release. The top bit of a Fibonacci hash spreads runs of numbers evenly.
         let lower = digits.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 63 == 0;
-        lower == (half(&self.mate.own_name, &self.mate.name) == Half::Lower)
+        lower == (half(own_name, name) == Half::Lower)
+    }
+
+    async fn play_part(&self, query: &Query, arrival: Arrival, receipt: &Receipt) -> Finding {
+        let consulted = self.owns(&query.target);
+        if consulted {
+            // The mate may have been told of a call that would make it the owner.
+            self.mate.consult_for(query, arrival).await;
+        }
+        if (consulted && self.owns(&query.target)) || !self.board.stand_by(query, receipt) {
+            return self.locate_or_hand_over(query, arrival, receipt, Role::Owner).await;
+        }
+        let watch = Question::Watch { query: query.clone(), age: arrival.instant.elapsed(), standby: self.standby };
+        match timeout_at(arrival.deadline(query) + STANDBY_LEEWAY, self.mate.ask(watch)).await {
+            Ok(Some(Response::Answered)) => self.by_mate(query, Outcome::LeftToMate),
+            Ok(Some(Response::Position(fix))) => self.by_mate(query, Outcome::Located(*fix)),
+            response => {
+                receipt.set(Progress::Locating);
+                if matches!(response, Ok(Some(_))) {
+                    self.mate.consult_for(query, arrival).await;
+                }
+                self.locate_or_hand_over(query, arrival, receipt, Role::TookOver).await
+            }
+        }
+    }
+
+    /// If both nodes have lost their backends, each finds the other handing over, and both send the sector.
+    async fn locate_or_hand_over(&self, query: &Query, arrival: Arrival, receipt: &Receipt, role: Role) -> Finding {
+        let finding = self.locator.locate(query, arrival, Help::WhileWaiting).await;
+        // A node that is cut off may lack what its mate knows.
+        let is_in_the_dark = finding.no_fix.is_some() && self.mate.cut_off_for().is_some();
+        if !finding.own_fault && !is_in_the_dark {
+            return Finding { role: if finding.role == Role::Owner { role } else { finding.role }, ..finding };
+        }
+        receipt.set(Progress::HandingOver);
+        let (deadline, role) = (arrival.deadline(query), Role::HandedOver);
+        let take_over = async {
+            self.mate.deliver().await;
+            self.mate.ask(Question::TakeOver { query: query.clone(), age: arrival.instant.elapsed() }).await
+        };
+        match timeout_at(deadline, take_over).await {
+            Ok(Some(Response::Answered)) => Finding { role, outcome: Outcome::LeftToMate, no_fix: None, ..finding },
+            Ok(Some(Response::Position(fix))) => {
+                Finding { role, outcome: Outcome::Located(*fix), no_fix: None, ..finding }
+            }
+            Ok(Some(_)) | Err(_) => Finding { role, ..finding },
+            Ok(None) => {
+                sleep_until(deadline.min(arrival.instant + SECTOR_DELAY)).await;
+                // By now the handset may have reported, or the backend come back.
+                Finding { role, ..self.locator.locate(query, arrival, Help::WhileWaiting).await }
+            }
+        }
+    }
+
+    fn by_mate(&self, query: &Query, outcome: Outcome) -> Finding {
+        let call = if let Found::Call(call) = self.locator.find(&query.target) { call } else { Call::default() };
+        let coverage = self.locator.coverage(&call, &query.target).map(|(coverage, _)| coverage);
+        Finding { role: Role::Standby, call: self.locator.details(&call), coverage, ..Finding::of(outcome) }
     }
 }
 
-/// The node whose name sorts first takes the lower half of whatever is shared out.
-pub fn half(own_name: &str, mate_name: &str) -> Half {
-    if own_name < mate_name { Half::Lower } else { Half::Upper }
+/// Answering the mate's questions.
+impl Pair {
+    pub(super) async fn answer_mate(&self, envelope: Envelope) -> Response {
+        let Mate { own_name, name: mate_name, .. } = &*self.mate;
+        if (&envelope.to, &envelope.from) != (own_name, mate_name) {
+            let (to, from) = (printable(&envelope.to, 64), printable(&envelope.from, 64));
+            return Response::Stranger(format!(
+                "it is {own_name} with mate {mate_name}, not {to} with mate {from}: check node.name, pair.mate_name and pair.mate_url"
+            ));
+        }
+        let arrival = |age: Duration| Arrival::now().earlier(age.min(Query::MAX_TIMER));
+        match envelope.question {
+            Question::Ping => self.mate.answer_ping(envelope.run),
+            Question::Facts { run, parcel } => self.mate.keep_facts(run, parcel).await,
+            Question::Lacking(target) => self.mate.give_facts(envelope.run, &target),
+            Question::Knowledge(target) => Response::Knowledge(self.locator.calls.version_1_knowledge(&target)),
+            Question::Watch { query, standby: Standby::Decline, .. } => {
+                let willing = !self.leaving.load(Ordering::Relaxed) && self.owns(&query.target);
+                if willing && self.board.promise(&query) { Response::Answered } else { Response::Unable }
+            }
+            Question::Watch { query, age, standby } => {
+                self.watch(&query, arrival(age), standby).await.unwrap_or(Response::Unable)
+            }
+            Question::TakeOver { query, age } => self.take_over(&query, arrival(age)).await,
+            Question::Locate { query, age } => {
+                // To a rebid, a fix that was held would pass for a new one.
+                let takes_held = matches!(query.loc_type, LocType::Initial | LocType::Last);
+                self.locate_for_mate(&query, arrival(age), takes_held).await
+            }
+        }
+    }
+
+    async fn watch(&self, query: &Query, arrival: Arrival, standby: Standby) -> Option<Response> {
+        let twin = self.board.claim(query, arrival.instant, Claim::Watch).await?;
+        let repeat = standby == Standby::Repeat;
+        let settled = twin.progress.until(|progress| match progress {
+            Progress::Locating => false,
+            Progress::Located(_) => repeat,
+            _ => true,
+        });
+        match settled.await {
+            Progress::Located(fix) | Progress::Sent(fix) if repeat => {
+                Some(Response::Position(Box::new((*fix).clone())))
+            }
+            Progress::Sent(_) => Some(Response::Answered),
+            _ => None,
+        }
+    }
+
+    async fn take_over(&self, query: &Query, arrival: Arrival) -> Response {
+        if let Some(twin) = self.board.claim(query, arrival.instant, Claim::TakeOver).await {
+            let settled = twin.progress.until(|progress| {
+                !matches!(progress, Progress::Locating | Progress::StandingBy | Progress::Located(_))
+            });
+            match settled.await {
+                Progress::Sent(fix) if fix.is_measured() => return Response::Answered,
+                Progress::Unanswered => {}
+                _ => return Response::Unable,
+            }
+        }
+        // The query is not, or no longer, in hand here, so the fix goes back through the mate.
+        self.locate_for_mate(query, arrival, true).await
+    }
+
+    async fn locate_for_mate(&self, query: &Query, arrival: Arrival, takes_held: bool) -> Response {
+        let finding = self.locator.locate(query, arrival, Help::Never).await;
+        match finding.outcome {
+            Outcome::Located(fix) if fix.is_measured() && (takes_held || finding.fresh) => {
+                Response::Position(Box::new(fix))
+            }
+            _ => Response::Unable,
+        }
+    }
 }

@@ -194,7 +194,7 @@ impl SlgBackend {
     }
 
     /// Answers a peer's request other than the base protocol's.
-    async fn serve(&self, gateway: &Arc<Gateway>, request: &Message) -> Message {
+    fn serve(&self, gateway: &Arc<Gateway>, request: &Message) -> Message {
         let answer = |code| request.answer(&self.local, Some(code), slg::stateless);
         if request.application != slg::APPLICATION {
             return answer(if request.application == 0 {
@@ -208,7 +208,10 @@ impl SlgBackend {
         }
         match slg::read_report(request, &self.assumptions, clock::now()) {
             Ok((event, sighting)) => {
-                gateway.hear_from_core(event, sighting).await;
+                // A retransmission has the same Origin-Host and End-to-End id, whichever way it comes (RFC 6733, 3).
+                let origin =
+                    request.avps.read().origin().map(|origin| format!("{} {}", origin.host, request.end_to_end));
+                gateway.events.hear_from_core(event, sighting, origin);
                 answer(result::SUCCESS)
             }
             Err(_) if !request.avps.read().is_well_formed() => answer(result::INVALID_AVP_LENGTH),

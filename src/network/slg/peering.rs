@@ -212,7 +212,7 @@ impl SlgBackend {
                     command::WATCHDOG | command::DISCONNECT => {
                         request.answer(&self.local, Some(result::SUCCESS), |avps| avps)
                     }
-                    _ => self.serve(gateway, &request).await,
+                    _ => self.serve(gateway, &request),
                 };
                 let _ = link.outbox.send(answer).await;
             }

@@ -70,20 +70,18 @@ pub(super) async fn answer(
             (request.request_type == RequestType::Updated, request.request_type == RequestType::Test);
         gateway.answer(&Query { only_while_live, test, ..query }, arrival).await
     };
-    match position_result(&answer, request.request_type, arrival.time) {
+    match position_result(&answer, request.request_type) {
         Ok(result) => Response::Result(Box::new(report(settings, result, &answer, &target))),
         Err(error) => Response::Error(error),
     }
 }
 
-fn position_result(answer: &Answer, request_type: RequestType, asked: Time) -> Result<PositionResult, ErrorCode> {
+fn position_result(answer: &Answer, request_type: RequestType) -> Result<PositionResult, ErrorCode> {
     let released = answer.call.is_some_and(|call| call.released);
     Ok(match (&answer.outcome, request_type) {
         (Outcome::Located(_), RequestType::Initial | RequestType::Test) => PositionResult::Initial,
-        (Outcome::Located(fix), RequestType::UpdatedOrLastKnown) if released || fix.arrived < asked => {
-            PositionResult::LastKnown
-        }
-        (Outcome::Located(_), _) => PositionResult::Updated,
+        (Outcome::Located(_), _) if answer.fresh && !released => PositionResult::Updated,
+        (Outcome::Located(_), _) => PositionResult::LastKnown,
         (Outcome::Failed(Failure::CallEnded), _) => PositionResult::CallerDisconnected,
         (Outcome::Failed(Failure::AbsentSubscriber), _) => PositionResult::Inactive,
         (Outcome::Failed(Failure::TimedOut), _) => PositionResult::Unresponsive,

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::{Kind, Vitals};
 use crate::host::clock::{self, span};
+use crate::host::{Clock, Witness};
 use crate::model::{Class, Time};
 
 const ALI_SILENCE: Duration = Duration::from_secs(600);
@@ -90,6 +91,15 @@ fn node(checks: &mut Checks, vitals: &Vitals, now: Time) {
                 "Make them the same, and restart one node at a time.",
             );
         }
+    }
+    for witness in Witness::ALL {
+        let Some(ahead_ms) = vitals.desk.gateway.machine.clock.difference_ms(witness) else { continue };
+        let (wrong, way) = (ahead_ms.abs() > Clock::TOLERANCE_MS, if ahead_ms > 0 { "ahead of" } else { "behind" });
+        let by = span(Duration::from_millis(ahead_ms.unsigned_abs()));
+        let state =
+            if wrong { format!("This node is {by} {way} its {}", witness.word()) } else { "Within 2 s".to_owned() };
+        let action = "Callers are still located, but audit records and some answers carry a wrong time. Check NTP on both hosts.";
+        checks.add("Clock", witness.word(), level(wrong, Level::Problem), state, action);
     }
     let action = "Callers are still located. Changes to clients and cells wait, and audit records are spooled. Restore the database.";
     checks.health("Database", "", vitals.database.fault(), "Connected", action);
@@ -178,7 +188,13 @@ fn network(checks: &mut Checks, vitals: &Vitals, now: Time) {
         format!("{sectors} sectors"),
         "With none there is no check and no fallback. Run `gmlc cells import`.",
     );
-    for pool in gateway.calls.pool_use(now).iter().filter(|pool| pool.free * 5 < pool.size) {
+    let pools = gateway.calls.pool_use();
+    if !pools.is_empty() && gateway.calls.withholds_keys() {
+        let state = "No key is issued: the call journal was lost, and nobody has said which keys are in use";
+        let action = "Restore the link to the mate, or on a single node the database.";
+        return checks.add("ESRK pool", "", Level::Problem, state, action);
+    }
+    for pool in pools.iter().filter(|pool| pool.free * 5 < pool.size) {
         let level = if pool.free == 0 { Level::Problem } else { Level::Notice };
         checks.add(
             "ESRK pool",

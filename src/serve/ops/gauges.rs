@@ -1,7 +1,7 @@
 //! The gauges, read from the node's state at each scrape.
 
 use super::{Kind, Vitals};
-use crate::host::{Metrics, clock};
+use crate::host::{Metrics, Witness, clock};
 use crate::model::Time;
 
 fn flag(holds: bool) -> f64 {
@@ -54,6 +54,14 @@ pub(super) fn gather(vitals: &Vitals) -> Metrics {
             flag(pair.mate.agreement.is_up()),
         );
     }
+    let difference =
+        |witness: Witness| Some(([witness.word()], gateway.machine.clock.difference_ms(witness)? as f64 / 1000.0));
+    out.gauges(
+        "gmlc_clock_difference_seconds",
+        "How far this node's wall clock is ahead of its mate's, and of the database server's.",
+        ["against"],
+        Witness::ALL.into_iter().filter_map(difference),
+    );
     let links = || vitals.e2_links.iter();
     out.gauges(
         "gmlc_e2_link_up",
@@ -77,7 +85,7 @@ pub(super) fn gather(vitals: &Vitals) -> Metrics {
         out.gauges(name, help, [label], of_kind.map(|each| ([each.name.as_str()], flag(each.health.is_up()))));
     }
 
-    let pools = gateway.calls.pool_use(now);
+    let pools = gateway.calls.pool_use();
     out.gauges(
         "gmlc_esrk_keys",
         "ESRKs in this node's half of each pool.",

@@ -7,7 +7,7 @@ use std::time::Duration;
 pub use pidf::Presence;
 
 use super::xml::{self, Document, Element, Escaped, put};
-use crate::model::{Identity, Name, Numbering, Time, Token, printable};
+use crate::model::{Identity, Name, Numbering, Target, Time, Token, printable};
 
 const HELD: &str = "urn:ietf:params:xml:ns:geopriv:held";
 const DEVICE: &str = "urn:ietf:params:xml:ns:geopriv:held:id";
@@ -40,6 +40,8 @@ pub struct Request {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Device {
     pub identity: Identity,
+    /// The number came as ten bare digits, which may be a foreign one.
+    pub maybe_cut: bool,
     /// The identifiers that were understood, to be sent back.
     used: Vec<(&'static str, Name)>,
 }
@@ -142,6 +144,12 @@ fn read_device(element: Element<'_>, numbering: &Numbering) -> Result<Device, Er
             return Err(Error { code: "badIdentifier", message: "the identifiers name different devices" });
         }
         if !named.is_empty() {
+            let written =
+                text.split_once(':').map_or(text, |(_, rest)| rest).split(['@', ';']).next().unwrap_or_default();
+            if named.number.is_some() {
+                let is_bare = Target::may_be_cut(written) && !text.contains("phone-context");
+                device.maybe_cut = is_bare && (device.maybe_cut || device.identity.number.is_none());
+            }
             device.identity = device.identity.joined(named);
             device.used.push((name, printable(text, 256)));
         }

@@ -2,7 +2,7 @@
 
 use super::position::{read_fix, read_method};
 use super::{Msid, Resid, Subject};
-use crate::model::{Assumptions, Failure, Fix, Identity, Numbering, Time};
+use crate::model::{Assumptions, Failure, Fix, Identity, Numbering, Target, Time};
 use crate::wire::xml::{self, Document, Element};
 
 #[derive(Debug, PartialEq)]
@@ -107,7 +107,10 @@ fn read_positions(body: Element<'_>, numbering: &Numbering, assumptions: &Assump
             Subject { msid: item.child("msid").map(Msid::read).unwrap_or_default(), ..Subject::default() };
         for child in item.children() {
             subject.read_key(child);
-            if let Some(identity) = child.is("msid").then(|| Msid::read(child).identity(numbering)).flatten() {
+            let msid = if child.is("msid") { Msid::read(child) } else { Msid::default() };
+            if let Some(identity) = msid.identity(numbering) {
+                let first_number = identity.number.is_some() && subject.target.identity.number.is_none();
+                subject.target.maybe_cut |= first_number && Target::may_be_cut(&msid.value);
                 subject.target.identity = subject.target.identity.joined(identity);
             }
         }

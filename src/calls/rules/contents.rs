@@ -1,0 +1,247 @@
+//! What each call holds: its names, keys, cells and fixes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::handsets::{Crowd, Handsets, only, prefer};
+use super::joins::Joined;
+use super::legs::{Leg, SAME_MOMENT, last_use};
+use crate::calls::settings::Settings;
+use crate::model::{Call, Event, Fact, Fix, Handle, Identity, Likeness, Place, Time};
+
+/// More than one, as the latest may fail the checks.
+const FIXES_PER_SOURCE: usize = 4;
+/// How long a call is taken to have lasted when the first that is heard of it is a rebid.
+const UNKNOWN_START: Duration = Duration::from_secs(30 * 60);
+
+struct Filing<'a, 'r> {
+    calls: Vec<Call>,
+    /// For each caller with no call, when the query that marks its start came.
+    stand_ins: Vec<(Call, Time)>,
+    facts: &'a [Arc<Fact>],
+    handsets: &'r Handsets<'a>,
+    settings: &'r Settings,
+}
+
+pub(super) fn fill<'a>(
+    facts: &'a [Arc<Fact>],
+    legs: &[Leg<'_>],
+    joined: &[Joined<'_>],
+    handsets: &Handsets<'a>,
+    settings: &Settings,
+) -> Vec<Call> {
+    let calls = joined.iter().map(outline).collect();
+    let mut filing = Filing { calls, stand_ins: Vec::new(), facts, handsets, settings };
+    facts.iter().for_each(|fact| filing.note_query(fact, legs));
+    let carried_by = |holds: &dyn Fn(&Leg<'_>) -> bool| -> Vec<usize> {
+        let has = |call: &Joined<'_>| call.legs.iter().chain(&call.bearers).any(|leg| holds(leg));
+        (0..joined.len()).filter(|&call| has(&joined[call])).collect()
+    };
+    for fact in facts {
+        match &fact.event {
+            Event::Told { .. } => {
+                let calls = carried_by(&|leg| leg.said.iter().any(|said| said.id == fact.id));
+                let owner = only(calls.iter().copied()).or_else(|| filing.owner(&calls, fact.at));
+                owner.filter(|&call| fact.at + SAME_MOMENT >= filing.calls[call].began).into_iter().for_each(|call| {
+                    take_in(&mut filing.calls[call], fact, true);
+                });
+            }
+            Event::Located { anchor, account } => {
+                let calls = carried_by(&|leg| leg.has_handle(*anchor));
+                filing.file_answer(fact, calls, &account.identity);
+            }
+            Event::Reported { identity, .. } => filing.file_report(fact, handsets.complete(*identity)),
+            Event::Keyed { handle, esrk } => {
+                for call in &mut filing.calls {
+                    let Some(known) = call.handles.iter().position(|known| known.id == *handle) else { continue };
+                    if call.handles[known].esrk.get_or_insert(*esrk) != esrk {
+                        call.handles.push(Handle { esrk: Some(*esrk), ..call.handles[known].clone() });
+                    }
+                }
+            }
+            Event::Pushed { anchor, push } => {
+                let calls = filing.calls.iter_mut().filter(|call| call.began <= fact.at);
+                calls.filter(|call| call.anchors.contains(anchor)).for_each(|call| call.pushes.push(*push));
+            }
+            Event::Deleted { .. } | Event::Asked { .. } | Event::Used { .. } => {}
+        }
+    }
+    filing.calls.extend(filing.stand_ins.into_iter().map(|(stand_in, _)| stand_in));
+    filing.calls
+}
+
+/// A call as its legs alone describe it.
+fn outline(joined: &Joined<'_>) -> Call {
+    let all = || joined.legs.iter().chain(joined.bearers.iter().rev());
+    let said = || joined.own_legs().flat_map(|leg| &leg.said).filter_map(|fact| fact.account());
+    let ends = joined.released.unwrap_or(joined.expires);
+    let mut call = Call {
+        identity: all().fold(Identity::default(), |identity, leg| identity.joined(leg.named)),
+        names: all().map(|leg| leg.handset.joined(joined.handset)).collect(),
+        spelling: said().find(|said| said.bare).and_then(|said| Some(said.identity.number?.last(10))),
+        min: said().find_map(|said| said.min),
+        origin: Place {
+            esrd: said().find_map(|said| said.place.esrd),
+            cell: said().find_map(|said| said.place.cell.clone()),
+            cell_esrd: said().find(|said| said.place.cell.is_some()).and_then(|said| said.place.cell_esrd),
+            psap: said().find_map(|said| said.place.psap.clone()),
+        },
+        began: joined.began,
+        active: joined.own_legs().map(|leg| leg.active).min().unwrap_or_default(),
+        ends,
+        released: joined.released,
+        keys_rest_from: joined.surely_over.unwrap_or(joined.expires).min(joined.expires),
+        may_go_on: joined.legs.iter().any(|leg| leg.was_perhaps_repeated()),
+        bearers_end: joined.bearers.iter().map(|bearer| bearer.end()).max().unwrap_or_default(),
+        ..Call::default()
+    };
+    for leg in joined.own_legs() {
+        call.anchors.extend(leg.handles.iter().map(|handle| handle.id));
+        call.handles.extend(leg.handles.iter().cloned());
+        call.reporters.push((leg.first.reporter, leg.began));
+    }
+    call.anchors.dedup();
+    call.names.dedup();
+    call.handles.sort_by(|a, b| (a.at, &a.node).cmp(&(b.at, &b.node)));
+    for node in joined.bearers.iter().rev().chain(&joined.legs).flat_map(|leg| &leg.serving) {
+        if !call.serving.contains(node) {
+            call.serving.push(node.clone());
+        }
+    }
+    call
+}
+
+impl Filing<'_, '_> {
+    /// Queries about one caller in one sector share a stand-in for the call, and so their fixes and positionings.
+    fn note_query(&mut self, fact: &Fact, legs: &[Leg<'_>]) {
+        let &Event::Asked { identity, esrd, initial, .. } = &fact.event else { return };
+        let (handsets, origin) = (self.handsets, Place::of_esrd(esrd));
+        let (handset, active) = (handsets.complete(identity), last_use(self.facts, fact.id).max(fact.at));
+        let began = if initial { fact.at } else { fact.at - UNKNOWN_START };
+        let is_this = |call: &Call| call.names.iter().any(|name| handsets.is_same(name, &handset));
+        // The ALI can be quicker than the network's own report of the call.
+        for call in self.calls.iter_mut().filter(|call| is_this(call) && !call.origin.differs_from(&origin)) {
+            call.anchors.extend((fact.at < call.ends && call.began <= active + SAME_MOMENT).then_some(fact.id));
+        }
+        let known = self.stand_ins.iter().position(|(known, _)| is_this(known) && !known.origin.differs_from(&origin));
+        let place = known.unwrap_or_else(|| {
+            self.stand_ins.push((Call { identity, names: vec![handset], began, ..Call::default() }, fact.at));
+            self.stand_ins.len() - 1
+        });
+        let (call, asked) = &mut self.stand_ins[place];
+        if initial {
+            (call.began, *asked) = (began, fact.at);
+        }
+        call.anchors.insert(0, fact.id);
+        (call.origin.esrd, call.active) = (call.origin.esrd.or(esrd), call.active.max(active));
+        call.ends = call.active + self.settings.expiry;
+        let lends = |leg: &&Leg<'_>| leg.is_bearer() && active < leg.end() && handsets.is_same(&leg.handset, &handset);
+        if let Some(bearer) = only(legs.iter().filter(lends)) {
+            (call.identity, call.serving) = (call.identity.joined(bearer.named), bearer.serving.clone());
+        }
+    }
+
+    /// Of one handset's `calls`: the one that was live `at`, else one that began just after, else one that lingered.
+    fn owner(&self, calls: &[usize], at: Time) -> Option<usize> {
+        let latest = |holds: &dyn Fn(&Call) -> bool| calls.iter().copied().rfind(|&call| holds(&self.calls[call]));
+        let about_to_begin = |&call: &usize| at < self.calls[call].began && self.calls[call].began <= at + SAME_MOMENT;
+        latest(&|call| call.began <= at && at < call.ends)
+            .or_else(|| calls.iter().copied().find(about_to_begin))
+            .or_else(|| latest(&|call| call.began <= at && at < self.settings.found_until(call)))
+    }
+
+    /// The calls that were current `at` or about to begin, and that have this likeness to `handset`.
+    fn alike(&self, handset: &Identity, likeness: Likeness, at: Time) -> Vec<usize> {
+        let fits = |call: &Call| {
+            call.began <= at + SAME_MOMENT
+                && at < self.settings.found_until(call)
+                && call.names.iter().any(|name| self.handsets.compare(name, handset) == likeness)
+        };
+        (0..self.calls.len()).filter(|&call| fits(&self.calls[call])).collect()
+    }
+
+    fn are_one_handset(&self, calls: &[usize]) -> bool {
+        let name = |call: usize| &self.calls[call].names[0];
+        calls.iter().skip(1).all(|&call| self.handsets.is_same(name(call), name(calls[0])))
+    }
+
+    /// A backend's answer belongs to the call that asked, as long as that call still goes by the name that was asked.
+    fn file_answer(&mut self, fact: &Fact, mut calls: Vec<usize>, asked: &Identity) {
+        let Event::Located { anchor, .. } = &fact.event else { return };
+        let (handsets, at) = (self.handsets, fact.at);
+        // Asked by a shared number alone, the backend may have answered about any of those who share it.
+        let nameless = handsets.numbering.is_nameless(asked);
+        let mut sharers = if nameless { self.alike(asked, Likeness::Alias, at) } else { Vec::new() };
+        sharers.retain(|&call| at < self.calls[call].ends + SAME_MOMENT);
+        for (stand_in, _) in self.stand_ins.iter_mut().filter(|(each, _)| each.anchors.contains(anchor)) {
+            let contested = |each: &Arc<Fact>| matches!(each.event, Event::Asked { contested: true, .. });
+            take_in(stand_in, fact, !(nameless && self.facts.iter().any(contested)));
+            let took_over = |call: &Call| call.anchors.contains(anchor) && call.began <= at + SAME_MOMENT;
+            calls.extend((0..self.calls.len()).filter(|&call| took_over(&self.calls[call])));
+        }
+        let Some(owner) = only(calls.iter().copied()).or_else(|| self.owner(&calls, at)) else { return };
+        let call = &self.calls[owner];
+        let mut rivals = sharers.iter().filter(|&&other| other != owner).map(|&other| &self.calls[other]);
+        let proven = !nameless || (rivals.clone().next().is_none() && handsets.crowd == Crowd::None);
+        let is_its_name = nameless || call.names.iter().any(|name| handsets.is_same(name, asked));
+        if is_its_name && rivals.all(|rival| rival.origin.differs_from(&call.origin)) {
+            take_in(&mut self.calls[owner], fact, proven);
+        }
+    }
+
+    fn file_report(&mut self, fact: &Fact, handset: Identity) {
+        let (handsets, at) = (self.handsets, fact.at);
+        let mut calls = self.alike(&handset, Likeness::Same, at);
+        let proven = !calls.is_empty();
+        if !self.are_one_handset(&calls) {
+            prefer(&mut calls, |&call| handset.imei.is_some() && self.calls[call].identity.imei == handset.imei);
+        } else if !proven && handsets.crowd == Crowd::None {
+            calls = self.alike(&handset, Likeness::Alias, at);
+        }
+        // Another handset that has reported under the same substitute number could as well be the caller.
+        let has_rival = |call: &Call| {
+            let others = self.facts.iter().filter(|other| other.at + SAME_MOMENT >= call.began);
+            others
+                .filter(|other| matches!(other.event, Event::Reported { .. }))
+                .filter_map(|other| other.identity())
+                .any(|other| {
+                    handsets.compare(other, &handset) == Likeness::Different
+                        && handsets.compare(other, &call.names[0]) == Likeness::Alias
+                })
+        };
+        let owner = self.owner(&calls, at).filter(|_| self.are_one_handset(&calls));
+        if let Some(owner) = owner.filter(|&owner| proven || !has_rival(&self.calls[owner])) {
+            take_in(&mut self.calls[owner], fact, proven);
+        }
+        for (stand_in, asked) in &mut self.stand_ins {
+            // One that fits a known call may yet be from the call that nobody has reported.
+            if handsets.is_same(&stand_in.names[0], &handset) && (calls.is_empty() || *asked <= at + SAME_MOMENT) {
+                take_in(stand_in, fact, calls.is_empty());
+            }
+        }
+    }
+}
+
+fn take_in(call: &mut Call, fact: &Fact, proven: bool) {
+    if let Some(account) = fact.account().filter(|account| proven && account.place.cell.is_some()) {
+        call.cells.push((account.place.clone(), fact.at));
+    }
+    let named_node = fact.account().and_then(|account| account.serving.as_ref());
+    if let Some(node) = named_node.filter(|node| proven && call.serving.iter().all(|known| known.differs_from(node))) {
+        call.serving
+            .insert(if matches!(fact.event, Event::Located { .. }) { 0 } else { call.serving.len() }, node.clone());
+    }
+    let Some(fix) = fact.fix() else { return };
+    let fixes = if proven { &mut call.fixes } else { &mut call.unproven };
+    let stated = fix.clone().unshifted();
+    if fixes.iter().any(|held| held.circle == fix.circle && held.clone().unshifted().repeats(&stated)) {
+        return;
+    }
+    let source = fix.source.clone();
+    fixes.push(fix);
+    let of_source = || (0..fixes.len()).filter(|&place| fixes[place].source == source);
+    if of_source().count() > FIXES_PER_SOURCE {
+        let oldest = of_source().min_by_key(|&place| Fix::sequence(&fixes[place], fixes));
+        fixes.remove(oldest.unwrap_or_default());
+    }
+}

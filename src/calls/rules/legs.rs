@@ -1,0 +1,250 @@
+//! Each reporter's account of a call. The feed and an upstream server report call legs. The core reports the
+//! bearer, which can begin before a call, outlast it, and carry the redial too.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::handsets::{Handsets, only};
+use crate::calls::settings::Settings;
+use crate::model::{Account, Event, Fact, Handle, Identity, Likeness, Reporter, ServingNode, Step, Time, Token};
+
+/// An origination this soon after another is a repeat, and a report this soon before a call belongs to it.
+pub(super) const SAME_MOMENT: Duration = Duration::from_secs(10);
+/// Nobody hangs up and dials again faster than this.
+const QUICKEST_REDIAL: Duration = Duration::from_secs(2);
+
+pub(super) struct Leg<'a> {
+    pub(super) first: &'a Account,
+    /// As its reporter named it.
+    pub(super) named: Identity,
+    /// The same, completed from other facts.
+    pub(super) handset: Identity,
+    pub(super) handles: Vec<Handle>,
+    /// The ids of the messages about it.
+    pub(super) heard: Vec<Token>,
+    /// Those messages, without the ones that were delivered again.
+    pub(super) said: Vec<&'a Fact>,
+    /// The latest first.
+    pub(super) serving: Vec<ServingNode>,
+    pub(super) began: Time,
+    /// Its last origination or handover.
+    pub(super) renewed: Time,
+    pub(super) active: Time,
+    pub(super) expires: Time,
+    pub(super) released: Option<Time>,
+    pub(super) last_release: Option<Time>,
+    /// When its reporter began another leg for the same handset.
+    pub(super) superseded: Option<Time>,
+    /// Repeats with no id, each of which may really be a redial that no release has answered yet.
+    pub(super) possible_redials: u32,
+}
+
+impl Leg<'_> {
+    pub(super) fn is_bearer(&self) -> bool {
+        self.first.reporter == Reporter::Core
+    }
+
+    pub(super) fn end(&self) -> Time {
+        self.released.into_iter().chain(self.superseded).fold(self.expires, Time::min)
+    }
+
+    /// Whether what superseded it may be its own origination come again, there being no id or key to say.
+    pub(super) fn was_perhaps_repeated(&self) -> bool {
+        self.superseded.is_some()
+            && self.released.is_none()
+            && self.first.reference.is_none()
+            && self.first.esrk.is_none()
+    }
+
+    pub(super) fn has_handle(&self, id: Token) -> bool {
+        self.handles.iter().any(|handle| handle.id == id)
+    }
+
+    fn serve(&mut self, node: &ServingNode) {
+        // An AMF need not name itself each time.
+        if !(*node == ServingNode::Amf { id: None } && matches!(self.serving.first(), Some(ServingNode::Amf { .. }))) {
+            self.serving.retain(|known| known.differs_from(node));
+            self.serving.insert(0, node.clone());
+        }
+    }
+}
+
+struct Legs<'a, 'r> {
+    legs: Vec<Leg<'a>>,
+    facts: &'a [Arc<Fact>],
+    handsets: &'r Handsets<'a>,
+    settings: &'r Settings,
+}
+
+/// The legs, oldest first.
+pub(super) fn follow<'a>(facts: &'a [Arc<Fact>], handsets: &Handsets<'a>, settings: &Settings) -> Vec<Leg<'a>> {
+    let mut all = Legs { legs: Vec::new(), facts, handsets, settings };
+    for fact in facts {
+        match &fact.event {
+            Event::Told { step, handle, uri_token, account } => {
+                let (node, id, uri_token) = (fact.node.clone(), *handle, *uri_token);
+                all.hear(fact, *step, Handle { node, at: fact.at, id, uri_token, esrk: account.esrk }, account);
+            }
+            Event::Deleted { handle } => {
+                for &reporter in Reporter::ALL {
+                    let named = |leg: &&mut Leg<'_>| leg.first.reporter == reporter && leg.has_handle(*handle);
+                    let Some(leg) = all.legs.iter_mut().rfind(named) else { continue };
+                    leg.possible_redials = leg.possible_redials.saturating_sub(leg.released.is_some().into());
+                    (leg.released, leg.last_release) = (leg.released.or(Some(fact.at)), Some(fact.at));
+                }
+            }
+            // An answer can be what first tells of a handover.
+            Event::Located { account, .. } => {
+                let serves = |leg: &&mut Leg<'_>| {
+                    leg.is_bearer() && fact.at < leg.end() && handsets.is_same(&leg.handset, &account.identity)
+                };
+                if let Some((node, bearer)) = account.serving.as_ref().zip(all.legs.iter_mut().find(serves)) {
+                    bearer.serve(node);
+                }
+            }
+            _ => {}
+        }
+    }
+    all.legs
+}
+
+impl<'a> Legs<'a, '_> {
+    fn hear(&mut self, fact: &'a Fact, step: Step, handle: Handle, account: &'a Account) {
+        let named = self.handsets.named_by(account);
+        let (handset, at) = (self.handsets.complete(named), fact.at);
+        let delivered_before = self.delivered_before(account, &handset, at);
+        let known = delivered_before.or_else(|| match step {
+            Step::Origination => self.repeated(account, &handset, at),
+            Step::Handover => self.handed_over(&handset, at),
+            Step::Release => self.released(account, &handset, at),
+        });
+        let place = match known {
+            Some(place) => place,
+            None if step == Step::Release => return,
+            // A handover shows that a bearer is up, even if its origination was missed.
+            None => self.begin(account, handset, at),
+        };
+        let active = self.last_use(handle.id).max(at);
+        let leg = &mut self.legs[place];
+        leg.heard.push(fact.id);
+        let is_new = |known: &Handle| (known.id, &known.node, known.esrk) != (handle.id, &handle.node, handle.esrk);
+        let gives_handle = step == Step::Origination || (step == Step::Handover && !leg.has_handle(handle.id));
+        if gives_handle && leg.handles.iter().all(is_new) {
+            leg.handles.push(handle);
+        }
+        leg.active = leg.active.max(active);
+        leg.expires = leg.active + self.settings.expiry;
+        (leg.named, leg.handset) = (leg.named.joined(named), leg.handset.joined(handset));
+        if delivered_before.is_some() {
+            return;
+        }
+        leg.said.push(fact);
+        if step == Step::Release {
+            leg.released = Some(at);
+            return;
+        }
+        let unnamed_repeat = step == Step::Origination && account.reference.is_none() && account.esrk.is_none();
+        leg.possible_redials += u32::from(unnamed_repeat && at.since(leg.began) >= QUICKEST_REDIAL);
+        (leg.released, leg.renewed) = (None, at);
+        if let Some(node) = &account.serving {
+            leg.serve(node);
+        }
+    }
+
+    fn begin(&mut self, first: &'a Account, handset: Identity, at: Time) -> usize {
+        for leg in &mut self.legs {
+            if leg.first.reporter == first.reporter && self.handsets.is_same(&leg.handset, &handset) {
+                leg.superseded.get_or_insert(at);
+            }
+        }
+        self.legs.push(Leg {
+            first,
+            named: Identity::default(),
+            handset,
+            handles: Vec::new(),
+            heard: Vec::new(),
+            said: Vec::new(),
+            serving: Vec::new(),
+            began: at,
+            renewed: at,
+            active: at,
+            expires: at,
+            released: None,
+            last_release: None,
+            superseded: None,
+            possible_redials: 0,
+        });
+        self.legs.len() - 1
+    }
+
+    /// The leg that has had a message with this id. A feed may use an id again once its call has stopped lingering.
+    fn delivered_before(&self, account: &Account, handset: &Identity, at: Time) -> Option<usize> {
+        let reference = account.reference?;
+        self.legs.iter().rposition(|leg| {
+            leg.said.iter().any(|fact| fact.account().is_some_and(|said| said.reference == Some(reference)))
+                && matches!(self.handsets.compare(&leg.handset, handset), Likeness::Same | Likeness::Alias)
+                && (leg.is_bearer() || at < leg.end() + self.settings.linger)
+        })
+    }
+
+    /// The open leg that an origination repeats. Different ids, keys or sectors make it another call.
+    fn repeated(&self, account: &Account, handset: &Identity, at: Time) -> Option<usize> {
+        self.legs.iter().rposition(|leg| {
+            let first = leg.first;
+            let same = self.handsets.is_same(&leg.handset, handset) || first.identity == account.identity;
+            let two_ids = !leg.is_bearer() && first.reference.and(account.reference).is_some();
+            let named_alike = match first.esrk.zip(account.esrk) {
+                Some((ours, theirs)) => ours == theirs,
+                None => !two_ids && at.since(leg.began) <= SAME_MOMENT,
+            };
+            first.reporter == account.reporter
+                && at < leg.end()
+                && same
+                && named_alike
+                && !first.place.differs_from(&account.place)
+        })
+    }
+
+    /// The handset's bearer. The old node's release can overtake the handover, so that may have closed it.
+    fn handed_over(&self, handset: &Identity, at: Time) -> Option<usize> {
+        only(self.places(|leg| {
+            let open = at < leg.released.map_or(leg.expires, |released| released + self.settings.linger);
+            leg.is_bearer() && open && leg.superseded.is_none() && self.handsets.is_same(&leg.handset, handset)
+        }))
+    }
+
+    /// The leg that a release names: by its key, or else by being the handset's only one.
+    fn released(&self, account: &Account, handset: &Identity, at: Time) -> Option<usize> {
+        let unreleased = |leg: &Leg<'_>| leg.first.reporter == account.reporter && leg.released.is_none();
+        let likeness = |leg: &Leg<'_>| self.handsets.compare(&leg.handset, handset);
+        let by_key = self.legs.iter().rposition(|leg| {
+            let named = leg.handles.iter().any(|handle| handle.esrk.is_some() && handle.esrk == account.esrk);
+            unreleased(leg) && named && likeness(leg) != Likeness::Different
+        });
+        let fits = |leg: &Leg<'_>| {
+            // The node that a call has left releases its own part, and the call goes on.
+            let has_left = leg.serving.first().zip(account.serving.as_ref()).is_some_and(|(a, b)| a.differs_from(b));
+            let by_alias = self.handsets.is_alias((&leg.handset, &leg.first.place), (handset, &account.place));
+            unreleased(leg)
+                && at < leg.end()
+                && (likeness(leg) == Likeness::Same || by_alias)
+                && leg.first.esrk.and(account.esrk).is_none()
+                && !has_left
+        };
+        by_key.or_else(|| only(self.places(fits)))
+    }
+
+    fn places(&self, holds: impl Fn(&Leg<'_>) -> bool) -> impl Iterator<Item = usize> {
+        (0..self.legs.len()).filter(move |&place| holds(&self.legs[place]))
+    }
+
+    fn last_use(&self, anchor: Token) -> Time {
+        last_use(self.facts, anchor)
+    }
+}
+
+/// When the leg or the caller with this anchor last showed a sign of life.
+pub(super) fn last_use(facts: &[Arc<Fact>], anchor: Token) -> Time {
+    let uses = |fact: &&Arc<Fact>| matches!(&fact.event, Event::Used { live, .. } if live.contains(&anchor));
+    facts.iter().rfind(uses).map(|fact| fact.at).unwrap_or_default()
+}

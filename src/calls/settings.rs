@@ -1,0 +1,75 @@
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use crate::host::setting::duration;
+use crate::model::{Call, Numbering, Time};
+
+/// The `[calls]` settings.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// A call with no release ends this long after its last event, report or query.
+    #[serde(deserialize_with = "duration")]
+    pub expiry: Duration,
+    /// A released call is still found for this long.
+    #[serde(deserialize_with = "duration")]
+    pub linger: Duration,
+    /// An ESRK is not issued again for this long after its call ends, or after its last bid.
+    #[serde(deserialize_with = "duration")]
+    pub key_rest: Duration,
+    /// The most calls that are held, and again the most callers with no call.
+    pub max: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let seconds = Duration::from_secs;
+        Self { expiry: seconds(1800), linger: seconds(60), key_rest: seconds(90), max: 50_000 }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Phase {
+    Live,
+    /// Over, and still found.
+    Lingering,
+    /// Its key answers only that the call is over.
+    Ended,
+    Gone,
+}
+
+impl Settings {
+    pub fn phase(&self, call: &Call, now: Time) -> Phase {
+        match call.released {
+            None if now < call.ends => Phase::Live,
+            Some(_) if now.max(call.ends) < self.found_until(call) => Phase::Lingering,
+            _ if now < self.gone_at(call) => Phase::Ended,
+            _ => Phase::Gone,
+        }
+    }
+
+    pub(super) fn found_until(&self, call: &Call) -> Time {
+        call.released.map_or(call.ends, |released| released + self.linger)
+    }
+
+    pub(super) fn gone_at(&self, call: &Call) -> Time {
+        call.ends + self.key_rest.max(self.linger)
+    }
+
+    /// For how long after a node last spoke of a call its mate may still hold it.
+    pub(super) fn memory(&self) -> Duration {
+        self.expiry + self.key_rest
+    }
+
+    /// Bids that are closer together than this are one fact, so that not every query costs a write.
+    pub(super) fn bid_step(&self) -> Duration {
+        (self.expiry / 20).min(self.key_rest / 20).min(Duration::from_secs(5))
+    }
+}
+
+/// All that decides what a caller's facts mean.
+pub struct Rules {
+    pub settings: Settings,
+    pub numbering: Numbering,
+}

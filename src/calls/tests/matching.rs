@@ -1,0 +1,179 @@
+//! Whose position is whose.
+
+use super::*;
+use crate::model::LocType;
+
+#[tokio::test(start_paused = true)]
+async fn callers_who_share_a_substitute_number_never_share_a_position() {
+    let calls = alone();
+    begin(&calls, feed(who(SUBSTITUTE, 1), EAST));
+    begin(&calls, feed(who(SUBSTITUTE, 2), WEST));
+    let filed = [1, 2, 0].map(|imei| report(&calls, who(SUBSTITUTE, imei), 10.0 + f64::from(imei)));
+    assert_eq!(filed, [Filed::WithCall, Filed::WithCall, Filed::Ambiguous]);
+    assert_eq!(
+        [EAST, WEST, FAR, ""].map(|esrd| found(&calls, by_number(SUBSTITUTE, esrd))),
+        [Ok(vec![11]), Ok(vec![12]), Err("nothing"), Err("ambiguous")]
+    );
+    calls.delete(begin(&calls, feed(who(SUBSTITUTE, 3), EAST)).id);
+    assert_eq!(found(&calls, by_number(SUBSTITUTE, EAST)), Err("ambiguous"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_substitute_number_alone_does_not_make_two_calls_one() {
+    let calls = alone();
+    let in_cell = |cell: &str| Account {
+        place: Place { cell: cell.parse().ok(), ..feed(who(SUBSTITUTE, 0), "").place },
+        ..feed(who(SUBSTITUTE, 0), "")
+    };
+    let accounts = [feed(who(SUBSTITUTE, 1), ""), in_cell("001-01-1"), in_cell("001-01-2"), in_cell("001-01-2")];
+    assert_eq!(accounts.map(|account| begin(&calls, account).esrk), [0, 1, 2, 2].map(|n| Some(key(n))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_imsis_under_one_number_are_two_handsets_and_two_imeis_are_one() {
+    let (calls, with_imsi) = (alone(), |imsi: &str| Identity { imsi: imsi.parse().ok(), ..who(NUMBER, 0) });
+    let first = begin(&calls, feed(with_imsi("001011"), EAST)).call.unwrap();
+    assert!(!calls.shares_number(&first));
+    begin(&calls, feed(with_imsi("001012"), EAST));
+    assert_eq!((found(&calls, by_number(NUMBER, EAST)), calls.shares_number(&first)), (Err("ambiguous"), true));
+
+    begin(&calls, feed(who("6135550124", 1), EAST));
+    report(&calls, who("6135550124", 2), 10.0);
+    report(&calls, who("6135550125", 1), 20.0);
+    assert_eq!(found(&calls, by_number("6135550124", EAST)), Ok(vec![10]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_report_that_names_two_legs_ties_them_together() {
+    let calls = alone();
+    begin(&calls, feed(who(NUMBER, 0), EAST));
+    begin(&calls, core(who("", 1), "mme"));
+    assert_eq!(calls.census().0, 2);
+    report(&calls, who(NUMBER, 1), 10.0);
+    let call = call_of(&calls, by_number(NUMBER, EAST)).unwrap();
+    assert_eq!((call.identity, radii(&call), calls.census().0), (who(NUMBER, 1), vec![10], 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_number_made_from_the_imei_finds_the_cores_call() {
+    let calls = alone();
+    begin(&calls, core(Identity { imei: Identity::parse_imei("490154203237518"), ..Identity::default() }, "mme"));
+    let numbers = ["9110323751", "9113237518", "9113237517"];
+    assert_eq!(numbers.map(|number| call_of(&calls, by_number(number, EAST)).is_ok()), [true, true, false]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_old_bearer_is_not_taken_for_a_new_callers_by_a_shared_number() {
+    let calls = alone();
+    begin(&calls, core(who("", 1), "mme"));
+    report(&calls, who(SUBSTITUTE, 1), 10.0);
+    pass(100, &[&calls]).await;
+    assert_eq!(begin(&calls, feed(who(SUBSTITUTE, 0), EAST)).call.unwrap().identity, who(SUBSTITUTE, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn ten_digits_go_by_the_sector_and_then_by_the_exact_number() {
+    let calls = alone();
+    let number_of = |target| call_of(&calls, target).map(|call| call.identity.number.unwrap().value());
+    begin(&calls, feed(who("+447700900123", 0), EAST));
+    let targets = [by_number("7700900123", EAST), by_number("7700900123", WEST), by_number("+17700900123", EAST)];
+    assert_eq!(targets.map(number_of), [Ok(447_700_900_123), Err("nothing"), Err("nothing")]);
+    begin(&calls, feed(who("7700900123", 0), EAST));
+    assert_eq!(number_of(by_number("7700900123", EAST)), Err("ambiguous"));
+
+    begin(&calls, feed(who("+4745550123", 0), EAST));
+    begin(&calls, feed(who("+14745550123", 0), WEST));
+    let by_sector = [EAST, WEST, ""].map(|esrd| number_of(by_number("4745550123", esrd)));
+    assert_eq!(by_sector, [Ok(4_745_550_123), Ok(14_745_550_123), Ok(4_745_550_123)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_upstream_servers_ten_digits_are_not_a_subscriber_who_is_elsewhere() {
+    let calls = alone();
+    begin(&calls, feed(who("+14745550123", 0), FAR));
+    report(&calls, who("+14745550123", 0), 10.0);
+    let roamer = begin(&calls, Account { bare: true, ..upstream(who("4745550123", 0), EAST, 500) }).call.unwrap();
+    assert_eq!((radii(&roamer), roamer.spelling, calls.census().0), (vec![], "4745550123".parse().ok(), 2));
+    assert!(is_live(&calls, by_number("4745550123", FAR)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_query_from_far_away_is_about_another_call() {
+    let calls = alone();
+    begin(&calls, feed(who(NUMBER, 0), EAST));
+    report(&calls, who(NUMBER, 0), 10.0);
+    assert_eq!([WEST, FAR].map(|esrd| found(&calls, by_number(NUMBER, esrd))), [Ok(vec![10]), Err("nothing")]);
+    assert_eq!(calls.stand_in(&by_number(NUMBER, FAR), LocType::Current).fixes, []);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_report_goes_to_the_live_call_or_the_next_or_the_lingering_one() {
+    for (gap, expected) in [(10, [vec![1], vec![2]]), (11, [vec![1, 2], vec![]])] {
+        let calls = alone();
+        assert_eq!(report(&calls, who("", 1), 1.0), Filed::Kept);
+        pass(10, &[&calls]).await;
+        let first = begin(&calls, feed(who(NUMBER, 1), EAST));
+        calls.delete(first.id);
+        pass(1, &[&calls]).await;
+        report(&calls, who(NUMBER, 0), 2.0);
+        pass(gap, &[&calls]).await;
+        let second = begin(&calls, feed(who(NUMBER, 0), EAST));
+        assert_eq!([first.esrk, second.esrk].map(|esrk| found(&calls, by_key(esrk)).unwrap()), expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_report_filed_by_a_substitute_number_moves_to_the_call_that_it_fits() {
+    let calls = alone();
+    begin(&calls, feed(who(SUBSTITUTE, 0), EAST));
+    report(&calls, who(SUBSTITUTE, 2), 10.0);
+    assert_eq!(call_of(&calls, by_number(SUBSTITUTE, EAST)).unwrap().unproven.len(), 1);
+    pass(1, &[&calls]).await;
+    begin(&calls, feed(who(SUBSTITUTE, 2), WEST));
+    assert_eq!([EAST, WEST].map(|esrd| found(&calls, by_number(SUBSTITUTE, esrd))), [Ok(vec![]), Ok(vec![10])]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn queries_with_no_call_share_reports_and_hand_their_fix_to_the_call() {
+    let calls = alone();
+    report(&calls, who("", 1), 30.0);
+    report(&calls, who(NUMBER, 1), 20.0);
+    let stand_in = calls.stand_in(&by_number(NUMBER, EAST), LocType::Initial);
+    let fix = Some(Box::new(fix(Source::Network("smlc".into()), 100.0)));
+    calls.located(stand_in.anchors[0], Account { identity: stand_in.identity, fix, ..Account::default() });
+    let mut held = radii(&begin(&calls, feed(who(NUMBER, 0), EAST)).call.unwrap());
+    held.sort_unstable();
+    assert_eq!((radii(&stand_in).len(), held), (2, vec![20, 30, 100]));
+
+    report(&calls, who(SUBSTITUTE, 2), 20.0);
+    assert!(radii(&calls.stand_in(&by_number(SUBSTITUTE, EAST), LocType::Initial)).is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn with_no_call_record_a_first_bid_after_a_minute_marks_a_new_start() {
+    let (calls, mut starts) = (alone(), Vec::new());
+    let first = calls.now();
+    for (wait, loc_type) in
+        [(0, LocType::Initial), (60, LocType::Initial), (40, LocType::Current), (1, LocType::Initial)]
+    {
+        pass(wait, &[&calls]).await;
+        starts.push(calls.stand_in(&by_number(NUMBER, EAST), loc_type).began.since(first).as_secs());
+    }
+    assert_eq!(starts, [0, 0, 0, 101]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn thousands_of_calls_under_one_substitute_number_each_keep_a_small_dossier() {
+    let calls = alone();
+    let ids: Vec<Token> =
+        (0..2000).map(|n| begin(&calls, with_id(&n.to_string(), feed(who(SUBSTITUTE, n % 2 * n), EAST))).id).collect();
+    begin(&calls, feed(who(SUBSTITUTE, 0), WEST));
+    begin(&calls, upstream(who(SUBSTITUTE, 0), WEST, 500));
+    assert_eq!(report(&calls, who(SUBSTITUTE, 7), 10.0), Filed::WithCall);
+    assert_eq!([EAST, WEST].map(|esrd| found(&calls, by_number(SUBSTITUTE, esrd))), [Err("ambiguous"), Ok(vec![])]);
+    assert_eq!(calls.census().0, 2001);
+    // All work is done a dossier at a time, so this is what keeps it linear.
+    let index = &calls.state.lock().table.index;
+    let size = |&id: &Token| index.dossier(index.get(super::super::index::Key::Anchor(id))).0.facts().len();
+    assert!(ids.iter().all(|id| size(id) <= 4));
+}

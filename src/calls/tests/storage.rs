@@ -1,0 +1,143 @@
+//! The journal, the database and the first release's records.
+
+use super::*;
+use crate::host::files::Folder;
+use crate::model::Time;
+use crate::store::{CallRow, CallRows, Result as StoreResult};
+
+const JOURNAL: &str = "calls.2.jsonl";
+
+fn open(folder: &tempfile::TempDir, calls: &Arc<Calls>) -> Journal {
+    Journal::open(Arc::new(Folder(folder.path().to_owned())), Arc::clone(calls))
+}
+
+#[derive(Default)]
+struct Rows(Vec<(String, CallRow)>);
+
+impl CallRows for Rows {
+    async fn clock(&mut self) -> StoreResult<Option<Time>> {
+        Ok(Some(clock::now() + Duration::from_secs(3600)))
+    }
+
+    async fn read_calls(&mut self, node: &str, others: bool, sequence: i64) -> StoreResult<Vec<CallRow>> {
+        let rows = self.0.iter().filter(|(writer, row)| (writer != node) == others && row.sequence > sequence);
+        Ok(rows.map(|(_, row)| row.clone()).collect())
+    }
+
+    async fn write_calls(&mut self, node: &str, rows: &[CallRow]) -> StoreResult<()> {
+        self.0.retain(|(writer, old)| writer != node || rows.iter().all(|row| row.name != old.name));
+        self.0.extend(rows.iter().map(|row| (node.to_owned(), row.clone())));
+        Ok(())
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_journal_brings_back_calls_reports_and_keys_but_not_what_was_forgotten() {
+    let (folder, before) = (tempfile::tempdir().unwrap(), alone());
+    let mut journal = open(&folder, &before);
+    before.catch_up(before.now());
+    before.delete(begin(&before, feed(who("6135550125", 0), EAST)).id);
+    journal.write().await.unwrap();
+    pass(100, &[&before]).await;
+    let first = begin(&before, feed(who(NUMBER, 0), EAST));
+    report(&before, who(NUMBER, 0), 10.0);
+    report(&before, who("6135550124", 0), 20.0);
+    journal.write().await.unwrap();
+
+    let after = alone();
+    open(&folder, &after);
+    assert_eq!((found(&after, by_key(first.esrk)), after.pool_use()[0].free), (Ok(vec![10]), 3));
+    assert_eq!(radii(&begin(&after, feed(who("6135550124", 0), EAST)).call.unwrap()), [20]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_with_no_sound_journal_issues_no_key_until_its_mate_has_spoken() {
+    type Harm = fn(String) -> Option<String>;
+    let harms: [(Harm, bool); 4] = [
+        (|text| Some(text + "{\"fact\":{\"id\""), false),
+        (|_| None, true),
+        (|_| Some(String::new()), true),
+        (|text| Some(text.replacen("keyed", "\0\0", 1)), true),
+    ];
+    for (harm, withheld) in harms {
+        let (folder, [a, b]) = (tempfile::tempdir().unwrap(), pair());
+        let mut journal = open(&folder, &a);
+        sync(&a, &b);
+        let first = begin(&a, feed(who(NUMBER, 0), EAST));
+        sync(&a, &b);
+        journal.write().await.unwrap();
+        let path = folder.path().join(JOURNAL);
+        let harmed = harm(std::fs::read_to_string(&path).unwrap());
+        harmed.map_or_else(|| std::fs::remove_file(&path), |text| std::fs::write(&path, text)).unwrap();
+
+        // The doubt outlasts another restart.
+        open(&folder, &pair()[0]).write().await.unwrap();
+        let [a, _] = pair();
+        open(&folder, &a);
+        assert_eq!((a.withholds_keys(), a.pool_use()[0].free), (withheld, usize::from(!withheld)));
+        b.meet(None);
+        b.meet(Some(Token::default()));
+        sync(&a, &b);
+        assert_eq!((first.esrk, begin(&a, feed(who("6135550124", 0), EAST)).esrk), (Some(key(0)), Some(key(1))));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_database_alone_shares_calls_and_frees_keys_whether_the_mate_reads_it_or_is_dead() {
+    for mate_reads in [true, false] {
+        let ([a, b], mut rows) = (pair(), Rows::default());
+        let mut sharing = [&a, &b].map(|calls| RowSharing::new(Arc::clone(calls)));
+        let told = begin(&a, feed(who(NUMBER, 0), EAST));
+        for second in 0..100 {
+            for (calls, sharing) in [&a, &b].into_iter().zip(&mut sharing).take(1 + usize::from(mate_reads)) {
+                calls.state.lock().table.unsaved.clear();
+                sharing.exchange(&mut rows, second == 0).await.unwrap();
+            }
+            if second == 3 {
+                assert_eq!(call_of(&b, by_key(told.esrk)).is_ok(), mate_reads);
+                a.delete(told.id);
+            }
+            pass(1, &[&a, &b]).await;
+        }
+        assert_eq!(a.pool_use()[0].free, 2);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_missed_a_release_does_not_bring_the_call_back() {
+    let [a, b] = pair();
+    let told = begin(&a, feed(who(NUMBER, 0), EAST));
+    let stale = a.next_parcel();
+    a.delete(told.id);
+    for _ in 0..100 {
+        sync(&a, &b);
+        pass(1, &[&a, &b]).await;
+    }
+    let [_, restarted] = pair();
+    restarted.receive(stale);
+    assert!(is_live(&restarted, by_key(told.esrk)));
+    restarted.meet(None);
+    restarted.meet(Some(Token::default()));
+    sync(&restarted, &a);
+    assert_eq!([&a, &restarted].map(|calls| found(calls, by_key(told.esrk))), [Err("nothing"), Err("nothing")]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_first_releases_record_of_a_call_says_the_same_and_its_echo_adds_nothing() {
+    let [a, b] = pair();
+    begin(&a, core(who(NUMBER, 1), "mme"));
+    let told = begin(&a, feed(who(NUMBER, 0), EAST));
+    report(&a, who(NUMBER, 0), 10.0);
+    let (records, before) = (a.version_1_knowledge(&by_key(told.esrk)), call_of(&a, by_key(told.esrk)).unwrap());
+    for calls in [&a, &b, &b] {
+        calls.receive_version_1(records.clone());
+        let call = call_of(calls, by_key(told.esrk)).unwrap();
+        assert_eq!(
+            (call.identity, &call.serving, radii(&call), calls.census().0),
+            (before.identity, &before.serving, vec![10], 1)
+        );
+    }
+    b.delete(told.id);
+    a.receive_version_1(b.version_1_knowledge(&by_number(NUMBER, EAST)));
+    assert!(!is_live(&a, by_key(told.esrk)));
+}
