@@ -13,6 +13,7 @@ mod query;
 mod query_e2;
 mod report;
 mod serve;
+mod simulate;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -62,6 +63,8 @@ enum Command {
     /// Report on accuracy, or on the cell table
     #[command(subcommand)]
     Report(report::Command),
+    /// Put a pair through simulated calls and faults, and judge every answer
+    Simulate(simulate::Arguments),
     /// Print a completion script for a shell
     Completions {
         /// The shell
@@ -134,6 +137,7 @@ async fn dispatch(cli: Cli) -> Result<()> {
         Command::Query(arguments) => query::run(*arguments).await,
         Command::Audit(arguments) => audit::run(arguments, &administered()?).await,
         Command::Report(command) => report::run(command, &administered()?).await,
+        Command::Simulate(arguments) => simulate::run(&arguments),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "gmlc", &mut script);

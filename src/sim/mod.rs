@@ -6,6 +6,7 @@ mod amf;
 mod e2_host;
 mod location_server;
 mod mme;
+pub mod trial;
 
 use std::sync::Arc;
 use std::time::Duration;

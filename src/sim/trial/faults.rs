@@ -1,0 +1,108 @@
+//! What goes wrong with the nodes, their links, the database, the backends and the clocks.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+
+use super::backends::Condition;
+use super::site::{Site, Sites};
+use super::stage::Stage;
+use super::world::Weather;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Fault {
+    Crash,
+    CrashLosingJournal,
+    CrashDamagingJournal,
+    /// The mate link in one direction, or in both.
+    LinkFrom(Condition),
+    Link(Condition),
+    /// One node's way to the database, or the database itself.
+    DatabaseAt(Condition),
+    Database(Condition),
+    /// All that passes between the sites. The database is at the other.
+    SiteCutOff,
+    Backend(Condition),
+    Disk(Condition),
+    ClockStep(i64),
+    ClockDrift,
+}
+
+/// In a storm three faults can be up at once, but no two of one kind at one site.
+pub(super) async fn befall(stage: Arc<Stage>, sites: Sites) {
+    let strands = match stage.world.carrier.weather {
+        Weather::Calm | Weather::OneMishap => 0,
+        Weather::OneFault => 1,
+        Weather::Storm => 3,
+    };
+    let strand = async |_| {
+        loop {
+            stage.pause(if strands == 1 { 40_000..90_000 } else { 1000..90_000 }).await;
+            let (site, fault) = (stage.pick(0..2), pick(&stage));
+            let Some(entry) = stage.history.lock().begin_fault(fault, site, stage.now()) else { continue };
+            stage.tell(|| format!("FAULT at {}: {fault:?}", sites[site].name()));
+            set(&stage, [&sites[site], &sites[1 - site]], fault, true).await;
+            stage.pause(if stage.chance(0.3) { 500..5000 } else { 5000..200_000 }).await;
+            set(&stage, [&sites[site], &sites[1 - site]], fault, false).await;
+            stage.tell(|| format!("MENDED at {}: {fault:?}", sites[site].name()));
+            stage.history.lock().end_fault(entry, stage.now());
+        }
+    };
+    join_all((0..strands).map(strand)).await;
+}
+
+fn pick(stage: &Stage) -> Fault {
+    let how = [Condition::Slow, Condition::Hung, Condition::Down][stage.pick(0..3)];
+    let all = [
+        Fault::Crash,
+        Fault::CrashLosingJournal,
+        Fault::CrashDamagingJournal,
+        Fault::LinkFrom(how),
+        Fault::Link(how),
+        Fault::DatabaseAt(how),
+        Fault::Database(how),
+        Fault::SiteCutOff,
+        Fault::Backend(how),
+        Fault::Disk(how),
+        Fault::ClockStep([-86_400_000, -90_000, -5000, 5000, 90_000, 63_000_000_000][stage.pick(0..6)]),
+        Fault::ClockDrift,
+    ];
+    all[stage.pick(0..all.len())]
+}
+
+async fn set(stage: &Stage, [site, other]: [&Arc<Site>; 2], fault: Fault, up: bool) {
+    let now = |how| if up { how } else { Condition::Well };
+    match fault {
+        Fault::Crash | Fault::CrashLosingJournal | Fault::CrashDamagingJournal if !up => site.start().await,
+        Fault::Crash => site.crash(),
+        Fault::CrashLosingJournal => {
+            site.crash();
+            site.files.lock().clear();
+        }
+        Fault::CrashDamagingJournal => {
+            site.crash();
+            for file in site.files.lock().values_mut() {
+                let (from, to) = (file.len() / 3, file.len() * 2 / 3);
+                file[from..to].fill(0);
+            }
+        }
+        Fault::LinkFrom(how) => site.state.lock().link = now(how),
+        Fault::Link(how) => [site, other].iter().for_each(|site| site.state.lock().link = now(how)),
+        Fault::DatabaseAt(how) => site.state.lock().database = now(how),
+        Fault::Database(how) => [site, other].iter().for_each(|site| site.state.lock().database = now(how)),
+        Fault::SiteCutOff => {
+            [site, other].iter().for_each(|site| site.state.lock().link = now(Condition::Hung));
+            site.state.lock().database = now(Condition::Hung);
+        }
+        Fault::Backend(how) => *site.backend.lock() = now(how),
+        Fault::Disk(how) => site.state.lock().disk = now(how),
+        Fault::ClockStep(by) => site.state.lock().clock_ms = if up { by } else { 0 },
+        Fault::ClockDrift => site.state.lock().drifting_since = up.then(|| stage.now()),
+    }
+}
+
+impl Fault {
+    pub(super) fn is_crash(self) -> bool {
+        matches!(self, Self::Crash | Self::CrashLosingJournal | Self::CrashDamagingJournal)
+    }
+}

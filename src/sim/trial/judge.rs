@@ -1,0 +1,465 @@
+//! Holds each answer against the truth. It knows what each node was told, and nothing of what a node made of it.
+
+use std::collections::BTreeMap;
+
+use super::backends::Condition;
+use super::faults::Fault;
+use super::stage::{Label, Stage};
+use super::world::{CallId, Millis, Weather, World, digits};
+use crate::gateway::CallDetails;
+use crate::gateway::mate::Standby;
+use crate::model::{Digits, Failure, Outcome, Query, Reporter, Token, words};
+use crate::wire::mlp::{Resid, Version};
+
+/// How long the gateway has to find a call after it is over, and how soon an origination is a repeat.
+const LINGER: Millis = 60_000;
+const SAME_MOMENT: Millis = 10_000;
+
+words! {
+    /// What the call centre got. The first six break a rule.
+    Verdict {
+        WrongCaller = "another caller's position or number",
+        KeyWithTwoCallers = "a key with two callers",
+        Late = "an answer after its deadline",
+        TwoFours = "result 4 from both nodes",
+        Leak = "emergency data given to a commercial client",
+        NeedlessSector = "no fix under a single fault, though a node could have had one",
+
+        Right = "a fix of this caller, from this call",
+        NoFix = "the sector or an error, where no fix was to be had or faults came together",
+        FalseRelease = "a live call taken for over: the core released it, and never took that back",
+        EarlierUnreported = "the same caller's earlier call: the node had not heard of the redial",
+        EarlierRepeat = "the same caller's earlier call: a redial within 10 s, with no call id",
+        EarlierLateFix = "the same caller's earlier call: its fix came late, or just before the redial",
+        Later = "the same caller's later call: a bid after the hang-up",
+        TwinUnreported = "indistinguishable: two callers with one number, and a node had not been told of one",
+        TwinRepeat = "indistinguishable: one substitute number in one sector within 10 s, with no call id or IMEI",
+        TwinTenDigits = "indistinguishable: a roamer and a subscriber with the same ten digits in one sector",
+        KeyUnrecorded = "indistinguishable: every record of a key was lost with a journal, and it was issued again",
+        KeyPassedOn = "indistinguishable: an upstream server gave its key to a caller of whom the node had not heard",
+    }
+}
+
+impl Verdict {
+    pub fn is_violation(self) -> bool {
+        self <= Self::NeedlessSector
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Tally {
+    pub queries: u64,
+    /// A query that is sent to both nodes has two.
+    pub answers: u64,
+    counts: BTreeMap<Verdict, u64>,
+}
+
+impl Tally {
+    pub fn count(&self, verdict: Verdict) -> u64 {
+        self.counts.get(&verdict).copied().unwrap_or(0)
+    }
+
+    pub fn violations(&self) -> u64 {
+        self.counts.iter().filter(|(verdict, _)| verdict.is_violation()).map(|(_, count)| count).sum()
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        (self.queries, self.answers) = (self.queries + other.queries, self.answers + other.answers);
+        other.counts.iter().for_each(|(&verdict, count)| *self.counts.entry(verdict).or_default() += count);
+    }
+}
+
+/// How an ALI names the caller.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Way {
+    /// Ten digits and the ESRD, to both nodes or to one.
+    BothByNumber,
+    Number,
+    /// The whole number, with no sector.
+    NumberAlone,
+    Key,
+    UpstreamKey,
+    Uri,
+}
+
+pub(super) struct Bid {
+    pub(super) call: CallId,
+    pub(super) way: Way,
+    pub(super) asked: Millis,
+    pub(super) query: Query,
+}
+
+pub(super) struct Reply {
+    pub(super) site: usize,
+    pub(super) asked: Millis,
+    pub(super) at: Millis,
+    pub(super) outcome: Outcome,
+    pub(super) call: Option<CallDetails>,
+}
+
+/// An origination that a node took in.
+#[derive(Clone, Copy)]
+pub(super) struct Heard {
+    pub(super) reporter: Reporter,
+    pub(super) site: usize,
+    pub(super) at: Millis,
+    /// The id that the feed was given.
+    pub(super) leg: Option<Token>,
+}
+
+#[derive(Default)]
+pub(super) struct History {
+    heard: BTreeMap<CallId, Vec<Heard>>,
+    /// The core's reports of which sector's MME has a call.
+    mmes: BTreeMap<CallId, Vec<(usize, Heard)>>,
+    /// Each with its site, its start and its end.
+    faults: Vec<(Fault, usize, Millis, Millis)>,
+    /// The last call that each key routed.
+    keys: BTreeMap<Digits, CallId>,
+    /// Both calls of each key that was issued again because no record of it was left.
+    reissued: Vec<CallId>,
+    /// When a release that the core sent for a handset was taken in, with the moment at which it was sent.
+    releases: BTreeMap<usize, Vec<(Millis, Millis)>>,
+}
+
+impl History {
+    pub(super) fn hear(&mut self, call: CallId, heard: Heard) {
+        self.heard.entry(call).or_default().push(heard);
+    }
+
+    pub(super) fn hear_of_mme(&mut self, call: CallId, sector: usize, site: usize, at: Millis) {
+        self.mmes.entry(call).or_default().push((sector, Heard { reporter: Reporter::Core, site, at, leg: None }));
+    }
+
+    pub(super) fn hear_release(&mut self, handset: usize, sent: Millis, at: Millis) {
+        self.releases.entry(handset).or_default().push((sent, at));
+    }
+
+    /// `None` if that site has a fault of the kind already.
+    pub(super) fn begin_fault(&mut self, fault: Fault, site: usize, now: Millis) -> Option<usize> {
+        let same_kind = |other: Fault| {
+            (other.is_crash() && fault.is_crash()) || std::mem::discriminant(&other) == std::mem::discriminant(&fault)
+        };
+        let is_up = self.faults.iter().any(|&(other, at, _, end)| at == site && end > now && same_kind(other));
+        (!is_up).then(|| {
+            self.faults.push((fault, site, now, Millis::MAX));
+            self.faults.len() - 1
+        })
+    }
+
+    pub(super) fn end_fault(&mut self, entry: usize, now: Millis) {
+        self.faults[entry].3 = now;
+    }
+
+    /// The upstream server rests its keys for as long as the gateway does.
+    pub(super) fn upstream_key(&mut self, world: &World, call: CallId) -> Digits {
+        let is_free = |key: &Digits| {
+            self.keys.get(key).is_none_or(|&last| world.call(last).ended + 90_000 < world.call(call).began)
+        };
+        let key = (0..1000).map(|n| digits(6_135_119_000 + n, 10)).find(is_free).unwrap_or(digits(0, 10));
+        self.keys.insert(key, call);
+        key
+    }
+
+    fn faults_between(&self, from: Millis, to: Millis) -> impl Iterator<Item = (Fault, usize)> {
+        self.faults
+            .iter()
+            .filter(move |&&(.., start, end)| start <= to && from <= end.saturating_add(3000))
+            .map(|each| (each.0, each.1))
+    }
+
+    /// Whether a message that one node took in had a way to be at `site` by that time, and to stay there.
+    fn had_reached(&self, heard: &Heard, site: usize, by: Millis) -> bool {
+        let faults: Vec<_> = self.faults_between(heard.at, by).collect();
+        let has = |is: &dyn Fn(Fault, usize) -> bool| faults.iter().any(|&(fault, at)| is(fault, at));
+        let link_failed = has(&|fault, _| {
+            matches!(fault, Fault::Link(_) | Fault::LinkFrom(_) | Fault::SiteCutOff) || fault.is_crash()
+        });
+        let database_failed =
+            has(&|fault, _| matches!(fault, Fault::Database(_) | Fault::DatabaseAt(_) | Fault::SiteCutOff));
+        // What a node hears in its last moments dies with it.
+        let died = self
+            .faults_between(heard.at + 3000, heard.at + 3000)
+            .any(|(fault, at)| fault.is_crash() && at == heard.site);
+        let forgot = has(&|fault, at| {
+            at == site
+                && fault.is_crash()
+                && (fault != Fault::Crash || has(&|each, at| at == site && matches!(each, Fault::Disk(_))))
+        });
+        let by_mate = !(link_failed && database_failed) && heard.at + if link_failed { 500 } else { 0 } < by;
+        heard.at < by && !died && ((heard.site == site && !forgot) || by_mate)
+    }
+
+    /// Whether the node lost its record of a message, and had no sure way to have left one with its mate.
+    fn was_wiped(&self, heard: &Heard, now: Millis) -> bool {
+        let faults = |from, to| self.faults_between(from, to);
+        let wiped = |site| {
+            let disk_failed = faults(heard.at, now).any(|(fault, at)| at == site && matches!(fault, Fault::Disk(_)));
+            faults(heard.at, now)
+                .any(|(fault, at)| at == site && fault.is_crash() && (fault != Fault::Crash || disk_failed))
+        };
+        let mate_missed_it = faults(heard.at, heard.at + 300).any(|(fault, at)| {
+            matches!(fault, Fault::Link(_) | Fault::LinkFrom(_) | Fault::SiteCutOff)
+                || (fault.is_crash() && at != heard.site)
+        });
+        let database_failed = faults(heard.at, now)
+            .any(|(fault, _)| matches!(fault, Fault::Database(_) | Fault::DatabaseAt(_) | Fault::SiteCutOff));
+        wiped(heard.site) && (mate_missed_it || wiped(1 - heard.site)) && database_failed
+    }
+
+    /// Whether a release from the core came while the call was up: an earlier bearer's, or an old MME's.
+    fn was_falsely_released(&self, world: &World, bid: &Bid) -> bool {
+        let call = world.call(bid.call);
+        let mut releases = self.releases.get(&bid.call.0).into_iter().flatten();
+        releases.any(|&(sent, at)| sent < call.ended && call.began <= at + 1000 && at <= bid.asked + 400)
+    }
+
+    /// Whether a report that gives the caller's number had reached the site.
+    fn knew(&self, world: &World, call: CallId, site: usize, by: Millis) -> bool {
+        let names_number = world.carrier.core_gives_number && world.call(call).sim.imsi.is_some();
+        let core = self.mmes.get(&call).into_iter().flatten().filter(|_| names_number).map(|(_, heard)| heard);
+        // Ten bare digits do not say that a number is a foreign one.
+        let is_clear = |heard: &&Heard| {
+            heard.reporter != Reporter::Upstream || world.call(call).sim.number != world.call(call).ten_digits()
+        };
+        self.heard
+            .get(&call)
+            .into_iter()
+            .flatten()
+            .filter(is_clear)
+            .chain(core)
+            .any(|heard| self.had_reached(heard, site, by))
+    }
+
+    /// Whether every report of this handset's calls is sure to tie them together by its IMEI.
+    fn names_imei(&self, world: &World, call: CallId) -> bool {
+        let carrier = &world.carrier;
+        let (number, imei) = (world.call(call).sim.number, world.call(call).sim.imei);
+        let made_from_imei = carrier.core && number.map(|number| number.last(7)) == imei.map(|imei| imei.last(7));
+        carrier.weather != Weather::OneMishap && (made_from_imei || (carrier.feed && carrier.feed_gives_imei))
+    }
+
+    fn knew_from(&self, reporter: Reporter, call: CallId, site: usize, by: Millis) -> bool {
+        self.heard
+            .get(&call)
+            .into_iter()
+            .flatten()
+            .any(|heard| heard.reporter == reporter && self.had_reached(heard, site, by))
+    }
+
+    /// Whether the feed's originations of the two came so close together that, with no id, one is a repeat.
+    fn look_like_one(&self, world: &World, a: CallId, b: CallId) -> bool {
+        let of = |call| self.heard.get(&call).into_iter().flatten().filter(|heard| heard.leg.is_some());
+        let told_apart = world.carrier.feed_gives_id || (a.0 != b.0 && world.carrier.feed_gives_imei);
+        !told_apart
+            && world.call(a).sector == world.call(b).sector
+            && of(a).any(|ours| of(b).any(|theirs| ours.at.abs_diff(theirs.at) <= SAME_MOMENT + 1000))
+    }
+
+    /// Why an answer about the `other` caller is no fault of the gateway's, if it is none.
+    fn excuse(&self, world: &World, bid: &Bid, reply: &Reply, other: CallId, measured: Millis) -> Option<Verdict> {
+        let (own, theirs) = (world.call(bid.call), world.call(other));
+        if bid.way == Way::UpstreamKey && own.ten_digits() != theirs.ten_digits() {
+            return (!self.knew_from(Reporter::Upstream, bid.call, reply.site, reply.asked))
+                .then_some(Verdict::KeyPassedOn);
+        }
+        if bid.way == Way::Key && self.reissued.contains(&bid.call) {
+            return Some(Verdict::KeyUnrecorded);
+        }
+        if own.ten_digits() != theirs.ten_digits() {
+            return None;
+        }
+        let knew = |call, by| (0..2).all(|site| self.knew(world, call, site, by));
+        let one_sector = own.sector == theirs.sector || own.sector == theirs.sector_at(measured);
+        let is_merged = |call: CallId| {
+            let mut twins =
+                world.calls().filter(|twin| twin.0 != call.0 && world.call(*twin).sim.number == own.sim.number);
+            twins.any(|twin| self.look_like_one(world, call, twin))
+        };
+        if own.sim.imsi.is_none() && (is_merged(bid.call) || is_merged(other)) {
+            Some(Verdict::TwinRepeat)
+        } else if !knew(bid.call, reply.asked.min(measured.max(own.began + 600)))
+            || !knew(other, measured.max(theirs.began + 600))
+        {
+            Some(Verdict::TwinUnreported)
+        } else {
+            (own.sim.imsi.is_some() && one_sector && matches!(bid.way, Way::Number | Way::BothByNumber))
+                .then_some(Verdict::TwinTenDigits)
+        }
+    }
+
+    fn of_reply(&self, world: &World, bid: &Bid, reply: &Reply) -> Verdict {
+        let (own, label) = (bid.call.0, reply.outcome.fix().and_then(Label::of));
+        let is_own = |digits: Option<Digits>| {
+            digits.is_none_or(|digits| {
+                let sims = world.handsets[own].sims.iter();
+                sims.flat_map(|sim| [sim.number, sim.imsi, sim.imei])
+                    .flatten()
+                    .any(|each| each.last(10) == digits.last(10))
+            })
+        };
+        let named = reply
+            .call
+            .filter(|_| reply.outcome != Outcome::LeftToMate)
+            .map(|call| call.identity)
+            .filter(|named| !is_own(named.number) || !is_own(named.imsi));
+        let other = label.filter(|label| label.call.0 != own).map(|label| (label.call, label.at)).or_else(|| {
+            let named = named?;
+            let goes_by = |sim: &crate::model::Identity| {
+                sim.number.map(|n| n.last(10)) == named.number.map(|n| n.last(10))
+                    && named.imsi.is_none_or(|_| sim.imsi == named.imsi)
+            };
+            let handset = world.handsets.iter().position(|handset| handset.sims.iter().any(goes_by));
+            Some((world.latest_call(handset.unwrap_or(own), reply.at), reply.at))
+        });
+        if let Some((other, measured)) = other {
+            return self
+                .excuse(world, bid, reply, other, measured)
+                .filter(|_| other.0 != own)
+                .unwrap_or(Verdict::WrongCaller);
+        }
+        let is_rebid_in_vain =
+            reply.outcome == Outcome::Failed(Failure::CallEnded) && bid.call.1 > 0 && bid.way == Way::Number;
+        match label {
+            None if is_rebid_in_vain && !self.knew(world, bid.call, reply.site, reply.asked) => {
+                Verdict::EarlierUnreported
+            }
+            None => Verdict::NoFix,
+            Some(label)
+                if label.call == bid.call || label.at + 1000 >= world.call(bid.call).began && label.call < bid.call =>
+            {
+                Verdict::Right
+            }
+            Some(label) if label.call > bid.call => Verdict::Later,
+            Some(label) if self.look_like_one(world, bid.call, label.call) => Verdict::EarlierRepeat,
+            Some(_) if !self.knew(world, bid.call, reply.site, reply.asked) => Verdict::EarlierUnreported,
+            Some(_) => Verdict::EarlierLateFix,
+        }
+    }
+
+    /// Whether the messages so far, at the node that answered, named the caller to a backend that either node can reach.
+    fn fix_was_possible(&self, world: &World, bid: &Bid, replies: &[Reply]) -> bool {
+        let (carrier, call) = (&world.carrier, world.call(bid.call));
+        // A node that crashed was still at work after its mate's answer.
+        let unanswered = if bid.way == Way::BothByNumber && replies.len() < 2 { bid.asked + 30_000 } else { 0 };
+        let (end, site) =
+            (replies.last().map_or(bid.asked, |reply| reply.at), replies.first().map_or(0, |reply| reply.site));
+        let is_twin = |other: &CallId| {
+            let theirs = world.call(*other);
+            // With no IMEI to go by, the caller's own last call could be anyone's.
+            let is_own = *other == bid.call
+                || (other.0 == bid.call.0 && (call.sim.imsi.is_some() || self.names_imei(world, bid.call)));
+            let lingers = if matches!(bid.way, Way::Key | Way::UpstreamKey | Way::Uri) { SAME_MOMENT } else { LINGER };
+            // A lost release leaves a call up for good.
+            let in_the_way = carrier.weather == Weather::OneMishap
+                || call.began < theirs.ended
+                || bid.asked <= theirs.ended + lingers + 2000;
+            !is_own && theirs.ten_digits() == call.ten_digits() && theirs.began <= end + 1000 && in_the_way
+        };
+        // A substitute number counts only in the call's own sector.
+        let is_adrift = call.sim.imsi.is_none() && (bid.way == Way::NumberAlone || call.sector_at(end) != call.sector);
+        let known = |reporter| self.knew_from(reporter, bid.call, site, bid.asked);
+        let has_number = self.knew(world, bid.call, site, bid.asked);
+        let is_found = match bid.way {
+            Way::Key | Way::Uri => known(Reporter::Feed),
+            Way::UpstreamKey => known(Reporter::Upstream),
+            Way::NumberAlone => true,
+            Way::Number | Way::BothByNumber => has_number || call.sim.number.is_some_and(|number| number.count() == 11),
+        };
+        let sector = call.sector_at(bid.asked);
+        let mut reports = self.mmes.get(&bid.call).into_iter().flatten();
+        let knows_mme = reports.any(|(mme, heard)| *mme == sector && self.had_reached(heard, site, bid.asked));
+        let by_core =
+            knows_mme && sector == call.sector_at(end) && call.sim.imsi.is_some() && carrier.core_gives_number;
+        // These are the documented costs of `decline`, of being cut off, and of a backend that is slower than the asker.
+        let beyond_help = self.faults_between(bid.asked, end.max(unanswered)).any(|(fault, _)| {
+            let declined = carrier.standby == Standby::Decline && bid.way == Way::BothByNumber;
+            let unvouched = fault == Fault::SiteCutOff
+                && bid.way != Way::BothByNumber
+                && (call.sim.imsi.is_none() || bid.way == Way::UpstreamKey);
+            (declined && fault.is_crash())
+                || unvouched
+                || (fault == Fault::Backend(Condition::Slow) && bid.query.timer.as_secs() < 15)
+        });
+        carrier.weather != Weather::Storm
+            && end < call.ended
+            && !world.calls().any(|other| is_twin(&other))
+            && is_found
+            && !is_adrift
+            && (carrier.upstream_backend || by_core)
+            && !beyond_help
+    }
+}
+
+/// Judges every answer by the rules, and counts the query by the answer that the ALI acts on: the first position.
+pub(super) fn emergency(stage: &Stage, bid: &Bid, replies: &[Reply]) {
+    let (world, history) = (&stage.world, stage.history.lock());
+    let mut verdicts: Vec<Verdict> = replies.iter().map(|reply| history.of_reply(world, bid, reply)).collect();
+    let acted_on = replies.iter().position(|reply| reply.outcome.fix().is_some()).unwrap_or(0);
+    let mut verdict = verdicts.get(acted_on).copied().unwrap_or(Verdict::NoFix);
+    if verdict == Verdict::NoFix && history.fix_was_possible(world, bid, replies) {
+        let taken_for_over = replies.iter().all(|reply| reply.call.is_none_or(|call| call.released));
+        let misled = world.carrier.weather == Weather::OneMishap && history.was_falsely_released(world, bid);
+        verdict = if taken_for_over && misled { Verdict::FalseRelease } else { Verdict::NeedlessSector };
+    }
+    let is_four = |reply: &Reply| match reply.outcome {
+        Outcome::Failed(failure) => Resid::of(failure, Version::V320) == Resid::UNKNOWN_SUBSCRIBER,
+        _ => reply.outcome == Outcome::LeftToMate,
+    };
+    verdicts.retain(|each| each.is_violation() && *each != verdict);
+    verdicts.push(verdict);
+    verdicts.extend((replies.len() == 2 && replies.iter().all(is_four)).then_some(Verdict::TwoFours));
+    let is_late = |reply: &Reply| u128::from(reply.at - reply.asked) > bid.query.timer.as_millis();
+    verdicts.extend(replies.iter().any(is_late).then_some(Verdict::Late));
+    record(stage, bid.call, replies, &verdicts);
+}
+
+pub(super) fn commercial(stage: &Stage, call: CallId, reply: &Reply) {
+    let is_emergencys = |fix| Label::of(fix).is_none_or(|label| !label.commercial);
+    stage.tally.lock().answers += 1;
+    if reply.call.is_some() || reply.outcome.fix().is_some_and(is_emergencys) {
+        record(stage, call, &[], &[Verdict::Leak]);
+    }
+}
+
+/// A call centre may go on asking by a key for some seconds after the hang-up.
+pub(super) fn key_given(stage: &Stage, call: CallId, esrk: Digits) {
+    let (world, mut history) = (&stage.world, stage.history.lock());
+    let before = history.keys.insert(esrk, call);
+    if let Some(other) = before.filter(|other| other.0 != call.0 && stage.now() < world.call(*other).ended + 15_000) {
+        let twins =
+            world.call(call).sim.number == world.call(other).sim.number && history.look_like_one(world, call, other);
+        let first = history.heard.get(&other).and_then(|heard| heard.iter().find(|heard| heard.leg.is_some())).copied();
+        let verdict = match first {
+            _ if twins => Verdict::TwinRepeat,
+            Some(heard) if history.was_wiped(&heard, stage.now()) => {
+                history.reissued.extend([call, other]);
+                Verdict::KeyUnrecorded
+            }
+            _ => Verdict::KeyWithTwoCallers,
+        };
+        record(stage, call, &[], &[verdict]);
+    }
+}
+
+fn record(stage: &Stage, call: CallId, replies: &[Reply], verdicts: &[Verdict]) {
+    let mut tally = stage.tally.lock();
+    tally.queries += u64::from(!replies.is_empty());
+    tally.answers += replies.len() as u64;
+    verdicts.iter().for_each(|&verdict| *tally.counts.entry(verdict).or_default() += 1);
+    stage.tell(|| {
+        let describe = |reply: &Reply| {
+            let what = match (&reply.outcome, reply.outcome.fix().and_then(Label::of)) {
+                (Outcome::Located(fix), Some(label)) => {
+                    format!("the {} fix of {} from {:.1}", fix.source.word(), label.call, label.at as f64 / 1000.0)
+                }
+                (Outcome::Failed(failure), _) => failure.to_string(),
+                (other, _) => other.word().to_owned(),
+            };
+            format!("{} sends {what} after {} ms", ["a", "b"][reply.site], reply.at - reply.asked)
+        };
+        let mark = |verdict: &Verdict| format!("{}{verdict}", if verdict.is_violation() { "VIOLATION: " } else { "" });
+        let parts: Vec<String> = replies.iter().map(describe).chain(verdicts.iter().map(mark)).collect();
+        format!("{call} {}", parts.join("; "))
+    });
+}
