@@ -176,12 +176,16 @@ fn no_single_fault_loses_a_caller() {
     };
     recover(&nodes);
 
+    // A real ALI sends heartbeats, so its password has been checked before its first query.
+    nodes.iter().for_each(|node| assert_eq!(node.ask_as("ali", PASSWORD, &Bid::heartbeat()), Err(4)));
     let calm = traffic.during("all is well", || traffic.endure());
-    assert_eq!(
-        servers.iter().flatten().map(|server| server.positionings()).sum::<u64>(),
-        calm.len() as u64,
-        "positionings"
-    );
+    // On a slow machine a node can tire of waiting for its mate. It then locates too, and must have counted that.
+    let impatience =
+        |node: &Node| node.metric("gmlc_mate_late_total", &[]) + node.metric("gmlc_pair_queries_total", &["took_over"]);
+    let (queries, waited_out) = (calm.len() as u64, nodes.iter().map(impatience).sum::<f64>() as u64);
+    let positionings: u64 = servers.iter().flatten().map(|server| server.positionings()).sum();
+    println!("{positionings} positionings; the mate was waited out {waited_out} times");
+    assert!((queries..=queries + waited_out).contains(&positionings), "{positionings} positionings");
 
     for (node, name) in [(0, "a"), (1, "b")] {
         traffic.during(&format!("{name} is killed"), || {
