@@ -94,6 +94,10 @@ pub fn by_handset(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now
     }
     if !numbering.is_nameless(&target.identity) {
         prefer(&mut latest, in_sector);
+        // A handset that reports its other slot's IMEI lends its number to the call that it made with that SIM.
+        if latest.iter().all(|call| likeness(call, &target.identity, numbering) == Some(Likeness::Same)) {
+            prefer(&mut latest, |call| call.identity.number.is_some() || call.released.is_none());
+        }
         prefer(&mut latest, |call| is_exactly(call) && call.released.is_none());
     }
     if latest.is_empty() { Found::Nothing } else { only(latest).map_or(Found::Ambiguous, Found::Call) }

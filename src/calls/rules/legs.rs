@@ -35,7 +35,7 @@ pub(super) struct Leg<'a> {
     pub(super) last_release: Option<Time>,
     /// When its reporter began another leg for the same handset.
     pub(super) superseded: Option<Time>,
-    /// Repeats with no id, each of which may really be a redial that no release has answered yet.
+    /// Repeats with no id, each of which may really be another call that no release has answered yet.
     pub(super) possible_redials: u32,
 }
 
@@ -144,7 +144,10 @@ impl<'a> Legs<'a, '_> {
             return;
         }
         let unnamed_repeat = step == Step::Origination && account.reference.is_none() && account.esrk.is_none();
-        leg.possible_redials += u32::from(unnamed_repeat && at.since(leg.began) >= QUICKEST_REDIAL);
+        // Another handset with the same substitute number can dial at any moment.
+        let had_time = at.since(leg.began) >= QUICKEST_REDIAL
+            || (leg.said.len() > 1 && self.handsets.numbering.is_nameless(&account.identity));
+        leg.possible_redials += u32::from(unnamed_repeat && had_time);
         (leg.released, leg.renewed) = (None, at);
         if let Some(node) = &account.serving {
             leg.serve(node);

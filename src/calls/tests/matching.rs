@@ -177,3 +177,17 @@ async fn thousands_of_calls_under_one_substitute_number_each_keep_a_small_dossie
     let size = |&id: &Token| index.dossier(index.get(super::super::index::Key::Anchor(id))).0.facts().len();
     assert!(ids.iter().all(|id| size(id) <= 4));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_report_with_the_other_slots_imei_does_not_make_that_slots_last_call_a_rival() {
+    let calls = alone();
+    let slot = |slot: u32| Identity { imsi: format!("00101000000000{slot}").parse().ok(), ..who("", slot) };
+    begin(&calls, core(slot(1), "mme"));
+    calls.tell(Step::Release, core(slot(1), "mme"));
+    pass(5, &[&calls]).await;
+    begin(&calls, core(slot(2), "mme"));
+    for imei in [2, 1] {
+        report(&calls, who(NUMBER, imei), imei.into());
+    }
+    assert_eq!(call_of(&calls, by_number(NUMBER, EAST)).map(|call| call.identity), Ok(slot(2)));
+}
