@@ -11,8 +11,9 @@ use crate::gateway::mate::Standby;
 use crate::model::{Digits, Failure, Outcome, Query, Reporter, Token, words};
 use crate::wire::mlp::{Resid, Version};
 
-/// How long the gateway has to find a call after it is over, and how soon an origination is a repeat.
+/// How long a call is found after it is over, how long a key rests, and how soon an origination is a repeat.
 const LINGER: Millis = 60_000;
+const KEY_REST: Millis = 90_000;
 const SAME_MOMENT: Millis = 10_000;
 
 words! {
@@ -27,7 +28,7 @@ words! {
 
         Right = "a fix of this caller, from this call",
         NoFix = "the sector or an error, where no fix was to be had or faults came together",
-        FalseRelease = "a live call taken for over: the core released it, and never took that back",
+        FalseRelease = "a live call taken for over, on a stray release or an earlier call's late origination",
         EarlierUnreported = "the same caller's earlier call: the node had not heard of the redial",
         EarlierRepeat = "the same caller's earlier call: a redial within 10 s, with no call id",
         EarlierLateFix = "the same caller's earlier call: its fix came late, or just before the redial",
@@ -35,6 +36,7 @@ words! {
         TwinUnreported = "indistinguishable: two callers with one number, and a node had not been told of one",
         TwinRepeat = "indistinguishable: one substitute number in one sector within 10 s, with no call id or IMEI",
         TwinTenDigits = "indistinguishable: a roamer and a subscriber with the same ten digits in one sector",
+        TakenForOver = "indistinguishable: a live call was taken for over, and its number or key then led to another caller",
         KeyUnrecorded = "indistinguishable: every record of a key was lost with a journal, and it was issued again",
         KeyPassedOn = "indistinguishable: an upstream server gave its key to a caller of whom the node had not heard",
     }
@@ -116,8 +118,10 @@ pub(super) struct History {
     faults: Vec<(Fault, usize, Millis, Millis)>,
     /// The last call that each key routed.
     keys: BTreeMap<Digits, CallId>,
-    /// Both calls of each key that was issued again because no record of it was left.
-    reissued: Vec<CallId>,
+    /// Both calls of each key that was issued again through no fault of the gateway's, with the reason.
+    reissued: BTreeMap<CallId, Verdict>,
+    /// When each call was last bid for by our key.
+    keyed_bids: BTreeMap<CallId, Millis>,
     /// When a release that the core sent for a handset was taken in, with the moment at which it was sent.
     releases: BTreeMap<usize, Vec<(Millis, Millis)>>,
 }
@@ -154,7 +158,7 @@ impl History {
     /// The upstream server rests its keys for as long as the gateway does.
     pub(super) fn upstream_key(&mut self, world: &World, call: CallId) -> Digits {
         let is_free = |key: &Digits| {
-            self.keys.get(key).is_none_or(|&last| world.call(last).ended + 90_000 < world.call(call).began)
+            self.keys.get(key).is_none_or(|&last| world.call(last).ended + KEY_REST < world.call(call).began)
         };
         let key = (0..1000).map(|n| digits(6_135_119_000 + n, 10)).find(is_free).unwrap_or(digits(0, 10));
         self.keys.insert(key, call);
@@ -202,16 +206,27 @@ impl History {
             matches!(fault, Fault::Link(_) | Fault::LinkFrom(_) | Fault::SiteCutOff)
                 || (fault.is_crash() && at != heard.site)
         });
-        let database_failed = faults(heard.at, now)
-            .any(|(fault, _)| matches!(fault, Fault::Database(_) | Fault::DatabaseAt(_) | Fault::SiteCutOff));
+        let died_first = faults(heard.at + 300, heard.at + 300).any(|(fault, at)| fault.is_crash() && at == heard.site);
+        let database_failed = died_first
+            || faults(heard.at, now)
+                .any(|(fault, _)| matches!(fault, Fault::Database(_) | Fault::DatabaseAt(_) | Fault::SiteCutOff));
         wiped(heard.site) && (mate_missed_it || wiped(1 - heard.site)) && database_failed
     }
 
-    /// Whether a release from the core came while the call was up: an earlier bearer's, or an old MME's.
-    fn was_falsely_released(&self, world: &World, bid: &Bid) -> bool {
-        let call = world.call(bid.call);
-        let mut releases = self.releases.get(&bid.call.0).into_iter().flatten();
-        releases.any(|&(sent, at)| sent < call.ended && call.began <= at + 1000 && at <= bid.asked + 400)
+    /// Whether something ended the call by that time, though it was up: the release of an earlier bearer or of an
+    /// old MME, or the late origination of an earlier call.
+    fn was_falsely_released(&self, world: &World, id: CallId, by: Millis) -> bool {
+        let call = world.call(id);
+        let mut releases = self.releases.get(&id.0).into_iter().flatten();
+        let mut earlier = self.heard.range(CallId(id.0, 0)..id).flat_map(|(_, heard)| heard);
+        releases.any(|&(sent, at)| sent < call.ended && call.began <= at + 1000 && at <= by + 400)
+            || earlier.any(|heard| (call.began..=by + 400).contains(&heard.at))
+    }
+
+    /// Whether nobody has said that a call is over. The core's release is optional.
+    fn was_left_open(&self, world: &World, id: CallId) -> bool {
+        let (carrier, mut releases) = (&world.carrier, self.releases.get(&id.0).into_iter().flatten());
+        !carrier.feed && !carrier.upstream_reports && !releases.any(|&(sent, _)| sent >= world.call(id).ended)
     }
 
     /// Whether a report that gives the caller's number had reached the site.
@@ -263,8 +278,8 @@ impl History {
             return (!self.knew_from(Reporter::Upstream, bid.call, reply.site, reply.asked))
                 .then_some(Verdict::KeyPassedOn);
         }
-        if bid.way == Way::Key && self.reissued.contains(&bid.call) {
-            return Some(Verdict::KeyUnrecorded);
+        if let Some(&reason) = self.reissued.get(&bid.call).filter(|_| bid.way == Way::Key) {
+            return Some(reason);
         }
         if own.ten_digits() != theirs.ten_digits() {
             return None;
@@ -276,12 +291,23 @@ impl History {
                 world.calls().filter(|twin| twin.0 != call.0 && world.call(*twin).sim.number == own.sim.number);
             twins.any(|twin| self.look_like_one(world, call, twin))
         };
+        // One caller's feed leg and the other's upstream leg look just like the two legs of one call.
+        let one_reporter_told_of_both = |site| {
+            let told = |reporter, call| self.knew_from(reporter, call, site, measured.max(reply.asked));
+            [Reporter::Feed, Reporter::Upstream].into_iter().any(|each| told(each, bid.call) && told(each, other))
+        };
+        let are_halves = own.sim.imsi.is_none()
+            && own.began.abs_diff(theirs.began) <= SAME_MOMENT
+            && !(0..2).all(one_reporter_told_of_both);
         if own.sim.imsi.is_none() && (is_merged(bid.call) || is_merged(other)) {
             Some(Verdict::TwinRepeat)
-        } else if !knew(bid.call, reply.asked.min(measured.max(own.began + 600)))
+        } else if are_halves
+            || !knew(bid.call, reply.asked.min(measured.max(own.began + 600)))
             || !knew(other, measured.max(theirs.began + 600))
         {
             Some(Verdict::TwinUnreported)
+        } else if self.was_falsely_released(world, bid.call, reply.asked.saturating_sub(LINGER)) {
+            Some(Verdict::TakenForOver)
         } else {
             (own.sim.imsi.is_some() && one_sector && matches!(bid.way, Way::Number | Way::BothByNumber))
                 .then_some(Verdict::TwinTenDigits)
@@ -306,7 +332,7 @@ impl History {
         let other = label.filter(|label| label.call.0 != own).map(|label| (label.call, label.at)).or_else(|| {
             let named = named?;
             let goes_by = |sim: &crate::model::Identity| {
-                sim.number.map(|n| n.last(10)) == named.number.map(|n| n.last(10))
+                named.number.is_none_or(|number| sim.number.map(|own| own.last(10)) == Some(number.last(10)))
                     && named.imsi.is_none_or(|_| sim.imsi == named.imsi)
             };
             let handset = world.handsets.iter().position(|handset| handset.sims.iter().any(goes_by));
@@ -352,6 +378,7 @@ impl History {
             let lingers = if matches!(bid.way, Way::Key | Way::UpstreamKey | Way::Uri) { SAME_MOMENT } else { LINGER };
             // A lost release leaves a call up for good.
             let in_the_way = carrier.weather == Weather::OneMishap
+                || self.was_left_open(world, *other)
                 || call.began < theirs.ended
                 || bid.asked <= theirs.ended + lingers + 2000;
             !is_own && theirs.ten_digits() == call.ten_digits() && theirs.began <= end + 1000 && in_the_way
@@ -393,13 +420,17 @@ impl History {
 
 /// Judges every answer by the rules, and counts the query by the answer that the ALI acts on: the first position.
 pub(super) fn emergency(stage: &Stage, bid: &Bid, replies: &[Reply]) {
-    let (world, history) = (&stage.world, stage.history.lock());
+    let (world, mut history) = (&stage.world, stage.history.lock());
+    if bid.way == Way::Key && !replies.is_empty() {
+        history.keyed_bids.insert(bid.call, bid.asked);
+    }
     let mut verdicts: Vec<Verdict> = replies.iter().map(|reply| history.of_reply(world, bid, reply)).collect();
     let acted_on = replies.iter().position(|reply| reply.outcome.fix().is_some()).unwrap_or(0);
     let mut verdict = verdicts.get(acted_on).copied().unwrap_or(Verdict::NoFix);
     if verdict == Verdict::NoFix && history.fix_was_possible(world, bid, replies) {
         let taken_for_over = replies.iter().all(|reply| reply.call.is_none_or(|call| call.released));
-        let misled = world.carrier.weather == Weather::OneMishap && history.was_falsely_released(world, bid);
+        let misled =
+            world.carrier.weather == Weather::OneMishap && history.was_falsely_released(world, bid.call, bid.asked);
         verdict = if taken_for_over && misled { Verdict::FalseRelease } else { Verdict::NeedlessSector };
     }
     let is_four = |reply: &Reply| match reply.outcome {
@@ -430,14 +461,17 @@ pub(super) fn key_given(stage: &Stage, call: CallId, esrk: Digits) {
         let twins =
             world.call(call).sim.number == world.call(other).sim.number && history.look_like_one(world, call, other);
         let first = history.heard.get(&other).and_then(|heard| heard.iter().find(|heard| heard.leg.is_some())).copied();
+        let rested_from = stage.now().saturating_sub(KEY_REST);
+        let has_rested = history.keyed_bids.get(&other).is_none_or(|&bid| bid <= rested_from);
         let verdict = match first {
             _ if twins => Verdict::TwinRepeat,
-            Some(heard) if history.was_wiped(&heard, stage.now()) => {
-                history.reissued.extend([call, other]);
-                Verdict::KeyUnrecorded
-            }
+            Some(heard) if history.was_wiped(&heard, stage.now()) => Verdict::KeyUnrecorded,
+            _ if has_rested && history.was_falsely_released(world, other, rested_from) => Verdict::TakenForOver,
             _ => Verdict::KeyWithTwoCallers,
         };
+        if matches!(verdict, Verdict::KeyUnrecorded | Verdict::TakenForOver) {
+            history.reissued.extend([(call, verdict), (other, verdict)]);
+        }
         record(stage, call, &[], &[verdict]);
     }
 }
@@ -456,7 +490,10 @@ fn record(stage: &Stage, call: CallId, replies: &[Reply], verdicts: &[Verdict]) 
                 (Outcome::Failed(failure), _) => failure.to_string(),
                 (other, _) => other.word().to_owned(),
             };
-            format!("{} sends {what} after {} ms", ["a", "b"][reply.site], reply.at - reply.asked)
+            let is_wrong = verdicts.contains(&Verdict::WrongCaller);
+            let name =
+                reply.call.filter(|_| is_wrong).map(|call| format!(" for {}", call.identity)).unwrap_or_default();
+            format!("{} sends {what}{name} after {} ms", ["a", "b"][reply.site], reply.at - reply.asked)
         };
         let mark = |verdict: &Verdict| format!("{}{verdict}", if verdict.is_violation() { "VIOLATION: " } else { "" });
         let parts: Vec<String> = replies.iter().map(describe).chain(verdicts.iter().map(mark)).collect();
