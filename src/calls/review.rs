@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::index::Key;
 use super::settings::{Phase, Rules, Settings};
 use super::table::{Held, Table};
-use crate::model::{Call, Event, Fact, Time, Token};
+use crate::model::{Call, Event, Fact, Identity, Likeness, Time, Token};
 
 /// How often to look again while the mate may still hold what is over here.
 const RECHECK: Duration = Duration::from_secs(1);
@@ -161,7 +161,14 @@ impl Review<'_> {
                 let at = held.fact.at;
                 let could_own = |call: &&Call| call.began <= at + settings.key_rest && at < settings.gone_at(call);
                 let gone = calls.iter().filter(could_own).map(|call| settings.gone_at(call)).max()?;
-                let is_over = calls.iter().filter(could_own).all(|call| call.released.is_some());
+                // An earlier call's report can be what ties a live call's legs together.
+                let reporter = held.fact.identity().filter(|_| matches!(held.fact.event, Event::Reported { .. }));
+                let is_same = |name: &Identity| {
+                    reporter.is_some_and(|who| self.rules.numbering.compare(name, who) == Likeness::Same)
+                };
+                let needs_it =
+                    |call: &&Call| could_own(call) || (call.is_announced() && call.names.iter().any(is_same));
+                let is_over = calls.iter().filter(needs_it).all(|call| call.released.is_some());
                 is_over.then(|| gone.max(at + settings.key_rest))
             }
             _ => None,

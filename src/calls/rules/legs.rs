@@ -222,7 +222,11 @@ impl<'a> Legs<'a, '_> {
         let likeness = |leg: &Leg<'_>| self.handsets.compare(&leg.handset, handset);
         let by_key = self.legs.iter().rposition(|leg| {
             let named = leg.handles.iter().any(|handle| handle.esrk.is_some() && handle.esrk == account.esrk);
-            unreleased(leg) && named && likeness(leg) != Likeness::Different
+            // The key may have passed to another caller, if the messages that said so were lost.
+            let numbers = leg.named.number.zip(account.identity.number);
+            let is_anothers =
+                likeness(leg) == Likeness::Different || numbers.is_some_and(|(a, b)| a.last(10) != b.last(10));
+            unreleased(leg) && named && !is_anothers
         });
         let fits = |leg: &Leg<'_>| {
             // The node that a call has left releases its own part, and the call goes on.

@@ -165,3 +165,27 @@ async fn one_handsets_facts_are_bounded_whatever_it_sends() {
     assert!(calls.state.lock().table.held.len() <= 264);
     assert!(found(&calls, by_number(NUMBER, EAST)).is_ok());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_release_under_another_number_does_not_join_the_last_holder_of_its_key() {
+    let calls = alone();
+    begin(&calls, upstream(who(SUBSTITUTE, 0), EAST, 50));
+    begin(&calls, core(who(NUMBER, 1), "mme"));
+    calls.tell(Step::Release, upstream(who(NUMBER, 0), EAST, 50));
+    let holder = call_of(&calls, by_key(Some(key(50)))).unwrap();
+    assert_eq!((holder.identity, holder.released), (who(SUBSTITUTE, 0), None));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_earlier_calls_report_keeps_tying_the_legs_of_a_live_call() {
+    let calls = alone();
+    let first = begin(&calls, feed(who(NUMBER, 0), EAST));
+    report(&calls, who(NUMBER, 1), 9.0);
+    pass(100, &[&calls]).await;
+    calls.delete(first.id);
+    pass(30, &[&calls]).await;
+    begin(&calls, core(who("", 1), "mme"));
+    let redial = begin(&calls, feed(who(NUMBER, 0), EAST));
+    pass(200, &[&calls]).await;
+    assert_eq!(call_of(&calls, by_key(redial.esrk)).map(|call| call.identity), Ok(who(NUMBER, 1)));
+}

@@ -379,6 +379,7 @@ impl History {
             // A lost release leaves a call up for good.
             let in_the_way = carrier.weather == Weather::OneMishap
                 || self.was_left_open(world, *other)
+                || (other.0 == bid.call.0 && call.keeps_bearer)
                 || call.began < theirs.ended
                 || bid.asked <= theirs.ended + lingers + 2000;
             !is_own && theirs.ten_digits() == call.ten_digits() && theirs.began <= end + 1000 && in_the_way
