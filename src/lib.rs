@@ -25,7 +25,7 @@ pub use cli::run;
 #[doc(hidden)]
 pub mod harness {
     pub use crate::audit::report::{percentile, sectors};
-    pub use crate::calls::{CallEvent, Calls, Half, Parcel};
+    pub use crate::calls::{CallEvent, Calls, Half, Parcel, set_right};
     pub use crate::cells::key_file::read_key_file;
     pub use crate::cells::{Coverage, Options, export, read_cell_file};
     pub use crate::gateway::choice::{Rules, ServingArea, Situation, choose};

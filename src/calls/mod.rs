@@ -21,7 +21,7 @@ pub use journal::Journal;
 pub use keys::Half;
 pub use review::News;
 pub use rows::RowSharing;
-pub use rules::Found;
+pub use rules::{Found, set_right};
 pub use service::{Calls, Filed, Told};
 pub use settings::{Phase, Settings};
 pub use version1::CallEvent;

@@ -19,8 +19,6 @@ use crate::model::{
     Step, Target, Time, Token,
 };
 
-/// With no call record, a first bid this long after the last is about a new call.
-const NEW_START_AFTER: Duration = Duration::from_secs(60);
 
 /// What became of a message from the network.
 #[derive(Default)]
@@ -279,9 +277,8 @@ impl Calls {
         let calls = self.calls_at(&state.table, index.keys_of_identity(&identity));
         let contested = index.keys_of_identity(&identity).any(|key| index.is_crowded(key))
             || calls.iter().any(|call| call.is_announced() && self.phase(call) <= Phase::Lingering);
-        if let Some(known) = rules::stand_in(calls, target, self.now(), &self.rules)
-            && !(initial && self.now().since(known.began) > NEW_START_AFTER)
-        {
+        // A second first bid from the same sector is a transfer, and does not move the call's start.
+        if let Some(known) = rules::stand_in(calls, target, self.now(), &self.rules) {
             self.keep_alive(state, &known);
             return known;
         }

@@ -17,11 +17,22 @@ pub use export::{export, spreadsheet_text};
 pub use import::{Options, Plan, plan, read_cell_file};
 pub use sheet::{Findings, Format, MAX_FILE_BYTES};
 
-use crate::geo::{Circle, Confidence, Shape};
+use crate::geo::{Circle, Confidence, Shape, Wedge};
 use crate::model::{CellId, Digits, Fix, Method, Sector, Source, Time};
 
-#[derive(Default)]
-pub struct Cells(ArcSwap<Index>);
+/// An antenna's stated beamwidth is where it is 3 dB down. It serves a third of the circle all the same.
+pub const LEAST_BEAMWIDTH: f64 = 120.0;
+
+pub struct Cells {
+    index: ArcSwap<Index>,
+    least_beamwidth: f64,
+}
+
+impl Default for Cells {
+    fn default() -> Self {
+        Self::new(LEAST_BEAMWIDTH)
+    }
+}
 
 #[derive(Default)]
 struct Index {
@@ -31,16 +42,18 @@ struct Index {
     by_cell: HashMap<CellId, u32>,
 }
 
-/// A sector, with the circle that holds nine tenths of it.
+/// A sector, with the area that it serves and the circle that its callers get when there is no better fix.
 #[derive(Debug, Clone)]
 pub struct Coverage {
     pub sector: Arc<Sector>,
+    pub area: Wedge,
     pub circle: Circle,
 }
 
 impl Coverage {
-    pub fn of(sector: Arc<Sector>) -> Self {
-        Self { circle: sector.area.covering_circle(Confidence::NINETY), sector }
+    pub fn of(sector: Arc<Sector>, least_beamwidth: f64) -> Self {
+        let area = sector.served_area(least_beamwidth);
+        Self { circle: area.covering_circle(Confidence::NINETY), area, sector }
     }
 
     /// The sector as a position, where the caller was `seen`.
@@ -49,11 +62,12 @@ impl Coverage {
             source: Source::Sector,
             method: Method::Cell,
             circle: self.circle,
-            shape: Shape::Arc(self.sector.area),
+            shape: Shape::Arc(self.area),
             confidence: Confidence::CERTAIN,
             measured: seen,
             arrived: seen,
             handset_time: None,
+            call_time: None,
             height: None,
             floor: None,
             speed_mps: None,
@@ -63,13 +77,17 @@ impl Coverage {
 }
 
 impl Cells {
+    pub fn new(least_beamwidth: f64) -> Self {
+        Self { index: ArcSwap::default(), least_beamwidth }
+    }
+
     pub fn install(&self, sectors: &[Arc<Sector>]) {
         let mut index = Index {
             sectors: sectors.iter().map(|sector| (Arc::clone(sector), OnceLock::new())).collect(),
             by_esrd: HashMap::with_capacity(sectors.iter().filter(|sector| sector.esrd.is_some()).count()),
             by_cell: HashMap::with_capacity(sectors.iter().filter(|sector| sector.cell_id.is_some()).count()),
         };
-        let reach = |sector: &Sector| (sector.area.outer_m.powi(2) * sector.area.opening, sector.cell_id.clone());
+        let reach = |sector: &Sector| (sector.area.outer_m.powi(2) * sector.served_area(self.least_beamwidth).opening, sector.cell_id.clone());
         for (sector, place) in sectors.iter().zip(0..) {
             if let Some(esrd) = sector.esrd {
                 // Where the cells of several bands share an ESRD, the caller may be in the largest.
@@ -82,34 +100,33 @@ impl Cells {
                 index.by_cell.insert(cell.clone(), place);
             }
         }
-        self.0.store(Arc::new(index));
+        self.index.store(Arc::new(index));
     }
 
     pub fn count(&self) -> usize {
-        self.0.load().sectors.len()
+        self.index.load().sectors.len()
     }
 
     pub fn by_esrd(&self, esrd: Digits) -> Option<Coverage> {
-        let index = self.0.load();
-        Some(index.coverage(*index.by_esrd.get(&esrd)?))
+        let index = self.index.load();
+        Some(self.coverage(&index, *index.by_esrd.get(&esrd)?))
     }
 
     pub fn by_cell(&self, cell: &CellId) -> Option<Coverage> {
-        let index = self.0.load();
+        let index = self.index.load();
         let place = index.by_cell.get(cell).or_else(|| index.by_cell.get(&cell.without_network()?))?;
-        Some(index.coverage(*place))
+        Some(self.coverage(&index, *place))
     }
 
     /// By an ESRD or a cell identity, as a person would type either.
     pub fn by_label(&self, label: &str) -> Option<Coverage> {
         Digits::parse_routing(label).and_then(|esrd| self.by_esrd(esrd)).or_else(|| self.by_cell(&label.parse().ok()?))
     }
-}
 
-impl Index {
-    fn coverage(&self, place: u32) -> Coverage {
-        let (sector, circle) = &self.sectors[place as usize];
-        Coverage { sector: Arc::clone(sector), circle: *circle.get_or_init(|| Coverage::of(Arc::clone(sector)).circle) }
+    fn coverage(&self, index: &Index, place: u32) -> Coverage {
+        let (sector, circle) = &index.sectors[place as usize];
+        let circle = *circle.get_or_init(|| Coverage::of(Arc::clone(sector), self.least_beamwidth).circle);
+        Coverage { sector: Arc::clone(sector), area: sector.served_area(self.least_beamwidth), circle }
     }
 }
 

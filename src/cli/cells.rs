@@ -93,7 +93,7 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             ]);
             output::table(&std::iter::once(header).chain(listed.map(|sector| row(sector))).collect::<Vec<_>>())
         }
-        Command::Show { key, json } => find(sectors, &key)?.into_iter().try_for_each(|sector| show(sector, json)),
+        Command::Show { key, json } => find(sectors, &key)?.into_iter().try_for_each(|sector| show(&Coverage::of(Arc::clone(sector), config.choice.least_beamwidth), json)),
         Command::Export { file } => match file {
             Some(path) => {
                 let file = std::fs::File::create(&path).with_context(|| format!("cannot write {}", path.display()))?;
@@ -129,6 +129,14 @@ async fn import(source: &Source, default_range: Option<u32>, config: &Config) ->
     drop((progress, bytes));
     let (sectors, findings) = read.with_context(|| source.name())?;
     source.review(&findings, sectors.len())?;
+    let least = config.choice.least_beamwidth;
+    if let narrow @ 1.. = sectors.iter().filter(|sector| sector.area.opening < least).count() {
+        note!(
+            "note: {} with a beamwidth under {least}° will be widened to {least}° for locating, as an antenna serves more \
+             than its beam. The table keeps the value as imported.",
+            counted(narrow, "sector")
+        );
+    }
 
     let mut admin = Admin::connect(config).await?;
     let stored = admin.db.list::<Sector>().await?;
@@ -198,8 +206,11 @@ fn as_json(sector: &Sector) -> Value {
     object
 }
 
-fn show(sector: &Arc<Sector>, json: bool) -> Result<()> {
-    let (mut object, circle) = (as_json(sector), Coverage::of(Arc::clone(sector)).circle);
+fn show(coverage: &Coverage, json: bool) -> Result<()> {
+    let (mut object, circle) = (as_json(&coverage.sector), coverage.circle);
+    if coverage.area != coverage.sector.area {
+        object["served_beamwidth"] = coverage.area.opening.into();
+    }
     let (centre, radius) = (circle.centre, whole_metres(circle.radius_m));
     if json {
         object["circle"] = json!({"latitude": centre.latitude, "longitude": centre.longitude, "radius_m": radius});

@@ -71,7 +71,7 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             )
         }
         Command::Cells { min_callers, .. } => {
-            let (mut tally, cells) = (sectors::Tally::default(), Cells::default());
+            let (mut tally, cells) = (sectors::Tally::default(), Cells::new(config.choice.least_beamwidth));
             each_query(&mut db, since, until, |summary| tally.add(summary)).await?;
             cells.install(&db.list().await?.items);
             let report = tally.report(since, until, *min_callers, |label| Some(cells.by_label(label)?.sector.area));

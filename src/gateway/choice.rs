@@ -1,10 +1,13 @@
 //! Which position to deliver, and why each other one lost. A pure function.
 
+use std::time::Duration;
+
 use serde::Deserialize;
 
-use crate::geo::Wedge;
+use crate::cells::LEAST_BEAMWIDTH;
+use crate::geo::{Circle, Confidence, Shape, Wedge};
 use crate::host::setting::amount;
-use crate::model::{Candidate, Fix, Source, Time, Verdict};
+use crate::model::{Candidate, Fix, Method, Source, Time, Verdict};
 
 /// The `[choice]` settings.
 #[derive(Debug, Clone, Deserialize)]
@@ -13,9 +16,12 @@ pub struct Rules {
     /// How far outside its sector a caller can be served: this, and `margin_share` of the sector's range.
     #[serde(deserialize_with = "amount")]
     pub margin_m: f64,
+    /// The same for a satellite fix, which cannot come from an access point that has been moved.
+    #[serde(deserialize_with = "amount")]
+    pub satellite_margin_m: f64,
     #[serde(deserialize_with = "amount")]
     pub margin_share: f64,
-    /// A handset's circle and the network's must overlap once both are this much larger.
+    /// Two circles overlap if they do once both are this much larger.
     /// One honest 90% circle in ten misses the caller, and would condemn a good fix. At 1.4 times it is one in a hundred.
     #[serde(deserialize_with = "amount")]
     pub overlap_factor: f64,
@@ -25,16 +31,25 @@ pub struct Rules {
     /// How fast a fix with no speed of its own loses rank.
     #[serde(deserialize_with = "amount")]
     pub walking_speed_mps: f64,
+    /// A handset's circle is never smaller than this, as its smallest claims hold too few callers.
+    #[serde(deserialize_with = "amount")]
+    pub least_handset_radius_m: f64,
+    /// A sector is never narrower than this many degrees, whatever its antenna's beamwidth.
+    #[serde(deserialize_with = "amount")]
+    pub least_beamwidth: f64,
 }
 
 impl Default for Rules {
     fn default() -> Self {
         Self {
-            margin_m: 500.0,
+            margin_m: 2000.0,
+            satellite_margin_m: 5000.0,
             margin_share: 0.25,
             overlap_factor: 1.4,
             travel_speed_mps: 40.0,
             walking_speed_mps: 1.4,
+            least_handset_radius_m: 10.0,
+            least_beamwidth: LEAST_BEAMWIDTH,
         }
     }
 }
@@ -67,90 +82,111 @@ impl Choice {
         let others = self.losers.iter().filter(|loser| loser.verdict.passed()).map(|loser| &loser.fix);
         self.chosen.iter().chain(others).filter(|fix| fix.is_measured())
     }
+
+    /// Whether a usable fix says more than the sector does.
+    pub fn betters_sector(&self, fix: &Fix) -> bool {
+        let others = self.losers.iter().filter(|loser| loser.verdict.passed()).map(|loser| &loser.fix);
+        let mut sector = self.chosen.iter().chain(others).filter(|each| !each.is_measured());
+        sector.all(|sector| fix.circle.radius_m < sector.circle.radius_m)
+    }
 }
 
 /// A candidate that is still in the running is marked as one that will have lost on size.
 const IN_PLAY: Verdict = Verdict::Larger;
 
 pub fn choose(situation: &Situation<'_>, rules: &Rules) -> Choice {
-    let verdict = |fix: &Fix| match situation.serving {
-        _ if fix.measured < situation.oldest => Verdict::Stale,
-        Some(serving) if !rules.touches(fix, serving) => Verdict::OutsideServingArea,
-        _ => IN_PLAY,
+    let judge = |fix: Fix| {
+        let verdict = match situation.serving {
+            _ if fix.measured < situation.oldest => Verdict::Stale,
+            Some(serving) if !rules.touches(&fix, serving) => Verdict::OutsideServingArea,
+            _ => IN_PLAY,
+        };
+        Candidate { fix, verdict }
     };
-    let mut all: Vec<Candidate> =
-        situation.fixes.iter().map(|fix| Candidate { verdict: verdict(fix), fix: fix.clone() }).collect();
-    all.sort_by_key(|each| each.fix.sequence(situation.fixes));
+    let mut all: Vec<Candidate> = situation.fixes.iter().map(|fix| rules.floored(fix)).map(judge).collect();
+    all.sort_by_key(|each| each.fix.sequence());
 
     let overruled = readmit_agreeing_outsiders(&mut all, rules);
-    keep_latest(&mut all, |source| *source != Source::Handset);
-    let network: Vec<Fix> = all
-        .iter()
-        .filter(|each| each.verdict == IN_PLAY && each.fix.source != Source::Handset)
-        .map(|each| each.fix.clone())
-        .collect();
-    for handset in all.iter_mut().filter(|each| each.verdict == IN_PLAY && each.fix.source == Source::Handset) {
-        if !network.is_empty() && !network.iter().any(|fix| rules.agree(&handset.fix, fix)) {
-            handset.verdict = Verdict::ContradictsNetwork;
+    for place in 0..all.len() {
+        if all[place].verdict == IN_PLAY && contradicts_network(&all[place].fix, &all, rules) {
+            all[place].verdict = Verdict::ContradictsNetwork;
         }
     }
-    keep_latest(&mut all, |source| *source == Source::Handset);
-
-    let sector_verdict = if overruled { Verdict::Overruled } else { IN_PLAY };
-    all.extend(situation.serving.map(|serving| Candidate { fix: serving.fix.clone(), verdict: sector_verdict }));
-    let rank = |place: &usize| rules.aged_radius(&all[*place].fix, situation.now);
-    let best = (0..all.len()).filter(|&place| all[place].verdict == IN_PLAY).min_by(|a, b| rank(a).total_cmp(&rank(b)));
-    Choice { chosen: best.map(|place| all.remove(place).fix), losers: all }
-}
-
-/// If the handset's latest fix and a backend's agree on a place outside the sector, it is the table that is wrong.
-fn readmit_agreeing_outsiders(all: &mut [Candidate], rules: &Rules) -> bool {
-    let latest = |place: usize| {
-        !all[place + 1..]
-            .iter()
-            .any(|later| later.fix.source == all[place].fix.source && later.verdict != Verdict::Stale)
+    // The caller has left any circle that a newer usable one does not overlap. Most protocols cut a time to the second.
+    let is_left = |fix: &Fix, newer: &[Candidate], since: Time| {
+        let mut newer = newer.iter().filter(|each| each.verdict == IN_PLAY && each.fix.measured >= since);
+        newer.any(|each| !rules.overlap(fix, &each.fix, 0.0))
     };
-    let outsiders = (0..all.len()).filter(|&place| all[place].verdict == Verdict::OutsideServingArea && latest(place));
-    let (handset, network): (Vec<usize>, Vec<usize>) =
-        outsiders.partition(|&place| all[place].fix.source == Source::Handset);
-    let Some(&handset) = handset.first() else { return false };
-    let agreeing: Vec<usize> =
-        network.into_iter().filter(|&place| rules.agree(&all[handset].fix, &all[place].fix)).collect();
-    for &place in &agreeing {
-        (all[place].verdict, all[handset].verdict) = (IN_PLAY, IN_PLAY);
-    }
-    !agreeing.is_empty()
-}
-
-/// Of each such source's usable fixes, only the latest stays in play. `all` is in order of sequence.
-fn keep_latest(all: &mut [Candidate], such: impl Fn(&Source) -> bool) {
+    let sector = situation.serving.map(|serving| {
+        let verdict = match () {
+            () if overruled => Verdict::Overruled,
+            () if is_left(&serving.fix, &all, serving.seen - Duration::from_secs(1)) => Verdict::Replaced,
+            () => IN_PLAY,
+        };
+        Candidate { fix: serving.fix.clone(), verdict }
+    });
     for place in 0..all.len() {
-        let (this, later) = (&all[place], &all[place + 1..]);
-        if such(&this.fix.source)
-            && this.verdict == IN_PLAY
-            && later.iter().any(|each| each.verdict == IN_PLAY && each.fix.source == this.fix.source)
-        {
+        if all[place].verdict == IN_PLAY && is_left(&all[place].fix, &all[place + 1..], Time::default()) {
             all[place].verdict = Verdict::Replaced;
         }
     }
+
+    let measured = all.len();
+    all.extend(sector);
+    let rank = |place: &usize| rules.aged_radius(&all[*place].fix, situation.now);
+    // Of equals the first wins, so the newest fix goes first and the sector last.
+    let in_play = (0..measured).rev().chain(measured..all.len()).filter(|&place| all[place].verdict == IN_PLAY);
+    let best = in_play.min_by(|a, b| rank(a).total_cmp(&rank(b)));
+    Choice { chosen: best.map(|place| all.remove(place).fix), losers: all }
+}
+
+/// If two sources' latest fixes agree on a place outside the sector, it is the table that is wrong.
+fn readmit_agreeing_outsiders(all: &mut [Candidate], rules: &Rules) -> bool {
+    let is_latest = |place: usize| {
+        let mut later = all[place + 1..].iter().filter(|later| later.verdict != Verdict::Stale);
+        later.all(|later| later.fix.source != all[place].fix.source)
+    };
+    let outsiders = || (0..all.len()).filter(|&place| all[place].verdict == Verdict::OutsideServingArea && is_latest(place));
+    let is_confirmed = |&place: &usize| outsiders().any(|other| other != place && rules.agree(&all[place].fix, &all[other].fix));
+    let agreeing: Vec<usize> = outsiders().filter(is_confirmed).collect();
+    agreeing.iter().for_each(|&place| all[place].verdict = IN_PLAY);
+    !agreeing.is_empty()
+}
+
+/// Whether a handset's fix agrees with no backend. Each speaks by its usable fix that is nearest in time.
+fn contradicts_network(fix: &Fix, all: &[Candidate], rules: &Rules) -> bool {
+    let network = || all.iter().filter(|each| each.verdict == IN_PLAY && each.fix.source != Source::Handset).map(|each| &each.fix);
+    let apart = |other: &Fix| other.measured.apart_from(fix.measured);
+    let is_nearest = |one: &&Fix| network().all(|other| other.source != one.source || apart(one) <= apart(other));
+    fix.source == Source::Handset && network().next().is_some() && !network().filter(is_nearest).any(|one| rules.agree(fix, one))
 }
 
 impl Rules {
-    /// How far beyond the edge of `area` its callers can be.
-    pub fn margin(&self, area: &Wedge) -> f64 {
-        self.margin_m + self.margin_share * area.outer_m
+    fn floored(&self, fix: &Fix) -> Fix {
+        if fix.source != Source::Handset || fix.circle.radius_m >= self.least_handset_radius_m {
+            return fix.clone();
+        }
+        let circle = Circle { radius_m: self.least_handset_radius_m, ..fix.circle };
+        Fix { circle, shape: Shape::Circle(circle), confidence: Confidence::NINETY, ..fix.clone() }
     }
 
     fn touches(&self, fix: &Fix, serving: &ServingArea) -> bool {
+        let by_satellite = matches!(fix.method, Method::Gnss | Method::AssistedGnss);
+        let margin = if by_satellite { self.satellite_margin_m.max(self.margin_m) } else { self.margin_m };
         let travelled = self.travel_speed_mps * fix.measured.apart_from(serving.seen).as_secs_f64();
-        serving.area.metres_from(fix.circle.centre) <= fix.circle.radius_m + self.margin(&serving.area) + travelled
+        let reach = fix.circle.radius_m + margin + self.margin_share * serving.area.outer_m + travelled;
+        serving.area.metres_from(fix.circle.centre) <= reach
     }
 
-    fn agree(&self, handset: &Fix, network: &Fix) -> bool {
-        let speed = handset.speed_mps.map_or(self.travel_speed_mps, |speed| speed + self.walking_speed_mps);
-        let moved = speed * handset.measured.apart_from(network.measured).as_secs_f64();
-        handset.circle.centre.metres_to(network.circle.centre)
-            <= self.overlap_factor * (handset.circle.radius_m + network.circle.radius_m) + moved
+    /// Whether one caller can have been at both, given the time between them.
+    fn agree(&self, a: &Fix, b: &Fix) -> bool {
+        let own_speed = [a, b].into_iter().find(|fix| fix.source == Source::Handset).and_then(|fix| fix.speed_mps);
+        let speed = own_speed.map_or(self.travel_speed_mps, |speed| speed + self.walking_speed_mps);
+        self.overlap(a, b, speed * a.measured.apart_from(b.measured).as_secs_f64())
+    }
+
+    fn overlap(&self, a: &Fix, b: &Fix, moved_m: f64) -> bool {
+        a.circle.centre.metres_to(b.circle.centre) <= self.overlap_factor * (a.circle.radius_m + b.circle.radius_m) + moved_m
     }
 
     fn aged_radius(&self, fix: &Fix, now: Time) -> f64 {
@@ -163,7 +199,7 @@ impl Rules {
 mod tests {
     use super::Verdict::{Chosen, ContradictsNetwork, Larger, OutsideServingArea, Overruled, Replaced, Stale};
     use super::*;
-    use crate::geo::{Circle, Confidence, Point, Shape};
+    use crate::geo::Point;
 
     const TOWER: Point = Point { latitude: 45.4215, longitude: -75.6972 };
 
@@ -211,9 +247,11 @@ mod tests {
 
     #[test]
     fn the_serving_area_has_a_margin_and_grows_with_the_call() {
-        assert_eq!(verdicts(0, &[handset(3005.0, 12.0, 0)]), [Chosen, Larger]);
-        assert_eq!(verdicts(0, &[handset(3020.0, 12.0, 0)]), [OutsideServingArea, Chosen]);
-        assert_eq!(verdicts(300, &[handset(14_000.0, 12.0, 300)]), [Chosen, Larger]);
+        let by_satellite = |east_m| Fix { method: Method::Gnss, ..handset(east_m, 12.0, 0) };
+        for (inside, outside) in [(handset(4505.0, 12.0, 0), handset(4520.0, 12.0, 0)), (by_satellite(7505.0), by_satellite(7520.0))] {
+            assert_eq!([verdicts(0, &[inside]), verdicts(0, &[outside])], [[Chosen, Replaced], [OutsideServingArea, Chosen]]);
+        }
+        assert_eq!(verdicts(300, &[handset(14_000.0, 12.0, 300)]), [Chosen, Replaced]);
         assert_eq!(
             verdicts(0, &[handset(1000.0, 12.0, 0), network(9000.0, 50.0, 0)]),
             [Chosen, OutsideServingArea, Larger]
@@ -222,9 +260,9 @@ mod tests {
 
     #[test]
     fn only_a_usable_later_fix_replaces_an_earlier_one() {
-        assert_eq!(verdicts(9, &[handset(1500.0, 80.0, 9), handset(1000.0, 5.0, 5)]), [Chosen, Replaced, Larger]);
+        assert_eq!(verdicts(9, &[handset(1500.0, 80.0, 9), handset(1000.0, 10.0, 5)]), [Chosen, Replaced, Larger]);
         assert_eq!(
-            verdicts(9, &[handset(1000.0, 20.0, 5), handset(90_000.0, 5.0, 9)]),
+            verdicts(9, &[handset(1000.0, 20.0, 5), handset(90_000.0, 10.0, 9)]),
             [Chosen, OutsideServingArea, Larger]
         );
     }
@@ -232,7 +270,7 @@ mod tests {
     #[test]
     fn movement_is_allowed_for_and_age_costs_rank() {
         let driving = handset(1000.0, 10.0, 0).with_speed(Some(25.0));
-        assert_eq!(verdicts(20, &[driving, network(1500.0, 100.0, 20)]), [Larger, Chosen, Larger]);
+        assert_eq!(verdicts(20, &[driving, network(1500.0, 100.0, 20)]), [Replaced, Chosen, Larger]);
         assert_eq!(verdicts(20, &[handset(1000.0, 10.0, 0), network(1050.0, 100.0, 20)]), [Chosen, Larger, Larger]);
         let parked = handset(1000.0, 10.0, 0).with_speed(Some(0.0));
         assert_eq!(verdicts(20, &[parked, network(1500.0, 100.0, 20)]), [ContradictsNetwork, Chosen, Larger]);
@@ -245,6 +283,34 @@ mod tests {
             verdicts(0, &[handset(9000.0, 12.0, 0), network(19_000.0, 100.0, 0)]),
             [OutsideServingArea, OutsideServingArea, Chosen]
         );
+    }
+
+    #[test]
+    fn a_candidate_loses_to_a_newer_fix_that_it_does_not_overlap_and_to_no_other() {
+        assert_eq!(verdicts(45, &[handset(200.0, 12.0, 0), network(1800.0, 300.0, 45)]), [Replaced, Chosen, Larger]);
+        assert_eq!(verdicts(600, &[network(18_000.0, 3000.0, 600)]), [Chosen, Replaced]);
+        assert_eq!(verdicts(9, &[network(1000.0, 15.0, 0), network(1500.0, 2500.0, 9)]), [Chosen, Larger, Larger]);
+        assert_eq!(verdicts(9, &[network(1000.0, 50.0, 9), network(1001.0, 50.0, 9)]), [Larger, Chosen, Larger]);
+    }
+
+    #[test]
+    fn an_old_network_fix_does_not_vouch_for_a_handset_that_the_new_one_contradicts() {
+        let fixes = [network(1000.0, 50.0, 0), network(1010.0, 50.0, 60), handset(2500.0, 20.0, 61)];
+        assert_eq!(verdicts(61, &fixes), [Larger, Chosen, ContradictsNetwork, Larger]);
+    }
+
+    #[test]
+    fn two_backends_that_agree_overrule_the_sector_and_one_that_repeats_itself_does_not() {
+        let other = fix(Source::Network("lte".into()), 30_000.0, 90.0, 0);
+        assert_eq!(verdicts(0, &[network(30_000.0, 50.0, 0), other]), [Chosen, Larger, Overruled]);
+        assert_eq!(verdicts(1, &[network(30_000.0, 50.0, 0), network(30_000.0, 60.0, 1)])[2], Chosen);
+    }
+
+    #[test]
+    fn a_handsets_circle_is_never_under_ten_metres_in_any_form() {
+        let situation = Situation { now: at(0), oldest: at(0), serving: None, fixes: &[handset(0.0, 3.0, 0)] };
+        let chosen = choose(&situation, &Rules::default()).chosen.unwrap();
+        assert_eq!((chosen.circle.radius_m, chosen.shape), (10.0, Shape::Circle(chosen.circle)));
     }
 
     #[test]

@@ -182,7 +182,7 @@ impl Locator {
             };
             // With no call record, an old report may be from an earlier call.
             let is_report =
-                |fix: &Fix| fix.source == Source::Handset && fix.arrived + self.settings.max_age >= call.began;
+                |fix: &Fix| fix.source == Source::Handset && fix.arrived + self.settings.max_age >= patience.start;
             let stop = patience.stop_at(&choice, answered, call.fixes.iter().chain(&call.unproven).any(is_report));
             let stop = stop.map_or(deadline, |stop| clock.instant_of(stop)).min(deadline);
             if stop <= Instant::now() {
@@ -235,7 +235,7 @@ impl Locator {
     fn choose(&self, call: &Call, target: &Target, patience: &Patience<'_>) -> (Choice, Option<(Coverage, Time)>) {
         let (now, coverage) = (self.machine.clock.now(), self.coverage(call, target));
         let serving = coverage.as_ref().map(|(coverage, seen)| ServingArea {
-            area: coverage.sector.area,
+            area: coverage.area,
             seen: *seen,
             fix: self.sector_fix(coverage, if call.is_announced() { *seen } else { patience.asked }),
         });

@@ -85,8 +85,8 @@ impl Answer {
 
     /// The address of an indoor cell, which is the caller's unless their position says that they have left.
     pub fn indoor_address(&self) -> Option<&Address> {
-        let (sector, circle) = (&self.coverage.as_ref()?.sector, self.outcome.fix()?.circle);
-        (sector.indoor && !sector.address.is_empty() && sector.area.metres_from(circle.centre) <= circle.radius_m)
+        let (Coverage { sector, area, .. }, circle) = (self.coverage.as_ref()?, self.outcome.fix()?.circle);
+        (sector.indoor && !sector.address.is_empty() && area.metres_from(circle.centre) <= circle.radius_m)
             .then_some(&sector.address)
     }
 }

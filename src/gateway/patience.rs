@@ -10,6 +10,7 @@ use crate::model::{Call, Class, Fix, LocType, Query, Source, Time, Urgency};
 
 /// Most protocols cut a fix's time down to the second.
 const ROUNDING: Duration = Duration::from_secs(1);
+const NEW_CALL_AFTER: Duration = Duration::from_secs(60);
 
 /// The `[locate]` settings.
 #[derive(Debug, Clone, Deserialize)]
@@ -32,7 +33,7 @@ pub struct Settings {
     /// How long the network gets to contradict a good handset fix.
     #[serde(deserialize_with = "duration")]
     pub cross_check_wait: Duration,
-    /// How long a query waits for better after its first usable fix.
+    /// How long a query waits for better after its first fix that is better than the sector.
     #[serde(deserialize_with = "duration")]
     pub improve_wait: Duration,
 }
@@ -65,7 +66,10 @@ pub(super) struct Patience<'a> {
 
 impl<'a> Patience<'a> {
     pub(super) fn new(settings: &'a Settings, query: &'a Query, asked: Time, call: &Call) -> Self {
-        Self { settings, query, asked, call_began: call.is_announced().then_some(call.began), start: call.began }
+        // With no call record, a first bid long after the last may be about a new call, whose handset is yet to report.
+        let may_be_new = !call.is_announced() && query.loc_type == LocType::Initial && asked.since(call.began) > NEW_CALL_AFTER;
+        let start = if may_be_new { asked } else { call.began };
+        Self { settings, query, asked, call_began: call.is_announced().then_some(call.began), start }
     }
 
     /// A fix measured before this is stale.
@@ -135,6 +139,7 @@ impl<'a> Patience<'a> {
             .map(|fix| if cross_checked { asked } else { fix.arrived.max(network_asked) + settings.cross_check_wait })
             .min();
 
-        [all_in, good, first.map(|first| first.max(asked) + settings.improve_wait)].into_iter().flatten().min()
+        let useful = self.answering(choice).filter(|fix| choice.betters_sector(fix)).map(|fix| fix.arrived).min();
+        [all_in, good, useful.map(|first| first.max(asked) + settings.improve_wait)].into_iter().flatten().min()
     }
 }

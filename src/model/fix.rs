@@ -88,9 +88,11 @@ pub struct Fix {
     pub measured: Time,
     /// When it reached us.
     pub arrived: Time,
-    /// When it was measured by the handset's clock, which orders reports even when it is wrong.
+    /// When it was measured, and when its call began, by the handset's own clock.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub handset_time: Option<Time>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub call_time: Option<Time>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub height: Option<Height>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -164,6 +166,7 @@ impl Fix {
             circle: shape.circle_at_90(confidence)?,
             measured: if wrong_clock { arrived } else { stated },
             handset_time: handset.then_some(stated),
+            call_time: None,
             source,
             method: Method::Unknown,
             shape,
@@ -184,6 +187,7 @@ impl Fix {
             measured: self.measured.shifted(stated_ms),
             arrived: self.arrived.shifted(millis),
             handset_time: self.handset_time.map(|time| time.shifted(stated_ms)),
+            call_time: self.call_time.map(|time| time.shifted(stated_ms)),
             shift_ms: self.shift_ms + millis,
             ..self
         }
@@ -199,20 +203,9 @@ impl Fix {
         self.source != Source::Sector
     }
 
-    /// Orders the fixes of one source. Arrival breaks ties, as most protocols give whole seconds.
-    ///
-    /// A wrong clock still orders its own reports, so it is set right by the least delayed of them in `all`.
-    pub fn sequence(&self, all: &[Self]) -> (i64, Time) {
-        let Some(own) = self.clock_error() else { return (self.measured.millis(), self.arrived) };
-        let same_clock = |error: &i64| error.abs_diff(own) <= HANDSET_CLOCK_BEHIND.as_secs() * 1000;
-        let error = all.iter().filter_map(Self::clock_error).filter(same_clock).fold(own, i64::max);
-        (self.arrived.millis() + own - error, self.arrived)
-    }
-
-    /// How many milliseconds ahead of its arrival a handset's wrong clock put this fix.
-    fn clock_error(&self) -> Option<i64> {
-        let stated = self.handset_time.filter(|&stated| stated != self.measured)?;
-        Some(stated.millis() - self.arrived.millis())
+    /// Orders fixes from the oldest. Arrival breaks ties, as most protocols give whole seconds.
+    pub fn sequence(&self) -> (Time, Time) {
+        (self.measured, self.arrived)
     }
 
     /// Whether this is `other` delivered again.

@@ -127,7 +127,7 @@ words! {
         Stale = "stale",
         OutsideServingArea = "outside_serving_area",
         ContradictsNetwork = "contradicts_network",
-        /// The sector, when handset and network agree on somewhere else.
+        /// The sector, when two sources agree on somewhere else.
         Overruled = "overruled",
     }
 }
@@ -142,11 +142,11 @@ impl Verdict {
         match self {
             Self::Chosen => "chosen, as the smallest circle that passed the checks",
             Self::Larger => "passed, but another circle was smaller",
-            Self::Replaced => "replaced by a later fix from the same source",
+            Self::Replaced => "the caller has left it: a newer fix does not overlap it",
             Self::Stale => "too old",
             Self::OutsideServingArea => "outside the serving area",
             Self::ContradictsNetwork => "does not overlap the network's fix",
-            Self::Overruled => "handset and network agree on a place outside it, so the cell table may be wrong",
+            Self::Overruled => "two sources agree on a place outside it, so the cell table may be wrong",
         }
     }
 }

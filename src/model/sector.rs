@@ -33,6 +33,11 @@ impl Sector {
         }
     }
 
+    /// The stored area, widened to what an antenna really serves.
+    pub fn served_area(&self, least_beamwidth: f64) -> Wedge {
+        Wedge { opening: self.area.opening.max(least_beamwidth).min(360.0), ..self.area }
+    }
+
     /// For people: the ESRD, or failing that the cell identity.
     pub fn label(&self) -> String {
         self.esrd.map(|esrd| esrd.to_string()).or(self.cell_id.as_ref().map(CellId::to_string)).unwrap_or_default()

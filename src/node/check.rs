@@ -37,6 +37,7 @@ pub fn faults(config: &Config) -> Vec<String> {
         calls.key_rest <= calls.linger + ALI_CACHE,
         "calls.key_rest must be more than 15 s longer than calls.linger, or an ALI could show one caller's position for the next",
     );
+    refuse(config.choice.least_beamwidth > 360.0, "choice.least_beamwidth is in degrees, and must be 360 or less");
     refuse(config.limits.connections_per_source == 0, "limits.connections_per_source must be 1 or more");
     refuse(config.audit.spool_mb == 0, "audit.spool_mb must be 1 or more, or every audit record would be dropped");
     refuse(

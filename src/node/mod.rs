@@ -68,7 +68,7 @@ impl Node {
             rules: config.choice.clone(),
             queue: config.queue.clone(),
             numbering: config.numbering.clone(),
-            cells: Arc::new(Cells::default()),
+            cells: Arc::new(Cells::new(config.choice.least_beamwidth)),
             recorder: Recorder::new(Arc::clone(&audit), &metrics),
             backends: backends.watched.clone(),
             mate: mate(config, &certificates, &calls, &machine, &metrics)?,

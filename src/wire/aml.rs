@@ -46,6 +46,7 @@ pub fn read_form(form: &[u8], context: &Context<'_>) -> Report {
         place: ["location_latitude", "location_longitude", "location_accuracy"].map(|name| fields.number(name)),
         percent: stated.or(fields.number("location_certainty")),
         time: fields.number("location_time").map(|millis| Time::from_millis(millis as i64)),
+        call_time: fields.number("time").map(|millis| Time::from_millis(millis as i64)),
         method: fields.text("location_source"),
         height: [fields.number("location_altitude"), fields.number("location_vertical_accuracy")],
     };
@@ -67,6 +68,7 @@ pub fn read_sms(from: &str, text: &str, context: &Context<'_>) -> Option<Report>
             place: ["lt", "lg", "rd"].map(|name| fields.number(name)),
             percent: fields.number("lc"),
             time: fields.text("top").and_then(|text| Time::from_compact(text, 0)),
+            call_time: None,
             method: fields.text("pm"),
             height: [None, None],
         },
@@ -76,6 +78,7 @@ pub fn read_sms(from: &str, text: &str, context: &Context<'_>) -> Option<Report>
             time: fields
                 .number("et")
                 .map(|call| Time::from_millis(((call + fields.number("lt").unwrap_or(0.0)) * 1000.0) as i64)),
+            call_time: fields.number("et").map(|seconds| Time::from_millis((seconds * 1000.0) as i64)),
             method: fields.text("ls"),
             height: [list("lz", 0), list("lz", 1)],
         },
@@ -136,6 +139,7 @@ struct Reading<'a> {
     place: [Option<f64>; 3],
     percent: Option<f64>,
     time: Option<Time>,
+    call_time: Option<Time>,
     method: Option<&'a str>,
     /// Above the ellipsoid, and its uncertainty.
     height: [Option<f64>; 2],
@@ -163,7 +167,9 @@ impl Reading<'_> {
             [None, _] | [Some(0.0), None | Some(0.0)] => None,
             [Some(metres), uncertainty] => Height::new(metres, uncertainty, confidence),
         };
-        Some(Fix { method, height, ..fix })
+        // Zero is how a sender fills in a time that it does not have.
+        let [handset_time, call_time] = [self.time, self.call_time].map(|time| time.filter(|time| time.millis() > 0));
+        Some(Fix { method, height, handset_time, call_time, ..fix })
     }
 }
 
@@ -263,8 +269,9 @@ mod tests {
     fn both_sms_versions_read_the_same_as_text_or_packed_at_any_length() {
         let one = "A\"ML=1;lt=+45.42180;lg=-075.68520;rd=20;top=20260301115958;lc=68;pm=W;si=302720000000000;ml=1";
         let two = format!("A\"ML=2;en=911;et={};lo=45.42180,-75.68520,20;lt=-2;lg=fr;ls=W;lc=68", NOW / 1000);
-        let expected = sms(one).unwrap();
+        let mut expected = sms(one).unwrap();
         assert_eq!(expected.fix.as_ref().unwrap().measured.millis(), NOW - 2000);
+        expected.fix.as_mut().unwrap().call_time = Some(Time::from_millis(NOW));
         assert_eq!(pack(one)[..5], [0x41, 0x51, 0x93, 0xD9, 0x8B]);
         for padding in 0..8 {
             let text = two.replace("911", &"1".repeat(padding + 1));

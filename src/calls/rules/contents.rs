@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::handset_clock::{CALL_SETUP_MS, set_right};
 use super::handsets::{Crowd, Handsets, only, prefer};
 use super::joins::Joined;
 use super::legs::{Leg, SAME_MOMENT, last_use};
@@ -16,7 +17,7 @@ const UNKNOWN_START: Duration = Duration::from_secs(30 * 60);
 
 struct Filing<'a, 'r> {
     calls: Vec<Call>,
-    /// For each caller with no call, when the query that marks its start came.
+    /// For each caller with no call, when the first query came.
     stand_ins: Vec<(Call, Time)>,
     facts: &'a [Arc<Fact>],
     handsets: &'r Handsets<'a>,
@@ -67,6 +68,10 @@ pub(super) fn fill<'a>(
         }
     }
     filing.calls.extend(filing.stand_ins.into_iter().map(|(stand_in, _)| stand_in));
+    for call in &mut filing.calls {
+        let began = call.is_announced().then_some(call.began);
+        [&mut call.fixes, &mut call.unproven].into_iter().for_each(|fixes| put_in_order(fixes, began));
+    }
     filing.calls
 }
 
@@ -128,10 +133,7 @@ impl Filing<'_, '_> {
             self.stand_ins.push((Call { identity, names: vec![handset], began, ..Call::default() }, fact.at));
             self.stand_ins.len() - 1
         });
-        let (call, asked) = &mut self.stand_ins[place];
-        if initial {
-            (call.began, *asked) = (began, fact.at);
-        }
+        let (call, _) = &mut self.stand_ins[place];
         call.anchors.insert(0, fact.id);
         (call.origin.esrd, call.active) = (call.origin.esrd.or(esrd), call.active.max(active));
         call.ends = call.active + self.settings.expiry;
@@ -189,6 +191,21 @@ impl Filing<'_, '_> {
         }
     }
 
+    /// A report whose call time fits an earlier call of the handset better than the `likely` one is that call's.
+    fn by_call_time(&self, report: &Fact, likely: usize) -> usize {
+        let Some(stated) = report.fix().and_then(|fix| fix.call_time) else { return likely };
+        let misfit = |&call: &usize| {
+            let call = &self.calls[call];
+            // The call's other reports are by the same clock, so they fit even if it is wrong.
+            let starts = call.fixes.iter().filter_map(|fix| fix.call_time).chain([call.began]);
+            starts.map(|start| start.ahead_of(stated).abs()).min().unwrap_or(i64::MAX)
+        };
+        let is_earlier = |&call: &usize| self.are_one_handset(&[call, likely]) && misfit(&call) <= CALL_SETUP_MS;
+        let earlier = (0..likely).filter(is_earlier).min_by_key(misfit);
+        // A call time in whole seconds, from before the network knew of the call, is no finer than this.
+        earlier.filter(|call| misfit(call) + 2000 < misfit(&likely)).unwrap_or(likely)
+    }
+
     fn file_report(&mut self, fact: &Fact, handset: Identity) {
         let (handsets, at) = (self.handsets, fact.at);
         let mut calls = self.alike(&handset, Likeness::Same, at);
@@ -210,6 +227,7 @@ impl Filing<'_, '_> {
                 })
         };
         let owner = self.owner(&calls, at).filter(|_| self.are_one_handset(&calls));
+        let owner = owner.map(|owner| self.by_call_time(fact, owner));
         if let Some(owner) = owner.filter(|&owner| proven || !has_rival(&self.calls[owner])) {
             take_in(&mut self.calls[owner], fact, proven);
         }
@@ -237,11 +255,16 @@ fn take_in(call: &mut Call, fact: &Fact, proven: bool) {
     if fixes.iter().any(|held| held.circle == fix.circle && held.clone().unshifted().repeats(&stated)) {
         return;
     }
-    let source = fix.source.clone();
     fixes.push(fix);
-    let of_source = || (0..fixes.len()).filter(|&place| fixes[place].source == source);
-    if of_source().count() > FIXES_PER_SOURCE {
-        let oldest = of_source().min_by_key(|&place| Fix::sequence(&fixes[place], fixes));
-        fixes.remove(oldest.unwrap_or_default());
+}
+
+/// Dates the handset's fixes, and keeps the latest few from each source.
+fn put_in_order(fixes: &mut Vec<Fix>, began: Option<Time>) {
+    set_right(fixes, began);
+    fixes.sort_by_key(Fix::sequence);
+    for place in (0..fixes.len()).rev() {
+        if fixes[place..].iter().filter(|fix| fix.source == fixes[place].source).count() > FIXES_PER_SOURCE {
+            fixes.remove(place);
+        }
     }
 }

@@ -6,6 +6,7 @@
 
 mod contents;
 mod find;
+mod handset_clock;
 mod handsets;
 mod joins;
 mod legs;
@@ -13,6 +14,7 @@ mod legs;
 use std::sync::Arc;
 
 pub use find::{Found, Nearness, by_handset, by_key, by_token, has_rival, stand_in};
+pub use handset_clock::set_right;
 pub use handsets::Crowd;
 
 use self::handsets::Handsets;

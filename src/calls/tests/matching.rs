@@ -150,7 +150,7 @@ async fn queries_with_no_call_share_reports_and_hand_their_fix_to_the_call() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn with_no_call_record_a_first_bid_after_a_minute_marks_a_new_start() {
+async fn with_no_call_record_another_first_bid_is_a_transfer() {
     let (calls, mut starts) = (alone(), Vec::new());
     let first = calls.now();
     for (wait, loc_type) in
@@ -159,7 +159,7 @@ async fn with_no_call_record_a_first_bid_after_a_minute_marks_a_new_start() {
         pass(wait, &[&calls]).await;
         starts.push(calls.stand_in(&by_number(NUMBER, EAST), loc_type).began.since(first).as_secs());
     }
-    assert_eq!(starts, [0, 0, 0, 101]);
+    assert_eq!(starts, [0, 0, 0, 0]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -176,6 +176,26 @@ async fn thousands_of_calls_under_one_substitute_number_each_keep_a_small_dossie
     let index = &calls.state.lock().table.index;
     let size = |&id: &Token| index.dossier(index.get(super::super::index::Key::Anchor(id))).0.facts().len();
     assert!(ids.iter().all(|id| size(id) <= 4));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_late_report_whose_call_time_is_the_earlier_calls_is_not_the_redials() {
+    for clock_ahead_ms in [0, -240_000] {
+        let (calls, dialled) = (alone(), clock::now().shifted(clock_ahead_ms));
+        let taken = |radius_m, millis| Fix {
+            handset_time: Some(dialled.shifted(millis)),
+            call_time: Some(dialled),
+            ..fix(Source::Handset, radius_m)
+        };
+        let first = begin(&calls, feed(who(NUMBER, 0), EAST));
+        calls.report(who(NUMBER, 0), taken(1.0, 0));
+        pass(20, &[&calls]).await;
+        calls.delete(first.id);
+        let redial = begin(&calls, feed(who(NUMBER, 0), EAST));
+        pass(3, &[&calls]).await;
+        calls.report(who(NUMBER, 0), taken(2.0, 15_000));
+        assert_eq!([first.esrk, redial.esrk].map(|esrk| found(&calls, by_key(esrk))), [Ok(vec![1, 2]), Ok(vec![])]);
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -229,3 +229,12 @@ async fn a_query_that_is_dropped_is_still_audited() {
     let [record] = &rig.audit.take()[..] else { panic!() };
     assert!(matches!(&record.entry, Entry::Query(query) if query.outcome == Outcome::Failed(Failure::Abandoned)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn only_a_fix_that_is_better_than_the_sector_starts_the_wait_for_a_better_one() {
+    for (handset_m, expected) in [(2500.0, (Ok(15), 8000)), (500.0, (Ok(500), 5001))] {
+        let rig = Rig::new(Settings::default(), &[(8000, Ok(15.0))]);
+        rig.begin(target().identity);
+        assert_eq!(tokio::join!(rig.ask(Initial), rig.handset_at(1, handset_m)).0, expected);
+    }
+}
