@@ -6,6 +6,7 @@ use super::quantity::metres_in;
 use super::sheet::{FileError, Format, clean};
 
 /// A column that a file may have.
+#[derive(Clone, Copy)]
 pub(super) struct Field {
     pub(super) name: &'static str,
     /// In lower case with letters and digits only, the most telling first.
@@ -93,7 +94,7 @@ impl Header {
         scores.filter(|&(score, _)| score >= 2).min_by_key(|&(score, place)| (std::cmp::Reverse(score), place))
     }
 
-    pub(super) fn new(titles: &[String], fields: &'static [Field], format: &Format) -> Result<Self, FileError> {
+    pub(super) fn new(titles: &[String], fields: &[Field], format: &Format) -> Result<Self, FileError> {
         let mut header =
             Self { titles: titles.iter().map(|title| clean(title).to_owned()).collect(), columns: Vec::new() };
         let mut settled = Vec::new();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::row::{FIELDS, read_sector};
 use super::sheet::{self, FileError, Findings, Format, Problem};
-use crate::geo::Point;
+use crate::geo::{Point, Wedge};
 use crate::model::{CellId, Digits, Sector};
 
 #[derive(Debug, Clone, Default)]
@@ -33,7 +33,7 @@ pub fn read_cell_file(
             .map_or_else(|| header.require(&["range_m"], ", or give --default-range METRES"), |_| Ok(()))
     };
     let (mut longest_bare_range, mut azimuths_lost) = (0.0_f64, 0);
-    let mut findings = sheet::read(bytes, FIELDS, &options.format, check, |row| {
+    let mut findings = sheet::read(bytes, FIELDS, &options.format, sheet::MAX_ROWS, check, |row| {
         progress();
         let sector = read_sector(row, options.default_range_m)?;
         let faces = row.get("azimuth").is_some_and(|text| text != "0" && !text.to_lowercase().starts_with("omni"));
@@ -179,13 +179,23 @@ pub struct Plan {
     /// The keys of those in `put` that replace a sector.
     pub changed: Vec<String>,
     pub unchanged: usize,
+    /// How many sectors lose their calibrated circle by being moved or turned.
+    pub uncalibrated: usize,
 }
 
 /// A row replaces every stored sector that shares its ESRD or its cell. With `replace`, all others go too.
 pub fn plan(stored: &[Arc<Sector>], sectors: Vec<Sector>, replace: bool) -> Plan {
+    let calibrated = || stored.iter().filter(|sector| sector.calibrated.is_some());
+    let by_esrd: HashMap<_, _> = calibrated().filter_map(|sector| Some((sector.esrd?, sector))).collect();
+    let by_cell: HashMap<_, _> = calibrated().filter_map(|sector| Some((sector.cell_id.as_ref()?, sector))).collect();
     let mut stored: HashMap<String, &Sector> = stored.iter().map(|sector| (sector.key(), &**sector)).collect();
     let (mut plan, mut esrds, mut cells) = (Plan::default(), HashSet::new(), HashSet::new());
-    for sector in sectors {
+    for mut sector in sectors {
+        if let Some(old) = sector.cell_id.as_ref().and_then(|cell| by_cell.get(cell)).or_else(|| by_esrd.get(&sector.esrd?)) {
+            let aim = |Wedge { origin, azimuth, opening, .. }| (origin, azimuth, opening < 360.0);
+            sector.calibrated = old.calibrated.clone().filter(|_| aim(old.area) == aim(sector.area) && !sector.indoor);
+            plan.uncalibrated += usize::from(sector.calibrated.is_none());
+        }
         if !stored.is_empty() {
             esrds.extend(sector.esrd);
             cells.extend(sector.cell_id.clone());

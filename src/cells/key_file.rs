@@ -37,7 +37,7 @@ const FIELDS: &[Field] = &[
 pub fn read_key_file(bytes: &[u8], format: &Format) -> Result<(Vec<KeyPool>, Findings), FileError> {
     let mut pools: Vec<(KeyPool, usize)> = Vec::new();
     let check = |header: &Header| header.require(&["esrk_first"], "").and_then(|()| header.require(&["psap"], ""));
-    let findings = sheet::read(bytes, FIELDS, format, check, |row| {
+    let findings = sheet::read(bytes, FIELDS, format, sheet::MAX_ROWS, check, |row| {
         let pool = read_pool(row)?;
         match pools.iter().find(|(other, _)| clash(other, &pool)) {
             Some((other, _)) if *other == pool => {}

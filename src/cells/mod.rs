@@ -1,11 +1,13 @@
 //! The cell table in memory, and the files that fill it.
 
+pub mod calibration;
 mod export;
 mod header;
 mod import;
 pub mod key_file;
 mod quantity;
 mod row;
+mod samples;
 mod sheet;
 
 use std::collections::HashMap;
@@ -15,6 +17,7 @@ use arc_swap::ArcSwap;
 
 pub use export::{export, spreadsheet_text};
 pub use import::{Options, Plan, plan, read_cell_file};
+pub use samples::read_sample_file;
 pub use sheet::{Findings, Format, MAX_FILE_BYTES};
 
 use crate::geo::{Circle, Confidence, Shape, Wedge};
@@ -53,17 +56,27 @@ pub struct Coverage {
 impl Coverage {
     pub fn of(sector: Arc<Sector>, least_beamwidth: f64) -> Self {
         let area = sector.served_area(least_beamwidth);
-        Self { circle: area.covering_circle(Confidence::NINETY), area, sector }
+        let circle = sector.calibrated.as_deref().copied().unwrap_or_else(|| area.covering_circle(Confidence::NINETY));
+        Self { circle, area, sector }
+    }
+
+    /// The circle that it has, or would have, with no calibration.
+    pub fn by_range(&self) -> Circle {
+        if self.sector.calibrated.is_some() { self.area.covering_circle(Confidence::NINETY) } else { self.circle }
     }
 
     /// The sector as a position, where the caller was `seen`.
     pub fn fix(&self, seen: Time) -> Fix {
+        let (shape, confidence) = match self.sector.calibrated {
+            Some(_) => (Shape::Circle(self.circle), Confidence::NINETY),
+            None => (Shape::Arc(self.area), Confidence::CERTAIN),
+        };
         Fix {
             source: Source::Sector,
             method: Method::Cell,
             circle: self.circle,
-            shape: Shape::Arc(self.area),
-            confidence: Confidence::CERTAIN,
+            shape,
+            confidence,
             measured: seen,
             arrived: seen,
             handset_time: None,
@@ -114,8 +127,14 @@ impl Cells {
 
     pub fn by_cell(&self, cell: &CellId) -> Option<Coverage> {
         let index = self.index.load();
-        let place = index.by_cell.get(cell).or_else(|| index.by_cell.get(&cell.without_network()?))?;
-        Some(self.coverage(&index, *place))
+        Some(self.coverage(&index, index.place_of(cell)?))
+    }
+
+    /// By its cell, or else by its ESRD. Unlike the others this works out no circle.
+    fn sector(&self, esrd: Option<Digits>, cell: Option<&CellId>) -> Option<Arc<Sector>> {
+        let index = self.index.load();
+        let place = cell.and_then(|cell| index.place_of(cell)).or_else(|| index.by_esrd.get(&esrd?).copied())?;
+        Some(Arc::clone(&index.sectors[place as usize].0))
     }
 
     /// By an ESRD or a cell identity, as a person would type either.
@@ -127,6 +146,12 @@ impl Cells {
         let (sector, circle) = &index.sectors[place as usize];
         let circle = *circle.get_or_init(|| Coverage::of(Arc::clone(sector), self.least_beamwidth).circle);
         Coverage { sector: Arc::clone(sector), area: sector.served_area(self.least_beamwidth), circle }
+    }
+}
+
+impl Index {
+    fn place_of(&self, cell: &CellId) -> Option<u32> {
+        self.by_cell.get(cell).or_else(|| self.by_cell.get(&cell.without_network()?)).copied()
     }
 }
 

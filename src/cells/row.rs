@@ -128,6 +128,7 @@ pub(super) fn read_sector(row: &Row<'_>, default_range_m: Option<f64>) -> Result
         psap,
         indoor: read_flag(row, "indoor")?,
         address: Address::new(|part| &texts[part as usize]),
+        calibrated: None,
     })
 }
 
@@ -162,7 +163,7 @@ fn read_flag(row: &Row<'_>, field: &str) -> Result<bool, String> {
     }
 }
 
-fn read_cell_id(row: &Row<'_>) -> Result<Option<CellId>, String> {
+pub(super) fn read_cell_id(row: &Row<'_>) -> Result<Option<CellId>, String> {
     let whole = |field| row.get(field).map(quantity::whole);
     let Some(text) = whole("cell_id") else { return Ok(None) };
     if text.to_ascii_uppercase().contains("E+") {
@@ -189,7 +190,7 @@ fn read_cell_id(row: &Row<'_>) -> Result<Option<CellId>, String> {
     id.map(Some).ok_or_else(|| bad(row, "cell_id", "and its network code are not a cell identity"))
 }
 
-fn read_position(row: &Row<'_>) -> Result<Point, String> {
+pub(super) fn read_position(row: &Row<'_>) -> Result<Point, String> {
     let text = |field| row.get(field).map(|text| text.replace(',', ".")).ok_or_else(|| bad(row, field, "is missing"));
     // In French, west is O.
     let (north, east) = (text("latitude")?, text("longitude")?.replace('O', "W"));

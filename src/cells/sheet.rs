@@ -9,7 +9,11 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use super::header::{Field, Header};
 
 pub const MAX_FILE_BYTES: u64 = 512 << 20;
-const MAX_ROWS: usize = 2_000_000;
+pub(super) const MAX_ROWS: usize = 2_000_000;
+/// A file with more bad rows than this has a bad column.
+const MAX_BAD_ROWS: usize = 2_000_000;
+/// Begins the text of a workbook's date, so that it cannot pass for any other value.
+pub(super) const DATE_MARK: &str = "the date ";
 /// How far down a header may be, below titles and notes.
 const HEADER_SEARCH_ROWS: usize = 50;
 
@@ -71,12 +75,13 @@ pub struct Findings {
 /// Finds the header, has `check` approve it, and passes each row to `each`, whose error marks that row as bad.
 pub(super) fn read(
     bytes: &[u8],
-    fields: &'static [Field],
+    fields: &[Field],
     format: &Format,
+    max_rows: usize,
     check: impl Fn(&Header) -> Result<(), FileError>,
     each: impl FnMut(&Row<'_>) -> Result<(), String>,
 ) -> Result<Findings, FileError> {
-    let mut walk = Walk { each, findings: Findings::default(), rows: 0 };
+    let mut walk = Walk { each, findings: Findings::default(), rows: 0, max_rows };
     let locate = |rows: &[Vec<String>]| Header::score_rows(rows, fields, format);
     let approve = |titles: &[String], findings: &mut Findings| {
         let header = Header::new(titles, fields, format)?;
@@ -129,6 +134,7 @@ struct Walk<F> {
     each: F,
     findings: Findings,
     rows: usize,
+    max_rows: usize,
 }
 
 impl<F: FnMut(&Row<'_>) -> Result<(), String>> Walk<F> {
@@ -146,8 +152,11 @@ impl<F: FnMut(&Row<'_>) -> Result<(), String>> Walk<F> {
             return Ok(());
         }
         self.rows += 1;
-        if self.rows > MAX_ROWS {
-            return Err(FileError(format!("the file has more than {MAX_ROWS} rows")));
+        if self.rows > self.max_rows {
+            return Err(FileError(format!("the file has more than {} rows", self.max_rows)));
+        }
+        if let Some(first) = self.findings.bad_rows.first().filter(|_| self.findings.bad_rows.len() >= MAX_BAD_ROWS) {
+            return Err(FileError(format!("{MAX_BAD_ROWS} rows are bad, beginning with line {}: {}", first.line, first.cause)));
         }
         let result = match last {
             Some((place, _)) if place >= header.width() => {
@@ -276,7 +285,10 @@ fn cell_text(cell: &Data) -> Cow<'_, str> {
         Data::Empty => "".into(),
         // A fourth decimal keeps 2.125 from being taken for a number with its thousands marked.
         Data::Float(number) if number.fract() != 0.0 => format!("{number}0").into(),
-        Data::DateTime(_) => "a date or time".into(),
+        Data::DateTime(moment) => {
+            let (year, month, day, hour, minute, second, _) = moment.to_ymd_hms_milli();
+            format!("{DATE_MARK}{year:04}-{month:02}-{day:02} {hour:02}:{minute:02}:{second:02}").into()
+        }
         other => other.to_string().into(),
     }
 }

@@ -8,6 +8,7 @@ use clap::Subcommand;
 use serde_json::{Value, json};
 
 use super::admin::{Admin, Edit};
+use super::calibrate;
 use super::import::{Progress, Source};
 use super::output::{self, counted, note, or_blank, say};
 use crate::cells::{self, Coverage, Options, Plan};
@@ -28,6 +29,11 @@ pub(super) enum Command {
         #[arg(long, value_name = "METRES", value_parser = clap::value_parser!(u32).range(1..=500_000))]
         default_range: Option<u32>,
     },
+    /// Shrink the sectors' circles to where callers were measured to be
+    ///
+    /// It reports how many callers today's circles hold and how many calibrated ones would, judged on samples
+    /// that it did not learn from. Only --apply changes an answer.
+    Calibrate(calibrate::Arguments),
     /// List the sectors
     List {
         /// Only this PSAP's
@@ -61,6 +67,9 @@ pub(super) enum Command {
 pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
     if let Command::Import { source, default_range } = &command {
         return import(source, *default_range, config).await;
+    }
+    if let Command::Calibrate(arguments) = &command {
+        return calibrate::run(arguments, config).await;
     }
     let mut admin = Admin::connect(config).await?;
     let mut stored = admin.db.list::<Sector>().await?;
@@ -115,7 +124,7 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
                 .await?;
             say!("Removed {}.", counted(remove.len(), "sector"))
         }
-        Command::Import { .. } => Ok(()),
+        Command::Import { .. } | Command::Calibrate(_) => Ok(()),
     }
 }
 
@@ -140,7 +149,7 @@ async fn import(source: &Source, default_range: Option<u32>, config: &Config) ->
 
     let mut admin = Admin::connect(config).await?;
     let stored = admin.db.list::<Sector>().await?;
-    let Plan { put, remove, changed, unchanged } = cells::plan(&stored.items, sectors, source.replace);
+    let Plan { put, remove, changed, unchanged, uncalibrated } = cells::plan(&stored.items, sectors, source.replace);
     let summary = format!(
         "{} added, {} changed, {} removed, {unchanged} unchanged",
         put.len() - changed.len(),
@@ -159,6 +168,9 @@ async fn import(source: &Source, default_range: Option<u32>, config: &Config) ->
         admin.apply(edit, |rows| progress.advance(rows)).await?;
     }
     say!("Sectors: {summary}.{}", if source.dry_run { " This was a dry run, so nothing was written." } else { "" })?;
+    if uncalibrated > 0 {
+        say!("Calibrated circles dropped, as their sectors were moved or turned: {uncalibrated}")?;
+    }
     for (label, keys) in [("Changed", &changed), ("Removed", &remove)].into_iter().filter(|(_, keys)| !keys.is_empty())
     {
         say!("{label}: {}", sample(keys.iter().map(|key| key.trim_matches('/').to_owned())))?;
@@ -199,6 +211,7 @@ fn as_json(sector: &Sector) -> Value {
     let mut object = json!({
         "esrd": sector.esrd, "cell_id": sector.cell_id, "latitude": area.origin.latitude, "longitude": area.origin.longitude,
         "azimuth": area.azimuth, "beamwidth": area.opening, "range_m": area.outer_m, "psap": sector.psap, "indoor": sector.indoor,
+        "calibrated": sector.calibrated.is_some(),
     });
     for (part, text) in AddressPart::ALL.iter().filter_map(|&part| Some((part, sector.address.get(part)?))) {
         object[part.word()] = text.into();

@@ -1,7 +1,7 @@
 //! What the imports of cells and of keys have in common.
 
 use std::io::{IsTerminal, Read};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
@@ -20,7 +20,14 @@ pub(super) struct Source {
     /// Check the file and show what would change, but change nothing
     #[arg(long)]
     pub(super) dry_run: bool,
-    /// Import the good rows even if some are bad
+    #[command(flatten)]
+    reading: Reading,
+}
+
+/// How to read a table of any kind.
+#[derive(Args)]
+pub(super) struct Reading {
+    /// Use the good rows even if some are bad
     #[arg(long)]
     skip_bad_rows: bool,
     /// Say which column holds a field, such as latitude=Y; with no header, the field is not read
@@ -42,24 +49,39 @@ fn parse_column(text: &str) -> Result<(String, String), &'static str> {
 
 impl Source {
     pub(super) fn read(&self) -> Result<(Vec<u8>, Format)> {
-        let mut bytes = Vec::new();
-        let read = if self.file.as_os_str() == "-" {
-            std::io::stdin().take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)
-        } else {
-            std::fs::File::open(&self.file).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        };
-        if read.with_context(|| format!("cannot read {}", self.name()))? as u64 > MAX_FILE_BYTES {
-            bail!("{} is larger than {} MiB: split it", self.name(), MAX_FILE_BYTES >> 20);
-        }
-        Ok((bytes, Format { columns: self.column.clone(), encoding: self.encoding.clone(), sheet: self.sheet.clone() }))
+        self.reading.read(&self.file)
     }
 
     pub(super) fn name(&self) -> String {
         self.file.display().to_string()
     }
 
-    /// Shows what reading found, and stops unless the import may go ahead with its `good` rows.
     pub(super) fn review(&self, findings: &Findings, good: usize) -> Result<()> {
+        let if_skipped = if self.replace { " With --replace, what they stood for is removed." } else { "" };
+        self.reading.review(&self.file, findings, good, if_skipped)
+    }
+}
+
+impl Reading {
+    pub(super) fn read(&self, file: &Path) -> Result<(Vec<u8>, Format)> {
+        let mut bytes = Vec::new();
+        let read = if file.as_os_str() == "-" {
+            std::io::stdin().take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)
+        } else {
+            std::fs::File::open(file).and_then(|file| {
+                // A buffer that doubled its way there would for a moment take three times the file's size.
+                bytes.reserve_exact(file.metadata()?.len().min(MAX_FILE_BYTES) as usize + 1);
+                file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)
+            })
+        };
+        if read.with_context(|| format!("cannot read {}", file.display()))? as u64 > MAX_FILE_BYTES {
+            bail!("{} is larger than {} MiB: split it", file.display(), MAX_FILE_BYTES >> 20);
+        }
+        Ok((bytes, Format { columns: self.column.clone(), encoding: self.encoding.clone(), sheet: self.sheet.clone() }))
+    }
+
+    /// Shows what reading found, and stops unless the command may go ahead with its `good` rows.
+    pub(super) fn review(&self, file: &Path, findings: &Findings, good: usize, if_skipped: &str) -> Result<()> {
         findings.notes.iter().for_each(|text| note!("note: {text}"));
         for (kind, problems) in [("warning", &findings.warnings), ("bad row", &findings.bad_rows)] {
             // A mistake in a whole column would otherwise bury every other message.
@@ -70,20 +92,16 @@ impl Source {
             }
         }
         match findings.bad_rows.len() {
-            0 if good == 0 => bail!("{} has a header and no rows, so nothing was changed", self.name()),
+            0 if good == 0 => bail!("{} has a header and no rows, so nothing was changed", file.display()),
             0 => Ok(()),
-            _ if good == 0 => bail!("every row of {} is bad, so nothing was changed", self.name()),
+            _ if good == 0 => bail!("every row of {} is bad, so nothing was changed", file.display()),
             bad if self.skip_bad_rows => {
-                note!(
-                    "Skipping {}.{}",
-                    counted(bad, "bad row"),
-                    if self.replace { " With --replace, what they stood for is removed." } else { "" }
-                );
+                note!("Skipping {}.{if_skipped}", counted(bad, "bad row"));
                 Ok(())
             }
             bad => bail!(
                 "{} has {}, so nothing was changed: correct the file, or add --skip-bad-rows",
-                self.name(),
+                file.display(),
                 counted(bad, "bad row")
             ),
         }

@@ -2,6 +2,7 @@
 
 mod admin;
 mod audit;
+mod calibrate;
 mod cells;
 mod client;
 mod demo;

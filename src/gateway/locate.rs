@@ -15,6 +15,7 @@ use super::patience::{Patience, Settings};
 use super::positioning::Positioner;
 use crate::calls::{Alarm, Calls, Found};
 use crate::cells::{Cells, Coverage};
+use crate::geo::Circle;
 use crate::host::Machine;
 use crate::model::{
     Asker, Call, Digits, Failure, Fix, LocType, Movement, Outcome, Protocol, Quality, Query, Role, Source, Target,
@@ -253,11 +254,10 @@ impl Locator {
     }
 
     fn is_near(&self, call: &Call, esrd: Digits) -> Option<bool> {
-        let asked = self.cells.by_esrd(esrd)?.circle;
+        let asked = self.cells.by_esrd(esrd)?.by_range();
         let cells = call.cells.iter().filter_map(|(place, _)| self.cells.by_cell(place.cell.as_ref()?));
-        let is_near =
-            |own: Coverage| own.circle.centre.metres_to(asked.centre) <= own.circle.radius_m + asked.radius_m + NEAR_M;
-        cells.chain(call.origin.sector().and_then(|esrd| self.cells.by_esrd(esrd))).map(is_near).max()
+        let is_near = |own: Circle| own.centre.metres_to(asked.centre) <= own.radius_m + asked.radius_m + NEAR_M;
+        cells.chain(call.origin.sector().and_then(|esrd| self.cells.by_esrd(esrd))).map(|own| is_near(own.by_range())).max()
     }
 
     /// For how long this node has had no way to hear of a call that was told to its mate.

@@ -1,9 +1,10 @@
 use std::collections::BTreeMap;
 
+use compact_str::ToCompactString;
 use serde::{Deserialize, Serialize};
 
 use super::{CellId, Digits, Name, words};
-use crate::geo::Wedge;
+use crate::geo::{Circle, Wedge};
 
 /// One row of the cell table: where a cell's callers can be. It has an ESRD, a cell identity or both.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -20,6 +21,9 @@ pub struct Sector {
     pub indoor: bool,
     #[serde(default, skip_serializing_if = "Address::is_empty")]
     pub address: Address,
+    /// Where its callers were measured to be. It replaces the circle of `area`, and never the check against it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub calibrated: Option<Box<Circle>>,
 }
 
 impl Sector {
@@ -38,9 +42,17 @@ impl Sector {
         Wedge { opening: self.area.opening.max(least_beamwidth).min(360.0), ..self.area }
     }
 
+    /// The label, with no allocation.
+    pub fn name(&self) -> Name {
+        match (self.esrd, &self.cell_id) {
+            (Some(esrd), _) => esrd.to_compact_string(),
+            (None, cell) => cell.as_ref().map(ToCompactString::to_compact_string).unwrap_or_default(),
+        }
+    }
+
     /// For people: the ESRD, or failing that the cell identity.
     pub fn label(&self) -> String {
-        self.esrd.map(|esrd| esrd.to_string()).or(self.cell_id.as_ref().map(CellId::to_string)).unwrap_or_default()
+        self.name().into()
     }
 }
 

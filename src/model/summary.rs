@@ -3,6 +3,7 @@ use std::hash::{Hash, Hasher};
 use serde::{Deserialize, Serialize};
 
 use super::{Class, Entry, Failure, Name, Outcome, Record, Source, Verdict, words};
+use crate::geo::Point;
 
 words! {
     /// What an emergency query was answered with.
@@ -23,6 +24,19 @@ pub struct Evidence {
     pub longitude: f32,
     #[serde(rename = "r")]
     pub radius_m: f32,
+}
+
+impl Evidence {
+    /// A fix that is no larger than this says where its caller is, as far as any sector is concerned.
+    const GOOD_M: f32 = 100.0;
+
+    pub fn is_good(&self) -> bool {
+        self.radius_m <= Self::GOOD_M
+    }
+
+    pub fn place(&self) -> Point {
+        Point { latitude: self.latitude.into(), longitude: self.longitude.into() }
+    }
 }
 
 /// The little that reports need of an emergency query, stored beside its record so that a million are quick to read.

@@ -4,7 +4,7 @@ use gmlc::harness::*;
 
 type Target = (&'static str, fn(&[u8]));
 
-pub const ALL: [Target; 11] = [
+pub const ALL: [Target; 12] = [
     ("mlp_request", mlp_request),
     ("mlp_answer", mlp_answer),
     ("held", held_request),
@@ -16,6 +16,7 @@ pub const ALL: [Target; 11] = [
     ("coordinates", coordinates),
     ("cell_file", cell_file),
     ("facts", facts),
+    ("sample_file", sample_file),
 ];
 
 const NOW: Time = Time::from_millis(1_800_000_000_000);
@@ -191,4 +192,18 @@ fn facts(bytes: &[u8]) {
         calls.version_1_knowledge(&target);
     }
     calls.sweep();
+}
+
+fn sample_file(bytes: &[u8]) {
+    static TABLE: std::sync::LazyLock<Vec<std::sync::Arc<Sector>>> = std::sync::LazyLock::new(|| {
+        let (sectors, _) = read_cell_file(include_bytes!("../../config/cells.csv"), &Options::default(), || ()).unwrap();
+        sectors.into_iter().map(Into::into).collect()
+    });
+    let cells = Cells::default();
+    cells.install(&TABLE);
+    if let Ok((samples, _)) = read_sample_file(bytes, &Options::default().format, &cells, || ())
+        && let Ok(calibration) = calibrate(&TABLE, &cells, &samples)
+    {
+        assert!(calibration.circles.values().all(|circle| circle.radius_m >= 100.0 && circle.radius_m.is_finite()));
+    }
 }

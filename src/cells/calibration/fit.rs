@@ -1,0 +1,220 @@
+//! The method. Every size in it is learned from the samples, so that it carries from one network to another.
+//!
+//! Each sector has a prior: a centre along its azimuth, and a spread that goes with the square root of the spacing of
+//! sites. Its samples pull the centre and the spread away from that. Each sample is then scored against the circle
+//! that its sector would have had without that sample's block, and the radius is the spread times the score that
+//! nine in ten stay within (split conformal prediction).
+
+use crate::geo::Wedge;
+
+/// Samples within one square of this size say much the same, so together they count as one place.
+pub(super) const BLOCK_M: f32 = 300.0;
+pub(super) const LEAST_CALLERS: usize = 40;
+pub(super) const LEAST_PLACES: usize = 3;
+/// Samples of one drive in one block within this time are one caller.
+const SAME_CALLER_MS: i64 = 10_000;
+/// So that a van which was parked with its logger on does not outweigh the rest.
+const MOST_CALLERS_PER_BLOCK: f64 = 30.0;
+/// How many places the prior counts as, for the centre and for the spread.
+const PRIOR_PLACES: [f64; 2] = [1.0, 2.0];
+/// Scores are pooled over sectors with up to this many places, and then over the rest.
+const POOLS: [usize; 4] = [0, 2, 8, 29];
+/// It takes this many sampled sectors to say anything of one that has no samples.
+const LEAST_SECTORS: usize = 20;
+/// Beyond this, and twice the stated range, a sample is taken for a mistake. It still counts as a miss.
+const FURTHEST_M: f64 = 35_000.0;
+const LEAST_RADIUS_M: f64 = 100.0;
+
+pub(super) struct Site<'a> {
+    pub(super) area: Wedge,
+    pub(super) indoor: bool,
+    pub(super) spacing_m: f64,
+    pub(super) callers: &'a [Caller],
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Caller {
+    /// Metres east and north of the tower.
+    pub(super) at: [f32; 2],
+    pub(super) millis: i64,
+    pub(super) drive: u32,
+}
+
+impl Caller {
+    pub(super) const NO_TIME: i64 = -1;
+
+    pub(super) fn block(&self) -> [i32; 2] {
+        self.at.map(|metres| (metres / BLOCK_M).floor() as i32)
+    }
+
+    pub(super) fn metres_to(&self, [east, north]: [f64; 2]) -> f64 {
+        ((f64::from(self.at[0]) - east).powi(2) + (f64::from(self.at[1]) - north).powi(2)).sqrt()
+    }
+}
+
+pub(super) struct Fitted {
+    /// Metres east and north of the tower.
+    pub(super) centre: [f64; 2],
+    pub(super) radius_m: f64,
+    pub(super) sampled: bool,
+}
+
+/// A value, and how many callers it stands for.
+type Weighted = (f64, f64);
+
+/// Sums over places, each of which counts as one whatever its callers.
+#[derive(Clone, Copy, Default)]
+struct Sums {
+    places: f64,
+    at: [f64; 2],
+    squares: f64,
+}
+
+/// What is expected of the sectors of one kind, in units of the square root of their spacing.
+#[derive(Clone, Copy, Default)]
+struct Prior {
+    along: f64,
+    spread: f64,
+    /// The radius that holds nine in ten, in spreads. `None` if too few sectors of the kind were sampled.
+    reach: Option<f64>,
+    /// Of those that were, the widest spacing and the longest range. A sector beyond these is another kind of place.
+    limits: (f64, f64),
+}
+
+/// A circle for each site that can be given one, from the callers that it `may_learn` from. `None` if they are too few.
+pub(super) fn fit(sites: &[Site<'_>], may_learn: impl Fn(&Site<'_>, &Caller) -> bool) -> Option<Vec<Option<Fitted>>> {
+    let callers: Vec<Vec<Caller>> = sites.iter().map(|site| distinct_callers(site, &may_learn)).collect();
+    let sampled = || sites.iter().zip(&callers).filter(|(_, callers)| !callers.is_empty());
+    let priors = [false, true].map(|faces| Prior::learn(sampled().filter(|(site, _)| site.faces() == faces)));
+    let prior_of = |site: &Site<'_>| &priors[usize::from(site.faces())];
+
+    let (mut pools, mut places) = (<[Vec<Weighted>; POOLS.len() + 1]>::default(), 0);
+    for (site, callers) in sampled() {
+        let all = Sums::of(callers);
+        for block in blocks(callers) {
+            let rest = all.without(Sums::of(block));
+            let (centre, spread) = prior_of(site).circle(site, rest);
+            pools[rest.pool()].extend(block.iter().map(|caller| (caller.metres_to(centre) / spread, weight(block))));
+            places += 1;
+        }
+    }
+    let total = |scores: &[Weighted]| scores.iter().map(|(_, weight)| weight).sum::<f64>();
+    if places < LEAST_PLACES || pools.iter().map(|pool| total(pool)).sum::<f64>() < LEAST_CALLERS as f64 {
+        return None;
+    }
+    let overall = quantile(&mut pools.concat(), 0.9)?;
+    let factors = pools.map(|mut pool| (total(&pool) >= LEAST_CALLERS as f64).then(|| quantile(&mut pool, 0.9)).flatten());
+
+    let fitted = |(site, callers): (&Site<'_>, &Vec<Caller>)| {
+        let (prior, sums) = (prior_of(site), Sums::of(callers));
+        let is_alike = !site.indoor && site.spacing_m <= prior.limits.0 && site.area.outer_m <= prior.limits.1;
+        let factor = if callers.is_empty() { prior.reach.filter(|_| is_alike)? } else { factors[sums.pool()].unwrap_or(overall) };
+        let (centre, spread) = prior.circle(site, sums);
+        Some(Fitted { centre, radius_m: (spread * factor).max(LEAST_RADIUS_M).ceil(), sampled: !callers.is_empty() })
+    };
+    Some(sites.iter().zip(&callers).map(fitted).collect())
+}
+
+/// In order of block. An indoor cell's callers have no satellites, so those who do say nothing of it.
+fn distinct_callers(site: &Site<'_>, may_learn: impl Fn(&Site<'_>, &Caller) -> bool) -> Vec<Caller> {
+    let is_near = |caller: &Caller| caller.metres_to([0.0; 2]) <= FURTHEST_M.max(2.0 * site.area.outer_m);
+    let mut callers: Vec<Caller> =
+        site.callers.iter().filter(|caller| !site.indoor && is_near(caller) && may_learn(site, caller)).copied().collect();
+    callers.sort_by_key(|caller| (caller.block(), caller.drive, caller.millis));
+    callers.dedup_by(|next, kept| {
+        let soon = kept.millis != Caller::NO_TIME && next.millis - kept.millis < SAME_CALLER_MS;
+        // A time that is only a date says nothing of how far apart two samples were.
+        soon && kept.millis % 86_400_000 != 0 && (next.block(), next.drive) == (kept.block(), kept.drive)
+    });
+    callers
+}
+
+fn blocks(callers: &[Caller]) -> impl Iterator<Item = &[Caller]> {
+    callers.chunk_by(|a, b| a.block() == b.block())
+}
+
+fn weight(block: &[Caller]) -> f64 {
+    (MOST_CALLERS_PER_BLOCK / block.len() as f64).min(1.0)
+}
+
+impl Site<'_> {
+    fn faces(&self) -> bool {
+        self.area.opening < 360.0
+    }
+
+    /// The point `metres` along the azimuth.
+    fn ahead(&self, metres: f64) -> [f64; 2] {
+        let (east, north) = if self.faces() { self.area.azimuth.to_radians().sin_cos() } else { (0.0, 0.0) };
+        [east * metres, north * metres]
+    }
+}
+
+impl Prior {
+    fn learn<'a>(sampled: impl Iterator<Item = (&'a Site<'a>, &'a Vec<Caller>)> + Clone) -> Self {
+        let each = |measure: &dyn Fn(&Site<'_>, &Caller) -> f64| -> Vec<Weighted> {
+            let mut values = Vec::new();
+            for (site, block) in sampled.clone().flat_map(|(site, callers)| blocks(callers).map(move |block| (site, block))) {
+                values.extend(block.iter().map(|caller| (measure(site, caller) / site.spacing_m.sqrt(), weight(block))));
+            }
+            values
+        };
+        let forward = |site: &Site<'_>, caller: &Caller| {
+            let [east, north] = site.ahead(1.0);
+            f64::from(caller.at[0]) * east + f64::from(caller.at[1]) * north
+        };
+        let along = quantile(&mut each(&forward), 0.5).unwrap_or(0.0).max(0.0);
+        let mut distances = each(&|site, caller| caller.metres_to(site.ahead(along * site.spacing_m.sqrt())));
+        let spread = quantile(&mut distances, 0.5).unwrap_or(0.0).max(0.1);
+        let reach = quantile(&mut distances, 0.9).filter(|_| sampled.clone().count() >= LEAST_SECTORS);
+        let largest = |size: fn(&Site<'_>) -> f64| sampled.clone().map(|(site, _)| size(site)).fold(0.0, f64::max);
+        Self { along, spread, reach: reach.map(|reach| reach / spread), limits: (largest(|site| site.spacing_m), largest(|site| site.area.outer_m)) }
+    }
+
+    /// The centre and the spread of a sector whose places add up to `sums`.
+    fn circle(&self, site: &Site<'_>, sums: Sums) -> ([f64; 2], f64) {
+        let (unit, [for_centre, for_spread]) = (site.spacing_m.sqrt(), PRIOR_PLACES);
+        let expected = site.ahead(self.along * unit);
+        let centre = [0, 1].map(|axis| (sums.at[axis] + for_centre * expected[axis]) / (sums.places + for_centre));
+        let dot = |a: [f64; 2], b: [f64; 2]| a[0] * b[0] + a[1] * b[1];
+        let scatter = (sums.squares - 2.0 * dot(sums.at, centre) + sums.places * dot(centre, centre)).max(0.0);
+        // Samples that are far from where they were expected are a reason for doubt in themselves.
+        let moved = [0, 1].map(|axis| centre[axis] - expected[axis]);
+        let squares = scatter + for_centre * dot(moved, moved) + for_spread * (self.spread * unit).powi(2);
+        (centre, (squares / (sums.places + for_spread)).sqrt())
+    }
+}
+
+impl Sums {
+    fn of(callers: &[Caller]) -> Self {
+        let mut sums = Self::default();
+        for block in blocks(callers) {
+            sums.places += 1.0;
+            for caller in block {
+                let ([east, north], share) = (caller.at.map(f64::from), 1.0 / block.len() as f64);
+                sums.at = [sums.at[0] + share * east, sums.at[1] + share * north];
+                sums.squares += share * (east * east + north * north);
+            }
+        }
+        sums
+    }
+
+    fn without(self, part: Self) -> Self {
+        let at = [0, 1].map(|axis| self.at[axis] - part.at[axis]);
+        Self { places: self.places - part.places, at, squares: self.squares - part.squares }
+    }
+
+    fn pool(self) -> usize {
+        POOLS.partition_point(|&most| (most as f64) < self.places)
+    }
+}
+
+/// The least value with `share` of the weight at or below it.
+pub(super) fn quantile(values: &mut [Weighted], share: f64) -> Option<f64> {
+    values.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+    let mut left = share * values.iter().map(|(_, weight)| weight).sum::<f64>();
+    let reaches = |&&(_, weight): &&Weighted| {
+        left -= weight;
+        left <= 0.0
+    };
+    values.iter().find(reaches).or(values.last()).map(|(value, _)| *value)
+}

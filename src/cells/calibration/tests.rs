@@ -1,0 +1,108 @@
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+use crate::geo::Wedge;
+use crate::model::Address;
+
+const TOWN: Point = Point { latitude: 45.4215, longitude: -75.6972 };
+
+/// Three sectors on each of 64 sites that are 800 m apart, all listed with a range of 3 km.
+fn town(opening: f64) -> Vec<Arc<Sector>> {
+    let sector = |n: u32| Sector {
+        esrd: format!("613511{n:04}").parse().ok(),
+        cell_id: None,
+        area: Wedge {
+            origin: TOWN.offset(f64::from(n / 3 % 8) * 800.0, f64::from(n / 24) * 800.0),
+            inner_m: 0.0,
+            outer_m: 3000.0,
+            azimuth: f64::from(n % 3) * 120.0,
+            opening,
+        },
+        psap: None,
+        indoor: false,
+        address: Address::default(),
+        calibrated: None,
+    };
+    (0..192).map(sector).map(Arc::new).collect()
+}
+
+/// Most are within 600 m of the tower, and a few are several times as far.
+fn caller(sector: &Sector, random: &mut StdRng) -> Point {
+    let reach = if random.random_bool(0.15) { 1500.0 } else { 600.0 };
+    sector.area.origin.travel(sector.area.azimuth + random.random_range(-70.0..70.0), reach * random.random::<f64>().sqrt())
+}
+
+fn drive(sectors: &[Arc<Sector>], each: i64, random: &mut StdRng) -> Samples {
+    let mut samples = Samples::default();
+    for (sector, n) in sectors.iter().flat_map(|sector| (0..each).map(move |n| (sector, n))) {
+        let time = Some(Time::from_millis(1_800_000_000_000 + n * DAY_MS));
+        samples.add(sector, Sample { place: caller(sector, random), time, drive: None });
+    }
+    samples
+}
+
+fn run(table: &[Arc<Sector>], samples: &Samples) -> Result<Calibration, TooFew> {
+    let cells = Cells::default();
+    cells.install(table);
+    calibrate(table, &cells, samples)
+}
+
+/// The share of new callers inside their circles, and the mean radius.
+fn judge(sectors: &[Arc<Sector>], calibration: &Calibration, random: &mut StdRng) -> (f64, f64) {
+    let circles = || sectors.iter().map(|sector| (sector, calibration.circles[&sector.name()]));
+    let tries = circles().flat_map(|each| [each; 50]);
+    let inside = tries.filter(|(sector, circle)| circle.centre.metres_to(caller(sector, random)) <= circle.radius_m).count();
+    let count = sectors.len() as f64;
+    (inside as f64 / count / 50.0, circles().map(|(_, circle)| circle.radius_m).sum::<f64>() / count)
+}
+
+#[test]
+fn circles_hold_nine_new_callers_in_ten_with_or_without_samples_and_azimuths_shrink_them() {
+    let radii = [360.0, 65.0].map(|opening| {
+        let (table, mut random) = (town(opening), StdRng::seed_from_u64(1));
+        let (driven, other) = table.split_at(120);
+        let calibration = run(&table, &drive(driven, 9, &mut random)).unwrap();
+        let Trial { judged_on, judged_samples, today, calibrated } = &calibration.trial;
+        assert_eq!((*judged_on, *judged_samples, calibration.sampled), (Split::Days, 360, 120));
+        assert!((0.85..0.96).contains(&calibrated.inside) && calibrated.median_radius_m * 2 < today.median_radius_m, "{calibrated:?}");
+        [driven, other].map(|sectors| {
+            let (inside, radius_m) = judge(sectors, &calibration, &mut random);
+            assert!((0.87..0.95).contains(&inside), "{opening}: {inside}");
+            radius_m
+        })
+    });
+    assert!(radii[1][1] < 0.9 * radii[0][1], "{radii:?}");
+}
+
+#[test]
+fn too_few_samples_shrink_nothing_however_often_one_spot_is_logged() {
+    let (table, mut random) = (town(120.0), StdRng::seed_from_u64(2));
+    assert_eq!(run(&table, &drive(&table[..4], 5, &mut random)).err(), Some(TooFew(20)));
+    let mut parked = Samples::default();
+    for n in 0..5000 {
+        let time = Some(Time::from_millis(1_800_000_000_000 + n * 60_000));
+        parked.add(&table[0], Sample { place: TOWN.offset(100.0, 100.0), time, drive: None });
+    }
+    assert!(run(&table, &parked).is_err());
+}
+
+#[test]
+fn a_town_says_nothing_of_the_country_or_of_indoors_and_one_sector_nothing_of_the_rest() {
+    let (mut table, mut random) = (town(120.0), StdRng::seed_from_u64(3));
+    let samples = drive(&table[..120], 9, &mut random);
+    Arc::make_mut(&mut table[189]).area.origin = TOWN.offset(40_000.0, 0.0);
+    Arc::make_mut(&mut table[190]).area.outer_m = 20_000.0;
+    Arc::make_mut(&mut table[191]).indoor = true;
+    let calibration = run(&table, &samples).unwrap();
+    assert_eq!([150, 189, 190, 191].map(|n| calibration.circles.contains_key(&table[n].name())), [true, false, false, false]);
+    assert_eq!(run(&table, &drive(&table[..1], 300, &mut random)).unwrap().circles.len(), 1);
+}
+
+#[test]
+fn the_spacing_is_that_of_other_sites() {
+    let towers: Vec<Point> = town(120.0).iter().map(|sector| sector.area.origin).collect();
+    let spacings = spacing::of_sites(&towers);
+    assert_eq!([spacings[0], spacings[3 * 27]].map(|metres| (metres / 10.0).round()), [91.0, 80.0]);
+    assert_eq!(spacing::of_sites(&towers[..3]), [35_000.0; 3]);
+}

@@ -1,0 +1,85 @@
+//! A file of places at which cells served somebody, such as a drive test. It is read as generously as a cell file.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use super::Cells;
+use super::calibration::{Sample, Samples};
+use super::header::{Field, Header};
+use super::quantity;
+use super::row::{FIELDS, bad, read_cell_id, read_position};
+use super::sheet::{self, DATE_MARK, FileError, Findings, Format, Row};
+use crate::model::{Sector, Time, printable};
+
+const MAX_SAMPLES: usize = 10_000_000;
+/// What a cell file and a file of samples have in common.
+const SHARED: [&str; 10] = ["esrd", "latitude", "longitude", "cell_id", "enb_id", "plmn", "mcc", "mnc", "lac", "radio"];
+const OWN: [Field; 2] = [
+    Field { name: "time", aliases: &["timestamp", "datetime", "timeutc", "utc", "epoch", "unixtime", "measuredat", "date"] },
+    Field { name: "drive", aliases: &["driveid", "route", "trip", "run", "session", "logfile"] },
+];
+
+/// `progress` is called once a row.
+pub fn read_sample_file(
+    bytes: &[u8],
+    format: &Format,
+    cells: &Cells,
+    progress: impl Fn(),
+) -> Result<(Samples, Findings), FileError> {
+    let fields: Vec<Field> = FIELDS.iter().filter(|field| SHARED.contains(&field.name)).chain(&OWN).copied().collect();
+    let check = |header: &Header| {
+        header.require(&["esrd", "cell_id"], "")?;
+        ["latitude", "longitude"].into_iter().try_for_each(|field| header.require(&[field], ""))
+    };
+    let (mut samples, mut drives) = (Samples::default(), HashMap::<String, u32>::new());
+    let (mut strangers, mut names, mut unplaced) = (0, BTreeSet::new(), 0);
+    let mut findings = sheet::read(bytes, &fields, format, MAX_SAMPLES, check, |row| {
+        progress();
+        // A drive test goes on logging while it has no satellites, or no cell.
+        let is_blank = |field| row.get(field).is_none_or(|text| text.trim_matches(['0', '.', ',']).is_empty());
+        if ["latitude", "longitude"].into_iter().all(is_blank) || ["esrd", "cell_id"].into_iter().all(|field| row.get(field).is_none()) {
+            unplaced += 1;
+            return Ok(());
+        }
+        let (place, time) = (read_position(row)?, read_time(row)?);
+        let Some(sector) = find_sector(row, cells)? else {
+            strangers += 1;
+            names.extend(row.get("esrd").or(row.get("cell_id")).filter(|_| names.len() < 5).map(|name| printable(name, 40)));
+            return Ok(());
+        };
+        let drive = row.get("drive").map(|name| {
+            let next = drives.len() as u32;
+            drives.get(name).copied().unwrap_or_else(|| *drives.entry(name.to_owned()).or_insert(next))
+        });
+        samples.add(&sector, Sample { place, time, drive });
+        Ok(())
+    })?;
+    if strangers > 0 {
+        let names = Vec::from_iter(names).join(", ");
+        findings.notes.push(format!("left out {strangers} rows whose sector is not in the table, such as {names}"));
+    }
+    findings.notes.extend((unplaced > 0).then(|| format!("left out {unplaced} rows that have no position, or no cell")));
+    Ok((samples, findings))
+}
+
+fn find_sector(row: &Row<'_>, cells: &Cells) -> Result<Option<Arc<Sector>>, String> {
+    let esrd = row.get("esrd").map(|text| quantity::routing_number(text).map_err(|why| bad(row, "esrd", why))).transpose()?;
+    Ok(cells.sector(esrd, read_cell_id(row)?.as_ref()))
+}
+
+/// Only its day and the seconds between samples matter, so a time with no zone is taken for UTC.
+fn read_time(row: &Row<'_>) -> Result<Option<Time>, String> {
+    let Some(text) = row.get("time").map(|text| text.trim_start_matches(DATE_MARK)) else { return Ok(None) };
+    let time = match quantity::number(text, Some('.')) {
+        // Milliseconds and seconds since 1970, from 1985 to 2128. A smaller number counts something else.
+        Ok(millis @ 5e11..5e12) => Some(Time::from_millis(millis as i64)),
+        Ok(seconds @ 5e8..5e9) => Some(Time::from_millis((seconds * 1000.0) as i64)),
+        Ok(_) => None,
+        Err(_) => {
+            let text = text.trim_end_matches(" UTC").replace('/', "-");
+            text.parse().ok().or_else(|| format!("{}Z", text.parse::<jiff::civil::DateTime>().ok()?).parse().ok())
+        }
+    };
+    let why = "is neither seconds since 1970 nor a date such as 2026-03-01 14:30:00; --column time= leaves it unread";
+    time.map(Some).ok_or_else(|| bad(row, "time", why))
+}

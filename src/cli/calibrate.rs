@@ -1,0 +1,145 @@
+//! `gmlc cells calibrate`.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::Args;
+use serde_json::json;
+
+use super::admin::{Admin, Edit};
+use super::import::{Progress, Reading};
+use super::output::{self, counted, note, say};
+use crate::audit::report::each_query;
+use crate::cells::calibration::{Calibration, Sample, Samples, Score, calibrate};
+use crate::cells::{Cells, read_sample_file};
+use crate::geo::Circle;
+use crate::host::clock::{self, parse_moment};
+use crate::model::{Sector, Time};
+use crate::node::Config;
+use crate::store::Listing;
+
+const DEFAULT_PERIOD: std::time::Duration = std::time::Duration::from_secs(90 * 86_400);
+/// Circles that hold less than the first of these are warned of, and less than the second are not applied.
+const POOR: [f64; 2] = [0.87, 0.75];
+
+#[derive(Args)]
+pub(super) struct Arguments {
+    /// A drive test or the network's own measurements: CSV, TSV or xlsx, or - for standard input
+    ///
+    /// A row needs a latitude, a longitude, and an ESRD or a cell identity. A time and a drive are optional.
+    /// Without a file, the samples are the audit trail's good fixes from early in each call.
+    samples: Option<PathBuf>,
+    /// With no file, read the audit trail from this time: 30d for a month ago, or a UTC date [default: 90d]
+    #[arg(long, value_name = "PERIOD", value_parser = parse_moment, conflicts_with = "samples")]
+    since: Option<Time>,
+    /// Store the circles, in place of any earlier ones. Without this, nothing is changed.
+    #[arg(long)]
+    apply: bool,
+    /// Remove every calibrated circle, so that sectors go by their range again
+    #[arg(long, conflicts_with_all = ["samples", "since", "apply", "json"])]
+    clear: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+pub(super) async fn run(arguments: &Arguments, config: &Config) -> Result<()> {
+    let mut admin = Admin::connect(config).await?;
+    let stored = admin.db.list::<Sector>().await?;
+    if arguments.clear {
+        let cleared = store(&mut admin, &stored, |_| None, "cleared the calibrated circles".to_owned()).await?;
+        return say!("Cleared the calibrated circles of {}.", counted(cleared, "sector"));
+    }
+    ensure!(!stored.items.is_empty(), "there are no sectors in {}: add them with `gmlc cells import`", admin.place);
+    let cells = Cells::new(config.choice.least_beamwidth);
+    cells.install(&stored.items);
+    let (samples, source) = match &arguments.samples {
+        Some(file) => {
+            let ((bytes, format), progress) = (arguments.reading.read(file)?, Progress::new("Read", None));
+            let read = read_sample_file(&bytes, &format, &cells, || progress.advance(1));
+            drop((progress, bytes));
+            let (samples, findings) = read.with_context(|| file.display().to_string())?;
+            if samples.count() == 0 && findings.bad_rows.is_empty() {
+                findings.notes.iter().for_each(|text| note!("note: {text}"));
+                bail!("{} has no sample of any sector in the table, so nothing was changed", file.display());
+            }
+            arguments.reading.review(file, &findings, samples.count(), "")?;
+            (samples, file.display().to_string())
+        }
+        None => (from_audit_trail(&mut admin, &cells, arguments.since).await?, "the audit trail".to_owned()),
+    };
+    note!("Learning from {} in {source}.", counted(samples.count(), "sample"));
+    let calibration = calibrate(&stored.items, &cells, &samples).context("nothing was changed")?;
+    let inside = calibration.trial.calibrated.inside;
+    let apply = arguments.apply && inside >= POOR[1];
+    if apply {
+        let what = format!("calibrated {} from {source}", counted(calibration.circles.len(), "sector"));
+        store(&mut admin, &stored, |sector| calibration.circles.get(&sector.name()).copied(), what).await?;
+    }
+    print(&calibration, samples.count(), apply, arguments.json)?;
+    let share = format!("the circles hold only {:.0}% of the samples that were kept back", inside * 100.0);
+    ensure!(apply == arguments.apply, "{share}, so nothing was changed: gather samples on more days and routes");
+    if inside < POOR[0] {
+        note!("warning: {share}. Samples from more days and routes would make them safer.");
+    }
+    Ok(())
+}
+
+/// One sample for each caller in each sector on each day, so that rebids and redials do not count again.
+async fn from_audit_trail(admin: &mut Admin<'_>, cells: &Cells, since: Option<Time>) -> Result<Samples> {
+    let (mut samples, mut seen, now) = (Samples::default(), HashSet::new(), clock::now());
+    let progress = Progress::new("Read", None);
+    each_query(&mut admin.db, since.unwrap_or(now - DEFAULT_PERIOD), now, |summary| {
+        progress.advance(1);
+        let Some((label, evidence)) = summary.sector.zip(summary.evidence.filter(|evidence| evidence.is_good())) else { return };
+        let time = Time::from_millis(summary.at_millis);
+        if let Some(coverage) = cells.by_label(&label).filter(|_| seen.insert((label, summary.caller, time.civil().date()))) {
+            samples.add(&coverage.sector, Sample { place: evidence.place(), time: Some(time), drive: Some(summary.caller) });
+        }
+    })
+    .await?;
+    Ok(samples)
+}
+
+/// Says how many sectors that changed.
+async fn store(
+    admin: &mut Admin<'_>,
+    stored: &Listing<Sector>,
+    circle_of: impl Fn(&Sector) -> Option<Circle>,
+    what: String,
+) -> Result<usize> {
+    let changed = |sector: &Arc<Sector>| {
+        let calibrated = circle_of(sector).map(Box::new);
+        (calibrated != sector.calibrated).then(|| Sector { calibrated, ..(**sector).clone() })
+    };
+    let put: Vec<Sector> = stored.items.iter().filter_map(changed).collect();
+    if !put.is_empty() {
+        let progress = Progress::new("Wrote", Some(put.len()));
+        let edit = Edit { based_on: stored.revision, put: &put, remove: &[], what, client: None };
+        admin.apply(edit, |rows| progress.advance(rows)).await?;
+    }
+    Ok(put.len())
+}
+
+fn print(calibration: &Calibration, samples: usize, applied: bool, json: bool) -> Result<()> {
+    let (Calibration { trial, sampled, .. }, sectors) = (calibration, calibration.circles.len());
+    if json {
+        let mut object = json!(trial);
+        for (name, value) in [("samples", json!(samples)), ("sectors", json!(sectors)), ("sampled_sectors", json!(sampled)), ("applied", json!(applied))] {
+            object[name] = value;
+        }
+        return output::json(&object);
+    }
+    say!("Judged on {} from {}, which it did not learn from:\n", counted(trial.judged_samples, "sample"), trial.judged_on)?;
+    let row = |name: &str, score: &Score| {
+        vec![name.to_owned(), format!("{:.1}%", score.inside * 100.0), format!("{} m", score.median_radius_m)]
+    };
+    let header = output::header(["Circles", "Inside", "Median radius"]);
+    output::table(&[header, row("Today's", &trial.today), row("Calibrated", &trial.calibrated)])?;
+    let (verb, next) = if applied { ("now have", "`--clear` undoes this.") } else { ("would get", "Nothing was changed: `--apply` stores them.") };
+    say!("\nFrom all the samples, {} {verb} a calibrated circle, {sampled} of them from samples of their own. {next}", counted(sectors, "sector"))
+}
