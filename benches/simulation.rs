@@ -14,6 +14,7 @@ use rand_distr::StandardNormal;
 
 const CALLS: usize = 100_000;
 const START: Time = Time::from_millis(1_800_000_000_000);
+const MAX_AGE: Duration = Duration::from_secs(75);
 const TOWER: Point = Point { latitude: 45.4215, longitude: -75.6972 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -59,13 +60,16 @@ impl World {
         (table, real)
     }
 
-    /// Evenly within the sector, except that one caller in twenty is served from up to a third beyond it.
+    /// Evenly within the sector. But one caller in twenty is served from up to a third beyond it, and one in
+    /// thirty from 0.5 to 6 km beyond its range.
     fn caller(&mut self, sector: Wedge) -> Point {
         let reach = if self.0.random_bool(0.05) { 1.33 } else { 1.0 };
-        sector.origin.travel(
-            sector.azimuth + sector.opening * reach * self.between(-0.5, 0.5),
-            sector.outer_m * reach * self.between(0.0, 1.0).sqrt(),
-        )
+        let bearing = sector.azimuth + sector.opening * reach * self.between(-0.5, 0.5);
+        let metres = match self.0.random_ratio(1, 30) {
+            true => sector.outer_m + self.scale(500.0, 6000.0),
+            false => sector.outer_m * reach * self.between(0.0, 1.0).sqrt(),
+        };
+        sector.origin.travel(bearing, metres)
     }
 
     /// A fix whose circle is honest: a normal error, stated at `confidence`.
@@ -97,66 +101,166 @@ impl World {
             ..0.8 => (truth, self.scale(15.0, 60.0), None),
             _ => return None,
         };
-        Some(self.fix(Source::Handset, centre, radius_m, Confidence::NINETY, at).with_speed(speed))
+        let method = if speed.is_some() { Method::Gnss } else { Method::Wifi };
+        Some(Fix { method, ..self.fix(Source::Handset, centre, radius_m, Confidence::NINETY, at).with_speed(speed) })
     }
 }
 
-#[derive(Default)]
-struct Score {
-    inside_when_measured: usize,
-    inside_when_answered: usize,
-    radii: Vec<f64>,
+/// One call of five minutes, in a straight line. The gateway hears of no handover, which is the harder case.
+struct Journey {
+    serving: ServingArea,
+    origin: Point,
+    heading: f64,
+    speed: f64,
+    /// As they arrived, with the handset's times by its own clock.
+    fixes: Vec<Fix>,
+    /// Whether the first report holds a fix from before the call.
+    first_is_old: bool,
+    /// When the first bid and the rebid are answered.
+    answered: [Time; 2],
 }
 
-fn choice() {
-    let (mut world, rules, mut scores) = (World(StdRng::seed_from_u64(911)), Rules::default(), <[Score; 3]>::default());
-    for _ in 0..CALLS {
+impl Journey {
+    fn new(world: &mut World) -> Self {
         let planted = match world.between(0.0, 1.0) {
             ..0.005 => Planted::Azimuth,
             ..0.01 => Planted::Position,
             _ => Planted::Nothing,
         };
         let (table, real) = world.sector(planted);
-        // 75% stand still, 15% walk and 10% drive, in a straight line.
         let speed = match world.between(0.0, 1.0) {
             ..0.75 => 0.0,
             ..0.9 => 1.4,
             _ => world.between(8.0, 30.0),
         };
-        let (origin, heading) = (world.caller(real), world.between(0.0, 360.0));
-        let truth = |at: Time| origin.travel(heading, speed * at.since(START).as_secs_f64());
-        // The handset reports 3 to 5 s into the call, and the network 2 to 6 s. The answer goes with the later.
-        let [handset_at, network_at] =
-            [(3.0, 5.0), (2.0, 6.0)].map(|(low, high)| START + Duration::from_secs_f64(world.between(low, high)));
-        let (network, handset) =
-            (world.network_fix(truth(network_at), network_at), world.handset_fix(truth(handset_at), speed, handset_at));
-        let now = handset_at.max(network_at);
-
-        let sector =
-            Sector { esrd: None, cell_id: None, area: table, psap: None, indoor: false, address: Address::default() };
-        let serving = ServingArea { area: table, seen: START, fix: Coverage::of(Arc::new(sector)).fix(START) };
-        let fixes: Vec<Fix> = network.iter().chain(&handset).cloned().collect();
-        let checked =
-            choose(&Situation { now, oldest: START, serving: Some(&serving), fixes: &fixes }, &rules).chosen.unwrap();
-        let smallest =
-            fixes.iter().chain([&serving.fix]).min_by(|a, b| a.circle.radius_m.total_cmp(&b.circle.radius_m)).unwrap();
-        for (score, fix) in scores.iter_mut().zip([&checked, network.as_ref().unwrap_or(&serving.fix), smallest]) {
-            let inside = |at| usize::from(fix.circle.centre.metres_to(truth(at)) <= fix.circle.radius_m.ceil());
-            score.inside_when_measured += inside(fix.measured);
-            score.inside_when_answered += inside(now);
-            score.radii.push(fix.circle.radius_m.ceil());
+        let after = |seconds| START + Duration::from_secs_f64(seconds);
+        let (first_report, positioned) =
+            (after(world.between(3.0, 5.0)), [after(world.between(2.0, 6.0)), after(world.between(30.0, 300.0))]);
+        let mut journey = Self {
+            serving: ServingArea { area: table, seen: START, fix: coverage(table).fix(START) },
+            origin: world.caller(real),
+            heading: world.between(0.0, 360.0),
+            speed,
+            fixes: Vec::new(),
+            first_is_old: false,
+            answered: [positioned[0].max(first_report), positioned[1]],
+        };
+        let sign = if world.0.random_bool(0.5) { 1.0 } else { -1.0 };
+        let clock_ms = if world.0.random_bool(0.1) { (sign * world.scale(20_000.0, 86_400_000.0)) as i64 } else { 0 };
+        let call_time = world.0.random_bool(0.8).then(|| START.shifted(clock_ms));
+        for arrived in (0..5).map(|minute| first_report + Duration::from_secs(60 * minute)) {
+            // One report in fifty holds a fix from an hour before, when the caller was somewhere else.
+            let (place, measured) = match world.0.random_ratio(1, 50) {
+                true => (
+                    journey.origin.travel(world.between(0.0, 360.0), world.scale(300.0, 30_000.0)),
+                    arrived - Duration::from_secs(3600),
+                ),
+                false => (journey.place(arrived), arrived),
+            };
+            journey.first_is_old |= arrived == first_report && measured < arrived;
+            let as_sent = |fix| Fix { arrived, handset_time: Some(measured.shifted(clock_ms)), call_time, ..fix };
+            journey.fixes.extend(world.handset_fix(place, speed, arrived).map(as_sent));
         }
+        for at in positioned {
+            journey.fixes.extend(world.network_fix(journey.place(at), at));
+        }
+        journey
     }
+
+    fn place(&self, at: Time) -> Point {
+        self.origin.travel(self.heading, self.speed * at.since(START).as_secs_f64())
+    }
+
+    /// What has come by `now`, dated by its arrival.
+    fn held(&self, now: Time) -> impl Iterator<Item = &Fix> {
+        self.fixes.iter().filter(move |fix| fix.arrived <= now)
+    }
+
+    fn choose(&self, now: Time, rules: &Rules) -> Choice {
+        let mut fixes: Vec<Fix> = self.held(now).cloned().collect();
+        set_right(&mut fixes, Some(START));
+        choose(&Situation { now, oldest: now - MAX_AGE, serving: Some(&self.serving), fixes: &fixes }, rules)
+    }
+
+    /// The smallest circle of those that have come lately and are `wanted`, the sector's included.
+    fn smallest(&self, now: Time, wanted: impl Fn(&Fix) -> bool) -> Fix {
+        let recent =
+            self.held(now).filter(|fix| fix.arrived >= now - MAX_AGE && wanted(fix)).chain([&self.serving.fix]);
+        recent.min_by(|a, b| a.circle.radius_m.total_cmp(&b.circle.radius_m)).unwrap().clone()
+    }
+
+    /// Whether a fix is no honest error, but another place altogether.
+    fn is_astray(&self, fix: &Fix) -> bool {
+        fix.circle.centre.metres_to(self.place(fix.arrived)) > 4.0 * fix.circle.radius_m
+    }
+}
+
+fn coverage(area: Wedge) -> Coverage {
+    Coverage::of(Arc::new(Sector::bare(area)), LEAST_BEAMWIDTH)
+}
+
+/// Prints a row, and gives the share that was inside at the fix's time, and the median radius.
+fn score(title: &str, journeys: &[&Journey], bid: usize, answer: impl Fn(&Journey, Time) -> Fix) -> (f64, f64) {
+    let (mut inside, mut radii) = ([0_u32; 2], Vec::new());
+    for journey in journeys {
+        let (now, fix) = (journey.answered[bid], answer(journey, journey.answered[bid]));
+        for (count, at) in inside.iter_mut().zip([fix.measured, now]) {
+            *count += u32::from(fix.circle.centre.metres_to(journey.place(at)) <= fix.circle.radius_m.ceil());
+        }
+        radii.push(fix.circle.radius_m.ceil());
+    }
+    radii.sort_by(f64::total_cmp);
+    let [then, now] = inside.map(|count| 100.0 * f64::from(count) / journeys.len() as f64);
+    let [median, high] = [0.5, 0.9].map(|share| percentile(&radii, share).unwrap());
+    println!("| {title} | {then:.1}% | {now:.1}% | {median} m | {high} m |");
+    (then, median)
+}
+
+fn choice() {
+    let (mut world, rules) = (World(StdRng::seed_from_u64(911)), Rules::default());
+    let journeys: Vec<Journey> = (0..CALLS).map(|_| Journey::new(&mut world)).collect();
+    let (all, drivers) = (Vec::from_iter(&journeys), Vec::from_iter(journeys.iter().filter(|each| each.speed > 2.0)));
     println!(
-        "{CALLS} simulated calls\n| Choice | Inside, at the fix's time | Inside, when answered | Median radius | 90th percentile |\n|---|---|---|---|---|"
+        "{CALLS} simulated calls\n| Bid | Choice | Inside, at the fix's time | Inside, when answered | Median radius | 90th percentile |"
     );
-    for (name, mut score) in ["gmlc", "Network only", "Smallest circle, unchecked"].into_iter().zip(scores) {
-        score.radii.sort_by(f64::total_cmp);
-        let [then, now] =
-            [score.inside_when_measured, score.inside_when_answered].map(|inside| 100.0 * inside as f64 / CALLS as f64);
-        let [median, high] = [0.5, 0.9].map(|share| percentile(&score.radii, share).unwrap());
-        println!("| {name} | {then:.1}% | {now:.1}% | {median} m | {high} m |");
+    let mut on_target = true;
+    for (name, journeys, bid) in [("First", &all, 0), ("Rebid", &all, 1), ("Rebid, drivers", &drivers, 1)] {
+        let (inside, median) =
+            score(&format!("{name} | gmlc"), journeys, bid, |each, now| each.choose(now, &rules).chosen.unwrap());
+        score(&format!("{name} | Network only"), journeys, bid, |each, now| {
+            each.smallest(now, |fix| fix.source != Source::Handset)
+        });
+        let (_, unchecked) =
+            score(&format!("{name} | Smallest, unchecked"), journeys, bid, |each, now| each.smallest(now, |_| true));
+        on_target &= journeys.len() < CALLS || (inside >= 89.0 && median <= 1.1 * unchecked);
     }
+
+    println!(
+        "\nFirst bids\n| Margin | True handset fixes rejected as outside | Wi-Fi fixes from elsewhere that pass | And are delivered |"
+    );
+    for (name, rules) in [
+        ("500 m", Rules { margin_m: 500.0, satellite_margin_m: 500.0, ..rules.clone() }),
+        ("2,000 m and 5,000 m", rules),
+    ] {
+        let (mut true_fixes, mut rejected, mut moved, mut passed, mut delivered) = (0, 0, 0, 0, 0);
+        for journey in journeys.iter().filter(|journey| !journey.first_is_old) {
+            let Choice { chosen, losers } = journey.choose(journey.answered[0], &rules);
+            let judged = chosen.map(|fix| Candidate { fix, verdict: Verdict::Chosen }).into_iter().chain(losers);
+            for Candidate { fix, verdict } in judged.filter(|each| each.fix.source == Source::Handset) {
+                let outside = verdict == Verdict::OutsideServingArea;
+                if !journey.is_astray(&fix) {
+                    (true_fixes, rejected) = (true_fixes + 1, rejected + u32::from(outside));
+                } else {
+                    (moved, passed) = (moved + 1, passed + u32::from(!outside));
+                    delivered += u32::from(verdict == Verdict::Chosen);
+                }
+            }
+        }
+        let percent = |part: u32, whole: u32| 100.0 * f64::from(part) / f64::from(whole);
+        let shares = [percent(rejected, true_fixes), percent(passed, moved), percent(delivered, moved)];
+        println!("| {name} | {:.1}% of {true_fixes} | {:.1}% of {moved} | {:.1}% |", shares[0], shares[1], shares[2]);
+    }
+    assert!(on_target, "the choice must hold 89%, with a median radius within a tenth of the unchecked one");
 }
 
 fn wrong_sectors() {
@@ -193,11 +297,14 @@ fn wrong_sectors() {
                     psap: None,
                     sector,
                     evidence,
+                    inside: None,
+                    unlisted: Vec::new(),
                 });
             }
         }
-        let report =
-            tally.report(START, START, DEFAULT_MIN_CALLERS, |label| table.get(label.parse::<usize>().ok()?).copied());
+        let report = tally.report(START, START, DEFAULT_MIN_CALLERS, |label| {
+            table.get(label.parse::<usize>().ok()?).copied().map(coverage)
+        });
         let found: Vec<(Planted, Suggestion)> =
             report.suspect.iter().map(|each| (planted(each.sector.parse().unwrap()), each.suggestion)).collect();
         let count = |kind| found.iter().filter(|(planted, _)| *planted == kind).count();

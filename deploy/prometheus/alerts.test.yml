@@ -130,3 +130,10 @@ tests:
     promql_expr_test:
       - { eval_time: 25m, expr: &GmlcCertificateExpiring 'count(ALERTS{alertname="GmlcCertificateExpiring", alertstate="firing"})', exp_samples: [] }
       - { eval_time: 55m, expr: *GmlcCertificateExpiring, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
+      - { series: 'gmlc_sector_checks_total{result="inside"}', values: 0+9x29 267+6x30 }
+      - { series: 'gmlc_sector_checks_total{result="outside"}', values: 0+1x29 33+4x30 }
+    promql_expr_test:
+      - { eval_time: 25m, expr: &GmlcSectorCirclesMissing 'count(ALERTS{alertname="GmlcSectorCirclesMissing", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 55m, expr: *GmlcSectorCirclesMissing, exp_samples: [{ labels: '{}', value: 1 }] }

@@ -48,6 +48,12 @@ groups:
             > 5 + 0.3 * sum by (job) (increase(gmlc_requests_total{class="emergency", result=~"located|sector|failed"}[15m]))
         labels: { severity: critical }
         annotations: { summary: "Many emergency callers are getting no measured fix" }
+      - alert: GmlcSectorCirclesMissing
+        expr: >-
+          sum by (job) (increase(gmlc_sector_checks_total{result="outside"}[1d]))
+            > 10 + 0.15 * sum by (job) (increase(gmlc_sector_checks_total[1d]))
+        labels: { severity: warning }
+        annotations: { summary: "The sectors' circles hold fewer than nine callers in ten" }
       - alert: GmlcEmergenciesQueuing
         expr: >-
           increase(gmlc_queue_wait_seconds_count{class="emergency"}[5m])

@@ -74,6 +74,8 @@ fn explain_query(query: &QueryRecord, at: Time) -> Explanation {
     };
     let missing = target.esrd.filter(|_| looked_up && query.sector.is_none());
     details.extend(missing.map(|esrd| format!("ESRD {esrd} was not in the cell table.")));
+    let others = query.unlisted.iter().filter(|name| missing.is_none_or(|esrd| **name != esrd.to_string()));
+    details.extend(others.map(|name| format!("The network named {name}, which was not in the cell table.")));
     details.extend(query.no_fix.map(|failure| format!("There was no better fix: {}.", failure.explain())));
     if query.outcome.fix().is_some() && query.candidates.iter().any(|each| each.verdict.passed()) {
         details.push("It was the smallest circle that passed the checks.".to_owned());

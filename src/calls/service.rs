@@ -19,7 +19,6 @@ use crate::model::{
     Step, Target, Time, Token,
 };
 
-
 /// What became of a message from the network.
 #[derive(Default)]
 pub struct Told {

@@ -191,7 +191,9 @@ pub fn plan(stored: &[Arc<Sector>], sectors: Vec<Sector>, replace: bool) -> Plan
     let mut stored: HashMap<String, &Sector> = stored.iter().map(|sector| (sector.key(), &**sector)).collect();
     let (mut plan, mut esrds, mut cells) = (Plan::default(), HashSet::new(), HashSet::new());
     for mut sector in sectors {
-        if let Some(old) = sector.cell_id.as_ref().and_then(|cell| by_cell.get(cell)).or_else(|| by_esrd.get(&sector.esrd?)) {
+        if let Some(old) =
+            sector.cell_id.as_ref().and_then(|cell| by_cell.get(cell)).or_else(|| by_esrd.get(&sector.esrd?))
+        {
             let aim = |Wedge { origin, azimuth, opening, .. }| (origin, azimuth, opening < 360.0);
             sector.calibrated = old.calibrated.clone().filter(|_| aim(old.area) == aim(sector.area) && !sector.indoor);
             plan.uncalibrated += usize::from(sector.calibrated.is_none());

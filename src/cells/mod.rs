@@ -20,8 +20,8 @@ pub use import::{Options, Plan, plan, read_cell_file};
 pub use samples::read_sample_file;
 pub use sheet::{Findings, Format, MAX_FILE_BYTES};
 
-use crate::geo::{Circle, Confidence, Shape, Wedge};
-use crate::model::{CellId, Digits, Fix, Method, Sector, Source, Time};
+use crate::geo::{Circle, Wedge};
+use crate::model::{CellId, Coverage, Digits, Sector};
 
 /// An antenna's stated beamwidth is where it is 3 dB down. It serves a third of the circle all the same.
 pub const LEAST_BEAMWIDTH: f64 = 120.0;
@@ -45,50 +45,6 @@ struct Index {
     by_cell: HashMap<CellId, u32>,
 }
 
-/// A sector, with the area that it serves and the circle that its callers get when there is no better fix.
-#[derive(Debug, Clone)]
-pub struct Coverage {
-    pub sector: Arc<Sector>,
-    pub area: Wedge,
-    pub circle: Circle,
-}
-
-impl Coverage {
-    pub fn of(sector: Arc<Sector>, least_beamwidth: f64) -> Self {
-        let area = sector.served_area(least_beamwidth);
-        let circle = sector.calibrated.as_deref().copied().unwrap_or_else(|| area.covering_circle(Confidence::NINETY));
-        Self { circle, area, sector }
-    }
-
-    /// The circle that it has, or would have, with no calibration.
-    pub fn by_range(&self) -> Circle {
-        if self.sector.calibrated.is_some() { self.area.covering_circle(Confidence::NINETY) } else { self.circle }
-    }
-
-    /// The sector as a position, where the caller was `seen`.
-    pub fn fix(&self, seen: Time) -> Fix {
-        let (shape, confidence) = match self.sector.calibrated {
-            Some(_) => (Shape::Circle(self.circle), Confidence::NINETY),
-            None => (Shape::Arc(self.area), Confidence::CERTAIN),
-        };
-        Fix {
-            source: Source::Sector,
-            method: Method::Cell,
-            circle: self.circle,
-            shape,
-            confidence,
-            measured: seen,
-            arrived: seen,
-            handset_time: None,
-            call_time: None,
-            height: None,
-            floor: None,
-            speed_mps: None,
-            shift_ms: 0,
-        }
-    }
-}
-
 impl Cells {
     pub fn new(least_beamwidth: f64) -> Self {
         Self { index: ArcSwap::default(), least_beamwidth }
@@ -100,7 +56,8 @@ impl Cells {
             by_esrd: HashMap::with_capacity(sectors.iter().filter(|sector| sector.esrd.is_some()).count()),
             by_cell: HashMap::with_capacity(sectors.iter().filter(|sector| sector.cell_id.is_some()).count()),
         };
-        let reach = |sector: &Sector| (sector.area.outer_m.powi(2) * sector.served_area(self.least_beamwidth).opening, sector.cell_id.clone());
+        let reach =
+            |sector: &Sector| (sector.area.outer_m.powi(2) * self.served_area(sector).opening, sector.cell_id.clone());
         for (sector, place) in sectors.iter().zip(0..) {
             if let Some(esrd) = sector.esrd {
                 // Where the cells of several bands share an ESRD, the caller may be in the largest.
@@ -114,6 +71,10 @@ impl Cells {
             }
         }
         self.index.store(Arc::new(index));
+    }
+
+    pub fn served_area(&self, sector: &Sector) -> Wedge {
+        sector.served_area(self.least_beamwidth)
     }
 
     pub fn count(&self) -> usize {
@@ -145,7 +106,7 @@ impl Cells {
     fn coverage(&self, index: &Index, place: u32) -> Coverage {
         let (sector, circle) = &index.sectors[place as usize];
         let circle = *circle.get_or_init(|| Coverage::of(Arc::clone(sector), self.least_beamwidth).circle);
-        Coverage { sector: Arc::clone(sector), area: sector.served_area(self.least_beamwidth), circle }
+        Coverage { sector: Arc::clone(sector), area: self.served_area(sector), circle }
     }
 }
 

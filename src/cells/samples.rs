@@ -15,7 +15,10 @@ const MAX_SAMPLES: usize = 10_000_000;
 /// What a cell file and a file of samples have in common.
 const SHARED: [&str; 10] = ["esrd", "latitude", "longitude", "cell_id", "enb_id", "plmn", "mcc", "mnc", "lac", "radio"];
 const OWN: [Field; 2] = [
-    Field { name: "time", aliases: &["timestamp", "datetime", "timeutc", "utc", "epoch", "unixtime", "measuredat", "date"] },
+    Field {
+        name: "time",
+        aliases: &["timestamp", "datetime", "timeutc", "utc", "epoch", "unixtime", "measuredat", "date"],
+    },
     Field { name: "drive", aliases: &["driveid", "route", "trip", "run", "session", "logfile"] },
 ];
 
@@ -37,14 +40,18 @@ pub fn read_sample_file(
         progress();
         // A drive test goes on logging while it has no satellites, or no cell.
         let is_blank = |field| row.get(field).is_none_or(|text| text.trim_matches(['0', '.', ',']).is_empty());
-        if ["latitude", "longitude"].into_iter().all(is_blank) || ["esrd", "cell_id"].into_iter().all(|field| row.get(field).is_none()) {
+        if ["latitude", "longitude"].into_iter().all(is_blank)
+            || ["esrd", "cell_id"].into_iter().all(|field| row.get(field).is_none())
+        {
             unplaced += 1;
             return Ok(());
         }
         let (place, time) = (read_position(row)?, read_time(row)?);
         let Some(sector) = find_sector(row, cells)? else {
             strangers += 1;
-            names.extend(row.get("esrd").or(row.get("cell_id")).filter(|_| names.len() < 5).map(|name| printable(name, 40)));
+            names.extend(
+                row.get("esrd").or(row.get("cell_id")).filter(|_| names.len() < 5).map(|name| printable(name, 40)),
+            );
             return Ok(());
         };
         let drive = row.get("drive").map(|name| {
@@ -58,12 +65,15 @@ pub fn read_sample_file(
         let names = Vec::from_iter(names).join(", ");
         findings.notes.push(format!("left out {strangers} rows whose sector is not in the table, such as {names}"));
     }
-    findings.notes.extend((unplaced > 0).then(|| format!("left out {unplaced} rows that have no position, or no cell")));
+    findings
+        .notes
+        .extend((unplaced > 0).then(|| format!("left out {unplaced} rows that have no position, or no cell")));
     Ok((samples, findings))
 }
 
 fn find_sector(row: &Row<'_>, cells: &Cells) -> Result<Option<Arc<Sector>>, String> {
-    let esrd = row.get("esrd").map(|text| quantity::routing_number(text).map_err(|why| bad(row, "esrd", why))).transpose()?;
+    let esrd =
+        row.get("esrd").map(|text| quantity::routing_number(text).map_err(|why| bad(row, "esrd", why))).transpose()?;
     Ok(cells.sector(esrd, read_cell_id(row)?.as_ref()))
 }
 

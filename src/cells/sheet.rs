@@ -156,7 +156,10 @@ impl<F: FnMut(&Row<'_>) -> Result<(), String>> Walk<F> {
             return Err(FileError(format!("the file has more than {} rows", self.max_rows)));
         }
         if let Some(first) = self.findings.bad_rows.first().filter(|_| self.findings.bad_rows.len() >= MAX_BAD_ROWS) {
-            return Err(FileError(format!("{MAX_BAD_ROWS} rows are bad, beginning with line {}: {}", first.line, first.cause)));
+            return Err(FileError(format!(
+                "{MAX_BAD_ROWS} rows are bad, beginning with line {}: {}",
+                first.line, first.cause
+            )));
         }
         let result = match last {
             Some((place, _)) if place >= header.width() => {

@@ -95,10 +95,17 @@ async fn from_audit_trail(admin: &mut Admin<'_>, cells: &Cells, since: Option<Ti
     let progress = Progress::new("Read", None);
     each_query(&mut admin.db, since.unwrap_or(now - DEFAULT_PERIOD), now, |summary| {
         progress.advance(1);
-        let Some((label, evidence)) = summary.sector.zip(summary.evidence.filter(|evidence| evidence.is_good())) else { return };
+        let Some((label, evidence)) = summary.sector.zip(summary.evidence.filter(|evidence| evidence.is_good())) else {
+            return;
+        };
         let time = Time::from_millis(summary.at_millis);
-        if let Some(coverage) = cells.by_label(&label).filter(|_| seen.insert((label, summary.caller, time.civil().date()))) {
-            samples.add(&coverage.sector, Sample { place: evidence.place(), time: Some(time), drive: Some(summary.caller) });
+        if let Some(coverage) =
+            cells.by_label(&label).filter(|_| seen.insert((label, summary.caller, time.civil().date())))
+        {
+            samples.add(
+                &coverage.sector,
+                Sample { place: evidence.place(), time: Some(time), drive: Some(summary.caller) },
+            );
         }
     })
     .await?;
@@ -129,17 +136,33 @@ fn print(calibration: &Calibration, samples: usize, applied: bool, json: bool) -
     let (Calibration { trial, sampled, .. }, sectors) = (calibration, calibration.circles.len());
     if json {
         let mut object = json!(trial);
-        for (name, value) in [("samples", json!(samples)), ("sectors", json!(sectors)), ("sampled_sectors", json!(sampled)), ("applied", json!(applied))] {
+        for (name, value) in [
+            ("samples", json!(samples)),
+            ("sectors", json!(sectors)),
+            ("sampled_sectors", json!(sampled)),
+            ("applied", json!(applied)),
+        ] {
             object[name] = value;
         }
         return output::json(&object);
     }
-    say!("Judged on {} from {}, which it did not learn from:\n", counted(trial.judged_samples, "sample"), trial.judged_on)?;
+    say!(
+        "Judged on {} from {}, which it did not learn from:\n",
+        counted(trial.judged_samples, "sample"),
+        trial.judged_on
+    )?;
     let row = |name: &str, score: &Score| {
         vec![name.to_owned(), format!("{:.1}%", score.inside * 100.0), format!("{} m", score.median_radius_m)]
     };
     let header = output::header(["Circles", "Inside", "Median radius"]);
     output::table(&[header, row("Today's", &trial.today), row("Calibrated", &trial.calibrated)])?;
-    let (verb, next) = if applied { ("now have", "`--clear` undoes this.") } else { ("would get", "Nothing was changed: `--apply` stores them.") };
-    say!("\nFrom all the samples, {} {verb} a calibrated circle, {sampled} of them from samples of their own. {next}", counted(sectors, "sector"))
+    let (verb, next) = if applied {
+        ("now have", "`--clear` undoes this.")
+    } else {
+        ("would get", "Nothing was changed: `--apply` stores them.")
+    };
+    say!(
+        "\nFrom all the samples, {} {verb} a calibrated circle, {sampled} of them from samples of their own. {next}",
+        counted(sectors, "sector")
+    )
 }

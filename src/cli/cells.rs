@@ -11,9 +11,9 @@ use super::admin::{Admin, Edit};
 use super::calibrate;
 use super::import::{Progress, Source};
 use super::output::{self, counted, note, or_blank, say};
-use crate::cells::{self, Coverage, Options, Plan};
+use crate::cells::{self, Options, Plan};
 use crate::geo::whole_metres;
-use crate::model::{AddressPart, CellId, Digits, Sector};
+use crate::model::{AddressPart, CellId, Coverage, Digits, Sector};
 use crate::node::Config;
 
 #[derive(Subcommand)]
@@ -102,7 +102,9 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             ]);
             output::table(&std::iter::once(header).chain(listed.map(|sector| row(sector))).collect::<Vec<_>>())
         }
-        Command::Show { key, json } => find(sectors, &key)?.into_iter().try_for_each(|sector| show(&Coverage::of(Arc::clone(sector), config.choice.least_beamwidth), json)),
+        Command::Show { key, json } => find(sectors, &key)?
+            .into_iter()
+            .try_for_each(|sector| show(&Coverage::of(Arc::clone(sector), config.choice.least_beamwidth), json)),
         Command::Export { file } => match file {
             Some(path) => {
                 let file = std::fs::File::create(&path).with_context(|| format!("cannot write {}", path.display()))?;

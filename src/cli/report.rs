@@ -12,6 +12,8 @@ use crate::host::clock::{self, parse_moment};
 use crate::model::Time;
 use crate::node::Config;
 
+const WORST_SHARES: usize = 20;
+
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Yield, radii, sources and latency of emergency queries, in all and by PSAP
@@ -25,13 +27,16 @@ pub(super) enum Command {
         #[arg(long, value_name = "METRES", value_delimiter = ',', default_values_t = accuracy::DEFAULT_RADII_M)]
         radius: Vec<u32>,
     },
-    /// Sectors whose callers are repeatedly found elsewhere, and ESRDs that the table lacks
+    /// Sectors that the table has wrong or lacks, and how many of its callers each sector's circle holds
     Cells {
         #[command(flatten)]
         common: Common,
         /// How many different callers must be elsewhere
         #[arg(long, value_name = "COUNT", default_value_t = sectors::DEFAULT_MIN_CALLERS)]
         min_callers: usize,
+        /// Print every sector's share in place of the findings. The JSON always has both.
+        #[arg(long)]
+        shares: bool,
     },
 }
 
@@ -70,13 +75,27 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
                 &format!("Emergency queries from {since:.0} to {until:.0}. Yield is the share with a measured fix."),
             )
         }
-        Command::Cells { min_callers, .. } => {
+        Command::Cells { min_callers, shares, .. } => {
             let (mut tally, cells) = (sectors::Tally::default(), Cells::new(config.choice.least_beamwidth));
             each_query(&mut db, since, until, |summary| tally.add(summary)).await?;
             cells.install(&db.list().await?.items);
-            let report = tally.report(since, until, *min_callers, |label| Some(cells.by_label(label)?.sector.area));
-            let counts = format!("{} suspect and {} missing", report.suspect.len(), report.missing.len());
-            common.print(&report, &report.table(), &format!("Sectors from {since:.0} to {until:.0}: {counts}."))
+            let report = tally.report(since, until, *min_callers, |label| cells.by_label(label));
+            if *shares {
+                let caption = format!("Callers with a good early fix, from {since:.0} to {until:.0}, by sector.");
+                return common.print(&report, &report.shares(usize::MAX), &caption);
+            }
+            let (suspect, too_long, missing) =
+                (report.suspect.len(), report.too_long.len(), report.missing.len() + report.missing_cells.len());
+            let counts = format!("{suspect} suspect, {too_long} far too long and {missing} missing");
+            common.print(&report, &report.table(), &format!("Sectors from {since:.0} to {until:.0}: {counts}."))?;
+            if !(common.json || common.csv || report.sectors.is_empty()) {
+                note!(
+                    "\nThe circles that hold the fewest of their callers. --shares lists all {}.",
+                    report.sectors.len()
+                );
+                output::table(&report.shares(WORST_SHARES))?;
+            }
+            Ok(())
         }
     }
 }

@@ -5,9 +5,8 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::choice::Choice;
-use crate::cells::Coverage;
 use crate::host::clock;
-use crate::model::{Call, Candidate, Digits, Failure, Identity, Outcome, Query, Role, Time, Token};
+use crate::model::{Call, Candidate, Coverage, Digits, Failure, Identity, Name, Outcome, Query, Role, Time, Token};
 
 /// When a request came, by both clocks.
 #[derive(Debug, Clone, Copy)]
@@ -65,6 +64,8 @@ impl CallDetails {
 pub(super) struct Finding {
     pub(super) outcome: Outcome,
     pub(super) coverage: Option<Coverage>,
+    /// The ESRD and the cell that were named for the caller, if the cell table lacks them.
+    pub(super) unlisted: Vec<Name>,
     pub(super) call: Option<CallDetails>,
     pub(super) losers: Vec<Candidate>,
     /// Why the outcome is only the sector.
@@ -83,6 +84,7 @@ impl Finding {
         Self {
             outcome,
             coverage: None,
+            unlisted: Vec::new(),
             call: None,
             losers: Vec::new(),
             no_fix: None,

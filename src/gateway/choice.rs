@@ -146,8 +146,10 @@ fn readmit_agreeing_outsiders(all: &mut [Candidate], rules: &Rules) -> bool {
         let mut later = all[place + 1..].iter().filter(|later| later.verdict != Verdict::Stale);
         later.all(|later| later.fix.source != all[place].fix.source)
     };
-    let outsiders = || (0..all.len()).filter(|&place| all[place].verdict == Verdict::OutsideServingArea && is_latest(place));
-    let is_confirmed = |&place: &usize| outsiders().any(|other| other != place && rules.agree(&all[place].fix, &all[other].fix));
+    let outsiders =
+        || (0..all.len()).filter(|&place| all[place].verdict == Verdict::OutsideServingArea && is_latest(place));
+    let is_confirmed =
+        |&place: &usize| outsiders().any(|other| other != place && rules.agree(&all[place].fix, &all[other].fix));
     let agreeing: Vec<usize> = outsiders().filter(is_confirmed).collect();
     agreeing.iter().for_each(|&place| all[place].verdict = IN_PLAY);
     !agreeing.is_empty()
@@ -155,10 +157,14 @@ fn readmit_agreeing_outsiders(all: &mut [Candidate], rules: &Rules) -> bool {
 
 /// Whether a handset's fix agrees with no backend. Each speaks by its usable fix that is nearest in time.
 fn contradicts_network(fix: &Fix, all: &[Candidate], rules: &Rules) -> bool {
-    let network = || all.iter().filter(|each| each.verdict == IN_PLAY && each.fix.source != Source::Handset).map(|each| &each.fix);
+    let network = || {
+        all.iter().filter(|each| each.verdict == IN_PLAY && each.fix.source != Source::Handset).map(|each| &each.fix)
+    };
     let apart = |other: &Fix| other.measured.apart_from(fix.measured);
     let is_nearest = |one: &&Fix| network().all(|other| other.source != one.source || apart(one) <= apart(other));
-    fix.source == Source::Handset && network().next().is_some() && !network().filter(is_nearest).any(|one| rules.agree(fix, one))
+    fix.source == Source::Handset
+        && network().next().is_some()
+        && !network().filter(is_nearest).any(|one| rules.agree(fix, one))
 }
 
 impl Rules {
@@ -186,7 +192,8 @@ impl Rules {
     }
 
     fn overlap(&self, a: &Fix, b: &Fix, moved_m: f64) -> bool {
-        a.circle.centre.metres_to(b.circle.centre) <= self.overlap_factor * (a.circle.radius_m + b.circle.radius_m) + moved_m
+        a.circle.centre.metres_to(b.circle.centre)
+            <= self.overlap_factor * (a.circle.radius_m + b.circle.radius_m) + moved_m
     }
 
     fn aged_radius(&self, fix: &Fix, now: Time) -> f64 {
@@ -248,8 +255,13 @@ mod tests {
     #[test]
     fn the_serving_area_has_a_margin_and_grows_with_the_call() {
         let by_satellite = |east_m| Fix { method: Method::Gnss, ..handset(east_m, 12.0, 0) };
-        for (inside, outside) in [(handset(4505.0, 12.0, 0), handset(4520.0, 12.0, 0)), (by_satellite(7505.0), by_satellite(7520.0))] {
-            assert_eq!([verdicts(0, &[inside]), verdicts(0, &[outside])], [[Chosen, Replaced], [OutsideServingArea, Chosen]]);
+        for (inside, outside) in
+            [(handset(4505.0, 12.0, 0), handset(4520.0, 12.0, 0)), (by_satellite(7505.0), by_satellite(7520.0))]
+        {
+            assert_eq!(
+                [verdicts(0, &[inside]), verdicts(0, &[outside])],
+                [[Chosen, Replaced], [OutsideServingArea, Chosen]]
+            );
         }
         assert_eq!(verdicts(300, &[handset(14_000.0, 12.0, 300)]), [Chosen, Replaced]);
         assert_eq!(

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use compact_str::ToCompactString;
 use futures_util::future::{BoxFuture, OptionFuture};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
@@ -14,12 +15,12 @@ use super::mate::Mate;
 use super::patience::{Patience, Settings};
 use super::positioning::Positioner;
 use crate::calls::{Alarm, Calls, Found};
-use crate::cells::{Cells, Coverage};
+use crate::cells::Cells;
 use crate::geo::Circle;
 use crate::host::Machine;
 use crate::model::{
-    Asker, Call, Digits, Failure, Fix, LocType, Movement, Outcome, Protocol, Quality, Query, Role, Source, Target,
-    Time, Urgency,
+    Asker, Call, Coverage, Digits, Failure, Fix, LocType, Movement, Name, Outcome, Protocol, Quality, Query, Role,
+    Source, Target, Time, Urgency,
 };
 
 /// A caller who was in a sector this recently is still near it.
@@ -197,6 +198,7 @@ impl Locator {
                     fresh: choice.chosen.as_ref().is_some_and(is_fresh),
                     early: coverage.as_ref().is_some_and(|(_, seen)| now.since(*seen) <= EARLY),
                     coverage: coverage.map(|(coverage, _)| coverage),
+                    unlisted: self.unlisted(&call, &query.target),
                     call: self.details(&call),
                     own_fault,
                     role: if matches!(opinion, Opinion::Given) { Role::HandedOver } else { Role::Owner },
@@ -248,6 +250,16 @@ impl Locator {
         (choose(&situation, &self.rules), coverage)
     }
 
+    fn unlisted(&self, call: &Call, target: &Target) -> Vec<Name> {
+        let esrd = target.esrd.or(call.reported_esrd()).filter(|&esrd| self.cells.by_esrd(esrd).is_none());
+        let cell = call
+            .cells
+            .last()
+            .and_then(|(place, _)| place.cell.as_ref())
+            .filter(|cell| self.cells.by_cell(cell).is_none());
+        esrd.map(|esrd| esrd.to_compact_string()).into_iter().chain(cell.map(|cell| cell.to_compact_string())).collect()
+    }
+
     fn sector_fix(&self, coverage: &Coverage, seen: Time) -> Fix {
         let step_ms = self.machine.clock.step_ms();
         coverage.fix(seen.shifted(step_ms)).shifted(-step_ms)
@@ -257,7 +269,10 @@ impl Locator {
         let asked = self.cells.by_esrd(esrd)?.by_range();
         let cells = call.cells.iter().filter_map(|(place, _)| self.cells.by_cell(place.cell.as_ref()?));
         let is_near = |own: Circle| own.centre.metres_to(asked.centre) <= own.radius_m + asked.radius_m + NEAR_M;
-        cells.chain(call.origin.sector().and_then(|esrd| self.cells.by_esrd(esrd))).map(|own| is_near(own.by_range())).max()
+        cells
+            .chain(call.origin.sector().and_then(|esrd| self.cells.by_esrd(esrd)))
+            .map(|own| is_near(own.by_range()))
+            .max()
     }
 
     /// For how long this node has had no way to hear of a call that was told to its mate.
@@ -272,6 +287,7 @@ impl Locator {
     fn sector_only(&self, target: &Target, why: Failure) -> Finding {
         let coverage = target.esrd.and_then(|esrd| self.cells.by_esrd(esrd));
         let chosen = coverage.as_ref().map(|coverage| coverage.fix(self.machine.clock.wall()));
-        Finding { coverage, ..Finding::of_choice(Choice { chosen, losers: Vec::new() }, why) }
+        let unlisted = self.unlisted(&Call::default(), target);
+        Finding { coverage, unlisted, ..Finding::of_choice(Choice { chosen, losers: Vec::new() }, why) }
     }
 }

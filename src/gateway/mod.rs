@@ -31,9 +31,9 @@ use self::pair::{Pair, Receipt};
 use self::positioning::Positioner;
 use self::queue::Queue;
 use crate::calls::Calls;
-use crate::cells::{Cells, Coverage};
+use crate::cells::Cells;
 use crate::host::{Machine, Metrics};
-use crate::model::{Address, Class, Failure, Numbering, Outcome, Query};
+use crate::model::{Address, Class, Coverage, Failure, Numbering, Outcome, Query};
 
 /// What a gateway is built from.
 pub struct Parts {

@@ -67,7 +67,8 @@ pub(super) struct Patience<'a> {
 impl<'a> Patience<'a> {
     pub(super) fn new(settings: &'a Settings, query: &'a Query, asked: Time, call: &Call) -> Self {
         // With no call record, a first bid long after the last may be about a new call, whose handset is yet to report.
-        let may_be_new = !call.is_announced() && query.loc_type == LocType::Initial && asked.since(call.began) > NEW_CALL_AFTER;
+        let may_be_new =
+            !call.is_announced() && query.loc_type == LocType::Initial && asked.since(call.began) > NEW_CALL_AFTER;
         let start = if may_be_new { asked } else { call.began };
         Self { settings, query, asked, call_began: call.is_announced().then_some(call.began), start }
     }

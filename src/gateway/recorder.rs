@@ -10,7 +10,9 @@ use tracing::{debug, warn};
 use super::answer::{Arrival, Finding};
 use crate::audit::Audit;
 use crate::host::{Metrics, Throttle, clock};
-use crate::model::{Asker, Class, Entry, Failure, Outcome, Protocol, Query, QueryRecord, Refusal, Role, Time, Verdict};
+use crate::model::{
+    Asker, Class, Entry, Evidence, Failure, Outcome, Protocol, Query, QueryRecord, Refusal, Role, Time, Verdict,
+};
 
 /// Refusals cost a stranger nothing, so only this many a second are audited, after a burst. The rest are counted.
 const REFUSALS_PER_SECOND: f64 = 1.0;
@@ -28,6 +30,7 @@ pub struct Recorder {
     radii: HistogramVec,
     rejections: IntCounterVec,
     fallbacks: IntCounterVec,
+    sector_checks: IntCounterVec,
     without_call: IntCounter,
     roles: IntCounterVec,
     call_events: IntCounterVec,
@@ -80,6 +83,11 @@ impl Recorder {
                 &["source", "reason"],
             ),
             fallbacks: metrics.counters("gmlc_no_fix_total", "Emergency queries with no measured fix.", &["reason"]),
+            sector_checks: metrics.counters(
+                "gmlc_sector_checks_total",
+                "Good fixes from early in a call, by whether the sector's circle held them.",
+                &["result"],
+            ),
             without_call: metrics.counter("gmlc_queries_without_call_total", "Emergency queries that matched no call."),
             roles: metrics.counters(
                 "gmlc_pair_queries_total",
@@ -105,6 +113,9 @@ impl Recorder {
             Protocol::ALL.iter().flat_map(|protocol| ["located", "sector", "failed"].map(|result| (protocol, result)))
         {
             recorder.requests.with_label_values(&[protocol.word(), Class::Emergency.word(), result]);
+        }
+        for result in ["inside", "outside"] {
+            recorder.sector_checks.with_label_values(&[result]);
         }
         recorder.call_events.with_label_values(&["origination"]);
         recorder
@@ -175,7 +186,9 @@ impl Recorder {
     }
 
     pub(super) fn finish(&self, query: &Query, arrival: Arrival, finding: Finding) {
-        if query.class == Class::Emergency && !query.test {
+        let is_answered_here = finding.role != Role::Standby && finding.outcome != Outcome::LeftToMate;
+        let counts = query.class == Class::Emergency && !query.test && is_answered_here;
+        if counts {
             self.count_emergency(arrival, &finding);
         }
         let mut target = query.target;
@@ -187,6 +200,7 @@ impl Recorder {
             loc_type: query.loc_type,
             call: finding.call.map(|call| call.id),
             sector: finding.coverage.map(|coverage| (*coverage.sector).clone()),
+            unlisted: finding.unlisted,
             early: finding.early,
             test: query.test,
             role: finding.role,
@@ -194,6 +208,9 @@ impl Recorder {
             no_fix: finding.no_fix,
             ..QueryRecord::new(query.protocol, Some(query.class), query.asker.clone(), finding.outcome)
         };
+        if let Some(inside) = Evidence::vindicates_sector(&record).filter(|_| counts) {
+            self.sector_checks.with_label_values(&[if inside { "inside" } else { "outside" }]).inc();
+        }
         self.record(arrival, record);
     }
 
@@ -202,9 +219,6 @@ impl Recorder {
     }
 
     fn count_emergency(&self, arrival: Arrival, finding: &Finding) {
-        if finding.role == Role::Standby || finding.outcome == Outcome::LeftToMate {
-            return;
-        }
         let fix = finding.outcome.fix();
         if let Some(fix) = fix {
             self.fixes.with_label_values(&[fix.source.word()]).inc();

@@ -3,6 +3,7 @@
 mod call;
 mod cell_id;
 mod client;
+mod coverage;
 mod digits;
 mod fact;
 mod fix;
@@ -17,6 +18,7 @@ mod time;
 pub use call::{Call, CoreEvent, Handle, KeyPool, Movement, Place, Push, Reporter, ServingNode, Sighting, Token};
 pub use cell_id::CellId;
 pub use client::{Class, Client, MAX_CREDENTIAL_CHARS, Password, PasswordUse, Profile};
+pub use coverage::Coverage;
 pub use digits::Digits;
 pub use fact::{Account, Event, Fact, Step};
 pub use fix::{Assumptions, Estimate, Fix, Height, Method, Source};

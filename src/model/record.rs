@@ -1,8 +1,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Asker, Candidate, Class, Digits, Failure, Identity, LocType, Name, Outcome, Protocol, Sector, Target, Time, Token,
-    words,
+    Asker, Candidate, Class, Digits, Failure, Fix, Identity, LocType, Name, Outcome, Protocol, Sector, Target, Time,
+    Token, Verdict, words,
 };
 
 /// One line of the audit trail.
@@ -71,6 +71,9 @@ pub struct QueryRecord {
     pub call: Option<Token>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sector: Option<Sector>,
+    /// The ESRD and the cell that were named for the caller, if the cell table lacked them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unlisted: Vec<Name>,
     /// It came so soon after the caller was seen in the sector that they should still be in it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub early: bool,
@@ -100,6 +103,12 @@ impl QueryRecord {
         self.target.esrd.or_else(|| self.sector.as_ref()?.esrd)
     }
 
+    /// The delivered position, and then those that lost.
+    pub fn positions(&self) -> impl Iterator<Item = (&Fix, Verdict)> {
+        let losers = self.candidates.iter().map(|each| (&each.fix, each.verdict));
+        self.outcome.fix().map(|fix| (fix, Verdict::Chosen)).into_iter().chain(losers)
+    }
+
     /// A record with nothing known beyond who asked and how it ended.
     pub fn new(protocol: Protocol, class: Option<Class>, asker: Asker, outcome: Outcome) -> Self {
         Self {
@@ -110,6 +119,7 @@ impl QueryRecord {
             loc_type: LocType::default(),
             call: None,
             sector: None,
+            unlisted: Vec::new(),
             early: false,
             role: Role::default(),
             candidates: Vec::new(),

@@ -27,6 +27,19 @@ pub struct Sector {
 }
 
 impl Sector {
+    /// An area with no name yet.
+    pub fn bare(area: Wedge) -> Self {
+        Self {
+            esrd: None,
+            cell_id: None,
+            area,
+            psap: None,
+            indoor: false,
+            address: Address::default(),
+            calibrated: None,
+        }
+    }
+
     /// Unique in a table. Cells on several bands may share one ESRD.
     pub fn key(&self) -> String {
         match (self.esrd, &self.cell_id) {

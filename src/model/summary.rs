@@ -2,8 +2,8 @@ use std::hash::{Hash, Hasher};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Class, Entry, Failure, Name, Outcome, Record, Source, Verdict, words};
-use crate::geo::Point;
+use super::{Class, Entry, Failure, Name, Outcome, QueryRecord, Record, Source, Verdict, words};
+use crate::geo::{Circle, Point};
 
 words! {
     /// What an emergency query was answered with.
@@ -29,6 +29,30 @@ pub struct Evidence {
 impl Evidence {
     /// A fix that is no larger than this says where its caller is, as far as any sector is concerned.
     const GOOD_M: f32 = 100.0;
+
+    /// `None` unless the query came early, as on a rebid the caller may have driven out of the sector.
+    pub fn of(query: &QueryRecord) -> Option<Self> {
+        // A fix that was thrown out for missing the sector is just what shows a wrong sector.
+        let outside = query.positions().filter(|(_, verdict)| *verdict == Verdict::OutsideServingArea);
+        let smallest = outside.map(|(fix, _)| fix).min_by(|a, b| a.circle.radius_m.total_cmp(&b.circle.radius_m));
+        let best = query.outcome.fix().filter(|fix| fix.is_measured()).or(smallest).filter(|_| query.early)?;
+        let Circle { centre, radius_m } = best.circle;
+        Some(Self {
+            latitude: centre.latitude as f32,
+            longitude: centre.longitude as f32,
+            radius_m: radius_m.ceil() as f32,
+        })
+    }
+
+    /// Whether the sector's circle would have held the caller. `None` without a good early fix to say.
+    pub fn vindicates_sector(query: &QueryRecord) -> Option<bool> {
+        let (sector, _) = query.positions().find(|(fix, _)| !fix.is_measured())?;
+        Some(Self::of(query).filter(Self::is_good)?.is_inside(sector.circle))
+    }
+
+    pub fn is_inside(&self, circle: Circle) -> bool {
+        circle.centre.metres_to(self.place()) <= circle.radius_m
+    }
 
     pub fn is_good(&self) -> bool {
         self.radius_m <= Self::GOOD_M
@@ -65,6 +89,11 @@ pub struct Summary {
     pub sector: Option<Name>,
     #[serde(rename = "e", default, skip_serializing_if = "Option::is_none")]
     pub evidence: Option<Evidence>,
+    /// Whether good evidence was inside the circle that the sector then had.
+    #[serde(rename = "i", default, skip_serializing_if = "Option::is_none")]
+    pub inside: Option<bool>,
+    #[serde(rename = "u", default, skip_serializing_if = "Vec::is_empty")]
+    pub unlisted: Vec<Name>,
 }
 
 impl Summary {
@@ -79,12 +108,6 @@ impl Summary {
             return None;
         }
         let fix = query.outcome.fix();
-        // A fix that was thrown out for missing the sector is just what shows a wrong sector.
-        let outside =
-            query.candidates.iter().filter(|each| each.verdict == Verdict::OutsideServingArea).map(|each| &each.fix);
-        let best = fix
-            .filter(|fix| fix.is_measured())
-            .or_else(|| outside.min_by(|a, b| a.circle.radius_m.total_cmp(&b.circle.radius_m)));
         Some(Self {
             at_millis: record.at.millis(),
             node: record.node.clone(),
@@ -106,12 +129,9 @@ impl Summary {
                 .as_ref()
                 .map(|sector| sector.label().into())
                 .or(query.target.esrd.map(|esrd| esrd.to_string().into())),
-            // On a rebid the caller may have driven out of the sector.
-            evidence: best.filter(|_| query.early).map(|fix| Evidence {
-                latitude: fix.circle.centre.latitude as f32,
-                longitude: fix.circle.centre.longitude as f32,
-                radius_m: fix.circle.radius_m.ceil() as f32,
-            }),
+            evidence: Evidence::of(query),
+            inside: Evidence::vindicates_sector(query),
+            unlisted: query.unlisted.clone(),
         })
     }
 }

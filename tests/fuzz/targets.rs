@@ -196,7 +196,8 @@ fn facts(bytes: &[u8]) {
 
 fn sample_file(bytes: &[u8]) {
     static TABLE: std::sync::LazyLock<Vec<std::sync::Arc<Sector>>> = std::sync::LazyLock::new(|| {
-        let (sectors, _) = read_cell_file(include_bytes!("../../config/cells.csv"), &Options::default(), || ()).unwrap();
+        let (sectors, _) =
+            read_cell_file(include_bytes!("../../config/cells.csv"), &Options::default(), || ()).unwrap();
         sectors.into_iter().map(Into::into).collect()
     });
     let cells = Cells::default();

@@ -39,6 +39,14 @@ pub struct Figures {
     pub within: Vec<Within>,
     pub sources: BTreeMap<Delivered, usize>,
     pub latency_ms: Latency,
+    pub sector_check: SectorCheck,
+}
+
+/// Of the good fixes from early in a call, the share that the sector's circle held. Nine in ten should be.
+#[derive(Debug, PartialEq, Serialize)]
+pub struct SectorCheck {
+    pub fixes: usize,
+    pub inside: Option<f64>,
 }
 
 #[derive(Debug, PartialEq, Serialize)]
@@ -62,6 +70,8 @@ struct Group {
     radii: Vec<u32>,
     latencies: Vec<f32>,
     sources: [usize; 4],
+    /// Outside the sector's circle, and inside it.
+    checks: [usize; 2],
 }
 
 impl Tally {
@@ -70,6 +80,7 @@ impl Tally {
         group.radii.extend(summary.radius_m);
         group.latencies.push(summary.latency_ms);
         group.sources[summary.delivered as usize] += 1;
+        summary.inside.into_iter().for_each(|inside| group.checks[usize::from(inside)] += 1);
     }
 
     pub fn report(&self, since: Time, until: Time, radii_m: &[u32]) -> Report {
@@ -94,7 +105,10 @@ fn figures(groups: &[&Group], radii_m: &[u32]) -> Figures {
         share: share(groups.iter().flat_map(|group| &group.radii).filter(|&&each| each <= radius_m).count()),
     };
     let [p50, p90, p99] = [0.5, 0.9, 0.99].map(|share| percentile(&latencies, share));
+    let [outside, inside] = [0, 1].map(|kind| groups.iter().map(|group| group.checks[kind]).sum::<usize>());
+    let fixes = outside + inside;
     Figures {
+        sector_check: SectorCheck { fixes, inside: (fixes > 0).then(|| inside as f64 / fixes as f64) },
         queries,
         measured: share(count(Delivered::Handset) + count(Delivered::Network)),
         positioned: share(queries - count(Delivered::Nothing)),
@@ -109,8 +123,10 @@ impl Report {
     pub fn table(&self) -> Vec<Vec<String>> {
         let radii = self.all.within.iter().map(|within| format!("Within {} m %", within.radius_m));
         let header = ["PSAP", "Queries", "Yield %"].map(str::to_owned).into_iter().chain(radii);
-        let header =
-            header.chain(["Handset", "Network", "Sector", "None", "p50 ms", "p90 ms", "p99 ms"].map(str::to_owned));
+        let header = header.chain(
+            ["Handset", "Network", "Sector", "None", "p50 ms", "p90 ms", "p99 ms", "Early fixes", "In sector circle %"]
+                .map(str::to_owned),
+        );
         let row = |name: &str, figures: &Figures| {
             let decimal = |value: Option<f64>| value.map(|value| format!("{value:.1}")).unwrap_or_default();
             let shares = std::iter::once(figures.measured).chain(figures.within.iter().map(|within| within.share));
@@ -121,6 +137,10 @@ impl Report {
             cells
                 .chain(figures.sources.values().map(usize::to_string))
                 .chain([p50, p90, p99].map(|millis| decimal(millis.map(f64::from))))
+                .chain([
+                    figures.sector_check.fixes.to_string(),
+                    decimal(figures.sector_check.inside.map(|share| share * 100.0)),
+                ])
                 .collect()
         };
         let each = self.psaps.iter().map(|each| row(each.psap.as_deref().unwrap_or("(none)"), &each.figures));
@@ -142,11 +162,12 @@ mod tests {
             ("B", Delivered::Sector, 900, 3.0),
             ("B", Delivered::Nothing, 0, 9.0),
         ] {
-            tally.add(Summary { psap: Some(psap.into()), latency_ms, ..summary(0, "a", delivered, radius) });
+            let inside = (psap == "A").then_some(radius == 50);
+            tally.add(Summary { psap: Some(psap.into()), latency_ms, inside, ..summary(0, "a", delivered, radius) });
         }
         let table = tally.report(Time::default(), Time::default(), &DEFAULT_RADII_M).table();
-        assert_eq!(table[1].join(" "), "(all) 4 50.0 25.0 50.0 75.0 1 1 1 1 2.0 9.0 9.0");
-        assert_eq!(table[3].join(" "), "B 2 0.0 0.0 0.0 50.0 0 0 1 1 3.0 9.0 9.0");
+        assert_eq!(table[1].join(" "), "(all) 4 50.0 25.0 50.0 75.0 1 1 1 1 2.0 9.0 9.0 2 50.0");
+        assert_eq!(table[3].join(" "), "B 2 0.0 0.0 0.0 50.0 0 0 1 1 3.0 9.0 9.0 0 ");
         assert_eq!(Tally::default().overall(&[50]).measured, None);
     }
 }

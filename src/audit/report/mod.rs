@@ -1,6 +1,7 @@
 //! Reports from the audit trail.
 
 pub mod accuracy;
+mod remedy;
 pub mod sectors;
 
 use std::collections::{HashMap, VecDeque};
@@ -50,11 +51,12 @@ impl Twins {
                 let order =
                     |one: &Summary| (one.delivered == Delivered::Nothing, one.at_millis + one.latency_ms as i64);
                 // Only the node that located has evidence, and a standby's repeat can be dated first.
-                let evidence = twin.evidence.or(summary.evidence);
+                let (evidence, inside) = (twin.evidence.or(summary.evidence), twin.inside.or(summary.inside));
+                let unlisted = twin.unlisted.clone().max(summary.unlisted.clone());
                 if order(&summary) < order(twin) {
                     *twin = Summary { at_millis: twin.at_millis, ..summary };
                 }
-                twin.evidence = twin.evidence.or(evidence);
+                (twin.evidence, twin.inside, twin.unlisted) = (evidence, inside, unlisted);
             }
             None => {
                 self.single.insert(key, self.passed + self.window.len());
@@ -62,6 +64,12 @@ impl Twins {
             }
         }
     }
+}
+
+fn sorted(values: impl IntoIterator<Item = f64>) -> Vec<f64> {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_unstable_by(f64::total_cmp);
+    values
 }
 
 /// The value below which `share` of `sorted` lies, by nearest rank.
@@ -86,6 +94,8 @@ mod tests {
             psap: None,
             sector: None,
             evidence: None,
+            inside: None,
+            unlisted: Vec::new(),
         }
     }
 

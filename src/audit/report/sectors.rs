@@ -1,4 +1,4 @@
-//! Sectors whose callers are found elsewhere, and ESRDs that the table lacks.
+//! How many of its callers each sector's circle holds, which sectors the table has wrong, and which it lacks.
 //!
 //! Callers are judged against the table as it is now, so a sector that has been corrected leaves the report.
 
@@ -6,54 +6,53 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde::Serialize;
 
-use super::percentile;
-use crate::geo::{Confidence, Point, Wedge};
-use crate::model::{Evidence, Name, Summary, Time};
+pub use super::remedy::Suggestion;
+use super::remedy::{self, Suspect, TooLong};
+use crate::geo::{Point, whole_metres};
+use crate::model::{Coverage, Digits, Evidence, Name, Summary, Time};
 
 pub const DEFAULT_MIN_CALLERS: usize = 5;
 const MAX_CALLERS_PER_SECTOR: usize = 400;
-/// An antenna's stated beamwidth is where it is 3 dB down. It serves a third of the circle all the same.
-const LEAST_OPENING: f64 = 120.0;
-/// The share of its callers that must be elsewhere. Overshoot and bad fixes account for fewer.
-const SUSPECT_SHARE: f64 = 0.4;
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub struct Report {
     pub since: Time,
     pub until: Time,
     pub suspect: Vec<Suspect>,
+    pub too_long: Vec<TooLong>,
     pub missing: Vec<Missing>,
+    pub missing_cells: Vec<Missing>,
+    /// Those with the most callers too few inside come first.
+    pub sectors: Vec<Share>,
 }
 
 #[derive(Debug, Serialize)]
-pub struct Suspect {
+pub struct Share {
     pub sector: Name,
-    /// Distinct callers with a measured fix early in their call.
+    /// Distinct callers with a good fix early in their call.
     pub callers: usize,
-    pub elsewhere: usize,
-    /// How far outside the sector those are.
-    pub median_miss_m: u32,
-    pub suggestion: Suggestion,
-    /// How many would still be elsewhere with the suggestion taken.
-    pub elsewhere_after: usize,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Suggestion {
-    Azimuth(f64),
-    RangeM(f64),
-    /// Of the tower.
-    Position(Point),
+    pub inside: usize,
+    /// From 0 to 1.
+    pub share: f64,
+    pub radius_m: u32,
+    pub calibrated: bool,
 }
 
 #[derive(Debug, Serialize)]
 pub struct Missing {
-    pub esrd: Name,
+    #[serde(flatten)]
+    pub label: Label,
     pub queries: usize,
     pub last_asked: Time,
     /// The middle of its callers, where any were measured.
     pub callers_near: Option<Point>,
+}
+
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Label {
+    Esrd(Name),
+    CellId(Name),
 }
 
 #[derive(Default)]
@@ -63,153 +62,139 @@ pub struct Tally(HashMap<Name, Seen>);
 struct Seen {
     queries: usize,
     last_millis: i64,
+    /// Whether any query went by this name, and not only by another that the table had.
+    served: bool,
     /// One fix a caller, so that one caller's rebids cannot condemn a sector.
     callers: BTreeMap<u32, Evidence>,
 }
 
 impl Tally {
     pub fn add(&mut self, summary: Summary) {
-        let Some(label) = summary.sector else { return };
-        let seen = self.0.entry(label).or_default();
-        (seen.queries, seen.last_millis) = (seen.queries + 1, summary.at_millis);
-        seen.callers.extend(summary.evidence.map(|evidence| (summary.caller, evidence)));
-        // The key is a hash, so what stays is a fair sample.
-        if seen.callers.len() > MAX_CALLERS_PER_SECTOR {
-            seen.callers.pop_last();
+        let unlisted = summary.unlisted.iter().filter(|&label| Some(label) != summary.sector.as_ref());
+        for label in summary.sector.iter().chain(unlisted) {
+            let seen = self.0.entry(label.clone()).or_default();
+            (seen.queries, seen.last_millis) = (seen.queries + 1, summary.at_millis);
+            seen.served |= Some(label) == summary.sector.as_ref();
+            seen.callers.extend(summary.evidence.map(|evidence| (summary.caller, evidence)));
+            // The key is a hash, so what stays is a fair sample.
+            if seen.callers.len() > MAX_CALLERS_PER_SECTOR {
+                seen.callers.pop_last();
+            }
         }
     }
 
-    /// `area_of` looks a sector up in today's table.
+    /// The good fixes of one sector's callers.
+    pub fn callers(&self, label: &str) -> Vec<Evidence> {
+        self.0.get(label).iter().flat_map(|seen| seen.callers.values().copied()).filter(Evidence::is_good).collect()
+    }
+
     pub fn report(
-        self,
+        &self,
         since: Time,
         until: Time,
         min_callers: usize,
-        area_of: impl Fn(&str) -> Option<Wedge>,
+        look_up: impl Fn(&str) -> Option<Coverage>,
     ) -> Report {
-        let mut report = Report { since, until, suspect: Vec::new(), missing: Vec::new() };
-        for (label, seen) in self.0 {
-            let callers: Vec<Evidence> = seen.callers.into_values().collect();
-            match area_of(&label) {
-                Some(area) => report.suspect.extend(judge(label, area, &callers, min_callers)),
-                None => {
-                    let callers_near = middle(&callers).map(rounded);
-                    report.missing.push(Missing {
-                        esrd: label,
-                        queries: seen.queries,
-                        last_asked: Time::from_millis(seen.last_millis),
-                        callers_near,
-                    });
-                }
+        let mut report = Report { since, until, ..Report::default() };
+        for (label, seen) in &self.0 {
+            let callers: Vec<Evidence> = seen.callers.values().copied().collect();
+            let Some(Coverage { sector, area, circle }) = look_up(label) else {
+                let (list, label) = match Digits::parse_routing(label).filter(|esrd| *label == esrd.to_string()) {
+                    Some(_) => (&mut report.missing, Label::Esrd(label.clone())),
+                    None => (&mut report.missing_cells, Label::CellId(label.clone())),
+                };
+                let (last_asked, callers_near) =
+                    (Time::from_millis(seen.last_millis), remedy::middle(&callers).map(remedy::rounded));
+                list.push(Missing { label, queries: seen.queries, last_asked, callers_near });
+                continue;
+            };
+            if !seen.served {
+                continue;
             }
+            let (good, calibrated) = (self.callers(label), sector.calibrated.is_some());
+            report.suspect.extend(remedy::suspect(label, area, &callers, min_callers));
+            // A calibrated circle owes nothing to the range.
+            report.too_long.extend(remedy::too_long(label, area, &good, min_callers).filter(|_| !calibrated));
+            let inside = good.iter().filter(|caller| caller.is_inside(circle)).count();
+            report.sectors.extend((!good.is_empty()).then(|| Share {
+                sector: label.clone(),
+                callers: good.len(),
+                inside,
+                share: inside as f64 / good.len() as f64,
+                radius_m: whole_metres(circle.radius_m),
+                calibrated,
+            }));
         }
         report.suspect.sort_by(|a, b| (b.elsewhere, &a.sector).cmp(&(a.elsewhere, &b.sector)));
-        report.missing.sort_by(|a, b| (b.queries, &a.esrd).cmp(&(a.queries, &b.esrd)));
+        report.too_long.sort_by(|a, b| (b.callers, &a.sector).cmp(&(a.callers, &b.sector)));
+        for list in [&mut report.missing, &mut report.missing_cells] {
+            list.sort_by(|a, b| (b.queries, &a.label).cmp(&(a.queries, &b.label)));
+        }
+        report.sectors.sort_by_key(|each| (10 * each.inside as i64 - 9 * each.callers as i64, each.sector.clone()));
         report
     }
-}
-
-fn place(evidence: &Evidence) -> Point {
-    Point { latitude: evidence.latitude.into(), longitude: evidence.longitude.into() }
-}
-
-/// How far outside `area` each caller is whose circle clearly misses it, nearest first.
-fn misses(area: Wedge, callers: &[Evidence]) -> Vec<f64> {
-    let area = Wedge { opening: area.opening.max(LEAST_OPENING), ..area };
-    let miss = |caller: &Evidence| {
-        Some(area.metres_from(place(caller))).filter(|&metres| metres > f64::from(caller.radius_m) + 0.1 * area.outer_m)
-    };
-    sorted(callers.iter().filter_map(miss))
-}
-
-fn judge(sector: Name, area: Wedge, callers: &[Evidence], min_callers: usize) -> Option<Suspect> {
-    // A fix as large as the sector says nothing about it.
-    let callers: Vec<Evidence> =
-        callers.iter().copied().filter(|caller| f64::from(caller.radius_m) <= area.outer_m.max(200.0) / 2.0).collect();
-    let outside = Some(&callers).filter(|callers| callers.len() >= min_callers).map(|callers| misses(area, callers))?;
-    if outside.len() < min_callers || (outside.len() as f64) < SUSPECT_SHARE * callers.len() as f64 {
-        return None;
-    }
-    let centre = middle(&callers)?;
-    let azimuth = area.origin.course_to(centre).0.round() % 360.0;
-    let reach = percentile(&sorted(callers.iter().map(|caller| area.origin.metres_to(place(caller)))), 0.9)?;
-    let range = (reach / 100.0).ceil() * 100.0;
-    let centroid_offset = area.origin.metres_to(area.covering_circle(Confidence::NINETY).centre);
-    let tower = rounded(centre.travel(area.azimuth + 180.0, centroid_offset));
-    let near = percentile(&sorted(callers.iter().map(|caller| area.origin.metres_to(place(caller)))), 0.1)?;
-    let options = [
-        Some((Suggestion::Azimuth(azimuth), Wedge { azimuth, ..area })),
-        // A longer range covers anything in front of the tower, but is the cause only if callers begin near it.
-        (near < 0.55 * reach).then_some((Suggestion::RangeM(range), Wedge { outer_m: range, ..area })),
-        Some((Suggestion::Position(tower), Wedge { origin: tower, ..area })),
-    ];
-    let tried: Vec<(Suggestion, usize)> =
-        options.into_iter().flatten().map(|(suggestion, area)| (suggestion, misses(area, &callers).len())).collect();
-    // Moving the tower can mimic the other two, so the simplest change that does about as well is preferred.
-    let fewest = tried.iter().map(|&(_, left)| left).min()?;
-    let (suggestion, elsewhere_after) = tried.into_iter().find(|&(_, left)| left <= fewest + callers.len() / 10)?;
-    Some(Suspect {
-        sector,
-        callers: callers.len(),
-        elsewhere: outside.len(),
-        median_miss_m: percentile(&outside, 0.5)? as u32,
-        suggestion,
-        elsewhere_after,
-    })
-}
-
-/// The median east and north, which a few wild fixes do not move.
-fn middle(callers: &[Evidence]) -> Option<Point> {
-    let origin = place(callers.first()?);
-    let (east, north): (Vec<f64>, Vec<f64>) = callers.iter().map(|caller| origin.project(place(caller))).unzip();
-    Some(origin.offset(percentile(&sorted(east), 0.5)?, percentile(&sorted(north), 0.5)?))
-}
-
-fn sorted(values: impl IntoIterator<Item = f64>) -> Vec<f64> {
-    let mut values: Vec<f64> = values.into_iter().collect();
-    values.sort_unstable_by(f64::total_cmp);
-    values
-}
-
-fn rounded(point: Point) -> Point {
-    Point { latitude: (point.latitude * 1e4).round() / 1e4, longitude: (point.longitude * 1e4).round() / 1e4 }
 }
 
 impl Report {
     /// The header, and a row for each finding.
     pub fn table(&self) -> Vec<Vec<String>> {
+        let place = |point: Point| format!("{}, {}", point.latitude, point.longitude);
+        let row = |sector: &Name, finding: &str, evidence, suggestion| {
+            vec![sector.to_string(), finding.to_owned(), evidence, suggestion]
+        };
         let suspect = self.suspect.iter().map(|each| {
             let suggestion = match each.suggestion {
                 Suggestion::Azimuth(degrees) => format!("azimuth {degrees}"),
                 Suggestion::RangeM(metres) => format!("range {metres} m"),
-                Suggestion::Position(tower) => format!("tower at {}, {}", tower.latitude, tower.longitude),
+                Suggestion::Position(tower) => format!("tower at {}", place(tower)),
             };
+            let doubt =
+                each.or_tower.map(|tower| format!("; none is near the site, which would also fit at {}", place(tower)));
             let evidence =
                 format!("{} of {} callers, typically {} m outside", each.elsewhere, each.callers, each.median_miss_m);
-            [
-                each.sector.to_string(),
-                "callers elsewhere".to_owned(),
+            let suggestion =
+                format!("{suggestion} (leaves {} outside){}", each.elsewhere_after, doubt.unwrap_or_default());
+            row(&each.sector, "callers elsewhere", evidence, suggestion)
+        });
+        let too_long = self.too_long.iter().map(|each| {
+            let evidence = format!(
+                "nine in ten of {} callers are within {} m, and the range is {} m",
+                each.callers, each.reach_m, each.range_m
+            );
+            row(
+                &each.sector,
+                "range far too long",
                 evidence,
-                format!("{suggestion} (leaves {} outside)", each.elsewhere_after),
-            ]
+                format!("range {} m, or `gmlc cells calibrate`", each.suggested_range_m),
+            )
         });
-        let missing = self.missing.iter().map(|each| {
-            let near = each
-                .callers_near
-                .map(|point| format!("; its callers are near {}, {}", point.latitude, point.longitude))
-                .unwrap_or_default();
-            [
-                each.esrd.to_string(),
-                "not in the table".to_owned(),
-                format!("last asked for at {:.0}; queries: {}", each.last_asked, each.queries),
-                format!("add it{near}"),
-            ]
+        let missing = self.missing.iter().chain(&self.missing_cells).map(|each| {
+            let (Label::Esrd(name) | Label::CellId(name)) = &each.label;
+            let near =
+                each.callers_near.map(|point| format!("; its callers are near {}", place(point))).unwrap_or_default();
+            let evidence = format!("last asked for at {:.0}; queries: {}", each.last_asked, each.queries);
+            row(name, "not in the table", evidence, format!("add it{near}"))
         });
-        std::iter::once(["Sector", "Finding", "Evidence", "Suggestion"].map(str::to_owned))
-            .chain(suspect)
-            .chain(missing)
-            .map(Vec::from)
-            .collect()
+        let header = ["Sector", "Finding", "Evidence", "Suggestion"].map(str::to_owned).to_vec();
+        std::iter::once(header).chain(suspect).chain(too_long).chain(missing).collect()
+    }
+
+    /// The header, and a row for each of the `most` sectors that do worst.
+    pub fn shares(&self, most: usize) -> Vec<Vec<String>> {
+        let row = |each: &Share| {
+            let [sector, circle] =
+                [each.sector.as_str(), if each.calibrated { "calibrated" } else { "by range" }].map(str::to_owned);
+            vec![
+                sector,
+                each.callers.to_string(),
+                each.inside.to_string(),
+                format!("{:.1}", each.share * 100.0),
+                each.radius_m.to_string(),
+                circle,
+            ]
+        };
+        let header = ["Sector", "Callers", "Inside", "Inside %", "Radius m", "Circle"].map(str::to_owned).to_vec();
+        std::iter::once(header).chain(self.sectors.iter().take(most).map(row)).collect()
     }
 }
 
@@ -217,14 +202,15 @@ impl Report {
 mod tests {
     use super::super::tests::summary;
     use super::*;
-    use crate::model::Delivered;
+    use crate::geo::Wedge;
+    use crate::model::{Delivered, Sector};
 
     const TABLE: Wedge = Wedge {
         origin: Point { latitude: 45.0, longitude: -75.0 },
         inner_m: 0.0,
         outer_m: 2000.0,
         azimuth: 90.0,
-        opening: 65.0,
+        opening: 120.0,
     };
 
     /// Forty queries from `callers` callers spread evenly over `real`, a third of a circle.
@@ -240,11 +226,15 @@ mod tests {
             tally.add(Summary {
                 sector: Some(label.into()),
                 caller: n % callers,
+                unlisted: vec!["001-01-999".into()],
                 evidence,
                 ..summary(0, "a", Delivered::Handset, 50)
             });
         }
-        tally.report(Time::default(), Time::default(), DEFAULT_MIN_CALLERS, |label| (label == "known").then_some(TABLE))
+        let listed = Coverage::of(Sector::bare(TABLE).into(), 120.0);
+        tally.report(Time::default(), Time::default(), DEFAULT_MIN_CALLERS, |label| {
+            (label == "known").then(|| listed.clone())
+        })
     }
 
     #[test]
@@ -253,17 +243,39 @@ mod tests {
         assert_eq!(suggestion(TABLE), None);
         assert!(matches!(suggestion(Wedge { azimuth: 210.0, ..TABLE }), Some(Suggestion::Azimuth(200.0..220.0))));
         assert!(matches!(suggestion(Wedge { outer_m: 6000.0, ..TABLE }), Some(Suggestion::RangeM(5500.0..6100.0))));
-        let tower = TABLE.origin.travel(90.0, 9000.0);
+        let tower = TABLE.origin.travel(0.0, 9000.0);
         assert!(
             matches!(suggestion(Wedge { origin: tower, ..TABLE }), Some(Suggestion::Position(found)) if found.metres_to(tower) < 200.0)
         );
     }
 
     #[test]
+    fn far_callers_in_the_beam_get_a_longer_range_unless_no_cell_reaches_so_far() {
+        let ahead = |metres| {
+            report("known", Wedge { origin: TABLE.origin.travel(90.0, metres), ..TABLE }, 40).suspect.remove(0)
+        };
+        assert!(matches!(
+            ahead(9000.0),
+            Suspect { suggestion: Suggestion::RangeM(10_000.0..11_000.0), or_tower: Some(_), .. }
+        ));
+        assert!(matches!(ahead(40_000.0).suggestion, Suggestion::Position(_)));
+    }
+
+    #[test]
+    fn a_right_sector_holds_nine_in_ten_and_one_three_times_too_long_is_named() {
+        let right = report("known", TABLE, 40);
+        assert!(right.too_long.is_empty() && (34..=38).contains(&right.sectors[0].inside), "{right:?}");
+        let small = Wedge { outer_m: 600.0, ..TABLE };
+        assert_eq!(report("known", small, 40).too_long[0].suggested_range_m, 900.0);
+        assert!(report("known", small, 9).too_long.is_empty());
+    }
+
+    #[test]
     fn a_few_callers_condemn_nothing_and_an_unknown_esrd_is_listed() {
         assert!(report("known", Wedge { azimuth: 270.0, ..TABLE }, 4).suspect.is_empty());
-        let missing = report("6135110099", TABLE, 40).missing.remove(0);
-        assert_eq!((missing.esrd.as_str(), missing.queries), ("6135110099", 40));
-        assert_eq!(TABLE.metres_from(missing.callers_near.unwrap()), 0.0);
+        let report = report("6135110099", TABLE, 40);
+        let json = serde_json::to_value(&report).unwrap();
+        assert_eq!([&json["missing"][0]["esrd"], &json["missing_cells"][0]["cell_id"]], ["6135110099", "001-01-999"]);
+        assert_eq!((report.missing[0].queries, TABLE.metres_from(report.missing[0].callers_near.unwrap())), (40, 0.0));
     }
 }

@@ -53,7 +53,8 @@ mod tests {
     #[test]
     fn the_call_time_tells_a_wrong_clock_from_an_old_fix() {
         for wrong in [0, -60, -240, 240, -86_400, 86_400] {
-            let reports = [(Some(wrong), wrong + 4, 5), (Some(wrong), wrong - 3600, 65), (Some(wrong), wrong + 60, 300)];
+            let reports =
+                [(Some(wrong), wrong + 4, 5), (Some(wrong), wrong - 3600, 65), (Some(wrong), wrong + 60, 300)];
             assert_eq!(measured(&reports, true), [4, -3600, 60], "{wrong}");
             assert_eq!(measured(&reports[1..2], true)[0], -3600, "{wrong}");
         }

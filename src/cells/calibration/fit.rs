@@ -103,12 +103,17 @@ pub(super) fn fit(sites: &[Site<'_>], may_learn: impl Fn(&Site<'_>, &Caller) -> 
         return None;
     }
     let overall = quantile(&mut pools.concat(), 0.9)?;
-    let factors = pools.map(|mut pool| (total(&pool) >= LEAST_CALLERS as f64).then(|| quantile(&mut pool, 0.9)).flatten());
+    let factors =
+        pools.map(|mut pool| (total(&pool) >= LEAST_CALLERS as f64).then(|| quantile(&mut pool, 0.9)).flatten());
 
     let fitted = |(site, callers): (&Site<'_>, &Vec<Caller>)| {
         let (prior, sums) = (prior_of(site), Sums::of(callers));
         let is_alike = !site.indoor && site.spacing_m <= prior.limits.0 && site.area.outer_m <= prior.limits.1;
-        let factor = if callers.is_empty() { prior.reach.filter(|_| is_alike)? } else { factors[sums.pool()].unwrap_or(overall) };
+        let factor = if callers.is_empty() {
+            prior.reach.filter(|_| is_alike)?
+        } else {
+            factors[sums.pool()].unwrap_or(overall)
+        };
         let (centre, spread) = prior.circle(site, sums);
         Some(Fitted { centre, radius_m: (spread * factor).max(LEAST_RADIUS_M).ceil(), sampled: !callers.is_empty() })
     };
@@ -118,8 +123,12 @@ pub(super) fn fit(sites: &[Site<'_>], may_learn: impl Fn(&Site<'_>, &Caller) -> 
 /// In order of block. An indoor cell's callers have no satellites, so those who do say nothing of it.
 fn distinct_callers(site: &Site<'_>, may_learn: impl Fn(&Site<'_>, &Caller) -> bool) -> Vec<Caller> {
     let is_near = |caller: &Caller| caller.metres_to([0.0; 2]) <= FURTHEST_M.max(2.0 * site.area.outer_m);
-    let mut callers: Vec<Caller> =
-        site.callers.iter().filter(|caller| !site.indoor && is_near(caller) && may_learn(site, caller)).copied().collect();
+    let mut callers: Vec<Caller> = site
+        .callers
+        .iter()
+        .filter(|caller| !site.indoor && is_near(caller) && may_learn(site, caller))
+        .copied()
+        .collect();
     callers.sort_by_key(|caller| (caller.block(), caller.drive, caller.millis));
     callers.dedup_by(|next, kept| {
         let soon = kept.millis != Caller::NO_TIME && next.millis - kept.millis < SAME_CALLER_MS;
@@ -153,8 +162,11 @@ impl Prior {
     fn learn<'a>(sampled: impl Iterator<Item = (&'a Site<'a>, &'a Vec<Caller>)> + Clone) -> Self {
         let each = |measure: &dyn Fn(&Site<'_>, &Caller) -> f64| -> Vec<Weighted> {
             let mut values = Vec::new();
-            for (site, block) in sampled.clone().flat_map(|(site, callers)| blocks(callers).map(move |block| (site, block))) {
-                values.extend(block.iter().map(|caller| (measure(site, caller) / site.spacing_m.sqrt(), weight(block))));
+            for (site, block) in
+                sampled.clone().flat_map(|(site, callers)| blocks(callers).map(move |block| (site, block)))
+            {
+                values
+                    .extend(block.iter().map(|caller| (measure(site, caller) / site.spacing_m.sqrt(), weight(block))));
             }
             values
         };
@@ -167,7 +179,12 @@ impl Prior {
         let spread = quantile(&mut distances, 0.5).unwrap_or(0.0).max(0.1);
         let reach = quantile(&mut distances, 0.9).filter(|_| sampled.clone().count() >= LEAST_SECTORS);
         let largest = |size: fn(&Site<'_>) -> f64| sampled.clone().map(|(site, _)| size(site)).fold(0.0, f64::max);
-        Self { along, spread, reach: reach.map(|reach| reach / spread), limits: (largest(|site| site.spacing_m), largest(|site| site.area.outer_m)) }
+        Self {
+            along,
+            spread,
+            reach: reach.map(|reach| reach / spread),
+            limits: (largest(|site| site.spacing_m), largest(|site| site.area.outer_m)),
+        }
     }
 
     /// The centre and the spread of a sector whose places add up to `sums`.

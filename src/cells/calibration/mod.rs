@@ -68,12 +68,14 @@ pub struct Calibration {
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error(
-    "too few samples to shrink any circle: with some kept back to judge by, it takes at least {} callers at {} places {} m apart, and there are {0} samples in all",
+    "too few samples to shrink any circle: with some kept back to judge by, it takes at least {} callers at {} places {} m apart, and there are {count} samples in all",
     fit::LEAST_CALLERS,
     fit::LEAST_PLACES,
     fit::BLOCK_M
 )]
-pub struct TooFew(usize);
+pub struct TooFew {
+    count: usize,
+}
 
 impl Samples {
     pub fn add(&mut self, sector: &Arc<Sector>, sample: Sample) {
@@ -130,7 +132,7 @@ pub fn calibrate(table: &[Arc<Sector>], cells: &Cells, samples: &Samples) -> Res
         let (judged_samples, today) = score(&sites, &kept_back, |place| Some(coverage(place)?.circle))?;
         Some(Trial { judged_on, judged_samples, today, calibrated: score(&sites, &kept_back, calibrated)?.1 })
     });
-    let (trial, fitted) = trial.zip(fit(&sites, |_, _| true)).ok_or(TooFew(samples.count))?;
+    let (trial, fitted) = trial.zip(fit(&sites, |_, _| true)).ok_or(TooFew { count: samples.count })?;
     let sampled = fitted.iter().flatten().filter(|fitted| fitted.sampled).count();
     let circles = named.iter().zip(circles(fitted)).filter_map(|((name, _), circle)| Some((name.clone(), circle?)));
     Ok(Calibration { trial, circles: circles.collect(), sampled })
@@ -140,7 +142,8 @@ type KeptBack = Box<dyn Fn(&Site<'_>, &Caller) -> bool>;
 
 /// The ways to keep a third of the samples back, the most telling first.
 fn splits(samples: &Samples) -> impl Iterator<Item = (Split, KeptBack)> {
-    let days: BTreeSet<i64> = samples.all().filter(|each| each.millis != Caller::NO_TIME).map(|each| each.millis / DAY_MS).collect();
+    let days: BTreeSet<i64> =
+        samples.all().filter(|each| each.millis != Caller::NO_TIME).map(|each| each.millis / DAY_MS).collect();
     let drives: BTreeSet<u32> = samples.all().map(|each| each.drive).collect();
     let from_day = days.iter().copied().nth(days.len() * 2 / 3).filter(|_| days.len() > 1);
     let from_drive = drives.iter().copied().nth(drives.len() * 2 / 3).filter(|_| drives.len() > 1);
@@ -149,15 +152,22 @@ fn splits(samples: &Samples) -> impl Iterator<Item = (Split, KeptBack)> {
         (i64::from(east) + 2 * i64::from(north) + (site.area.origin.latitude * 1e4) as i64).rem_euclid(3) == 0
     };
     let splits: [Option<(Split, KeptBack)>; 3] = [
-        from_day.map(|day| (Split::Days, Box::new(move |_: &Site<'_>, caller: &Caller| caller.millis / DAY_MS >= day) as _)),
-        from_drive.map(|drive| (Split::Drives, Box::new(move |_: &Site<'_>, caller: &Caller| caller.drive >= drive) as _)),
+        from_day.map(|day| {
+            (Split::Days, Box::new(move |_: &Site<'_>, caller: &Caller| caller.millis / DAY_MS >= day) as _)
+        }),
+        from_drive
+            .map(|drive| (Split::Drives, Box::new(move |_: &Site<'_>, caller: &Caller| caller.drive >= drive) as _)),
         Some((Split::Places, Box::new(by_place))),
     ];
     splits.into_iter().flatten()
 }
 
 /// How many samples were kept back, and how `circle_of` each sector does on them. `None` if they are too few to say.
-fn score(sites: &[Site<'_>], kept_back: &KeptBack, circle_of: impl Fn(usize) -> Option<Circle>) -> Option<(usize, Score)> {
+fn score(
+    sites: &[Site<'_>],
+    kept_back: &KeptBack,
+    circle_of: impl Fn(usize) -> Option<Circle>,
+) -> Option<(usize, Score)> {
     let (mut inside, mut radii) = (0, Vec::new());
     for (place, site) in sites.iter().enumerate() {
         let judged: Vec<&Caller> = site.callers.iter().filter(|caller| kept_back(site, caller)).collect();
@@ -168,7 +178,8 @@ fn score(sites: &[Site<'_>], kept_back: &KeptBack, circle_of: impl Fn(usize) -> 
     }
     let count = radii.iter().map(|(_, count)| *count as usize).sum::<usize>();
     let median_radius_m = crate::geo::whole_metres(fit::quantile(&mut radii, 0.5)?);
-    (count >= fit::LEAST_CALLERS / 2).then_some((count, Score { inside: inside as f64 / count as f64, median_radius_m }))
+    (count >= fit::LEAST_CALLERS / 2)
+        .then_some((count, Score { inside: inside as f64 / count as f64, median_radius_m }))
 }
 
 #[cfg(test)]

@@ -30,7 +30,10 @@ fn town(opening: f64) -> Vec<Arc<Sector>> {
 /// Most are within 600 m of the tower, and a few are several times as far.
 fn caller(sector: &Sector, random: &mut StdRng) -> Point {
     let reach = if random.random_bool(0.15) { 1500.0 } else { 600.0 };
-    sector.area.origin.travel(sector.area.azimuth + random.random_range(-70.0..70.0), reach * random.random::<f64>().sqrt())
+    sector
+        .area
+        .origin
+        .travel(sector.area.azimuth + random.random_range(-70.0..70.0), reach * random.random::<f64>().sqrt())
 }
 
 fn drive(sectors: &[Arc<Sector>], each: i64, random: &mut StdRng) -> Samples {
@@ -52,7 +55,8 @@ fn run(table: &[Arc<Sector>], samples: &Samples) -> Result<Calibration, TooFew> 
 fn judge(sectors: &[Arc<Sector>], calibration: &Calibration, random: &mut StdRng) -> (f64, f64) {
     let circles = || sectors.iter().map(|sector| (sector, calibration.circles[&sector.name()]));
     let tries = circles().flat_map(|each| [each; 50]);
-    let inside = tries.filter(|(sector, circle)| circle.centre.metres_to(caller(sector, random)) <= circle.radius_m).count();
+    let inside =
+        tries.filter(|(sector, circle)| circle.centre.metres_to(caller(sector, random)) <= circle.radius_m).count();
     let count = sectors.len() as f64;
     (inside as f64 / count / 50.0, circles().map(|(_, circle)| circle.radius_m).sum::<f64>() / count)
 }
@@ -65,7 +69,10 @@ fn circles_hold_nine_new_callers_in_ten_with_or_without_samples_and_azimuths_shr
         let calibration = run(&table, &drive(driven, 9, &mut random)).unwrap();
         let Trial { judged_on, judged_samples, today, calibrated } = &calibration.trial;
         assert_eq!((*judged_on, *judged_samples, calibration.sampled), (Split::Days, 360, 120));
-        assert!((0.85..0.96).contains(&calibrated.inside) && calibrated.median_radius_m * 2 < today.median_radius_m, "{calibrated:?}");
+        assert!(
+            (0.85..0.96).contains(&calibrated.inside) && calibrated.median_radius_m * 2 < today.median_radius_m,
+            "{calibrated:?}"
+        );
         [driven, other].map(|sectors| {
             let (inside, radius_m) = judge(sectors, &calibration, &mut random);
             assert!((0.87..0.95).contains(&inside), "{opening}: {inside}");
@@ -78,7 +85,7 @@ fn circles_hold_nine_new_callers_in_ten_with_or_without_samples_and_azimuths_shr
 #[test]
 fn too_few_samples_shrink_nothing_however_often_one_spot_is_logged() {
     let (table, mut random) = (town(120.0), StdRng::seed_from_u64(2));
-    assert_eq!(run(&table, &drive(&table[..4], 5, &mut random)).err(), Some(TooFew(20)));
+    assert_eq!(run(&table, &drive(&table[..4], 5, &mut random)).err(), Some(TooFew { count: 20 }));
     let mut parked = Samples::default();
     for n in 0..5000 {
         let time = Some(Time::from_millis(1_800_000_000_000 + n * 60_000));
@@ -95,7 +102,10 @@ fn a_town_says_nothing_of_the_country_or_of_indoors_and_one_sector_nothing_of_th
     Arc::make_mut(&mut table[190]).area.outer_m = 20_000.0;
     Arc::make_mut(&mut table[191]).indoor = true;
     let calibration = run(&table, &samples).unwrap();
-    assert_eq!([150, 189, 190, 191].map(|n| calibration.circles.contains_key(&table[n].name())), [true, false, false, false]);
+    assert_eq!(
+        [150, 189, 190, 191].map(|n| calibration.circles.contains_key(&table[n].name())),
+        [true, false, false, false]
+    );
     assert_eq!(run(&table, &drive(&table[..1], 300, &mut random)).unwrap().circles.len(), 1);
 }
 

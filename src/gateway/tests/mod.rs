@@ -120,7 +120,7 @@ impl Rig {
             psap: None,
             indoor: false,
             address: Address::default(),
- calibrated: None,
+            calibrated: None,
         })]);
         let script = |(&plan, name)| Arc::new(Scripted { name, plan: Mutex::new(plan), asked: Mutex::default() });
         let backends: Vec<_> = plans.iter().zip(["one", "two"]).map(script).collect();

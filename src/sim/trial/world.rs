@@ -224,6 +224,6 @@ fn sector(place: usize) -> Sector {
         psap: Some("TOWN".into()),
         indoor: false,
         address: Address::default(),
- calibrated: None,
+        calibrated: None,
     }
 }

@@ -15,7 +15,7 @@ use super::layout::{self, Page, Tab};
 use super::{Console, Trouble, drawing};
 use crate::audit::explain::explain;
 use crate::geo::{Point, Wedge, whole_metres};
-use crate::model::{Asker, Entry, Fix, Identity, QueryRecord, Record, Time, Verdict};
+use crate::model::{Asker, Entry, Identity, QueryRecord, Record, Time, Verdict};
 use crate::store::AuditFilter;
 
 /// With no call record, queries about one caller that are this close are taken for one call.
@@ -97,22 +97,13 @@ impl Case {
     }
 }
 
-/// The delivered position, and then those that lost.
-pub(super) fn candidates(query: &QueryRecord) -> impl Iterator<Item = (&Fix, Verdict)> {
-    query
-        .outcome
-        .fix()
-        .map(|fix| (fix, Verdict::Chosen))
-        .into_iter()
-        .chain(query.candidates.iter().map(|each| (&each.fix, each.verdict)))
-}
-
 pub(super) async fn page(
     State(console): State<Arc<Console>>,
     Extension(asker): Extension<Asker>,
     Path(name): Path<String>,
 ) -> Result<Page, Trouble> {
     let case = Case::open(&console, asker, &name).await?;
+    let cells = &console.vitals.desk.gateway.cells;
     let shown = case.shown.map(|place| &case.records[place]);
     let start = case.records.first().map(|first| first.at).unwrap_or_default();
     let content = html! {
@@ -122,7 +113,8 @@ pub(super) async fn page(
             section {
                 @if let Some((record, query)) = shown.and_then(|record| Some((record, query_of(record)?))) {
                     h2 { "The answer at " (record.at.civil().strftime("%H:%M:%S")) }
-                    (drawing::figure(query))
+                    (drawing::figure(query, query.sector.as_ref().map(|sector| cells.served_area(sector))))
+                    @if let Some(sector) = &query.sector { p { (layout::sector_link(&sector.label(), "See this sector and its recent callers")) } }
                 } @else { p { "No position was delivered, so there is nothing to draw." } }
             }
             section {
@@ -151,9 +143,12 @@ pub(super) async fn geojson(
     let mut features = Vec::new();
     for (record, query) in case.records.iter().filter_map(|record| Some((record, query_of(record)?))) {
         features.extend(query.sector.iter().map(|sector| {
-            feature(&sector.area, &json!({"kind": "sector", "query": record.at, "sector": sector.label()}))
+            feature(
+                &console.vitals.desk.gateway.cells.served_area(sector),
+                &json!({"kind": "sector", "query": record.at, "sector": sector.label()}),
+            )
         }));
-        for (fix, verdict) in candidates(query) {
+        for (fix, verdict) in query.positions() {
             let (centre, radius_m) = (fix.circle.centre, fix.circle.radius_m);
             let properties = json!({
                 "kind": if verdict == Verdict::Chosen { "delivered" } else { "candidate" }, "query": record.at, "source": fix.source.word(),

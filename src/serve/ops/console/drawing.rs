@@ -1,10 +1,9 @@
-//! The sector and the candidates of one query, to scale, with north up.
+//! A sector with the candidates of one query, or with its recent callers: to scale, with north up.
 
 use maud::{Markup, html};
 
-use super::call::candidates;
-use crate::geo::{Point, whole_metres};
-use crate::model::{Fix, QueryRecord, Verdict};
+use crate::geo::{Point, Wedge, whole_metres};
+use crate::model::{Coverage, Evidence, Fix, QueryRecord, Verdict};
 
 /// The width and height of a view, in its own units.
 const SIZE: f64 = 400.0;
@@ -41,21 +40,22 @@ impl View {
     }
 }
 
-pub(super) fn figure(query: &QueryRecord) -> Markup {
+/// `area` is what the query's sector serves.
+pub(super) fn figure(query: &QueryRecord, area: Option<Wedge>) -> Markup {
     let fixes: Vec<(&Fix, Verdict)> =
-        candidates(query).filter(|(fix, verdict)| fix.is_measured() || *verdict == Verdict::Chosen).collect();
+        query.positions().filter(|(fix, verdict)| fix.is_measured() || *verdict == Verdict::Chosen).collect();
     let Some(&(delivered, _)) = fixes.first() else { return html! {} };
     let origin = delivered.circle.centre;
     let circles = || fixes.iter().map(|(fix, _)| (fix.circle.centre, fix.circle.radius_m));
-    let outline = query.sector.as_ref().map(|sector| sector.area.outline()).unwrap_or_default();
+    let outline = area.map(|area| area.outline()).unwrap_or_default();
     let whole = View::around(origin, circles().chain(outline.iter().map(|&point| (point, 0.0))));
     // A good fix is a dot beside its sector, so it gets a second view with its neighbours.
     let reach = (delivered.circle.radius_m * 15.0).min(whole.metres / 6.0).max(delivered.circle.radius_m);
     let near = View::around(origin, circles().filter(|&(centre, radius)| origin.metres_to(centre) + radius <= reach));
     html! {
         div.views {
-            (draw(&whole, "Everything", query, &outline, &fixes))
-            @if near.metres < whole.metres / 2.0 { (draw(&near, "Close up", query, &outline, &fixes)) }
+            (draw(&whole, "Everything", area, &numbered(&whole, &fixes)))
+            @if near.metres < whole.metres / 2.0 { (draw(&near, "Close up", area, &numbered(&near, &fixes))) }
         }
         ul.legend {
             @for ((fix, verdict), number) in fixes.iter().zip(1..) {
@@ -66,9 +66,56 @@ pub(super) fn figure(query: &QueryRecord) -> Markup {
     }
 }
 
-fn draw(view: &View, title: &str, query: &QueryRecord, outline: &[Point], fixes: &[(&Fix, Verdict)]) -> Markup {
-    let corners: Vec<String> =
-        outline.iter().map(|&point| view.place(point)).map(|(x, y)| format!("{x},{y}")).collect();
+pub(super) fn sector_figure(coverage: &Coverage, callers: &[Evidence]) -> Markup {
+    let (Coverage { area, circle, .. }, dot) = (coverage, |point| (point, 0.0));
+    let own = || area.outline().into_iter().map(dot).chain([(circle.centre, circle.radius_m)]);
+    let near = View::around(area.origin, own());
+    let whole = View::around(area.origin, own().chain(callers.iter().map(|caller| dot(caller.place()))));
+    let marks = |view: &View| {
+        html! {
+            @let (x, y) = view.place(circle.centre);
+            circle.delivered cx=(x) cy=(y) r=(view.length(circle.radius_m)) {}
+            @for caller in callers { (caller_mark(view.place(caller.place()), caller.is_inside(*circle))) }
+        }
+    };
+    let key =
+        |inside| html! { svg.swatch viewBox="0 0 24 24" aria-hidden="true" { (caller_mark((12.0, 12.0), inside)) } };
+    html! {
+        div.views {
+            (draw(&whole, "Everything", Some(*area), &marks(&whole)))
+            // A far caller would otherwise make a dot of the sector.
+            @if near.metres < whole.metres / 2.0 { (draw(&near, "Close up", Some(*area), &marks(&near))) }
+        }
+        ul.legend {
+            li { (swatch("sector")) span { "The area that the sector serves. The triangle is its tower." } }
+            li { (swatch("delivered")) span { "The circle that its callers get when there is no better fix" } }
+            li { (key(true)) span { "A caller inside that circle" } }
+            li { (key(false)) span { "A caller outside it" } }
+        }
+    }
+}
+
+fn caller_mark((x, y): (f64, f64), inside: bool) -> Markup {
+    html! { @if inside { circle.ink cx=(x) cy=(y) r="2.5" {} } @else { path.missed d={ "M" (x) "," (y) " m-4,-4 l8,8 m0,-8 l-8,8" } {} } }
+}
+
+fn numbered(view: &View, fixes: &[(&Fix, Verdict)]) -> Markup {
+    html! {
+        @for (place, (fix, verdict)) in fixes.iter().enumerate().rev() {
+            @let ((x, y), radius) = (view.place(fix.circle.centre), view.length(fix.circle.radius_m));
+            // Each number sits at its own point of the rim, so that those of concentric circles stay apart.
+            @let (sin, cos) = (0.8 + 1.9 * place as f64).sin_cos();
+            circle.(class(*verdict)) cx=(x) cy=(y) r=(radius) {}
+            circle.ink cx=(x) cy=(y) r="1.5" {}
+            text.label x=((x + (radius + 13.0) * sin).round()) y=((y - (radius + 13.0) * cos).round() + 6.0) text-anchor="middle" { (place + 1) }
+        }
+    }
+}
+
+/// `marks` on the sector's `area`, with a scale.
+fn draw(view: &View, title: &str, area: Option<Wedge>, marks: &Markup) -> Markup {
+    let corners = area.iter().flat_map(Wedge::outline).map(|point| view.place(point));
+    let corners: Vec<String> = corners.map(|(x, y)| format!("{x},{y}")).collect();
     let magnitude = 10_f64.powf((view.metres / 3.0).log10().floor());
     let bar_m = [5.0, 2.0, 1.0]
         .map(|step| step * magnitude)
@@ -78,19 +125,12 @@ fn draw(view: &View, title: &str, query: &QueryRecord, outline: &[Point], fixes:
     html! {
         figure {
             svg viewBox={ "0 0 " (SIZE) " " (SIZE) } role="img" aria-label={ (title) ": the shapes that the list below describes" } {
-                @if let Some(sector) = &query.sector {
-                    @let (x, y) = view.place(sector.area.origin);
+                @if let Some(area) = area {
+                    @let (x, y) = view.place(area.origin);
                     polygon.sector points=(corners.join(" ")) {}
                     path.ink d={ "M" (x) "," (y) " m0,-8 l7,13 h-14 z" } {}
                 }
-                @for (place, (fix, verdict)) in fixes.iter().enumerate().rev() {
-                    @let ((x, y), radius) = (view.place(fix.circle.centre), view.length(fix.circle.radius_m));
-                    // Each number sits at its own point of the rim, so that those of concentric circles stay apart.
-                    @let (sin, cos) = (0.8 + 1.9 * place as f64).sin_cos();
-                    circle.(class(*verdict)) cx=(x) cy=(y) r=(radius) {}
-                    circle.ink cx=(x) cy=(y) r="1.5" {}
-                    text.label x=((x + (radius + 13.0) * sin).round()) y=((y - (radius + 13.0) * cos).round() + 6.0) text-anchor="middle" { (place + 1) }
-                }
+                (marks)
                 path.rule d={ "M14,381 v6 h" (view.length(bar_m)) " v-6" } {}
                 text x="14" y="374" { @if bar_m < 1000.0 { (bar_m) " m" } @else { (bar_m / 1000.0) " km" } }
                 text x="386" y="26" text-anchor="end" { "N ↑" }

@@ -10,6 +10,7 @@ use crate::model::{Outcome, Time};
 pub(super) enum Tab {
     Status,
     Calls,
+    Sectors,
     Reports,
     None,
 }
@@ -32,7 +33,7 @@ pub(super) fn page(node: &str, title: &str, tab: Tab, content: &Markup) -> Page 
                 header {
                     span.brand { "gmlc " span.quiet { (node) } }
                     nav {
-                        @for (each, href, name) in [(Tab::Status, "/", "Status"), (Tab::Calls, "/calls", "Calls"), (Tab::Reports, "/reports", "Reports")] {
+                        @for (each, href, name) in [(Tab::Status, "/", "Status"), (Tab::Calls, "/calls", "Calls"), (Tab::Sectors, "/sectors", "Sectors"), (Tab::Reports, "/reports", "Reports")] {
                             a href=(href) aria-current=[(each == tab).then_some("page")] { (name) }
                         }
                     }
@@ -46,6 +47,19 @@ pub(super) fn page(node: &str, title: &str, tab: Tab, content: &Markup) -> Page 
 
 /// A table whose first row is its header. It scrolls by itself on a narrow screen.
 pub(super) fn table(rows: &[Vec<String>]) -> Markup {
+    table_with(rows, |name| html! { (name) })
+}
+
+/// The same, where each row is named by a sector.
+pub(super) fn sector_table(rows: &[Vec<String>]) -> Markup {
+    table_with(rows, |name| sector_link(name, name))
+}
+
+pub(super) fn sector_link(label: &str, text: &str) -> Markup {
+    html! { a href={ "/sectors?name=" (form_urlencoded::byte_serialize(label.as_bytes()).collect::<String>()) } { (text) } }
+}
+
+fn table_with(rows: &[Vec<String>], name: impl Fn(&str) -> Markup) -> Markup {
     let numeric = |column: usize| {
         rows.iter().skip(1).all(|row| row[column].parse::<f64>().is_ok() || row[column].is_empty()) && column > 0
     };
@@ -54,7 +68,7 @@ pub(super) fn table(rows: &[Vec<String>]) -> Markup {
         div.scroll tabindex="0" {
             table {
                 thead { tr { @for (column, title) in rows[0].iter().enumerate() { th class=[class(column)] { (title) } } } }
-                tbody { @for row in &rows[1..] { tr { @for (column, cell) in row.iter().enumerate() { td class=[class(column)] { (cell) } } } } }
+                tbody { @for row in &rows[1..] { tr { @for (column, cell) in row.iter().enumerate() { td class=[class(column)] { @if column == 0 { (name(cell)) } @else { (cell) } } } } } }
             }
         }
     }

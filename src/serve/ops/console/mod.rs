@@ -6,6 +6,7 @@ mod layout;
 mod overview;
 mod reports;
 mod search;
+mod sector;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -22,9 +23,10 @@ use axum::{Extension, Router};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::Vitals;
+use crate::audit::report::each_query;
 use crate::gateway::Arrival;
 use crate::host::inbound::Connection;
-use crate::model::{Asker, Class, Digits, Entry, Protocol};
+use crate::model::{Asker, Class, Digits, Entry, Protocol, Summary, Time};
 use crate::serve::{Intake, unauthorized};
 use crate::store::{Db, StoreError};
 
@@ -43,6 +45,7 @@ pub(super) fn router(vitals: Arc<Vitals>) -> Router {
         .route("/calls", get(search::page))
         .route("/calls/{record}", get(call::page))
         .route("/calls/{record}/geojson", get(call::geojson))
+        .route("/sectors", get(sector::page))
         .route("/reports", get(reports::page))
         .route_layer(middleware::from_fn_with_state(Arc::clone(&console), admit))
         .route("/console.css", get(([(CONTENT_TYPE, "text/css")], include_str!("console.css"))))
@@ -83,6 +86,23 @@ impl Console {
     async fn database(&self) -> Result<(Db, Option<SemaphorePermit<'_>>), Trouble> {
         let turn = self.readers.acquire().await.ok();
         Ok((self.vitals.store.connect().await?, turn))
+    }
+
+    /// Adds each emergency query of a period to `tally`, and gives what `conclude` makes of it.
+    async fn tally<T: Default + Send + 'static, R: Send + 'static>(
+        &self,
+        (since, until): (Time, Time),
+        add: impl Fn(&mut T, Summary) + Send + 'static,
+        conclude: impl FnOnce(T) -> R + Send + 'static,
+    ) -> Result<R, Trouble> {
+        let ((mut db, _turn), runtime) = (self.database().await?, tokio::runtime::Handle::current());
+        // A year of queries is seconds of work, which must not hold up a thread that answers callers.
+        let work = tokio::task::spawn_blocking(move || {
+            let mut tally = T::default();
+            runtime.block_on(each_query(&mut db, since, until, |summary| add(&mut tally, summary)))?;
+            Ok(conclude(tally))
+        });
+        work.await.map_err(|error| StoreError::File(error.into()))?
     }
 
     fn audit_view(&self, asker: Asker, what: String, number: Option<Digits>) {

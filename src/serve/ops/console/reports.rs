@@ -8,28 +8,24 @@ use maud::{Markup, html};
 use super::layout::{self, Page, Tab};
 use super::{Console, Parameters, Trouble, field};
 use crate::audit::report::accuracy::{self, DEFAULT_PERIOD, DEFAULT_RADII_M, Within};
-use crate::audit::report::{each_query, sectors};
+use crate::audit::report::sectors;
 use crate::host::clock;
+use crate::model::Summary;
 
 pub(super) async fn page(State(console): State<Arc<Console>>, Query(form): Parameters) -> Result<Page, Trouble> {
     let until = field(&form, "until", clock::parse_moment)?.unwrap_or_else(clock::now);
     let since = field(&form, "since", clock::parse_moment)?.unwrap_or(until - DEFAULT_PERIOD);
     let cells = Arc::clone(&console.vitals.desk.gateway.cells);
-    let (mut db, _turn) = console.database().await?;
-    // A year of queries is seconds of work, which must not hold up a thread that answers callers.
-    let runtime = tokio::runtime::Handle::current();
-    let work = tokio::task::spawn_blocking(move || {
-        let (mut tally, mut by_sector) = (accuracy::Tally::default(), sectors::Tally::default());
-        runtime.block_on(each_query(&mut db, since, until, |summary| {
-            by_sector.add(summary.clone());
-            tally.add(summary);
-        }))?;
+    let add = |(all, by_sector): &mut (accuracy::Tally, sectors::Tally), summary: Summary| {
+        by_sector.add(summary.clone());
+        all.add(summary);
+    };
+    let conclude = move |(all, by_sector): (accuracy::Tally, sectors::Tally)| {
         let steps: Vec<u32> = (0..=80).map(|step| 10_f64.powf(f64::from(step) / 20.0).round() as u32).collect();
-        let findings = by_sector
-            .report(since, until, sectors::DEFAULT_MIN_CALLERS, |label| Some(cells.by_label(label)?.sector.area));
-        Ok::<_, Trouble>((tally.report(since, until, &DEFAULT_RADII_M), tally.overall(&steps).within, findings.table()))
-    });
-    let (report, curve, findings) = work.await.map_err(|error| crate::store::StoreError::File(error.into()))??;
+        let sectors = by_sector.report(since, until, sectors::DEFAULT_MIN_CALLERS, |label| cells.by_label(label));
+        (all.report(since, until, &DEFAULT_RADII_M), all.overall(&steps).within, sectors.table(), sectors.shares(20))
+    };
+    let (report, curve, findings, shares) = console.tally((since, until), add, conclude).await?;
 
     let input =
         |name: &str, label: &str| html! { label { (label) input type="date" name=(name) value=[form.get(name)]; } };
@@ -44,7 +40,12 @@ pub(super) async fn page(State(console): State<Arc<Console>>, Query(form): Param
         (layout::table(&report.table()))
         @if report.all.queries > 0 { (plot(&curve)) }
         h2 { "Cells" }
-        @if findings.len() > 1 { (layout::table(&findings)) } @else { p { "No sector's callers are repeatedly found elsewhere, and every ESRD that was asked for is in the table." } }
+        @if findings.len() > 1 { (layout::sector_table(&findings)) } @else { p { "No sector's callers are repeatedly found elsewhere, and every ESRD and cell that was named is in the table." } }
+        @if shares.len() > 1 {
+            h2 { "The circles that hold the fewest of their callers" }
+            p.quiet { "These count callers with a good fix early in the call. Nine in ten should be inside." }
+            (layout::sector_table(&shares))
+        }
     };
     Ok(layout::page(&console.vitals.name, "Reports", Tab::Reports, &content))
 }

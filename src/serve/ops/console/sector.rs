@@ -1,0 +1,96 @@
+//! One sector: the area that it serves, its circle, and where its recent callers were.
+
+use std::sync::Arc;
+
+use axum::Extension;
+use axum::extract::{Query, State};
+use axum::http::StatusCode;
+use maud::{Markup, html};
+
+use super::layout::{self, Page, Tab};
+use super::{Console, Parameters, Trouble, drawing, field};
+use crate::audit::report::accuracy::DEFAULT_PERIOD;
+use crate::audit::report::sectors::{DEFAULT_MIN_CALLERS, Tally};
+use crate::geo::whole_metres;
+use crate::host::clock;
+use crate::model::{Asker, Coverage, Summary, Time, printable};
+
+pub(super) async fn page(
+    State(console): State<Arc<Console>>,
+    Extension(asker): Extension<Asker>,
+    Query(form): Parameters,
+) -> Result<(StatusCode, Page), Trouble> {
+    let name = field(&form, "name", |text| Ok(text.to_owned()))?;
+    let since = field(&form, "since", clock::parse_moment)?.unwrap_or(clock::now() - DEFAULT_PERIOD);
+    let cells = &console.vitals.desk.gateway.cells;
+    let (status, content) = match name.map(|name| (cells.by_label(&name), name)) {
+        Some((Some(coverage), _)) => (StatusCode::OK, describe(&console, asker, &coverage, since).await),
+        Some((None, name)) => {
+            (StatusCode::NOT_FOUND, html! { p { "The cell table has no sector “" (printable(&name, 60)) "”." } })
+        }
+        None => (
+            StatusCode::OK,
+            html! { p { "The cell table has " (cells.count()) " sectors. " a href="/reports" { "The reports" } " name those that need attention." } },
+        ),
+    };
+    let content = html! {
+        h1 { "Sectors" }
+        form action="/sectors" {
+            label { "ESRD or cell identity" input type="search" name="name" value=[form.get("name")]; }
+            label { "Callers from (UTC)" input type="date" name="since" value=[form.get("since")]; }
+            button { "Show" }
+        }
+        (content)
+    };
+    Ok((status, layout::page(&console.vitals.name, "Sectors", Tab::Sectors, &content)))
+}
+
+async fn describe(console: &Console, asker: Asker, coverage: &Coverage, since: Time) -> Markup {
+    let (Coverage { sector, area, circle }, until) = (coverage, clock::now());
+    let (label, wanted, listed) = (sector.name(), Some(sector.name()), coverage.clone());
+    let add = move |tally: &mut Tally, summary: Summary| {
+        if summary.sector == wanted {
+            tally.add(Summary { unlisted: Vec::new(), ..summary });
+        }
+    };
+    let conclude = move |tally: Tally| {
+        let findings = tally.report(since, until, DEFAULT_MIN_CALLERS, |_| Some(listed.clone())).table();
+        (tally.callers(&listed.sector.name()), findings)
+    };
+    // The sector is in memory, so it is drawn even while the database is away.
+    let read = console.tally((since, until), add, conclude).await;
+    let callers = read.as_ref().map_or(&[][..], |(callers, _)| callers);
+    console.audit_view(
+        asker,
+        format!("looked at sector {label}, with the positions of {} callers", callers.len()),
+        None,
+    );
+    let inside = callers.iter().filter(|caller| caller.is_inside(*circle)).count();
+    html! {
+        h2 { "Sector " (label) }
+        div.call {
+            section { (drawing::sector_figure(coverage, callers)) }
+            section {
+                p {
+                    "Its tower is at " (format!("{:.5}, {:.5}", area.origin.latitude, area.origin.longitude)) ". It serves "
+                    @if area.opening < 360.0 { (area.opening) "° around the bearing " (area.azimuth) "°" } @else { "every direction" }
+                    ", out to " (area.outer_m) " m."
+                    @if area.opening > sector.area.opening { " The table gives its beamwidth as " (sector.area.opening) "°." }
+                    @if let Some(cell) = &sector.cell_id { " Its cell is " (cell) "." }
+                    @if let Some(psap) = &sector.psap { " Its PSAP is " (psap) "." }
+                }
+                p {
+                    "Its circle has a radius of " (whole_metres(circle.radius_m)) " m"
+                    @if sector.calibrated.is_some() { ", and is calibrated. By its range it would be " (whole_metres(coverage.by_range().radius_m)) " m." } @else { ", worked out from its range." }
+                }
+                @match &read {
+                    Err(Trouble(_, why)) => p { "No callers are drawn. " (why) },
+                    Ok(_) if callers.is_empty() => p { "No caller has had a good fix early in a call here since " (layout::moment(since)) " UTC." },
+                    Ok(_) => p { b { (inside) " of " (callers.len()) " callers were inside the circle." } " These are the callers since " (layout::moment(since)) " UTC who had a good fix early in the call." },
+                }
+                @for finding in read.iter().flat_map(|(_, findings)| &findings[1..]) { p { b { "Finding: " (finding[1]) ". " } (finding[2]) ". Suggestion: " (finding[3]) "." } }
+                @if let Some(esrd) = sector.esrd { p { a href={ "/calls?esrd=" (esrd) } { "List its calls" } } }
+            }
+        }
+    }
+}
