@@ -25,7 +25,7 @@ fn with_a_call(site: &Site, server: &gmlc::harness::LocationServer) -> (Node, St
 fn only_an_operator_sees_a_call_and_each_look_is_audited() {
     let (site, server) = (Site::new(), upstream(0, script(0, Ok(100.0))));
     let (node, path) = with_a_call(&site, &server);
-    for path in ["/", "/calls", "/reports", &path, &format!("{path}/geojson")] {
+    for path in ["/", "/calls", "/reports", "/sectors", &path, &format!("{path}/geojson")] {
         let statuses = [vec![], vec![basic("ali")], vec![basic("operator")]].map(|login| {
             http(node.ops, &format!("GET {path}"), &login.iter().map(String::as_str).collect::<Vec<_>>(), "").status
         });
@@ -118,6 +118,34 @@ fn reports_count_each_emergency_query_once_and_find_a_turned_sector() {
         "{cells}"
     );
     assert!(page(&a, "/reports").body.contains("azimuth 267"));
+    assert_eq!(report["sector_check"], json!({"fixes": 8, "inside": 0.0}));
+    assert_eq!([&a, &b].map(|node| node.metric("gmlc_sector_checks_total", &["outside"])), [8.0, 0.0]);
+}
+
+#[test]
+fn a_sectors_page_draws_its_callers_and_the_report_names_a_cell_that_the_table_lacks() {
+    let site = Site::new();
+    let node = site.serving("");
+    for (n, metres) in [0.0, 300.0, 2500.0].into_iter().enumerate() {
+        node.tell("POST /v1/calls", json!({"callback": number(n), "esrd": EAST, "cell_id": "001-01-999"}));
+        node.handset(&number(n), CALLER.travel(90.0, metres), 20, "");
+        assert_eq!(node.ask(&number(n)), Ok(20));
+    }
+    let path = format!("/sectors?name={EAST}");
+    eventually("all three are drawn", || page(&node, &path).body.contains("2 of 3 callers were inside"));
+    // The legend has one more of each mark.
+    let body = page(&node, &path).body;
+    assert_eq!([body.matches("class=\"missed\"").count(), body.matches("r=\"2.5\"").count()], [2, 3]);
+    eventually("the look is audited", || node.cli("audit --client operator").contains("the positions of 3 callers"));
+    let unknown = page(&node, "/sectors?name=%3Cb%3Ex");
+    assert!(unknown.status == 404 && unknown.body.contains("no sector “&lt;b&gt;x”"), "{unknown:?}");
+
+    let report: Value = serde_json::from_str(&node.cli("report cells --json")).unwrap();
+    assert_eq!(
+        [&report["missing_cells"][0]["cell_id"], &report["sectors"][0]["inside"]],
+        [&json!("001-01-999"), &json!(2)]
+    );
+    assert!(node.cli("report cells --shares --csv").ends_with(&format!("\n{EAST},3,2,66.7,{SECTOR_M},by range\n")));
 }
 
 #[test]
@@ -151,6 +179,7 @@ fn every_page_renders_in_a_browser_on_a_laptop_and_a_phone() {
         ("/", "All is well"),
         ("/calls", "100 m, network"),
         (&call, "<circle class=\"rejected\""),
+        ("/sectors?name=6135110001", "<circle class=\"delivered\""),
         ("/reports", "<polyline class=\"curve\""),
     ] {
         assert!(browse(path, &["--dump-dom"]).contains(expected), "{path}");

@@ -9,6 +9,7 @@
 )]
 
 mod admin;
+mod calibration;
 mod calls;
 mod console;
 mod core_network;
