@@ -6,7 +6,8 @@ use futures_util::future::{BoxFuture, join_all};
 
 use super::askers::{self, Routing};
 use super::backends;
-use super::judge::{self, Heard};
+use super::history::Heard;
+use super::judge;
 use super::site::{Site, Sites};
 use super::stage::{Measured, Stage};
 use super::world::{CallId, Millis, Weather, mme};
@@ -160,6 +161,8 @@ impl Caller {
                         let heard =
                             Heard { reporter: Reporter::Upstream, site: site.place, at: stage.now(), leg: None };
                         stage.history.lock().hear(id, heard);
+                    } else {
+                        stage.history.lock().released_upstream.push(id);
                     }
                 })
             })

@@ -1,75 +1,15 @@
-//! Holds each answer against the truth. It knows what each node was told, and nothing of what a node made of it.
-
-use std::collections::BTreeMap;
+//! Holds each answer against the truth, and against what the nodes had been told.
 
 use super::backends::Condition;
 use super::faults::Fault;
+use super::history::{History, KEY_REST, LINGER, SAME_MOMENT};
 use super::stage::{Label, Stage};
-use super::world::{CallId, Millis, Weather, World, digits};
+use super::verdict::Verdict;
+use super::world::{CallId, Millis, Weather, World};
 use crate::gateway::CallDetails;
 use crate::gateway::mate::Standby;
-use crate::model::{Digits, Failure, Outcome, Query, Reporter, Token, words};
+use crate::model::{Digits, Failure, Outcome, Query, Reporter};
 use crate::wire::mlp::{Resid, Version};
-
-/// How long a call is found after it is over, how long a key rests, and how soon an origination is a repeat.
-const LINGER: Millis = 60_000;
-const KEY_REST: Millis = 90_000;
-const SAME_MOMENT: Millis = 10_000;
-
-words! {
-    /// What the call centre got. The first six break a rule.
-    Verdict {
-        WrongCaller = "another caller's position or number",
-        KeyWithTwoCallers = "a key with two callers",
-        Late = "an answer after its deadline",
-        TwoFours = "result 4 from both nodes",
-        Leak = "emergency data given to a commercial client",
-        NeedlessSector = "no fix under a single fault, though a node could have had one",
-
-        Right = "a fix of this caller, from this call",
-        NoFix = "the sector or an error, where no fix was to be had or faults came together",
-        FalseRelease = "a live call taken for over, on a stray release or an earlier call's late origination",
-        EarlierUnreported = "the same caller's earlier call: the node had not heard of the redial",
-        EarlierRepeat = "the same caller's earlier call: a redial within 10 s, with no call id",
-        EarlierLateFix = "the same caller's earlier call: its fix came late, or just before the redial",
-        Later = "the same caller's later call: a bid after the hang-up",
-        TwinUnreported = "indistinguishable: two callers with one number, and a node had not been told of one",
-        TwinRepeat = "indistinguishable: one substitute number in one sector within 10 s, with no call id or IMEI",
-        TwinTenDigits = "indistinguishable: a roamer and a subscriber with the same ten digits in one sector",
-        TakenForOver = "indistinguishable: a live call was taken for over, and its number or key then led to another caller",
-        KeyUnrecorded = "indistinguishable: every record of a key was lost with a journal, and it was issued again",
-        KeyPassedOn = "indistinguishable: an upstream server gave its key to a caller of whom the node had not heard",
-    }
-}
-
-impl Verdict {
-    pub fn is_violation(self) -> bool {
-        self <= Self::NeedlessSector
-    }
-}
-
-#[derive(Debug, Default)]
-pub struct Tally {
-    pub queries: u64,
-    /// A query that is sent to both nodes has two.
-    pub answers: u64,
-    counts: BTreeMap<Verdict, u64>,
-}
-
-impl Tally {
-    pub fn count(&self, verdict: Verdict) -> u64 {
-        self.counts.get(&verdict).copied().unwrap_or(0)
-    }
-
-    pub fn violations(&self) -> u64 {
-        self.counts.iter().filter(|(verdict, _)| verdict.is_violation()).map(|(_, count)| count).sum()
-    }
-
-    pub fn add(&mut self, other: &Self) {
-        (self.queries, self.answers) = (self.queries + other.queries, self.answers + other.answers);
-        other.counts.iter().for_each(|(&verdict, count)| *self.counts.entry(verdict).or_default() += count);
-    }
-}
 
 /// How an ALI names the caller.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -99,184 +39,18 @@ pub(super) struct Reply {
     pub(super) call: Option<CallDetails>,
 }
 
-/// An origination that a node took in.
-#[derive(Clone, Copy)]
-pub(super) struct Heard {
-    pub(super) reporter: Reporter,
-    pub(super) site: usize,
-    pub(super) at: Millis,
-    /// The id that the feed was given.
-    pub(super) leg: Option<Token>,
-}
-
-#[derive(Default)]
-pub(super) struct History {
-    heard: BTreeMap<CallId, Vec<Heard>>,
-    /// The core's reports of which sector's MME has a call.
-    mmes: BTreeMap<CallId, Vec<(usize, Heard)>>,
-    /// Each with its site, its start and its end.
-    faults: Vec<(Fault, usize, Millis, Millis)>,
-    /// The last call that each key routed.
-    keys: BTreeMap<Digits, CallId>,
-    /// Both calls of each key that was issued again through no fault of the gateway's, with the reason.
-    reissued: BTreeMap<CallId, Verdict>,
-    /// When each call was last bid for by our key.
-    keyed_bids: BTreeMap<CallId, Millis>,
-    /// When a release that the core sent for a handset was taken in, with the moment at which it was sent.
-    releases: BTreeMap<usize, Vec<(Millis, Millis)>>,
-}
-
 impl History {
-    pub(super) fn hear(&mut self, call: CallId, heard: Heard) {
-        self.heard.entry(call).or_default().push(heard);
-    }
-
-    pub(super) fn hear_of_mme(&mut self, call: CallId, sector: usize, site: usize, at: Millis) {
-        self.mmes.entry(call).or_default().push((sector, Heard { reporter: Reporter::Core, site, at, leg: None }));
-    }
-
-    pub(super) fn hear_release(&mut self, handset: usize, sent: Millis, at: Millis) {
-        self.releases.entry(handset).or_default().push((sent, at));
-    }
-
-    /// `None` if that site has a fault of the kind already.
-    pub(super) fn begin_fault(&mut self, fault: Fault, site: usize, now: Millis) -> Option<usize> {
-        let same_kind = |other: Fault| {
-            (other.is_crash() && fault.is_crash()) || std::mem::discriminant(&other) == std::mem::discriminant(&fault)
-        };
-        let is_up = self.faults.iter().any(|&(other, at, _, end)| at == site && end > now && same_kind(other));
-        (!is_up).then(|| {
-            self.faults.push((fault, site, now, Millis::MAX));
-            self.faults.len() - 1
-        })
-    }
-
-    pub(super) fn end_fault(&mut self, entry: usize, now: Millis) {
-        self.faults[entry].3 = now;
-    }
-
-    /// The upstream server rests its keys for as long as the gateway does.
-    pub(super) fn upstream_key(&mut self, world: &World, call: CallId) -> Digits {
-        let is_free = |key: &Digits| {
-            self.keys.get(key).is_none_or(|&last| world.call(last).ended + KEY_REST < world.call(call).began)
-        };
-        let key = (0..1000).map(|n| digits(6_135_119_000 + n, 10)).find(is_free).unwrap_or(digits(0, 10));
-        self.keys.insert(key, call);
-        key
-    }
-
-    fn faults_between(&self, from: Millis, to: Millis) -> impl Iterator<Item = (Fault, usize)> {
-        self.faults
-            .iter()
-            .filter(move |&&(.., start, end)| start <= to && from <= end.saturating_add(3000))
-            .map(|each| (each.0, each.1))
-    }
-
-    /// Whether a message that one node took in had a way to be at `site` by that time, and to stay there.
-    fn had_reached(&self, heard: &Heard, site: usize, by: Millis) -> bool {
-        let faults: Vec<_> = self.faults_between(heard.at, by).collect();
-        let has = |is: &dyn Fn(Fault, usize) -> bool| faults.iter().any(|&(fault, at)| is(fault, at));
-        let link_failed = has(&|fault, _| {
-            matches!(fault, Fault::Link(_) | Fault::LinkFrom(_) | Fault::SiteCutOff) || fault.is_crash()
-        });
-        let database_failed =
-            has(&|fault, _| matches!(fault, Fault::Database(_) | Fault::DatabaseAt(_) | Fault::SiteCutOff));
-        // What a node hears in its last moments dies with it.
-        let died = self
-            .faults_between(heard.at + 3000, heard.at + 3000)
-            .any(|(fault, at)| fault.is_crash() && at == heard.site);
-        let forgot = has(&|fault, at| {
-            at == site
-                && fault.is_crash()
-                && (fault != Fault::Crash || has(&|each, at| at == site && matches!(each, Fault::Disk(_))))
-        });
-        let by_mate = !(link_failed && database_failed) && heard.at + if link_failed { 500 } else { 0 } < by;
-        heard.at < by && !died && ((heard.site == site && !forgot) || by_mate)
-    }
-
-    /// Whether the node lost its record of a message, and had no sure way to have left one with its mate.
-    fn was_wiped(&self, heard: &Heard, now: Millis) -> bool {
-        let faults = |from, to| self.faults_between(from, to);
-        let wiped = |site| {
-            let disk_failed = faults(heard.at, now).any(|(fault, at)| at == site && matches!(fault, Fault::Disk(_)));
-            faults(heard.at, now)
-                .any(|(fault, at)| at == site && fault.is_crash() && (fault != Fault::Crash || disk_failed))
-        };
-        let mate_missed_it = faults(heard.at, heard.at + 300).any(|(fault, at)| {
-            matches!(fault, Fault::Link(_) | Fault::LinkFrom(_) | Fault::SiteCutOff)
-                || (fault.is_crash() && at != heard.site)
-        });
-        let died_first = faults(heard.at + 300, heard.at + 300).any(|(fault, at)| fault.is_crash() && at == heard.site);
-        let database_failed = died_first
-            || faults(heard.at, now)
-                .any(|(fault, _)| matches!(fault, Fault::Database(_) | Fault::DatabaseAt(_) | Fault::SiteCutOff));
-        wiped(heard.site) && (mate_missed_it || wiped(1 - heard.site)) && database_failed
-    }
-
-    /// Whether something ended the call by that time, though it was up: the release of an earlier bearer or of an
-    /// old MME, or the late origination of an earlier call.
-    fn was_falsely_released(&self, world: &World, id: CallId, by: Millis) -> bool {
-        let call = world.call(id);
-        let mut releases = self.releases.get(&id.0).into_iter().flatten();
-        let mut earlier = self.heard.range(CallId(id.0, 0)..id).flat_map(|(_, heard)| heard);
-        releases.any(|&(sent, at)| sent < call.ended && call.began <= at + 1000 && at <= by + 400)
-            || earlier.any(|heard| (call.began..=by + 400).contains(&heard.at))
-    }
-
-    /// Whether nobody has said that a call is over. The core's release is optional.
-    fn was_left_open(&self, world: &World, id: CallId) -> bool {
-        let (carrier, mut releases) = (&world.carrier, self.releases.get(&id.0).into_iter().flatten());
-        !carrier.feed && !carrier.upstream_reports && !releases.any(|&(sent, _)| sent >= world.call(id).ended)
-    }
-
-    /// Whether a report that gives the caller's number had reached the site.
-    fn knew(&self, world: &World, call: CallId, site: usize, by: Millis) -> bool {
-        let names_number = world.carrier.core_gives_number && world.call(call).sim.imsi.is_some();
-        let core = self.mmes.get(&call).into_iter().flatten().filter(|_| names_number).map(|(_, heard)| heard);
-        // Ten bare digits do not say that a number is a foreign one.
-        let is_clear = |heard: &&Heard| {
-            heard.reporter != Reporter::Upstream || world.call(call).sim.number != world.call(call).ten_digits()
-        };
-        self.heard
-            .get(&call)
-            .into_iter()
-            .flatten()
-            .filter(is_clear)
-            .chain(core)
-            .any(|heard| self.had_reached(heard, site, by))
-    }
-
-    /// Whether every report of this handset's calls is sure to tie them together by its IMEI.
-    fn names_imei(&self, world: &World, call: CallId) -> bool {
-        let carrier = &world.carrier;
-        let (number, imei) = (world.call(call).sim.number, world.call(call).sim.imei);
-        let made_from_imei = carrier.core && number.map(|number| number.last(7)) == imei.map(|imei| imei.last(7));
-        carrier.weather != Weather::OneMishap && (made_from_imei || (carrier.feed && carrier.feed_gives_imei))
-    }
-
-    fn knew_from(&self, reporter: Reporter, call: CallId, site: usize, by: Millis) -> bool {
-        self.heard
-            .get(&call)
-            .into_iter()
-            .flatten()
-            .any(|heard| heard.reporter == reporter && self.had_reached(heard, site, by))
-    }
-
-    /// Whether the feed's originations of the two came so close together that, with no id, one is a repeat.
-    fn look_like_one(&self, world: &World, a: CallId, b: CallId) -> bool {
-        let of = |call| self.heard.get(&call).into_iter().flatten().filter(|heard| heard.leg.is_some());
-        let told_apart = world.carrier.feed_gives_id || (a.0 != b.0 && world.carrier.feed_gives_imei);
-        !told_apart
-            && world.call(a).sector == world.call(b).sector
-            && of(a).any(|ours| of(b).any(|theirs| ours.at.abs_diff(theirs.at) <= SAME_MOMENT + 1000))
-    }
-
     /// Why an answer about the `other` caller is no fault of the gateway's, if it is none.
     fn excuse(&self, world: &World, bid: &Bid, reply: &Reply, other: CallId, measured: Millis) -> Option<Verdict> {
         let (own, theirs) = (world.call(bid.call), world.call(other));
         if bid.way == Way::UpstreamKey && own.ten_digits() != theirs.ten_digits() {
             return (!self.knew_from(Reporter::Upstream, bid.call, reply.site, reply.asked))
                 .then_some(Verdict::KeyPassedOn);
+        }
+        // The same key and the same number, with no release between, are one leg.
+        let is_unreleased = |before: &CallId| before.0 == other.0 && !self.released_upstream.contains(before);
+        if bid.way == Way::UpstreamKey && self.predecessors.get(&bid.call).is_some_and(is_unreleased) {
+            return Some(Verdict::KeyPassedOn);
         }
         if let Some(&reason) = self.reissued.get(&bid.call).filter(|_| bid.way == Way::Key) {
             return Some(reason);
@@ -374,7 +148,9 @@ impl History {
             let theirs = world.call(*other);
             // With no IMEI to go by, the caller's own last call could be anyone's.
             let is_own = *other == bid.call
-                || (other.0 == bid.call.0 && (call.sim.imsi.is_some() || self.names_imei(world, bid.call)));
+                || (other.0 == bid.call.0
+                    && (call.sim.imsi.is_some()
+                        || (self.names_imei(world, bid.call) && !self.was_cut(theirs.began, end))));
             let lingers = if matches!(bid.way, Way::Key | Way::UpstreamKey | Way::Uri) { SAME_MOMENT } else { LINGER };
             // A lost release leaves a call up for good.
             let in_the_way = carrier.weather == Weather::OneMishap
@@ -430,9 +206,14 @@ pub(super) fn emergency(stage: &Stage, bid: &Bid, replies: &[Reply]) {
     let mut verdict = verdicts.get(acted_on).copied().unwrap_or(Verdict::NoFix);
     if verdict == Verdict::NoFix && history.fix_was_possible(world, bid, replies) {
         let taken_for_over = replies.iter().all(|reply| reply.call.is_none_or(|call| call.released));
-        let misled =
-            world.carrier.weather == Weather::OneMishap && history.was_falsely_released(world, bid.call, bid.asked);
-        verdict = if taken_for_over && misled { Verdict::FalseRelease } else { Verdict::NeedlessSector };
+        let may_be_misled =
+            world.carrier.weather == Weather::OneMishap || history.was_cut(world.call(bid.call).began, bid.asked);
+        let misled = may_be_misled && history.was_falsely_released(world, bid.call, bid.asked);
+        verdict = if misled && (taken_for_over || !world.carrier.upstream_backend) {
+            Verdict::FalseRelease
+        } else {
+            Verdict::NeedlessSector
+        };
     }
     let is_four = |reply: &Reply| match reply.outcome {
         Outcome::Failed(failure) => Resid::of(failure, Version::V320) == Resid::UNKNOWN_SUBSCRIBER,

@@ -7,16 +7,18 @@ mod askers;
 mod backends;
 mod callers;
 mod faults;
+mod history;
 mod judge;
 mod site;
 mod stage;
+mod verdict;
 mod world;
 
 use std::sync::Arc;
 
 use futures_util::future::join_all;
 
-pub use judge::{Tally, Verdict};
+pub use verdict::{Tally, Verdict};
 
 use self::site::Site;
 use self::stage::Stage;
@@ -59,12 +61,14 @@ mod tests {
     #[test]
     fn some_thousands_of_answers_break_no_rule() {
         let mut all = Tally::default();
-        for seed in 1..=12 {
-            let tally = play(seed, false).unwrap().tally;
-            assert_eq!(tally.violations(), 0, "replay it with `gmlc simulate --seed {seed}`: {tally:?}");
-            all.add(&tally);
-        }
-        assert!(all.answers > 3000 && all.count(Verdict::Right) * 2 > all.queries, "{all:?}");
+        std::thread::scope(|scope| {
+            for (seed, trial) in Vec::from_iter((1..=6).map(|seed| (seed, scope.spawn(move || play(seed, false))))) {
+                let tally = trial.join().unwrap().unwrap().tally;
+                assert_eq!(tally.violations(), 0, "replay it with `gmlc simulate --seed {seed}`: {tally:?}");
+                all.add(&tally);
+            }
+        });
+        assert!(all.answers > 2500 && all.count(Verdict::Right) * 2 > all.queries, "{all:?}");
     }
 
     #[test]

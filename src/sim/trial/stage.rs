@@ -8,7 +8,8 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::time::{Instant, sleep_until};
 
-use super::judge::{History, Tally};
+use super::history::History;
+use super::verdict::Tally;
 use super::world::{CallId, Millis, World};
 use crate::geo::{Circle, Confidence, Shape};
 use crate::model::{Fix, Source, Time};
