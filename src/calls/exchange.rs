@@ -6,7 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::service::{Calls, State};
-use super::table::{Dating, Table};
+use super::table::{Dating, Held, Table};
+use crate::host::Clock;
 use crate::model::{Fact, Target, Time, Token};
 
 /// Leaves room in the 64 KiB that a request can have.
@@ -94,9 +95,19 @@ impl Calls {
             [(facts, Dating::Steady, false), (restored, Dating::Journal, false), (local, Dating::Steady, true)]
         {
             for fact in facts {
-                let id = fact.id;
+                let (id, at) = (fact.id, fact.at);
                 changed.extend(state.table.insert(fact, dating, local, self.now()).then_some(id));
                 acknowledge(&mut state.table, id);
+                // The mate has come back with a wrong clock, and needs this fact's true date.
+                let knows_better = |held: &&Held| {
+                    dating < Dating::Steady
+                        && held.dating == Dating::Steady
+                        && held.fact.at.ahead_of(at).abs() > Clock::TOLERANCE_MS
+                };
+                if let Some(held) = state.table.held.get(&id).filter(knows_better) {
+                    state.table.unsent.insert(held.serial, id);
+                    self.unsent.notify_one();
+                }
             }
         }
         self.take_up(state, changed);

@@ -11,8 +11,8 @@ use tracing::warn;
 
 use super::service::Calls;
 use super::table::{Change, Dating};
-use crate::host::Health;
 use crate::host::files::{self, Disk};
+use crate::host::{Boot, Health};
 use crate::model::{Fact, Time, Token};
 
 /// The number is the format's version.
@@ -28,6 +28,8 @@ enum Line {
     /// The first. `whole` is false while the node is still without what an earlier journal held.
     Head {
         whole: bool,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        boot: Option<Boot>,
     },
     Fact(Fact),
     Forgotten(Token, Time),
@@ -61,7 +63,7 @@ impl Journal {
             _ if missing(&current) && missing(&earlier) => Some("there is none, as at a first start".to_owned()),
             _ if missing(&current) => earlier.as_ref().err().map(ToString::to_string),
             (Err(error), _) => Some(error.to_string()),
-            (Ok(()), Some(Line::Head { whole: true })) => None,
+            (Ok(()), Some(Line::Head { whole: true, .. })) => None,
             (Ok(()), _) => Some("it is incomplete".to_owned()),
         };
         if let Some(cause) = &fault {
@@ -70,13 +72,18 @@ impl Journal {
         }
         let now = calls.now();
         let written = |line: &Line| if let Line::Fact(fact) = line { fact.at } else { Time::default() };
-        // The clock has been set back since.
-        let back_ms = lines.iter().map(written).max().map_or(0, |latest| now.ahead_of(latest).min(0));
+        let stepped_ms = match (lines.first(), calls.machine.boot()) {
+            (Some(Line::Head { boot: Some(then), .. }), Some(boot)) => boot.stepped_since(then),
+            _ => None,
+        };
+        // After a reboot, only a clock that has been set back shows.
+        let set_back_ms = || lines.iter().map(written).max().map_or(0, |latest| now.ahead_of(latest).min(0));
+        let (by_ms, dating) = stepped_ms.map_or_else(|| (set_back_ms(), Dating::Journal), |ms| (ms, Dating::Steady));
         let mut state = calls.state.lock();
         for line in lines.into_iter().rev() {
             match line {
-                Line::Fact(fact) => drop(calls.restore(&mut state.table, fact.shifted(back_ms), Dating::Journal)),
-                Line::Forgotten(id, at) => state.table.bury(id, at.min(now)),
+                Line::Fact(fact) => drop(calls.restore(&mut state.table, fact.shifted(by_ms), dating)),
+                Line::Forgotten(id, at) => state.table.bury(id, at.shifted(by_ms).min(now)),
                 Line::Head { .. } => {}
             }
         }
@@ -110,7 +117,7 @@ impl Journal {
 
     pub(super) async fn write(&mut self) -> io::Result<()> {
         let step_ms = self.calls.machine.clock.step_ms();
-        let (file, whole, changes, serial) = {
+        let (file, whole, changes, serial, is_dated) = {
             let state = &mut *self.calls.state.lock();
             let (table, whole) = (&mut state.table, state.whole);
             let file = self.file.take().filter(|file| {
@@ -124,9 +131,12 @@ impl Journal {
                 changes = table.forgotten_at.iter().map(|&(id, at)| Change::Forgotten(id, at)).collect();
                 changes.extend(held.into_iter().map(|held| Change::Learned(Arc::clone(&held.fact))));
             }
-            (file, whole, changes, table.serials)
+            let is_dated = file.is_none() && table.held.values().all(|held| held.dating > Dating::Journal);
+            (file, whole, changes, table.serials, is_dated)
         };
-        let (count, head) = (changes.len(), file.is_none().then_some(Line::Head { whole }));
+        // Dates that came from an earlier boot's wall clock must not pass for certain at the next start.
+        let boot = is_dated.then(|| self.calls.machine.boot()).flatten();
+        let (count, head) = (changes.len(), file.is_none().then(|| Line::Head { whole, boot }));
         let content = Box::new(move |out: &mut dyn Write| {
             let line = |change| match change {
                 Change::Learned(fact) => Line::Fact(fact.shifted(step_ms)),

@@ -16,7 +16,7 @@ mod throttle;
 pub mod tls;
 
 pub use health::Health;
-pub use machine::Machine;
+pub use machine::{Boot, Machine};
 pub use metrics::Metrics;
 pub use shift::Shift;
 pub use signal::Signal;

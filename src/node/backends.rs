@@ -5,6 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::Config;
+use crate::calls::News;
 use crate::gateway::{Backend, Gateway, Watched};
 use crate::host::tls::Certificates;
 use crate::host::{Metrics, Shift};
@@ -14,6 +15,8 @@ use crate::network::namf::NamfBackend;
 use crate::network::reports::Receiver;
 use crate::network::slg::SlgBackend;
 use crate::serve::ops::{Dependency, Kind};
+
+type Subscription = tokio::sync::broadcast::Receiver<News>;
 
 pub(super) struct Backends {
     pub(super) watched: Vec<Arc<Watched>>,
@@ -54,18 +57,28 @@ impl Backends {
         })
     }
 
-    pub(super) fn start(self, gateway: &Arc<Gateway>, shift: &Shift) -> Result<Vec<Dependency>> {
+    /// One for each receiver. They are taken before the calls are loaded, as one may have ended while the node was away.
+    pub(super) fn subscribe(&self, gateway: &Gateway) -> Vec<Subscription> {
+        self.receivers.iter().map(|_| gateway.calls.subscribe()).collect()
+    }
+
+    pub(super) fn start(
+        self,
+        gateway: &Arc<Gateway>,
+        news: Vec<Subscription>,
+        shift: &Shift,
+    ) -> Result<Vec<Dependency>> {
         let mut dependencies = Vec::new();
         for backend in self.watched {
             shift.spawn_until_over(backend.keep_watch());
         }
-        for receiver in self.receivers {
+        for (receiver, news) in self.receivers.into_iter().zip(news) {
             dependencies.push(Dependency {
                 kind: Kind::ReportReceiver,
                 name: receiver.name.clone(),
                 health: Arc::clone(&receiver.health),
             });
-            shift.spawn_until_over(receiver.run(Arc::clone(gateway), gateway.calls.subscribe(), shift.clone()));
+            shift.spawn_until_over(receiver.run(Arc::clone(gateway), news, shift.clone()));
         }
         for backend in self.diameter {
             backend.start(gateway, shift)?;

@@ -59,7 +59,7 @@ impl Node {
         let audit = Arc::new(Audit::new(name.clone(), &metrics));
         let share = config.pair.as_ref().map_or(Half::Both, |pair| half(name, &pair.mate_name));
         let backends = Backends::build(config, &certificates, &metrics)?;
-        let machine = Arc::new(Machine::real());
+        let machine = Arc::new(Machine::real().on_this_boot());
         let calls =
             Calls::new(name.clone(), share, config.calls.clone(), config.numbering.clone(), Arc::clone(&machine));
         let calls = Arc::new(calls);
@@ -77,11 +77,12 @@ impl Node {
         };
         let desk = Desk { gateway: Gateway::new(parts, &metrics), clients: Arc::new(Clients::default()) };
 
+        let news = backends.subscribe(&desk.gateway);
         let (workers, audit_writing) = Workers::start(config, &desk, &audit, &certificates).await?;
         // Only now, as a connection that is refused costs an ALI less than one that is left waiting.
         let sockets = Sockets::bind(config, &certificates)?;
         let (front, back) = (Shift::default(), Shift::default());
-        let mut dependencies = backends.start(&desk.gateway, &back)?;
+        let mut dependencies = backends.start(&desk.gateway, news, &back)?;
         dependencies.extend(workers.files());
         let vitals = Arc::new(Vitals {
             name: name.clone(),

@@ -111,3 +111,19 @@ fn a_release_told_to_either_node_is_pushed_once_even_if_the_first_has_died() {
     }
     assert_eq!(triggers(&reports), ["EME_ORG", "EME_REL"].repeat(3));
 }
+
+#[test]
+fn a_release_that_came_while_its_node_was_restarting_is_pushed() {
+    let (site, (url, reports)) = (Site::new(), receiver(0));
+    let push = format!("[[report_to]]\nurl = '{url}'");
+    // The mate has no receiver, so only the first node can push.
+    let [mut a, b] = site.pair([&push, ""]);
+    let call = a.begin_call(NUMBER);
+    eventually("the push is on disk", || {
+        std::fs::read_to_string(a.state_dir.join("calls.2.jsonl")).is_ok_and(|journal| journal.contains("pushed"))
+    });
+    a.stop();
+    b.release(&call);
+    a.start();
+    eventually("the release arrives", || triggers(&reports) == ["EME_ORG", "EME_REL"]);
+}

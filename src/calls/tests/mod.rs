@@ -26,7 +26,11 @@ const WEST: &str = "6135110002";
 const FAR: &str = "6135110009";
 
 fn node_with(name: &str, half: Half, settings: Settings) -> Arc<Calls> {
-    let calls = Calls::new(name.into(), half, settings, Numbering::default(), Arc::new(Machine::real()));
+    node_on(name, half, settings, Machine::real())
+}
+
+fn node_on(name: &str, half: Half, settings: Settings, machine: Machine) -> Arc<Calls> {
+    let calls = Calls::new(name.into(), half, settings, Numbering::default(), Arc::new(machine));
     let pool = KeyPool { psap: "Ottawa".into(), first: key(0), last: key(3), default_key: Some(key(99)) };
     calls.install_pools(&[Arc::new(pool)], &[]);
     calls.meet(Some(Token::default()));

@@ -141,3 +141,32 @@ async fn the_first_releases_record_of_a_call_says_the_same_and_its_echo_adds_not
     a.receive_version_1(b.version_1_knowledge(&by_number(NUMBER, EAST)));
     assert!(!is_live(&a, by_key(told.esrk)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_restart_with_a_clock_two_hours_fast_ends_no_call() {
+    let node = |ahead_ms: i64, boot: &str, uptime: u64| {
+        let clock = crate::host::Clock::new(move || clock::now().shifted(ahead_ms));
+        let machine = Machine::simulated(clock, uptime, Default::default()).booted(boot, Duration::from_secs(uptime));
+        node_on("a", Half::Lower, Settings::default(), machine)
+    };
+    // After a reboot it takes the mate to say so.
+    for boot in ["first", "second"] {
+        let (folder, a, [_, b]) = (tempfile::tempdir().unwrap(), node(0, "first", 50), pair());
+        let mut journal = open(&folder, &a);
+        sync(&a, &b);
+        let key = by_key(begin(&a, feed(who(NUMBER, 0), EAST)).esrk);
+        sync(&a, &b);
+        journal.write().await.unwrap();
+        pass(5, &[&b]).await;
+
+        let a = node(7_200_000, boot, 55);
+        open(&folder, &a);
+        assert_eq!(is_live(&a, key), boot == "first");
+        for (from, to, by_ms) in [(&a, &b, -7_200_000), (&b, &a, 7_200_000)] {
+            let mut parcel = from.next_parcel();
+            parcel.shift(by_ms);
+            to.receive(parcel);
+        }
+        assert!(is_live(&a, key) && is_live(&b, key), "{boot}");
+    }
+}
