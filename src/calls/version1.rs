@@ -159,8 +159,19 @@ impl Record {
         let (cell, serving) = (self.cell.clone().map(|(cell, _)| cell), self.serving.clone().map(|(node, _)| node));
         let from_pool = self.reporters.iter().any(|(reporter, _)| *reporter == Reporter::Feed);
         let is_echo = |handle: &Handle| table.held.contains_key(&handle.id) || table.is_forgotten(handle.id);
+        // A record does not say which reporter gave which handle. Those that we heard ourselves gave ours.
+        let is_ours = |reporter| ours.is_some_and(|call| call.reporters.iter().any(|(ours, _)| *ours == reporter));
+        let has_news = self.reporters.iter().any(|&(reporter, _)| !is_ours(reporter));
+        let is_mixed = self.handles.iter().any(is_echo);
         for handle in self.handles.iter().filter(|handle| !is_echo(handle)) {
-            for &(reporter, at) in &self.reporters {
+            let is_known = is_mixed && ours.is_some_and(|call| call.anchors.contains(&handle.id));
+            for &(reporter, at) in self
+                .reporters
+                .iter()
+                .filter(|(reporter, _)| !(is_mixed && is_ours(*reporter) && (has_news || is_known)))
+            {
+                // Both nodes must agree on whose handle came first, as that node pushes the reports.
+                let at = if is_mixed { at.max(handle.at) } else { at };
                 let account = Account {
                     reporter,
                     identity: self.identity,
