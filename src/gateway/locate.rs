@@ -16,11 +16,11 @@ use super::patience::{Patience, Settings};
 use super::positioning::Positioner;
 use crate::calls::{Alarm, Calls, Found};
 use crate::cells::Cells;
-use crate::geo::Circle;
+use crate::geo::{Circle, Wedge};
 use crate::host::Machine;
 use crate::model::{
-    Asker, Call, Coverage, Digits, Failure, Fix, LocType, Movement, Name, Outcome, Protocol, Quality, Query, Role,
-    Source, Target, Time, Urgency,
+    Asker, Call, Coverage, Digits, Failure, Fix, LocType, Movement, Name, Outcome, Protocol, Quality, Query, Rival,
+    Role, Source, Target, Time, Urgency,
 };
 
 /// A caller who was in a sector this recently is still near it.
@@ -245,9 +245,32 @@ impl Locator {
         let in_sector = |fix: &&Fix| {
             serving.as_ref().is_none_or(|serving| serving.area.metres_from(fix.circle.centre) <= fix.circle.radius_m)
         };
-        let fixes: Vec<Fix> = call.fixes.iter().chain(call.unproven.iter().filter(in_sector)).cloned().collect();
+        let area = serving.as_ref().map(|serving| serving.area);
+        let unrivalled =
+            |fix: &&Fix| call.rivals.iter().all(|(of, rival)| *of != fix.circle || self.rules_out(rival, fix, area));
+        let fixes: Vec<Fix> =
+            call.fixes.iter().chain(call.unproven.iter().filter(in_sector).filter(unrivalled)).cloned().collect();
         let situation = Situation { now, oldest: patience.oldest(now), serving: serving.as_ref(), fixes: &fixes };
         (choose(&situation, &self.rules), coverage)
+    }
+
+    /// Whether a rival is too far away to be confused with the caller who is in `area`, and who may have sent `fix`.
+    fn rules_out(&self, rival: &Rival, fix: &Fix, area: Option<Wedge>) -> bool {
+        let is_clear_of = |area: Wedge, circle: Circle, since: Time| {
+            let travelled = self.rules.travel_speed_mps * fix.arrived.since(since).as_secs_f64();
+            area.metres_from(circle.centre) > circle.radius_m + self.rules.satellite_margin_m.max(NEAR_M) + travelled
+        };
+        area.is_some_and(|area| match rival {
+            Rival::Report(circle) => is_clear_of(area, *circle, fix.arrived),
+            Rival::Call(place, began) => {
+                let theirs = place
+                    .cell
+                    .as_ref()
+                    .and_then(|cell| self.cells.by_cell(cell))
+                    .or_else(|| self.cells.by_esrd(place.sector()?));
+                theirs.is_some_and(|theirs| is_clear_of(theirs.area, fix.circle, *began))
+            }
+        })
     }
 
     fn unlisted(&self, call: &Call, target: &Target) -> Vec<Name> {

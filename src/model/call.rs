@@ -4,6 +4,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::{CellId, Digits, Fix, Identity, Name, Time, words};
+use crate::geo::Circle;
 
 /// 128 random bits, written as 32 hexadecimal digits.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -191,8 +192,19 @@ pub struct Call {
     pub fixes: Vec<Fix>,
     /// Fixes that may be another handset's, and so count only inside the call's sector.
     pub unproven: Vec<Fix>,
+    /// Who else each of those may be from.
+    pub rivals: Vec<(Circle, Rival)>,
     /// Oldest first.
     pub pushes: Vec<Push>,
+}
+
+/// Another handset with the same substitute number.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Rival {
+    /// Its call began in this place at this time.
+    Call(Place, Time),
+    /// It reported itself to be here.
+    Report(Circle),
 }
 
 /// A report that a receiver has been sent.

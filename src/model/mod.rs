@@ -15,7 +15,9 @@ mod sector;
 mod summary;
 mod time;
 
-pub use call::{Call, CoreEvent, Handle, KeyPool, Movement, Place, Push, Reporter, ServingNode, Sighting, Token};
+pub use call::{
+    Call, CoreEvent, Handle, KeyPool, Movement, Place, Push, Reporter, Rival, ServingNode, Sighting, Token,
+};
 pub use cell_id::CellId;
 pub use client::{Class, Client, MAX_CREDENTIAL_CHARS, Password, PasswordUse, Profile};
 pub use coverage::Coverage;

@@ -8,12 +8,15 @@ use super::handsets::{Crowd, Handsets, only, prefer};
 use super::joins::Joined;
 use super::legs::{Leg, SAME_MOMENT, last_use};
 use crate::calls::settings::Settings;
-use crate::model::{Call, Event, Fact, Fix, Handle, Identity, Likeness, Place, Time};
+use crate::model::{Call, Event, Fact, Fix, Handle, Identity, Likeness, Place, Rival, Time};
 
 /// More than one, as the latest may fail the checks.
 const FIXES_PER_SOURCE: usize = 4;
 /// How long a call is taken to have lasted when the first that is heard of it is a rebid.
 const UNKNOWN_START: Duration = Duration::from_secs(30 * 60);
+
+/// A call time in whole seconds, from before the network knew of the call, is no finer than this.
+const ROUNDING_MS: i64 = 2000;
 
 struct Filing<'a, 'r> {
     calls: Vec<Call>,
@@ -194,42 +197,70 @@ impl Filing<'_, '_> {
     /// A report whose call time fits an earlier call of the handset better than the `likely` one is that call's.
     fn by_call_time(&self, report: &Fact, likely: usize) -> usize {
         let Some(stated) = report.fix().and_then(|fix| fix.call_time) else { return likely };
+        // The call's other reports are by the same clock, so they fit even if it is wrong, and better than its start.
         let misfit = |&call: &usize| {
             let call = &self.calls[call];
-            // The call's other reports are by the same clock, so they fit even if it is wrong.
-            let starts = call.fixes.iter().filter_map(|fix| fix.call_time).chain([call.began]);
-            starts.map(|start| start.ahead_of(stated).abs()).min().unwrap_or(i64::MAX)
+            let by_reports =
+                call.fixes.iter().filter_map(|fix| fix.call_time).map(|start| start.ahead_of(stated).abs()).min();
+            by_reports
+                .map_or(call.began.ahead_of(stated).abs(), |apart| if apart <= ROUNDING_MS { 0 } else { i64::MAX })
         };
         let is_earlier = |&call: &usize| self.are_one_handset(&[call, likely]) && misfit(&call) <= CALL_SETUP_MS;
         let earlier = (0..likely).filter(is_earlier).min_by_key(misfit);
-        // A call time in whole seconds, from before the network knew of the call, is no finer than this.
-        earlier.filter(|call| misfit(call) + 2000 < misfit(&likely)).unwrap_or(likely)
+        let is_better =
+            |call: &usize| misfit(call) + ROUNDING_MS < misfit(&likely) || (misfit(call) == 0 && misfit(&likely) > 0);
+        earlier.filter(is_better).unwrap_or(likely)
+    }
+
+    /// A report that fits `calls` only by a substitute number goes to each handset's, with all who could as well have sent
+    /// it. Only the cell table can say whether those are too far away.
+    fn file_by_alias(&mut self, report: &Fact, handset: &Identity, calls: &[usize]) {
+        let (handsets, Some(circle)) = (self.handsets, report.fix().map(|fix| fix.circle)) else { return };
+        for &place in calls {
+            let is_its_own = |&other: &usize| other == place || self.are_one_handset(&[place, other]);
+            let (own, others): (Vec<usize>, Vec<usize>) = calls.iter().partition(|other| is_its_own(other));
+            if self.owner(&own, report.at).map(|owner| self.by_call_time(report, owner)) != Some(place) {
+                continue;
+            }
+            let call = &self.calls[place];
+            let is_anothers = |who: &Identity| {
+                handsets.compare(who, handset) == Likeness::Different
+                    && handsets.compare(who, &call.names[0]) == Likeness::Alias
+            };
+            let reports = self.facts.iter().filter(|fact| fact.at + SAME_MOMENT >= call.began).filter_map(|fact| {
+                match &fact.event {
+                    Event::Reported { identity, fix } if is_anothers(identity) => Some(Rival::Report(fix.circle)),
+                    _ => None,
+                }
+            });
+            let others =
+                others.iter().map(|&other| Rival::Call(self.calls[other].origin.clone(), self.calls[other].began));
+            let rivals: Vec<_> = others.chain(reports).map(|rival| (circle, rival)).collect();
+            // Within one sector there is no telling.
+            if rivals
+                .iter()
+                .all(|(_, rival)| !matches!(rival, Rival::Call(origin, _) if !origin.differs_from(&call.origin)))
+            {
+                self.calls[place].rivals.extend(rivals);
+                take_in(&mut self.calls[place], report, false);
+            }
+        }
     }
 
     fn file_report(&mut self, fact: &Fact, handset: Identity) {
         let (handsets, at) = (self.handsets, fact.at);
         let mut calls = self.alike(&handset, Likeness::Same, at);
-        let proven = !calls.is_empty();
-        if !self.are_one_handset(&calls) {
-            prefer(&mut calls, |&call| handset.imei.is_some() && self.calls[call].identity.imei == handset.imei);
-        } else if !proven && handsets.crowd == Crowd::None {
+        if calls.is_empty() && handsets.crowd == Crowd::None {
             calls = self.alike(&handset, Likeness::Alias, at);
-        }
-        // Another handset that has reported under the same substitute number could as well be the caller.
-        let has_rival = |call: &Call| {
-            let others = self.facts.iter().filter(|other| other.at + SAME_MOMENT >= call.began);
-            others
-                .filter(|other| matches!(other.event, Event::Reported { .. }))
-                .filter_map(|other| other.identity())
-                .any(|other| {
-                    handsets.compare(other, &handset) == Likeness::Different
-                        && handsets.compare(other, &call.names[0]) == Likeness::Alias
-                })
-        };
-        let owner = self.owner(&calls, at).filter(|_| self.are_one_handset(&calls));
-        let owner = owner.map(|owner| self.by_call_time(fact, owner));
-        if let Some(owner) = owner.filter(|&owner| proven || !has_rival(&self.calls[owner])) {
-            take_in(&mut self.calls[owner], fact, proven);
+            self.file_by_alias(fact, &handset, &calls);
+        } else {
+            if !self.are_one_handset(&calls) {
+                prefer(&mut calls, |&call| handset.imei.is_some() && self.calls[call].identity.imei == handset.imei);
+            }
+            let owner = self.owner(&calls, at).filter(|_| self.are_one_handset(&calls));
+            if let Some(owner) = owner.map(|owner| self.by_call_time(fact, owner)) {
+                take_in(&mut self.calls[owner], fact, true);
+            }
         }
         for (stand_in, asked) in &mut self.stand_ins {
             // One that fits a known call may yet be from the call that nobody has reported.

@@ -23,7 +23,20 @@ pub fn by_key(calls: Vec<Call>, target: &Target, now: Time, rules: &Rules) -> Fo
     let given = |call: &Call| {
         call.handles.iter().filter(|handle| handle.esrk.is_some() && handle.esrk == target.esrk).map(|h| h.at).max()
     };
-    let holder = calls.iter().filter(|call| given(call).is_some()).max_by_key(|call| (given(call), call.began));
+    let mut holders: Vec<&Call> = calls.iter().filter(|call| given(call).is_some()).collect();
+    holders.sort_by_key(|call| (given(call), call.began));
+    // A key does not go back to an earlier caller while the next one has it. That is an origination come again.
+    while let [earlier @ .., live, last] = &holders[..] {
+        let is_lasts = |call: &&Call| call.identity == last.identity;
+        let is_repeat = !is_lasts(live)
+            && live.released.is_none()
+            && earlier.iter().any(|call| is_lasts(call) && last.began < rules.settings.gone_at(call));
+        if !is_repeat {
+            break;
+        }
+        holders.pop();
+    }
+    let holder = holders.pop();
     let last_ten = |identity: &Identity| identity.number.map(|number| number.last(10));
     let is_named = |call: &&Call| {
         last_ten(&target.identity).zip(last_ten(&call.identity)).is_none_or(|(asked, own)| asked == own)

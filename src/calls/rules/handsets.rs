@@ -38,7 +38,12 @@ impl<'a> Handsets<'a> {
     /// Adds what other facts about the same handset agree on. So a report that names both a number and an IMEI
     /// ties the leg that is known by the one to the leg that is known by the other.
     pub(super) fn complete(&self, identity: Identity) -> Identity {
-        let same: Vec<_> = self.known.iter().filter(|(other, _)| self.is_same(&identity, other)).collect();
+        // Two handsets can have one IMEI, which then says nothing of either.
+        let is_clone =
+            |other: &Identity| other.imei == identity.imei && self.compare(&identity, other) == Likeness::Different;
+        let is_cloned = identity.imei.is_some() && self.known.iter().any(|(other, _)| is_clone(other));
+        let by = Identity { imei: identity.imei.filter(|_| !is_cloned), ..identity };
+        let same: Vec<_> = self.known.iter().filter(|(other, _)| self.is_same(&by, other)).collect();
         let agreed = |part: &dyn Fn(&Identity) -> Option<Digits>| {
             let mut values = same.iter().filter_map(|(other, _)| part(other));
             values.next().filter(|&first| values.all(|value| value == first))

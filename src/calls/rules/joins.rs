@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::handsets::{Handsets, only, prefer};
 use super::legs::{Leg, SAME_MOMENT};
 use crate::calls::settings::Settings;
-use crate::model::{Identity, Place, Reporter, Time};
+use crate::model::{Identity, Likeness, Place, Reporter, Time};
 
 /// The core reports the bearer and IMS the call, which can follow it by this much.
 const JOIN_WINDOW: Duration = Duration::from_secs(60);
@@ -108,7 +108,19 @@ fn bearers_of<'a>(
     };
     let one_handset = |found: &[&Leg<'_>]| found.iter().all(|each| handsets.is_same(&each.handset, &found[0].handset));
     let during = || bearers.iter().copied().filter(|bearer| overlap(call, bearer));
-    let mut found: Vec<_> = during().filter(|bearer| same(call, bearer)).collect();
+    // Two handsets can have one IMEI. A bearer that fits both is that of the one that began clearly nearer to it.
+    let is_clone = |other: &&Joined<'_>| {
+        other.handset.imei == call.handset.imei
+            && handsets.compare(&other.handset, &call.handset) == Likeness::Different
+    };
+    let clones: Vec<_> = calls.iter().filter(|_| call.handset.imei.is_some()).filter(is_clone).collect();
+    let may_be_anothers = |bearer: &Leg<'_>| {
+        let apart = |call: &Joined<'_>| call.began.apart_from(bearer.began);
+        clones
+            .iter()
+            .any(|other| apart(other) < apart(call) + SAME_MOMENT && overlap(other, bearer) && same(other, bearer))
+    };
+    let mut found: Vec<_> = during().filter(|bearer| same(call, bearer) && !may_be_anothers(bearer)).collect();
     if found.is_empty() {
         found.extend(during().filter(|bearer| alias(call, bearer)));
         let rival = |other: &Joined<'_>| {

@@ -189,3 +189,31 @@ async fn an_earlier_calls_report_keeps_tying_the_legs_of_a_live_call() {
     pass(200, &[&calls]).await;
     assert_eq!(call_of(&calls, by_key(redial.esrk)).map(|call| call.identity), Ok(who(NUMBER, 1)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_bearer_does_not_make_one_handset_of_two_numbers_that_share_an_imei() {
+    let bearer = core(Identity { imsi: "001010000000001".parse().ok(), ..who("", 1) }, "mme");
+    let [first, second] = [NUMBER, "6135550124"].map(|number| feed(who(number, 1), EAST));
+    for order in [[&bearer, &first, &second], [&first, &second, &bearer]] {
+        let calls = alone();
+        let keys: Vec<_> = order
+            .into_iter()
+            .filter_map(|account| begin(&calls, account.clone()).esrk.filter(|_| *account != bearer))
+            .collect();
+        let holders =
+            keys.iter().map(|&key| call_of(&calls, by_key(Some(key))).map(|call| (call.identity, call.released)));
+        assert_eq!(Vec::from_iter(holders), [Ok((first.identity, None)), Ok((second.identity, None))]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_origination_that_comes_again_does_not_take_its_key_from_the_next_caller() {
+    let (calls, first, next) = (alone(), upstream(who(NUMBER, 0), EAST, 50), upstream(who("6135550124", 0), EAST, 50));
+    for (step, account) in
+        [(Step::Origination, &first), (Step::Release, &first), (Step::Origination, &next), (Step::Origination, &first)]
+    {
+        calls.tell(step, account.clone());
+        pass(12, &[&calls]).await;
+    }
+    assert_eq!(call_of(&calls, by_key(Some(key(50)))).map(|call| call.identity), Ok(next.identity));
+}

@@ -211,3 +211,21 @@ async fn a_report_with_the_other_slots_imei_does_not_make_that_slots_last_call_a
     }
     assert_eq!(call_of(&calls, by_number(NUMBER, EAST)).map(|call| call.identity), Ok(slot(2)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_quick_redial_keeps_its_own_reports_whatever_the_handsets_clock() {
+    for (clock_ahead_ms, gap) in [(240_000, 6), (-240_000, 9), (-8000, 8), (-30_000, 30)] {
+        let calls = alone();
+        let dial = |id: &str, radius_m| {
+            let (told, now) =
+                (begin(&calls, with_id(id, feed(who(NUMBER, 0), EAST))), Some(clock::now().shifted(clock_ahead_ms)));
+            calls.report(who(NUMBER, 0), Fix { handset_time: now, call_time: now, ..fix(Source::Handset, radius_m) });
+            told
+        };
+        let first = dial("first", 1.0);
+        pass(gap, &[&calls]).await;
+        calls.delete(first.id);
+        pass(1, &[&calls]).await;
+        assert_eq!(found(&calls, by_key(dial("second", 2.0).esrk)), Ok(vec![2]), "{clock_ahead_ms}");
+    }
+}

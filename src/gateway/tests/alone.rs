@@ -42,8 +42,8 @@ async fn the_first_bid_uses_the_calls_positioning_and_rebids_share_a_new_one() {
     rig.begin(target().identity);
     sleep(ms(400)).await;
     assert_eq!((rig.ask(Initial).await, rig.ask(Initial).await, rig.asked()), ((Ok(40), 600), (Ok(40), 0), 1));
-    rig.plan(1000, Ok(80.0));
-    assert_eq!((tokio::join!(rig.ask(Current), rig.ask(Current)), rig.asked()), (((Ok(80), 1000), (Ok(80), 1000)), 2));
+    rig.plan(1000, Ok(30.0));
+    assert_eq!((tokio::join!(rig.ask(Current), rig.ask(Current)), rig.asked()), (((Ok(30), 1000), (Ok(30), 1000)), 2));
 }
 
 #[tokio::test(start_paused = true)]

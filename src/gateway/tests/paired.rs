@@ -138,12 +138,12 @@ async fn a_node_that_has_confirmed_a_query_answers_it_whatever_it_learns_afterwa
 
 #[tokio::test(start_paused = true)]
 async fn a_node_that_is_cut_off_takes_a_first_bid_about_the_mates_call_for_a_rebid() {
-    let [told, other] = Rig::pair(Watch, [WELL, (1000, Ok(200.0))]).await;
+    let [told, other] = Rig::pair(Watch, [WELL, (1000, Ok(60.0))]).await;
     told.begin(target().identity);
     sleep(ms(4000)).await;
     let to_one = |query: &mut Query| query.sent_to_both = false;
     assert_eq!((other.ask_with(Initial, to_one).await, other.asked()), ((Ok(100), 0), 0));
     other.wire.cut.store(true, Ordering::Relaxed);
     sleep(ms(2000)).await;
-    assert_eq!((other.ask_with(Initial, to_one).await, other.asked()), ((Ok(200), 1000), 1));
+    assert_eq!((other.ask_with(Initial, to_one).await, other.asked()), ((Ok(60), 1000), 1));
 }
