@@ -183,6 +183,12 @@ pub struct Plan {
     pub uncalibrated: usize,
 }
 
+/// Whether the two differ by no more than rounding or a new survey would make them.
+fn aims_alike(old: Wedge, new: Wedge) -> bool {
+    let turn = ((old.azimuth - new.azimuth + 180.0).rem_euclid(360.0) - 180.0).abs();
+    old.origin.metres_to(new.origin) <= 20.0 && turn <= 2.0 && (old.opening < 360.0) == (new.opening < 360.0)
+}
+
 /// A row replaces every stored sector that shares its ESRD or its cell. With `replace`, all others go too.
 pub fn plan(stored: &[Arc<Sector>], sectors: Vec<Sector>, replace: bool) -> Plan {
     let calibrated = || stored.iter().filter(|sector| sector.calibrated.is_some());
@@ -194,8 +200,7 @@ pub fn plan(stored: &[Arc<Sector>], sectors: Vec<Sector>, replace: bool) -> Plan
         if let Some(old) =
             sector.cell_id.as_ref().and_then(|cell| by_cell.get(cell)).or_else(|| by_esrd.get(&sector.esrd?))
         {
-            let aim = |Wedge { origin, azimuth, opening, .. }| (origin, azimuth, opening < 360.0);
-            sector.calibrated = old.calibrated.clone().filter(|_| aim(old.area) == aim(sector.area) && !sector.indoor);
+            sector.calibrated = old.calibrated.clone().filter(|_| aims_alike(old.area, sector.area) && !sector.indoor);
             plan.uncalibrated += usize::from(sector.calibrated.is_none());
         }
         if !stored.is_empty() {

@@ -13,12 +13,43 @@ use crate::model::{Sector, Time, printable};
 
 const MAX_SAMPLES: usize = 10_000_000;
 /// What a cell file and a file of samples have in common.
-const SHARED: [&str; 10] = ["esrd", "latitude", "longitude", "cell_id", "enb_id", "plmn", "mcc", "mnc", "lac", "radio"];
-const OWN: [Field; 2] = [
+const SHARED: [&str; 8] = ["esrd", "cell_id", "enb_id", "plmn", "mcc", "mnc", "lac", "radio"];
+/// A drive test often gives the site's position too, which a cell file's own titles would find.
+const OWN: [Field; 5] = [
     Field {
-        name: "time",
-        aliases: &["timestamp", "datetime", "timeutc", "utc", "epoch", "unixtime", "measuredat", "date"],
+        name: "latitude",
+        aliases: &[
+            "uelatitude",
+            "uelat",
+            "gpslatitude",
+            "gpslat",
+            "handsetlatitude",
+            "devicelatitude",
+            "callerlatitude",
+            "latitude",
+            "lat",
+        ],
     },
+    Field {
+        name: "longitude",
+        aliases: &[
+            "uelongitude",
+            "uelong",
+            "uelon",
+            "gpslongitude",
+            "gpslong",
+            "gpslon",
+            "handsetlongitude",
+            "devicelongitude",
+            "callerlongitude",
+            "longitude",
+            "long",
+            "lon",
+            "lng",
+        ],
+    },
+    Field { name: "time", aliases: &["timestamp", "datetime", "timeutc", "utc", "epoch", "unixtime", "measuredat"] },
+    Field { name: "date", aliases: &["day"] },
     Field { name: "drive", aliases: &["driveid", "route", "trip", "run", "session", "logfile"] },
 ];
 
@@ -79,8 +110,18 @@ fn find_sector(row: &Row<'_>, cells: &Cells) -> Result<Option<Arc<Sector>>, Stri
 
 /// Only its day and the seconds between samples matter, so a time with no zone is taken for UTC.
 fn read_time(row: &Row<'_>) -> Result<Option<Time>, String> {
-    let Some(text) = row.get("time").map(|text| text.trim_start_matches(DATE_MARK)) else { return Ok(None) };
-    let time = match quantity::number(text, Some('.')) {
+    let [date, time] = ["date", "time"].map(|field| row.get(field).map(|text| text.trim_start_matches(DATE_MARK)));
+    let (field, text) = match (date, time) {
+        (Some(date), Some(time))
+            if time.parse::<jiff::civil::Time>().is_ok() && !time.contains('-') && time.contains(':') =>
+        {
+            ("date", format!("{} {time}", date.split([' ', 'T']).next().unwrap_or(date)))
+        }
+        (_, Some(time)) => ("time", time.to_owned()),
+        (Some(date), None) => ("date", date.to_owned()),
+        (None, None) => return Ok(None),
+    };
+    let time = match quantity::number(&text, Some('.')) {
         // Milliseconds and seconds since 1970, from 1985 to 2128. A smaller number counts something else.
         Ok(millis @ 5e11..5e12) => Some(Time::from_millis(millis as i64)),
         Ok(seconds @ 5e8..5e9) => Some(Time::from_millis((seconds * 1000.0) as i64)),
@@ -90,6 +131,10 @@ fn read_time(row: &Row<'_>) -> Result<Option<Time>, String> {
             text.parse().ok().or_else(|| format!("{}Z", text.parse::<jiff::civil::DateTime>().ok()?).parse().ok())
         }
     };
-    let why = "is neither seconds since 1970 nor a date such as 2026-03-01 14:30:00; --column time= leaves it unread";
-    time.map(Some).ok_or_else(|| bad(row, "time", why))
+    let why = || {
+        format!(
+            "is neither seconds since 1970 nor a date such as 2026-03-01 14:30:00; --column {field}= leaves it unread"
+        )
+    };
+    time.map(Some).ok_or_else(|| bad(row, field, &why()))
 }

@@ -73,6 +73,8 @@ pub(super) async fn run(arguments: &Arguments, config: &Config) -> Result<()> {
         None => (from_audit_trail(&mut admin, &cells, arguments.since).await?, "the audit trail".to_owned()),
     };
     note!("Learning from {} in {source}.", counted(samples.count(), "sample"));
+    let doubt = samples.doubt().map_err(anyhow::Error::msg).context("nothing was changed")?;
+    doubt.iter().for_each(|doubt| note!("warning: {doubt}"));
     let calibration = calibrate(&stored.items, &cells, &samples).context("nothing was changed")?;
     let inside = calibration.trial.calibrated.inside;
     let apply = arguments.apply && inside >= POOR[1];
@@ -81,7 +83,7 @@ pub(super) async fn run(arguments: &Arguments, config: &Config) -> Result<()> {
         store(&mut admin, &stored, |sector| calibration.circles.get(&sector.name()).copied(), what).await?;
     }
     print(&calibration, samples.count(), apply, arguments.json)?;
-    let share = format!("the circles hold only {:.0}% of the samples that were kept back", inside * 100.0);
+    let share = format!("the circles hold only {:.1}% of the samples that were kept back", inside * 100.0);
     ensure!(apply == arguments.apply, "{share}, so nothing was changed: gather samples on more days and routes");
     if inside < POOR[0] {
         note!("warning: {share}. Samples from more days and routes would make them safer.");
@@ -157,7 +159,7 @@ fn print(calibration: &Calibration, samples: usize, applied: bool, json: bool) -
     let header = output::header(["Circles", "Inside", "Median radius"]);
     output::table(&[header, row("Today's", &trial.today), row("Calibrated", &trial.calibrated)])?;
     let (verb, next) = if applied {
-        ("now have", "`--clear` undoes this.")
+        ("got", "`--clear` undoes this.")
     } else {
         ("would get", "Nothing was changed: `--apply` stores them.")
     };

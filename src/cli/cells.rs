@@ -29,7 +29,7 @@ pub(super) enum Command {
         #[arg(long, value_name = "METRES", value_parser = clap::value_parser!(u32).range(1..=500_000))]
         default_range: Option<u32>,
     },
-    /// Shrink the sectors' circles to where callers were measured to be
+    /// Fit the sectors' circles to where callers were measured to be
     ///
     /// It reports how many callers today's circles hold and how many calibrated ones would, judged on samples
     /// that it did not learn from. Only --apply changes an answer.

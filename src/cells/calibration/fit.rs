@@ -1,9 +1,11 @@
 //! The method. Every size in it is learned from the samples, so that it carries from one network to another.
 //!
-//! Each sector has a prior: a centre along its azimuth, and a spread that goes with the square root of the spacing of
+//! Each sector has a prior: a centre along its azimuth, and a spread that goes with a power of the spacing of
 //! sites. Its samples pull the centre and the spread away from that. Each sample is then scored against the circle
 //! that its sector would have had without that sample's block, and the radius is the spread times the score that
 //! nine in ten stay within (split conformal prediction).
+
+use std::collections::BTreeMap;
 
 use crate::geo::Wedge;
 
@@ -24,7 +26,10 @@ const LEAST_SECTORS: usize = 20;
 /// Beyond this, and twice the stated range, a sample is taken for a mistake. It still counts as a miss.
 const FURTHEST_M: f64 = 35_000.0;
 const LEAST_RADIUS_M: f64 = 100.0;
+/// Sectors whose spacing, or whose range, is this many times the usual are another kind of place.
+const ANOTHER_KIND: [f64; 2] = [4.0, 2.5];
 
+#[derive(Clone, Copy)]
 pub(super) struct Site<'a> {
     pub(super) area: Wedge,
     pub(super) indoor: bool,
@@ -45,6 +50,10 @@ impl Caller {
 
     pub(super) fn block(&self) -> [i32; 2] {
         self.at.map(|metres| (metres / BLOCK_M).floor() as i32)
+    }
+
+    pub(super) fn is_too_far_for(&self, area: &Wedge) -> bool {
+        self.metres_to([0.0; 2]) > FURTHEST_M.max(2.0 * area.outer_m)
     }
 
     pub(super) fn metres_to(&self, [east, north]: [f64; 2]) -> f64 {
@@ -70,9 +79,10 @@ struct Sums {
     squares: f64,
 }
 
-/// What is expected of the sectors of one kind, in units of the square root of their spacing.
+/// What is expected of the sectors of one kind, in units of their spacing to the `power`.
 #[derive(Clone, Copy, Default)]
 struct Prior {
+    power: f64,
     along: f64,
     spread: f64,
     /// The radius that holds nine in ten, in spreads. `None` if too few sectors of the kind were sampled.
@@ -82,9 +92,39 @@ struct Prior {
 }
 
 /// A circle for each site that can be given one, from the callers that it `may_learn` from. `None` if they are too few.
+///
+/// Nine in ten overall would be no comfort to the few rural sectors among a town's many, so each kind learns by itself.
 pub(super) fn fit(sites: &[Site<'_>], may_learn: impl Fn(&Site<'_>, &Caller) -> bool) -> Option<Vec<Option<Fitted>>> {
-    let callers: Vec<Vec<Caller>> = sites.iter().map(|site| distinct_callers(site, &may_learn)).collect();
+    let mut callers: Vec<Vec<Caller>> = sites.iter().map(|site| distinct_callers(site, &may_learn)).collect();
+    let sizes = |site: &Site<'_>| [site.spacing_m, site.area.outer_m];
     let sampled = || sites.iter().zip(&callers).filter(|(_, callers)| !callers.is_empty());
+    let usual =
+        [0, 1].map(|size| quantile(&mut Vec::from_iter(sampled().map(|(site, _)| (sizes(site)[size], 1.0))), 0.5));
+    let usual = [usual[0]?, usual[1]?];
+    let kind_of = |site| [0, 1].map(|size| (sizes(site)[size] / usual[size]).log(ANOTHER_KIND[size]) as i32);
+    let mut kinds: BTreeMap<[i32; 2], Vec<usize>> = BTreeMap::new();
+    sites.iter().enumerate().for_each(|(place, site)| kinds.entry(kind_of(site)).or_default().push(place));
+
+    let (mut fitted, mut usual_kind) = (Vec::from_iter(sites.iter().map(|_| None)), Vec::new());
+    let mut fit_together = |places: &[usize]| {
+        let alike = Vec::from_iter(places.iter().map(|&place| sites[place]));
+        let theirs = Vec::from_iter(places.iter().map(|&place| std::mem::take(&mut callers[place])));
+        let circles = fit_alike(&alike, &theirs);
+        places.iter().zip(theirs).for_each(|(&place, theirs)| callers[place] = theirs);
+        circles.map(|circles| places.iter().zip(circles).for_each(|(&place, circle)| fitted[place] = circle)).is_some()
+    };
+    for (kind, places) in kinds {
+        // Small cells that are too few to learn by themselves come to no harm among larger ones. Large ones would.
+        if kind == [0, 0] || (!fit_together(&places) && kind.iter().all(|&step| step <= 0)) {
+            usual_kind.extend(places);
+        }
+    }
+    fit_together(&usual_kind);
+    fitted.iter().any(Option::is_some).then_some(fitted)
+}
+
+fn fit_alike(sites: &[Site<'_>], callers: &[Vec<Caller>]) -> Option<Vec<Option<Fitted>>> {
+    let sampled = || sites.iter().zip(callers).filter(|(_, callers)| !callers.is_empty());
     let priors = [false, true].map(|faces| Prior::learn(sampled().filter(|(site, _)| site.faces() == faces)));
     let prior_of = |site: &Site<'_>| &priors[usize::from(site.faces())];
 
@@ -117,12 +157,12 @@ pub(super) fn fit(sites: &[Site<'_>], may_learn: impl Fn(&Site<'_>, &Caller) -> 
         let (centre, spread) = prior.circle(site, sums);
         Some(Fitted { centre, radius_m: (spread * factor).max(LEAST_RADIUS_M).ceil(), sampled: !callers.is_empty() })
     };
-    Some(sites.iter().zip(&callers).map(fitted).collect())
+    Some(sites.iter().zip(callers).map(fitted).collect())
 }
 
 /// In order of block. An indoor cell's callers have no satellites, so those who do say nothing of it.
 fn distinct_callers(site: &Site<'_>, may_learn: impl Fn(&Site<'_>, &Caller) -> bool) -> Vec<Caller> {
-    let is_near = |caller: &Caller| caller.metres_to([0.0; 2]) <= FURTHEST_M.max(2.0 * site.area.outer_m);
+    let is_near = |caller: &Caller| !caller.is_too_far_for(&site.area);
     let mut callers: Vec<Caller> = site
         .callers
         .iter()
@@ -160,13 +200,15 @@ impl Site<'_> {
 
 impl Prior {
     fn learn<'a>(sampled: impl Iterator<Item = (&'a Site<'a>, &'a Vec<Caller>)> + Clone) -> Self {
+        let power = power_of_spacing(sampled.clone());
         let each = |measure: &dyn Fn(&Site<'_>, &Caller) -> f64| -> Vec<Weighted> {
             let mut values = Vec::new();
             for (site, block) in
                 sampled.clone().flat_map(|(site, callers)| blocks(callers).map(move |block| (site, block)))
             {
-                values
-                    .extend(block.iter().map(|caller| (measure(site, caller) / site.spacing_m.sqrt(), weight(block))));
+                values.extend(
+                    block.iter().map(|caller| (measure(site, caller) / site.spacing_m.powf(power), weight(block))),
+                );
             }
             values
         };
@@ -175,11 +217,12 @@ impl Prior {
             f64::from(caller.at[0]) * east + f64::from(caller.at[1]) * north
         };
         let along = quantile(&mut each(&forward), 0.5).unwrap_or(0.0).max(0.0);
-        let mut distances = each(&|site, caller| caller.metres_to(site.ahead(along * site.spacing_m.sqrt())));
-        let spread = quantile(&mut distances, 0.5).unwrap_or(0.0).max(0.1);
+        let mut distances = each(&|site, caller| caller.metres_to(site.ahead(along * site.spacing_m.powf(power))));
+        let spread = quantile(&mut distances, 0.5).unwrap_or(0.0).max(0.001);
         let reach = quantile(&mut distances, 0.9).filter(|_| sampled.clone().count() >= LEAST_SECTORS);
         let largest = |size: fn(&Site<'_>) -> f64| sampled.clone().map(|(site, _)| size(site)).fold(0.0, f64::max);
         Self {
+            power,
             along,
             spread,
             reach: reach.map(|reach| reach / spread),
@@ -189,7 +232,7 @@ impl Prior {
 
     /// The centre and the spread of a sector whose places add up to `sums`.
     fn circle(&self, site: &Site<'_>, sums: Sums) -> ([f64; 2], f64) {
-        let (unit, [for_centre, for_spread]) = (site.spacing_m.sqrt(), PRIOR_PLACES);
+        let (unit, [for_centre, for_spread]) = (site.spacing_m.powf(self.power), PRIOR_PLACES);
         let expected = site.ahead(self.along * unit);
         let centre = [0, 1].map(|axis| (sums.at[axis] + for_centre * expected[axis]) / (sums.places + for_centre));
         let dot = |a: [f64; 2], b: [f64; 2]| a[0] * b[0] + a[1] * b[1];
@@ -199,6 +242,20 @@ impl Prior {
         let squares = scatter + for_centre * dot(moved, moved) + for_spread * (self.spread * unit).powi(2);
         (centre, (squares / (sums.places + for_spread)).sqrt())
     }
+}
+
+/// How callers' distance grows with the spacing of sites, by least squares on the logarithms. Sites that are close
+/// together say little of it, so it is kept between the square root and proportion.
+fn power_of_spacing<'a>(sampled: impl Iterator<Item = (&'a Site<'a>, &'a Vec<Caller>)>) -> f64 {
+    let point = |(site, callers): (&Site<'_>, &Vec<Caller>)| {
+        let sums = Sums::of(callers);
+        [site.spacing_m, (sums.squares / sums.places).sqrt().max(1.0)].map(f64::ln)
+    };
+    let points: Vec<[f64; 2]> = sampled.map(point).collect();
+    let mean = [0, 1].map(|axis| points.iter().map(|point| point[axis]).sum::<f64>() / points.len() as f64);
+    let moment =
+        |axis: usize| points.iter().map(|point| (point[0] - mean[0]) * (point[axis] - mean[axis])).sum::<f64>();
+    if points.len() < LEAST_SECTORS || moment(0) < 1.0 { 0.5 } else { (moment(1) / moment(0)).clamp(0.5, 1.0) }
 }
 
 impl Sums {

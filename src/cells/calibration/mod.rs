@@ -16,6 +16,7 @@ use crate::geo::{Circle, Point};
 use crate::model::{Name, Sector, Time, words};
 
 const DAY_MS: i64 = 86_400_000;
+const ON_TOWER_M: f64 = 15.0;
 
 /// One place at which a sector served somebody.
 pub struct Sample {
@@ -37,7 +38,7 @@ words! {
     /// Which samples are kept back, to judge by.
     Split {
         Days = "later days",
-        Drives = "other drives",
+        Drives = "other drives or callers",
         Places = "other places",
     }
 }
@@ -93,6 +94,32 @@ impl Samples {
 
     pub fn count(&self) -> usize {
         self.count
+    }
+
+    /// What is amiss with the samples' positions. The error is something that leaves nothing to learn from.
+    pub fn doubt(&self) -> Result<Option<String>, String> {
+        let count = |holds: &dyn Fn(&Sector, &Caller) -> bool| -> usize {
+            self.by_sector
+                .iter()
+                .map(|(sector, callers)| callers.iter().filter(|caller| holds(sector, caller)).count())
+                .sum()
+        };
+        let (all, on_towers) = (self.count, count(&|_, caller| caller.metres_to([0.0; 2]) < ON_TOWER_M));
+        if on_towers * 4 > all {
+            return Err(format!(
+                "{on_towers} of the {all} samples are at their own tower, so these are the sites' positions and not the \
+                 handsets': name the right columns with --column latitude=TITLE and --column longitude=TITLE"
+            ));
+        }
+        let far = count(&|sector, caller| caller.is_too_far_for(&sector.area));
+        let doubt = format!(
+            "{far} of the {all} samples are over 35 km from their tower: are latitude and longitude swapped, or has a sign been lost?"
+        );
+        if far * 2 > all {
+            Err(doubt)
+        } else {
+            Ok((far > 0).then(|| doubt + " Nothing is learned from them, and they count as misses."))
+        }
     }
 
     fn all(&self) -> impl Iterator<Item = &Caller> {

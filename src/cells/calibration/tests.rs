@@ -116,3 +116,53 @@ fn the_spacing_is_that_of_other_sites() {
     assert_eq!([spacings[0], spacings[3 * 27]].map(|metres| (metres / 10.0).round()), [91.0, 80.0]);
     assert_eq!(spacing::of_sites(&towers[..3]), [35_000.0; 3]);
 }
+
+#[test]
+fn a_towns_samples_do_not_shrink_the_countrys_sectors() {
+    let (mut random, town) = (StdRng::seed_from_u64(5), town(120.0));
+    let enlarge = |(n, sector): (usize, &Arc<Sector>)| {
+        let (east, north) = TOWN.project(sector.area.origin);
+        let area =
+            Wedge { origin: TOWN.offset(east * 12.0 + 30_000.0, north * 12.0), outer_m: 20_000.0, ..sector.area };
+        Arc::new(Sector { esrd: format!("613512{n:04}").parse().ok(), area, ..(**sector).clone() })
+    };
+    let country: Vec<_> = town.iter().take(96).enumerate().map(enlarge).collect();
+    let far_caller = |sector: &Sector, random: &mut StdRng| {
+        let (bearing, metres) = sector.area.origin.course_to(caller(sector, random));
+        sector.area.origin.travel(bearing, metres * 12.0)
+    };
+    for (sampled, shrunk) in [(12, false), (96, true)] {
+        let mut samples = drive(&town, 30, &mut random);
+        for sector in &country[..sampled] {
+            samples.add(sector, Sample { place: far_caller(sector, &mut random), time: None, drive: None });
+        }
+        let circles = run(&[&town[..], &country].concat(), &samples).unwrap().circles;
+        let tries = country.iter().filter_map(|sector| Some([(sector, *circles.get(&sector.name())?); 50])).flatten();
+        let held: Vec<bool> = tries
+            .map(|(sector, circle)| circle.centre.metres_to(far_caller(sector, &mut random)) <= circle.radius_m)
+            .collect();
+        let inside = held.iter().filter(|&&inside| inside).count();
+        assert!(held.is_empty() != shrunk && inside * 100 >= held.len() * 85, "{inside} of {}", held.len());
+    }
+}
+
+#[test]
+fn samples_at_the_towers_or_across_the_world_are_named_as_such() {
+    let table = town(120.0);
+    let doubt = |place: &dyn Fn(usize, Point) -> Point| {
+        let mut samples = Samples::default();
+        for (n, sector) in table.iter().enumerate() {
+            samples.add(sector, Sample { place: place(n, sector.area.origin), time: None, drive: None });
+        }
+        samples.doubt()
+    };
+    let signless = |every| {
+        move |n: usize, tower: Point| Point {
+            longitude: if n.is_multiple_of(every) { 75.7 } else { tower.longitude + 0.004 },
+            ..tower
+        }
+    };
+    assert!(doubt(&|_, tower| tower).unwrap_err().contains("at their own tower"));
+    assert!(doubt(&signless(1)).unwrap_err().contains("has a sign been lost"));
+    assert!(doubt(&signless(8)).unwrap().unwrap().starts_with("24 of the 192"));
+}

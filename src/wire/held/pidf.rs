@@ -85,7 +85,11 @@ impl Presence<'_> {
             );
             put!(out, "<gs:radius {METRES}>{}</gs:radius></gs:Circle>", whole_metres(radius_m));
         }
-        let pdf = if matches!(self.fix.shape, crate::geo::Shape::Circle(_)) { "normal" } else { "unknown" };
+        let pdf = if self.fix.is_measured() && matches!(self.fix.shape, crate::geo::Shape::Circle(_)) {
+            "normal"
+        } else {
+            "unknown"
+        };
         put!(out, r#"<con:confidence pdf="{pdf}">90</con:confidence>"#);
         if let Some(floor) = self.fix.floor.as_ref().filter(|_| self.with_floor) {
             put!(out, "<civicAddress {CIVIC}><FLR>{}</FLR></civicAddress>", Escaped(floor));
