@@ -34,6 +34,9 @@ pub struct Suspect {
 pub enum Suggestion {
     Azimuth(f64),
     RangeM(f64),
+    /// It serves every direction.
+    Beamwidth(f64),
+    AzimuthAndRangeM(f64, f64),
     /// Of the tower.
     Position(Point),
 }
@@ -65,11 +68,22 @@ pub(super) fn suspect(sector: &Name, area: Wedge, callers: &[Evidence], min_call
 
     let tried = |suggestion, area| (suggestion, misses(area, &callers).len());
     let turned = tried(Suggestion::Azimuth(azimuth), Wedge { azimuth, ..area });
-    let longer = (range <= LONGEST_RANGE_M).then(|| tried(Suggestion::RangeM(range), Wedge { outer_m: range, ..area }));
+    let (outer_m, is_possible) = (range, range <= LONGEST_RANGE_M);
+    let longer = is_possible.then(|| tried(Suggestion::RangeM(range), Wedge { outer_m, ..area }));
+    let wider = tried(Suggestion::Beamwidth(360.0), Wedge { opening: 360.0, ..area });
     let moved = tried(Suggestion::Position(tower), Wedge { origin: tower, ..area });
+    let both = (is_possible && range > area.outer_m)
+        .then(|| tried(Suggestion::AzimuthAndRangeM(azimuth, range), Wedge { azimuth, outer_m, ..area }));
     let simple = longer.filter(|longer| longer.1 + callers.len() / 10 < turned.1).unwrap_or(turned);
-    // Moving the tower fits any cluster of callers, such as those on one far road, so it is the last resort.
-    let (suggestion, elsewhere_after) = if is_many(simple.1) && moved.1 < simple.1 { moved } else { simple };
+    // Moving the tower fits any cluster of callers, such as those on one far road, so it must fit well, and comes late.
+    let fits_well = |left: usize| !is_many(2 * left);
+    let remedies =
+        [Some(simple), Some(wider), Some(moved).filter(|moved| fits_well(moved.1)), both].into_iter().flatten();
+    let good = remedies
+        .clone()
+        .enumerate()
+        .find(|&(place, (_, left))| fits_well(left) || (place == 0 && !is_many(left) && !fits_well(wider.1)));
+    let (suggestion, elsewhere_after) = good.map(|(_, remedy)| remedy).or(remedies.min_by_key(|&(_, left)| left))?;
     let is_all_far = matches!(suggestion, Suggestion::RangeM(_)) && percentile(&distances, 0.1)? > 2.0 * area.outer_m;
     Some(Suspect {
         sector: sector.clone(),

@@ -146,6 +146,8 @@ impl Report {
             let suggestion = match each.suggestion {
                 Suggestion::Azimuth(degrees) => format!("azimuth {degrees}"),
                 Suggestion::RangeM(metres) => format!("range {metres} m"),
+                Suggestion::Beamwidth(degrees) => format!("beamwidth {degrees}"),
+                Suggestion::AzimuthAndRangeM(degrees, metres) => format!("azimuth {degrees} and range {metres} m"),
                 Suggestion::Position(tower) => format!("tower at {}", place(tower)),
             };
             let doubt =
@@ -213,12 +215,12 @@ mod tests {
         opening: 120.0,
     };
 
-    /// Forty queries from `callers` callers spread evenly over `real`, a third of a circle.
+    /// Forty queries from `callers` callers spread evenly over `real`.
     fn report(label: &str, real: Wedge, callers: u32) -> Report {
         let mut tally = Tally::default();
         for n in 0..40_u32 {
             let at = real.origin.travel(
-                real.azimuth - 57.0 + f64::from(n * 17 % 40) * 2.9,
+                real.azimuth + real.opening * (f64::from(n * 17 % 40) - 19.5) / 41.0,
                 real.outer_m * (f64::from(n + 1) / 40.0).sqrt(),
             );
             let evidence =
@@ -243,6 +245,12 @@ mod tests {
         assert_eq!(suggestion(TABLE), None);
         assert!(matches!(suggestion(Wedge { azimuth: 210.0, ..TABLE }), Some(Suggestion::Azimuth(200.0..220.0))));
         assert!(matches!(suggestion(Wedge { outer_m: 6000.0, ..TABLE }), Some(Suggestion::RangeM(5500.0..6100.0))));
+        assert_eq!(suggestion(Wedge { opening: 360.0, ..TABLE }), Some(Suggestion::Beamwidth(360.0)));
+        let twice_wrong = suggestion(Wedge { azimuth: 210.0, outer_m: 6000.0, ..TABLE });
+        assert!(
+            matches!(twice_wrong, Some(Suggestion::AzimuthAndRangeM(195.0..225.0, 5500.0..6100.0))),
+            "{twice_wrong:?}"
+        );
         let tower = TABLE.origin.travel(0.0, 9000.0);
         assert!(
             matches!(suggestion(Wedge { origin: tower, ..TABLE }), Some(Suggestion::Position(found)) if found.metres_to(tower) < 200.0)
