@@ -148,6 +148,9 @@ fn fit_alike(sites: &[Site<'_>], callers: &[Vec<Caller>]) -> Option<Vec<Option<F
 
     let fitted = |(site, callers): (&Site<'_>, &Vec<Caller>)| {
         let (prior, sums) = (prior_of(site), Sums::of(callers));
+        // Where sectors have one place each, only the prior has been tried, so it stands.
+        let sums =
+            if sums.pool() == 1 && factors[1].is_none() && factors[0].is_some() { Sums::default() } else { sums };
         let is_alike = !site.indoor && site.spacing_m <= prior.limits.0 && site.area.outer_m <= prior.limits.1;
         let factor = if callers.is_empty() {
             prior.reach.filter(|_| is_alike)?
