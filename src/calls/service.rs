@@ -40,7 +40,7 @@ pub enum Filed {
     WithCall,
     /// Kept for a query, or for a call that is about to be reported.
     Kept,
-    /// Two callers match.
+    /// Two callers match. It is used only if their sectors are far apart.
     Ambiguous,
 }
 
@@ -217,6 +217,7 @@ impl Calls {
             matches!(likeness, Likeness::Same | Likeness::Alias)
         };
         match current.clone().rfind(holds) {
+            Some(call) if call.rivals.iter().any(|(of, _)| *of == circle) => Filed::Ambiguous,
             Some(call) => {
                 self.keep_alive(state, call);
                 Filed::WithCall

@@ -8,12 +8,15 @@ async fn callers_who_share_a_substitute_number_never_share_a_position() {
     let calls = alone();
     begin(&calls, feed(who(SUBSTITUTE, 1), EAST));
     begin(&calls, feed(who(SUBSTITUTE, 2), WEST));
-    let filed = [1, 2, 0].map(|imei| report(&calls, who(SUBSTITUTE, imei), 10.0 + f64::from(imei)));
-    assert_eq!(filed, [Filed::WithCall, Filed::WithCall, Filed::Ambiguous]);
+    let filed = [1, 2].map(|imei| report(&calls, who(SUBSTITUTE, imei), 10.0 + f64::from(imei)));
+    assert_eq!(filed, [Filed::WithCall; 2]);
     assert_eq!(
         [EAST, WEST, FAR, ""].map(|esrd| found(&calls, by_number(SUBSTITUTE, esrd))),
         [Ok(vec![11]), Ok(vec![12]), Err("nothing"), Err("ambiguous")]
     );
+    assert_eq!(report(&calls, who(SUBSTITUTE, 0), 10.0), Filed::Ambiguous);
+    let east = call_of(&calls, by_number(SUBSTITUTE, EAST)).unwrap();
+    assert_eq!((east.fixes.len(), east.rivals.len()), (1, 1));
     calls.delete(begin(&calls, feed(who(SUBSTITUTE, 3), EAST)).id);
     assert_eq!(found(&calls, by_number(SUBSTITUTE, EAST)), Err("ambiguous"));
 }
