@@ -177,13 +177,16 @@ impl Calls {
             Some(Ok(esrk)) => {
                 let keyed = self.record(state, self.fact(Event::Keyed { handle: id, esrk }), false);
                 (told.esrk, told.call) = (Some(esrk), keyed.calls.into_iter().rfind(is_this));
+                // The audit trail records the call with its key.
+                for (news, call) in news.iter_mut().filter(|news| is_this(&news.call)).zip(&told.call) {
+                    news.call = Arc::new(call.clone());
+                }
             }
             Some(Err(default_key)) => (told.esrk, told.pool_exhausted) = (default_key, true),
             None => {}
         }
         told.call.iter().for_each(|call| self.keep_alive(state, call));
-        told.news.append(&mut news);
-        told
+        Told { news, ..told }
     }
 
     /// Takes in the feed's release of the leg `id`, and gives the calls that it ended.
