@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Db, Insert, QUICK, Result, within};
+use sqlx::Row;
+
+use super::{Db, Insert, QUICK, Result};
 use crate::model::Time;
 
 #[derive(Debug, Clone)]
@@ -38,25 +40,25 @@ const READ_LIMIT: Duration = Duration::from_secs(15);
 
 impl CallRows for Db {
     async fn clock(&mut self) -> Result<Option<Time>> {
-        if self.sqlite {
+        if self.is_sqlite() {
             return Ok(None);
         }
-        let query = sqlx::query_scalar("SELECT (extract(epoch FROM clock_timestamp()) * 1000)::BIGINT");
-        Ok(Some(Time::from_millis(within(QUICK, query.fetch_one(&mut self.connection)).await?)))
+        let query = sqlx::query("SELECT (extract(epoch FROM clock_timestamp()) * 1000)::BIGINT");
+        Ok(self.number(QUICK, query).await?.map(Time::from_millis))
     }
 
     async fn read_calls(&mut self, node: &str, others: bool, sequence: i64) -> Result<Vec<CallRow>> {
-        let query = sqlx::query_as(if others {
+        let query = sqlx::query(if others {
             "SELECT name, sequence, expires, body FROM live_call WHERE sequence > $1 AND node <> $2 ORDER BY sequence"
         } else {
             "SELECT name, sequence, expires, body FROM live_call WHERE sequence > $1 AND node = $2 ORDER BY sequence"
         });
         let limit = if sequence == 0 { READ_LIMIT } else { QUICK };
-        let rows: Vec<(String, i64, i64, String)> =
-            within(limit, query.bind(sequence).bind(node).fetch_all(&mut self.connection)).await?;
-        let row =
-            |(name, sequence, expires, body)| CallRow { name, sequence, expires: Time::from_millis(expires), body };
-        Ok(rows.into_iter().map(row).collect())
+        let read = |row: &sqlx::any::AnyRow| {
+            let expires = Time::from_millis(row.try_get(2)?);
+            Ok(CallRow { name: row.try_get(0)?, sequence: row.try_get(1)?, expires, body: row.try_get(3)? })
+        };
+        self.rows(limit, query.bind(sequence).bind(node)).await?.iter().map(read).collect()
     }
 
     async fn write_calls(&mut self, node: &str, rows: &[CallRow]) -> Result<()> {
@@ -69,12 +71,12 @@ impl CallRows for Db {
             Ok(values.bind(node).bind(name.as_str()).bind(*sequence).bind(expires.millis()).bind(body.as_str()))
         })
         .await
+        .map(drop)
     }
 }
 
 impl Db {
     pub async fn forget_calls(&mut self, now: Time) -> Result<()> {
-        let delete = sqlx::query("DELETE FROM live_call WHERE expires < $1").bind(now.millis());
-        within(READ_LIMIT, delete.execute(&mut self.connection)).await.map(drop)
+        self.run(READ_LIMIT, format!("DELETE FROM live_call WHERE expires < {}", now.millis())).await
     }
 }

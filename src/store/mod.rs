@@ -1,32 +1,45 @@
 //! The database, on SQLite or PostgreSQL. Nothing on the request path waits for it.
 //!
-//! There is no pool. Each worker owns one connection and drops it at the first error or timeout,
+//! There is no pool. Each worker owns one connection and drops it at the first sign of trouble,
 //! because a connection to a frozen or vanished server can never be trusted again.
 
+mod address;
 mod audit;
 mod catalog;
+mod installation;
 mod live_calls;
 mod nodes;
+mod session;
+mod snapshot;
+mod table;
 
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use sqlx::any::{AnyArguments, AnyConnectOptions};
+use sqlx::any::{AnyArguments, AnyConnectOptions, AnyRow};
 use sqlx::migrate::Migrator;
-use sqlx::postgres::PgConnectOptions;
 use sqlx::sqlite::SqliteConnectOptions;
-use sqlx::{AnyConnection, AssertSqlSafe, ConnectOptions, Executor};
+use sqlx::{AnyConnection, AssertSqlSafe, ConnectOptions, Executor, Row};
 
-pub use audit::{AuditFilter, AuditRow};
-pub use catalog::{Change, Listed, Listing};
+pub use audit::{AuditFilter, AuditKey, AuditRow};
+pub use catalog::{Change, Listing};
+pub use installation::Installation;
 pub use live_calls::{CallRow, CallRows};
 pub use nodes::NodeRow;
+pub use session::{Purpose, Session};
+pub use snapshot::Snapshot;
+pub use table::{Digest, Listed, Table};
 
+use self::address::{Address, Server};
 use crate::host::files;
 
 /// For one statement that touches few rows.
 const QUICK: Duration = Duration::from_secs(3);
+/// For one that writes a few hundred. No more, so that an import whose host vanishes soon lets go of its lock.
+const BATCH: Duration = Duration::from_secs(10);
 /// For one that may touch very many.
 const SLOW: Duration = Duration::from_secs(120);
 
@@ -42,6 +55,16 @@ pub enum StoreError {
     Json(#[from] serde_json::Error),
     #[error("the database did not answer within {} s", .0.as_secs())]
     Timeout(Duration),
+    #[error("the database did not finish a statement within {} s: look for a lock, or for overload", .0.as_secs())]
+    Cancelled(Duration),
+    #[error(
+        "it belongs to another installation, so this node neither reads nor writes it. Check database.url. If it is \
+         the right database after all, run `gmlc database refill --force` on this host"
+    )]
+    Foreign,
+    /// It answers, and cannot be used as it is.
+    #[error("{0}")]
+    Unfit(String),
     #[error("someone else made a change at the same moment: run the command again")]
     Conflict,
     #[error("database.url: {0}")]
@@ -50,46 +73,65 @@ pub enum StoreError {
 
 pub type Result<T> = std::result::Result<T, StoreError>;
 
+impl StoreError {
+    /// Whether the database objects to the values of a statement, so that it would take others.
+    fn is_about_the_data(&self) -> bool {
+        let Self::Sql(sqlx::Error::Database(error)) = self else { return false };
+        let code = error.code().unwrap_or_default();
+        match code.len() {
+            // PostgreSQL: bad data, a constraint, a size limit or a trigger.
+            5 => ["22", "23", "54", "P0"].iter().any(|class| code.starts_with(class)),
+            // SQLite: too big, a constraint or a wrong type.
+            _ => code.parse().is_ok_and(|code: u32| (18..=20).contains(&(code & 0xFF))),
+        }
+    }
+}
+
 /// Where the database is.
 #[derive(Clone)]
 pub struct Store {
-    options: AnyConnectOptions,
+    address: Arc<Address>,
+    /// The server that last took a connection, which is tried first.
+    preferred: Arc<AtomicUsize>,
     /// For SQLite.
     file: Option<PathBuf>,
-    /// Without the password.
-    label: String,
 }
 
 impl Store {
     pub fn embedded(file: &Path) -> Result<Self> {
         let file = std::path::absolute(file)?;
-        let url = SqliteConnectOptions::new().filename(&file).to_url_lossy();
-        Ok(Self { options: AnyConnectOptions::from_url(&url)?, label: file.display().to_string(), file: Some(file) })
+        let (url, label) = (SqliteConnectOptions::new().filename(&file).to_url_lossy(), file.display().to_string());
+        let servers = vec![Server { options: AnyConnectOptions::from_url(&url)?, name: label.clone() }];
+        let address = Address { servers, must_write: false, label, ignored: Vec::new() };
+        Ok(Self { address: Arc::new(address), preferred: Arc::default(), file: Some(file) })
     }
 
     pub fn at(url: &str) -> Result<Self> {
-        let bad = |error: sqlx::Error| StoreError::Url(error.to_string());
         match url.split(':').next() {
             Some("sqlite") if url.contains("memory") && !url.contains('/') => {
                 Err(StoreError::Url("the database must be a file, as commands and nodes share it".to_owned()))
             }
-            Some("sqlite") => Self::embedded(SqliteConnectOptions::from_str(url).map_err(bad)?.get_filename()),
+            Some("sqlite") => {
+                let options =
+                    SqliteConnectOptions::from_str(url).map_err(|error| StoreError::Url(error.to_string()))?;
+                Self::embedded(options.get_filename())
+            }
             Some("postgres" | "postgresql") => {
-                let parts = PgConnectOptions::from_str(url).map_err(bad)?;
-                let label = format!(
-                    "postgres://{}:{}/{}",
-                    parts.get_host(),
-                    parts.get_port(),
-                    parts.get_database().unwrap_or("")
-                );
-                Ok(Self { options: AnyConnectOptions::from_str(url).map_err(bad)?, file: None, label })
+                let address = Arc::new(address::read(url).map_err(StoreError::Url)?);
+                Ok(Self { address, preferred: Arc::default(), file: None })
             }
             _ => Err(StoreError::Url("expected sqlite:///path/gmlc.db or postgres://user@host:5432/gmlc".to_owned())),
         }
     }
 
+    /// Without the password.
     pub fn label(&self) -> &str {
-        &self.label
+        &self.address.label
+    }
+
+    /// The parameters of the URL that have no effect.
+    pub fn ignored_parameters(&self) -> &[String] {
+        &self.address.ignored
     }
 
     /// Whether connecting would make an SQLite file.
@@ -99,31 +141,54 @@ impl Store {
 
     /// Connects, creating or migrating the schema if it is behind this release.
     pub async fn connect(&self) -> Result<Db> {
+        self.connect_for(Purpose::Command).await
+    }
+
+    pub async fn connect_for(&self, purpose: Purpose<'_>) -> Result<Db> {
         sqlx::any::install_default_drivers();
-        if let Some(file) = self.file.clone() {
-            blocking(move || create_private(&file)).await?;
-        }
-        // Statements carry numbers and positions, so sqlx must not log them.
-        let options = self.options.clone().disable_statement_logging();
-        let mut db = Db { connection: within(QUICK, options.connect()).await?, sqlite: self.file.is_some() };
-        if db.sqlite {
-            // A large import holds SQLite's one write lock for several seconds.
-            within(QUICK, db.connection.execute("PRAGMA busy_timeout = 30000")).await?;
+        let mut db = match self.file.clone() {
+            Some(file) => {
+                blocking(move || create_private(&file)).await?;
+                let mut db = Db::new(session::dial(&self.address.servers[0]).await?, None);
+                // A large import holds SQLite's one write lock for several seconds.
+                db.run(QUICK, "PRAGMA busy_timeout = 30000").await?;
+                db
+            }
+            None => self.find_server(purpose).await?,
+        };
+        if matches!(purpose, Purpose::Source | Purpose::Examination) {
+            return Ok(db);
         }
         let mut migrator = sqlx::migrate!();
         let newest = migrator.iter().map(|migration| migration.version).max();
-        let applied =
-            sqlx::query_scalar("SELECT version FROM _sqlx_migrations WHERE success ORDER BY version DESC LIMIT 1");
-        match within(QUICK, applied.fetch_optional(&mut db.connection)).await {
+        let applied = sqlx::query("SELECT version FROM _sqlx_migrations WHERE success ORDER BY version DESC LIMIT 1");
+        match db.number(QUICK, applied).await {
             Ok(applied) if applied >= newest => {}
-            Err(error @ StoreError::Timeout(_)) => return Err(error),
+            Err(error @ (StoreError::Timeout(_) | StoreError::Cancelled(_))) => return Err(error),
             _ => {
                 // During a rolling upgrade the schema may hold migrations that this release does not know.
                 migrator.set_ignore_missing(true);
+                db.allow(SLOW).await?;
                 within(SLOW, self.migrate(&migrator, &mut db.connection)).await?;
             }
         }
         Ok(db)
+    }
+
+    async fn find_server(&self, purpose: Purpose<'_>) -> Result<Db> {
+        let (Address { servers, must_write, .. }, first) = (&*self.address, self.preferred.load(Ordering::Relaxed));
+        let mut causes = Vec::new();
+        for place in (0..servers.len()).map(|turn| (first + turn) % servers.len()) {
+            match session::open(&servers[place], *must_write, purpose).await {
+                Ok((connection, session)) => {
+                    self.preferred.store(place, Ordering::Relaxed);
+                    return Ok(Db::new(connection, Some(session)));
+                }
+                Err(error) if servers.len() == 1 => return Err(error),
+                Err(error) => causes.push(format!("{}: {error}", servers[place].name)),
+            }
+        }
+        Err(StoreError::Unfit(format!("no host can be used ({})", causes.join("; "))))
     }
 
     async fn migrate(&self, migrator: &Migrator, connection: &mut AnyConnection) -> Result<()> {
@@ -161,13 +226,23 @@ async fn within<T, E: Into<StoreError>>(
     limit: Duration,
     work: impl Future<Output = std::result::Result<T, E>>,
 ) -> Result<T> {
-    tokio::time::timeout(limit, work).await.map_err(|_| StoreError::Timeout(limit))?.map_err(Into::into)
+    const QUERY_CANCELED: &str = "57014";
+    match tokio::time::timeout(limit, work).await.map_err(|_| StoreError::Timeout(limit))?.map_err(Into::into) {
+        Err(StoreError::Sql(sqlx::Error::Database(error))) if error.code().as_deref() == Some(QUERY_CANCELED) => {
+            Err(StoreError::Cancelled(limit))
+        }
+        result => result,
+    }
 }
 
 /// One connection.
 pub struct Db {
     connection: AnyConnection,
-    sqlite: bool,
+    /// `None` for SQLite.
+    session: Option<Session>,
+    /// The server's present limit on a statement.
+    limit: Option<Duration>,
+    in_transaction: bool,
 }
 
 type Statement = sqlx::query::Query<'static, sqlx::Any, AnyArguments>;
@@ -182,15 +257,80 @@ struct Insert<'a> {
 }
 
 impl Db {
+    fn new(connection: AnyConnection, session: Option<Session>) -> Self {
+        Self { connection, session, limit: None, in_transaction: false }
+    }
+
+    pub fn session(&self) -> Option<&Session> {
+        self.session.as_ref()
+    }
+
+    /// Whether the connection is still sound after this error.
+    pub fn survives(&self, error: &StoreError) -> bool {
+        matches!(error, StoreError::Cancelled(_)) && !self.in_transaction
+    }
+
+    /// Whether the server takes writes, and how many standbys follow it. `None` for SQLite.
+    pub async fn replication(&mut self) -> Result<Option<(bool, i64)>> {
+        if self.is_sqlite() {
+            return Ok(None);
+        }
+        let writable = sqlx::query("SELECT count(*) WHERE current_setting('transaction_read_only') = 'off'");
+        let writable = self.number(QUICK, writable).await? == Some(1);
+        Ok(self
+            .number(QUICK, sqlx::query("SELECT count(*) FROM pg_stat_replication"))
+            .await?
+            .map(|count| (writable, count)))
+    }
+
+    pub async fn has_schema(&mut self) -> Result<bool> {
+        let sql = match self.is_sqlite() {
+            true => "SELECT count(*) FROM sqlite_master WHERE name = 'key_pool'",
+            false => "SELECT count(to_regclass('key_pool'))",
+        };
+        Ok(self.number(QUICK, sqlx::query(sql)).await? == Some(1))
+    }
+
+    fn is_sqlite(&self) -> bool {
+        self.session.is_none()
+    }
+
+    /// Has the server give a statement up just before we would, so that it does not wait on with nobody listening.
+    async fn allow(&mut self, limit: Duration) -> Result<()> {
+        if !self.is_sqlite() && self.limit.replace(limit) != Some(limit) {
+            let set =
+                format!("SET statement_timeout = {}", limit.saturating_sub(Duration::from_millis(250)).as_millis());
+            within(QUICK, self.connection.execute(AssertSqlSafe(set))).await?;
+        }
+        Ok(())
+    }
+
+    /// Gives how many rows it changed.
+    async fn execute(&mut self, limit: Duration, statement: Statement) -> Result<u64> {
+        self.allow(limit).await?;
+        Ok(within(limit, statement.execute(&mut self.connection)).await?.rows_affected())
+    }
+
+    async fn rows(&mut self, limit: Duration, statement: Statement) -> Result<Vec<AnyRow>> {
+        self.allow(limit).await?;
+        within(limit, statement.fetch_all(&mut self.connection)).await
+    }
+
+    /// The first column of the first row.
+    async fn number(&mut self, limit: Duration, statement: Statement) -> Result<Option<i64>> {
+        Ok(self.rows(limit, statement).await?.first().map(|row| row.try_get(0)).transpose()?)
+    }
+
+    /// Gives how many rows it wrote.
     async fn insert<R>(
         &mut self,
         insert: Insert<'_>,
         rows: &[R],
         bind: impl Fn(Statement, &R) -> Result<Statement>,
-    ) -> Result<()> {
+    ) -> Result<u64> {
         const ROWS: usize = 256;
         let columns = insert.into.split(',').count();
-        let mut rest = rows;
+        let (mut rest, mut written) = (rows, 0);
         while !rest.is_empty() {
             // Sizes are powers of two, so that few statements are ever prepared.
             let (chunk, after) = rest.split_at(1 << rest.len().min(ROWS).ilog2());
@@ -205,21 +345,31 @@ impl Db {
                     ","
                 };
                 // SQLite looks numbered parameters up one by one, which is quadratic.
-                if self.sqlite { sql += "?" } else { sql += &format!("${}", value + 1) }
+                if self.is_sqlite() { sql += "?" } else { sql += &format!("${}", value + 1) }
             }
             sql = sql + ") ON CONFLICT " + insert.on_conflict;
             let statement = chunk.iter().try_fold(sqlx::query(AssertSqlSafe(sql)), &bind)?;
-            within(insert.limit, statement.execute(&mut self.connection)).await?;
+            written += self.execute(insert.limit, statement).await?;
         }
-        Ok(())
+        Ok(written)
     }
 
-    async fn run(&mut self, sql: &'static str) -> Result<()> {
-        within(SLOW, self.connection.execute(sql)).await.map(drop)
+    /// Sends it whole, with nothing prepared. So a deletion cannot be given another statement's values.
+    async fn run(&mut self, limit: Duration, sql: impl Into<String>) -> Result<()> {
+        self.allow(limit).await?;
+        within(limit, self.connection.execute(AssertSqlSafe(sql.into()))).await.map(drop)
     }
 
     /// Begins a transaction. After an error the connection is dropped, which rolls it back.
     async fn begin(&mut self) -> Result<()> {
-        self.run(if self.sqlite { "BEGIN IMMEDIATE" } else { "BEGIN" }).await
+        self.in_transaction = true;
+        self.run(SLOW, if self.is_sqlite() { "BEGIN IMMEDIATE" } else { "BEGIN" }).await
+    }
+
+    async fn end(&mut self, commit: bool) -> Result<()> {
+        within(SLOW, self.connection.execute(if commit { "COMMIT" } else { "ROLLBACK" })).await?;
+        // A rollback undoes a change of the limit too.
+        (self.in_transaction, self.limit) = (false, None);
+        Ok(())
     }
 }

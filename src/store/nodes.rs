@@ -2,7 +2,7 @@
 
 use sqlx::Row;
 
-use super::{Db, Insert, QUICK, Result, within};
+use super::{Db, Insert, QUICK, Result, SLOW};
 use crate::model::{Name, PasswordUse, Time};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -39,12 +39,7 @@ impl Db {
             "INSERT INTO node (name, mate, beat, seen, stopped) VALUES ($1, $2, 1, $3, $4) ON CONFLICT (name) \
              DO UPDATE SET mate = excluded.mate, beat = node.beat + 1, seen = excluded.seen, stopped = excluded.stopped",
         );
-        within(
-            QUICK,
-            beat.bind(name).bind(mate).bind(now.millis()).bind(i64::from(stopped)).execute(&mut self.connection),
-        )
-        .await
-        .map(drop)
+        self.execute(QUICK, beat.bind(name).bind(mate).bind(now.millis()).bind(i64::from(stopped))).await.map(drop)
     }
 
     pub async fn nodes(&mut self) -> Result<Vec<NodeRow>> {
@@ -58,27 +53,26 @@ impl Db {
                 stopped: row.try_get::<i64, _>(4)? != 0,
             })
         };
-        within(QUICK, query.fetch_all(&mut self.connection)).await?.iter().map(read).collect()
+        self.rows(QUICK, query).await?.iter().map(read).collect()
     }
 
     /// Newest first.
     pub async fn password_uses(&mut self, password_id: &str) -> Result<Vec<PasswordUse>> {
-        let query = sqlx::query_as(
+        let query = sqlx::query(
             "SELECT node, used_by, used FROM password_use WHERE password_id = $1 ORDER BY used DESC LIMIT 32",
         );
-        let rows: Vec<(String, String, i64)> =
-            within(QUICK, query.bind(password_id).fetch_all(&mut self.connection)).await?;
-        let read = |(node, by, at): (String, String, i64)| PasswordUse {
-            password_id: password_id.into(),
-            node: node.into(),
-            by: by.into(),
-            at: Time::from_millis(at),
+        let read = |row: &sqlx::any::AnyRow| {
+            Ok(PasswordUse {
+                password_id: password_id.into(),
+                node: row.try_get::<&str, _>(0)?.into(),
+                by: row.try_get::<&str, _>(1)?.into(),
+                at: Time::from_millis(row.try_get(2)?),
+            })
         };
-        Ok(rows.into_iter().map(read).collect())
+        self.rows(QUICK, query.bind(password_id)).await?.iter().map(read).collect()
     }
 
     pub async fn forget_password_uses(&mut self, before: Time) -> Result<()> {
-        let delete = sqlx::query("DELETE FROM password_use WHERE used < $1").bind(before.millis());
-        within(super::SLOW, delete.execute(&mut self.connection)).await.map(drop)
+        self.run(SLOW, format!("DELETE FROM password_use WHERE used < {}", before.millis())).await
     }
 }
