@@ -2,11 +2,11 @@
 
 use anyhow::{Context, Result};
 
-use crate::audit::random_id;
-use crate::host::clock;
-use crate::model::{Entry, Name, Record, printable};
+use super::output::note;
+use crate::audit::change_record;
+use crate::model::{Client, Name, Record, printable};
 use crate::node::Config;
-use crate::store::{Change, Db, Listed};
+use crate::store::{Change, Db, Listed, Snapshot};
 
 pub(super) struct Admin<'a> {
     pub(super) config: &'a Config,
@@ -39,16 +39,34 @@ impl<'a> Admin<'a> {
         edit: Edit<'_, T>,
         progress: impl Fn(usize),
     ) -> crate::store::Result<()> {
-        let user = ["SUDO_USER", "USER", "LOGNAME"].iter().find_map(|name| std::env::var(name).ok());
-        let by = printable(&user.unwrap_or_else(|| format!("uid {}", rustix::process::getuid().as_raw())), 64);
-        let record = Record {
-            at: clock::now(),
-            id: random_id(),
-            node: self.config.node.name.clone(),
-            entry: Entry::Change { by, what: edit.what, client: edit.client },
-        };
+        self.join_installation().await?;
+        let record = record(self.config, edit.what, edit.client);
         self.db
             .change(Change { based_on: edit.based_on, put: edit.put, remove: edit.remove, record: &record }, progress)
             .await
     }
+
+    /// An empty database becomes that of the node on this host, which then adds what it holds.
+    async fn join_installation(&mut self) -> crate::store::Result<()> {
+        let own = Snapshot::<Client>::read(&self.config.node.state_dir).installation;
+        let theirs = match self.db.installation().await? {
+            None if self.db.is_blank().await? => self.db.claim(own).await?,
+            theirs => theirs,
+        };
+        if own.zip(theirs).is_some_and(|(own, theirs)| own != theirs) {
+            note!(
+                "warning: {} belongs to another installation than node {}, which will not see this change",
+                self.place,
+                self.config.node.name
+            );
+        }
+        Ok(())
+    }
+}
+
+/// The record of a change by whoever runs this command.
+pub(super) fn record(config: &Config, what: String, client: Option<Name>) -> Record {
+    let user = ["SUDO_USER", "USER", "LOGNAME"].iter().find_map(|name| std::env::var(name).ok());
+    let by = printable(&user.unwrap_or_else(|| format!("uid {}", rustix::process::getuid().as_raw())), 64);
+    change_record(&config.node.name, by, what, client)
 }

@@ -14,6 +14,7 @@ use super::output::{self, note, say};
 use crate::clients::passwords::{self, PasswordError};
 use crate::host::clock::{self, span};
 use crate::model::{Client, Name, Password, PasswordUse, Time};
+use crate::node::status;
 use crate::store::NodeRow;
 
 /// A node that has not reported for this long, and is nobody's mate, has been taken out of service.
@@ -96,7 +97,17 @@ pub(super) async fn retire(admin: &mut Admin<'_>, id: &Name, force: bool) -> Res
 fn in_service(admin: &Admin<'_>, rows: &[NodeRow], now: Time) -> BTreeSet<Name> {
     let recent = rows.iter().filter(|row| now.since(row.seen) < FORGOTTEN || row.name == admin.config.node.name);
     let mate = admin.config.pair.as_ref().filter(|_| !rows.is_empty()).map(|pair| pair.mate_name.clone());
-    recent.flat_map(|row| [Some(row.name.clone()), row.mate.clone()]).chain([mate]).flatten().collect()
+    let node = &admin.config.node;
+    let running = status::is_running(&node.state_dir);
+    let mut names: BTreeSet<Name> =
+        recent.flat_map(|row| [Some(row.name.clone()), row.mate.clone()]).chain([mate]).flatten().collect();
+    // A node that says that it stopped may since have started without the database. Only on its own host can that be known.
+    match running {
+        Some(true) => drop(names.insert(node.name.clone())),
+        Some(false) if rows.iter().any(|row| row.name == node.name && row.stopped) => drop(names.remove(&node.name)),
+        _ => {}
+    }
+    names
 }
 
 /// Waits for every node to report what it has seen up to now, and names those that do not.
@@ -106,7 +117,7 @@ async fn await_reports(admin: &mut Admin<'_>) -> Result<Vec<Name>> {
     loop {
         // Two beats, as the first may have been gathered before this command began.
         let first_beat = |name: &Name| before.iter().find(|row| row.name == *name).map_or(0, |row| row.beat);
-        for row in admin.db.nodes().await?.iter().filter(|row| row.stopped || row.beat >= first_beat(&row.name) + 2) {
+        for row in admin.db.nodes().await?.iter().filter(|row| row.beat >= first_beat(&row.name) + 2) {
             silent.remove(&row.name);
         }
         if silent.is_empty() || Instant::now() >= limit {
@@ -139,7 +150,7 @@ pub(super) async fn list(admin: &mut Admin<'_>, as_json: bool) -> Result<()> {
     }
     let nodes = admin.db.nodes().await?;
     let reporting = |name: &Name| {
-        nodes.iter().any(|row| row.name == *name && (row.stopped || now.since(row.seen) < Duration::from_secs(10)))
+        nodes.iter().any(|row| row.name == *name && !row.stopped && now.since(row.seen) < Duration::from_secs(10))
     };
     for name in in_service(admin, &nodes, now).iter().filter(|name| !reporting(name)) {
         note!("warning: node {name} is not reporting, so its use of passwords may be missing");

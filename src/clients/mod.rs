@@ -29,6 +29,8 @@ pub struct Clients {
     key: [u8; 32],
     /// Where emergency clients with no `--allow` have logged in from.
     learned: KnownAddresses,
+    /// Where an emergency client's right password has come from, whether or not it may.
+    proven: KnownAddresses,
 }
 
 #[derive(Default)]
@@ -92,6 +94,7 @@ impl Default for Clients {
             checker: Arc::default(),
             key: rand::random(),
             learned: KnownAddresses::default(),
+            proven: KnownAddresses::default(),
         }
     }
 }
@@ -140,6 +143,17 @@ impl Clients {
         self.table.load().emergency_networks.iter().any(|net| net.contains(&address)) || self.learned.contains(address)
     }
 
+    /// Whether no stranger can be behind this address. A wide `--allow` is no proof of that.
+    pub fn is_surely_an_ali(&self, address: IpAddr) -> bool {
+        let is_narrow = |net: &&IpNet| net.prefix_len() >= if address.is_ipv4() { 16 } else { 48 };
+        self.proven.contains(address)
+            || self.table.load().emergency_networks.iter().filter(is_narrow).any(|net| net.contains(&address))
+    }
+
+    pub fn class_of(&self, id: &str) -> Option<Class> {
+        self.table.load().accounts.get(id).map(|account| account.client.class)
+    }
+
     /// Checks a login. `classes` are those that may use the service asked for.
     pub async fn authenticate(
         &self,
@@ -185,13 +199,20 @@ impl Clients {
 
     async fn check(&self, asker: &Asker, password: &str) -> Result<Arc<Account>, Refusal> {
         let account = self.table.load().accounts.get(&asker.client).cloned().ok_or(Refusal::UnknownClient)?;
-        let address =
-            asker.address.filter(|&address| account.client.may_ask_from(address)).ok_or(Refusal::SourceNotAllowed)?;
+        let fingerprint = blake3::keyed_hash(&self.key, password.as_bytes());
+        let Some(address) = asker.address.filter(|&address| account.client.may_ask_from(address)) else {
+            // An ALI that has moved. Its password is not worth a hash here, but may be known already.
+            if account.client.class == Class::Emergency
+                && account.credentials().any(|each| each.knows(&fingerprint) == Some(true))
+            {
+                asker.address.into_iter().for_each(|address| self.proven.add(address));
+            }
+            return Err(Refusal::SourceNotAllowed);
+        };
         if password.is_empty() || password.chars().count() > MAX_CREDENTIAL_CHARS {
             return Err(Refusal::WrongPassword);
         }
         let now = clock::now();
-        let fingerprint = blake3::keyed_hash(&self.key, password.as_bytes());
         let old = account.old.as_ref().filter(|_| account.client.live_old_password(now).is_some());
         let live = [Some(&account.current), old];
         let mut matched = live.into_iter().flatten().find(|each| each.knows(&fingerprint) == Some(true));
@@ -220,8 +241,11 @@ impl Clients {
             return Err(Refusal::WrongClass);
         }
         *account.activity.last_contact.lock() = Some(clock::now());
-        if let Some(address) = asker.address.filter(|_| client.class == Class::Emergency && client.allow.is_empty()) {
-            self.learned.add(address);
+        if let Some(address) = asker.address.filter(|_| client.class == Class::Emergency) {
+            self.proven.add(address);
+            if client.allow.is_empty() {
+                self.learned.add(address);
+            }
         }
         Ok(Authenticated(account))
     }

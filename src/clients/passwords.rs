@@ -81,6 +81,8 @@ pub fn rotate(
     if let Some(ago) = client.rotated.map(|at| now.since(at)).filter(|&ago| ago < ROTATION_INTERVAL && !compromised) {
         return Err(PasswordError::TooSoon(span(ago)));
     }
+    // Of two passwords the later stands, whatever the clocks of the hosts that made them.
+    let new = Password { created: new.created.max(client.password.created.shifted(1)), ..new };
     let old = Password { ends: overlap.map(|overlap| now + overlap), ..std::mem::replace(&mut client.password, new) };
     client.old_password = Some(old).filter(|old| old.is_live(now));
     client.rotated = Some(now);

@@ -1,12 +1,10 @@
 //! The audit table.
 
-use std::time::Duration;
-
 use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
 use sqlx::{AssertSqlSafe, Row};
 
-use super::{Db, Insert, Result, SLOW, Statement, within};
+use super::{BATCH, Db, Insert, Result, SLOW, Statement};
 use crate::model::{Digits, Entry, Name, Record, Summary, Time, Token};
 
 /// A record as the table holds it. The spool holds these too, so that shipping need not understand a record.
@@ -23,7 +21,14 @@ pub struct AuditRow {
     body: Box<RawValue>,
 }
 
+/// A record's time and id, which no other has.
+pub type AuditKey = (Time, i64);
+
 impl AuditRow {
+    pub fn key(&self) -> AuditKey {
+        (Time::from_millis(self.at), self.id)
+    }
+
     pub fn of(record: &Record) -> serde_json::Result<Self> {
         let (kind, client, number, esrd, call) = match &record.entry {
             Entry::Query(query) => {
@@ -51,11 +56,20 @@ fn last_ten(digits: Digits) -> i64 {
     digits.last(10).value() as i64
 }
 
+/// Matches the summary of a query in this PSAP's sectors.
+fn psap_pattern(psap: &str) -> String {
+    let quoted = serde_json::Value::from(psap).to_string();
+    format!("%\"p\":{}%", quoted.replace('!', "!!").replace('%', "!%").replace('_', "!_"))
+}
+
 #[derive(Debug, Clone, Default)]
 pub struct AuditFilter {
     /// Either of these.
     pub numbers: Option<[Digits; 2]>,
     pub esrd: Option<Digits>,
+    pub esrk: Option<Digits>,
+    /// In any case.
+    pub psap: Option<Name>,
     pub client: Option<Name>,
     pub call: Option<Token>,
     /// Only queries and call events.
@@ -64,7 +78,7 @@ pub struct AuditFilter {
     /// Not included.
     pub until: Option<Time>,
     /// Only what sorts after this time and id, for reading page by page.
-    pub after: Option<(Time, i64)>,
+    pub after: Option<AuditKey>,
 }
 
 impl AuditFilter {
@@ -75,11 +89,16 @@ impl AuditFilter {
         let texts = [
             ("client =", self.client.as_ref().map(Name::to_string)),
             ("call_id =", self.call.map(|id| id.to_string())),
+            ("body LIKE", self.esrk.map(|esrk| format!("%\"esrk\":\"{esrk}\"%"))),
+            ("summary LIKE", self.psap.as_deref().map(psap_pattern)),
         ];
         let mut sql = format!("SELECT {columns} FROM audit WHERE at >= $1 AND (at > $2 OR id > $3)");
         let used = numbers.iter().filter(|each| each.1.is_some()).map(|each| each.0);
         for (condition, place) in used.chain(texts.iter().filter(|each| each.1.is_some()).map(|each| each.0)).zip(4..) {
-            sql += &format!(" AND {condition} ${place}");
+            sql += &match condition {
+                "summary LIKE" => format!(" AND upper(summary) LIKE upper(${place}) ESCAPE '!'"),
+                _ => format!(" AND {condition} ${place}"),
+            };
         }
         if let Some([one, other]) = self.numbers.map(|numbers| numbers.map(last_ten)) {
             sql += &format!(" AND number IN ({one}, {other})");
@@ -98,16 +117,62 @@ impl Db {
     /// Rows that are already there are left as they are.
     pub async fn add_audit(&mut self, rows: &[AuditRow]) -> Result<()> {
         // SQLite syncs once a transaction. On PostgreSQL a frozen node must not be left holding one open.
-        if self.sqlite {
-            self.begin().await?;
+        if !self.is_sqlite() {
+            return self.insert_audit(rows).await.map(drop);
         }
-        self.insert_audit(rows).await?;
-        if self.sqlite { self.run("COMMIT").await } else { Ok(()) }
+        self.begin().await?;
+        let inserted = self.insert_audit(rows).await;
+        if inserted.as_ref().err().is_none_or(super::StoreError::is_about_the_data) {
+            self.end(inserted.is_ok()).await?;
+        }
+        inserted.map(drop)
     }
 
-    pub(super) async fn insert_audit(&mut self, rows: &[AuditRow]) -> Result<()> {
+    /// The same, but a row that the database refuses holds up no other. Gives the place of each such row, and why.
+    pub async fn offer_audit(&mut self, rows: &[AuditRow]) -> Result<Vec<(usize, String)>> {
+        let (mut parts, mut refused) = (Vec::from([(0, rows.len())]), Vec::new());
+        while let Some((from, to)) = parts.pop() {
+            match self.add_audit(&rows[from..to]).await {
+                Err(error) if error.is_about_the_data() && to - from <= 1 => refused.push((from, error.to_string())),
+                Err(error) if error.is_about_the_data() => {
+                    parts.extend([(from.midpoint(to), to), (from, from.midpoint(to))])
+                }
+                result => result?,
+            }
+        }
+        Ok(refused)
+    }
+
+    pub async fn has_audit(&mut self, (at, id): AuditKey) -> Result<bool> {
+        let query = sqlx::query("SELECT id FROM audit WHERE at = $1 AND id = $2").bind(at.millis()).bind(id);
+        Ok(self.number(BATCH, query).await?.is_some())
+    }
+
+    /// The next rows after `after`, whole, for copying to another database.
+    pub async fn audit_rows(&mut self, after: Option<AuditKey>, limit: usize) -> Result<Vec<AuditRow>> {
+        let columns = "at, id, kind, client, number, esrd, call_id, summary, body";
+        let query =
+            AuditFilter { after, ..AuditFilter::default() }.select(columns, &format!("ORDER BY at, id LIMIT {limit}"));
+        let read = |row: &sqlx::any::AnyRow| {
+            let name = |column| row.try_get::<Option<&str>, _>(column).map(|text| text.map(Name::from));
+            Ok(AuditRow {
+                at: row.try_get(0)?,
+                id: row.try_get(1)?,
+                kind: name(2)?.unwrap_or_default(),
+                client: name(3)?,
+                number: row.try_get(4)?,
+                esrd: row.try_get(5)?,
+                call: name(6)?,
+                summary: row.try_get::<Option<String>, _>(7)?.map(RawValue::from_string).transpose()?,
+                body: RawValue::from_string(row.try_get(8)?)?,
+            })
+        };
+        self.rows(SLOW, query).await?.iter().map(read).collect()
+    }
+
+    pub(super) async fn insert_audit(&mut self, rows: &[AuditRow]) -> Result<u64> {
         let into = "audit (at, id, kind, client, number, esrd, call_id, summary, body)";
-        self.insert(Insert { into, on_conflict: "DO NOTHING", limit: Duration::from_secs(10) }, rows, |query, row| {
+        self.insert(Insert { into, on_conflict: "DO NOTHING", limit: BATCH }, rows, |query, row| {
             let query = query
                 .bind(row.at)
                 .bind(row.id)
@@ -126,10 +191,10 @@ impl Db {
         filter: &AuditFilter,
         newest_first: bool,
         limit: usize,
-    ) -> Result<Vec<((Time, i64), String)>> {
+    ) -> Result<Vec<(AuditKey, String)>> {
         let order = if newest_first { "at DESC, id DESC" } else { "at, id" };
         let query = filter.select("at, id, body", &format!("ORDER BY {order} LIMIT {limit}"));
-        let rows = within(SLOW, query.fetch_all(&mut self.connection)).await?;
+        let rows = self.rows(SLOW, query).await?;
         rows.iter().map(|row| Ok(((Time::from_millis(row.try_get(0)?), row.try_get(1)?), row.try_get(2)?))).collect()
     }
 
@@ -147,17 +212,15 @@ impl Db {
     pub async fn summaries(&mut self, mut since: Time, until: Time, mut each: impl FnMut(Summary)) -> Result<()> {
         // Rows cost far more to carry one by one than to join in the database, so each page comes as one text.
         while since < until {
-            let page_end = sqlx::query_scalar("SELECT at FROM audit WHERE at > $1 ORDER BY at LIMIT 1 OFFSET 50000")
-                .bind(since.millis());
-            let page_end: Option<i64> = within(SLOW, page_end.fetch_optional(&mut self.connection)).await?;
-            let end = page_end.map_or(until, Time::from_millis).min(until);
-            let page = sqlx::query_scalar(
-                "SELECT COALESCE(string_agg(summary, ' '), '') FROM audit WHERE at >= $1 AND at < $2",
-            );
-            let text: String =
-                within(SLOW, page.bind(since.millis()).bind(end.millis()).fetch_one(&mut self.connection)).await?;
+            let page_end = sqlx::query("SELECT at FROM audit WHERE at > $1 ORDER BY at LIMIT 1 OFFSET 50000");
+            let end =
+                self.number(SLOW, page_end.bind(since.millis())).await?.map_or(until, Time::from_millis).min(until);
+            let page =
+                sqlx::query("SELECT COALESCE(string_agg(summary, ' '), '') FROM audit WHERE at >= $1 AND at < $2");
+            let rows = self.rows(SLOW, page.bind(since.millis()).bind(end.millis())).await?;
+            let text: &str = rows.first().map(|row| row.try_get(0)).transpose()?.unwrap_or_default();
             let mut page =
-                serde_json::Deserializer::from_str(&text).into_iter().collect::<serde_json::Result<Vec<Summary>>>()?;
+                serde_json::Deserializer::from_str(text).into_iter().collect::<serde_json::Result<Vec<Summary>>>()?;
             page.sort_by_key(|summary| summary.at_millis);
             page.into_iter().for_each(&mut each);
             since = end;
@@ -167,16 +230,17 @@ impl Db {
 
     /// Deletes a few thousand of the records older than `before`, and says whether more may remain.
     pub async fn forget_audit(&mut self, before: Time) -> Result<bool> {
-        let edge = sqlx::query_scalar("SELECT at FROM audit WHERE at < $1 ORDER BY at LIMIT 1 OFFSET 5000")
-            .bind(before.millis());
-        let edge: Option<i64> = within(SLOW, edge.fetch_optional(&mut self.connection)).await?;
-        let delete = sqlx::query("DELETE FROM audit WHERE at <= $1").bind(edge.unwrap_or(before.millis() - 1));
-        within(SLOW, delete.execute(&mut self.connection)).await?;
+        let (before, edge) =
+            (before.millis(), sqlx::query("SELECT at FROM audit WHERE at < $1 ORDER BY at LIMIT 1 OFFSET 5000"));
+        let edge = self.number(SLOW, edge.bind(before)).await?;
+        self.run(SLOW, format!("DELETE FROM audit WHERE at < {before} AND at <= {}", edge.unwrap_or(before))).await?;
         Ok(edge.is_some())
     }
 
     pub async fn newest_audit(&mut self) -> Result<Option<Time>> {
-        let query = sqlx::query_scalar("SELECT at FROM audit ORDER BY at DESC LIMIT 1");
-        Ok(within(SLOW, query.fetch_optional(&mut self.connection)).await?.map(Time::from_millis))
+        Ok(self
+            .number(SLOW, sqlx::query("SELECT at FROM audit ORDER BY at DESC LIMIT 1"))
+            .await?
+            .map(Time::from_millis))
     }
 }

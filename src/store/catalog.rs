@@ -1,52 +1,18 @@
-//! The tables that administrators change and nodes hold whole in memory.
+//! Reading and changing the tables of clients, sectors and pools.
 
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-use sqlx::{AssertSqlSafe, Row};
-use tracing::warn;
+use sqlx::{AssertSqlSafe, Row as _};
 
-use super::{AuditRow, Db, Insert, QUICK, Result, SLOW, StoreError, within};
-use crate::model::{Client, KeyPool, Record, Sector};
+use super::table::{DIGEST_MODULUS, Digest, Listed, Row, Table};
+use super::{AuditRow, BATCH, Db, Insert, QUICK, Result, SLOW, StoreError, within};
+use crate::model::Record;
 
-pub trait Listed: Serialize + DeserializeOwned + PartialEq + Send + Sync + 'static {
-    const TABLE: &'static str;
-
-    /// Unique in the table.
-    fn name(&self) -> String;
-}
-
-impl Listed for Client {
-    const TABLE: &'static str = "client";
-
-    fn name(&self) -> String {
-        self.id.to_string()
-    }
-}
-
-impl Listed for Sector {
-    const TABLE: &'static str = "sector";
-
-    fn name(&self) -> String {
-        self.key()
-    }
-}
-
-impl Listed for KeyPool {
-    const TABLE: &'static str = "key_pool";
-
-    fn name(&self) -> String {
-        self.first.to_string()
-    }
-}
-
-/// A table, or what has changed in it, as of `revision` or a little later.
+/// What a table holds, as of `revision` or a little later.
 pub struct Listing<T> {
     pub revision: i64,
     pub items: Vec<Arc<T>>,
-    pub removed: Vec<String>,
 }
 
 /// An edit, made against the listing of revision `based_on`.
@@ -61,35 +27,49 @@ pub struct Change<'a, T> {
 impl Db {
     /// Zero for a table that has never been written to.
     pub async fn revision<T: Listed>(&mut self) -> Result<i64> {
-        let query = sqlx::query_scalar("SELECT value FROM revision WHERE topic = $1").bind(T::TABLE);
-        within(QUICK, query.fetch_one(&mut self.connection)).await
+        let query = sqlx::query("SELECT value FROM revision WHERE topic = $1").bind(T::TABLE);
+        let missing =
+            || StoreError::Unfit("its table `revision` has lost its rows: is a restore under way?".to_owned());
+        self.number(QUICK, query).await?.ok_or_else(missing)
+    }
+
+    pub async fn digest<T: Listed>(&mut self) -> Result<Digest> {
+        let sum = format!("CAST(COALESCE(SUM(revision % {DIGEST_MODULUS}), 0) AS BIGINT)");
+        let rows =
+            self.rows(BATCH, sqlx::query(AssertSqlSafe(format!("SELECT COUNT(*), {sum} FROM {}", T::TABLE)))).await?;
+        rows.first().map_or(Ok(Digest::default()), |row| Ok(Digest { rows: row.try_get(0)?, sum: row.try_get(1)? }))
+    }
+
+    /// Whether it has never held a client, a sector or a pool.
+    pub async fn is_blank(&mut self) -> Result<bool> {
+        let any = "SELECT value FROM revision WHERE EXISTS (SELECT 1 FROM client) OR EXISTS (SELECT 1 FROM sector) \
+                   OR EXISTS (SELECT 1 FROM key_pool)";
+        Ok(self.number(QUICK, sqlx::query(any)).await?.is_none())
     }
 
     pub async fn list<T: Listed>(&mut self) -> Result<Listing<T>> {
-        self.list_since(0).await
+        let (table, _) = self.read_since::<T>(None).await?;
+        Ok(Listing { revision: table.revision, items: table.items() })
     }
 
-    pub async fn list_since<T: Listed>(&mut self, revision: i64) -> Result<Listing<T>> {
-        let mut listing = Listing { revision: self.revision::<T>().await?, items: Vec::new(), removed: Vec::new() };
-        let only_live = if revision == 0 { " AND body IS NOT NULL" } else { "" };
-        let sql = format!("SELECT name, body FROM {} WHERE revision > $1{only_live}", T::TABLE);
-        let mut rows = sqlx::query(AssertSqlSafe(sql)).bind(revision).fetch(&mut self.connection);
-        let mut unreadable = 0;
+    /// The rows that have changed after `revision`, or all of them, and how many this release cannot read.
+    pub async fn read_since<T: Listed>(&mut self, revision: Option<i64>) -> Result<(Table<T>, usize)> {
+        let (mut table, mut unreadable) = (Table { revision: self.revision::<T>().await?, ..Table::default() }, 0);
+        let sql = format!("SELECT name, revision, body FROM {} WHERE revision > $1", T::TABLE);
+        self.allow(SLOW).await?;
+        let mut rows = sqlx::query(AssertSqlSafe(sql)).bind(revision.unwrap_or(-1)).fetch(&mut self.connection);
         let read = async {
             while let Some(row) = rows.try_next().await? {
-                match row.try_get::<Option<&str>, _>(1)?.map(serde_json::from_str) {
-                    Some(Ok(item)) => listing.items.push(Arc::new(item)),
+                match row.try_get::<Option<&str>, _>(2)?.map(serde_json::from_str) {
+                    Some(Ok(item)) => table.rows.push(Row::Item(row.try_get(1)?, Arc::new(item))),
                     Some(Err(_)) => unreadable += 1,
-                    None => listing.removed.push(row.try_get(0)?),
+                    None => table.rows.push(Row::Removed(row.try_get(1)?, row.try_get::<&str, _>(0)?.into())),
                 }
             }
             Ok::<_, StoreError>(())
         };
         within(SLOW, read).await?;
-        if unreadable > 0 {
-            warn!(rows = unreadable, table = T::TABLE, "left out rows that this release cannot read");
-        }
-        Ok(listing)
+        Ok((table, unreadable))
     }
 
     /// Makes all of a change or none of it. `progress` is told how many rows each step wrote.
@@ -98,27 +78,56 @@ impl Db {
         let revision = (change.based_on + 1).max(change.record.at.millis());
         self.begin().await?;
         let claim = sqlx::query("UPDATE revision SET value = $1 WHERE topic = $2 AND value = $3");
-        let claim = claim.bind(revision).bind(T::TABLE).bind(change.based_on).execute(&mut self.connection);
-        if within(SLOW, claim).await?.rows_affected() == 0 {
-            self.run("ROLLBACK").await?;
+        if self.execute(SLOW, claim.bind(revision).bind(T::TABLE).bind(change.based_on)).await? == 0 {
+            self.end(false).await?;
             return Err(StoreError::Conflict);
         }
-        let into = format!("{} (name, revision, body)", T::TABLE);
-        let on_conflict = "(name) DO UPDATE SET revision = excluded.revision, body = excluded.body";
-        let insert = || Insert { into: &into, on_conflict, limit: SLOW };
         for names in change.remove.chunks(4096) {
-            self.insert(insert(), names, |row, name| Ok(row.bind(name.as_str()).bind(revision).bind(None::<String>)))
-                .await?;
+            self.write_rows::<T, _>(names, "", |name| (name.clone(), revision, None)).await?;
             progress(names.len());
         }
         for items in change.put.chunks(4096) {
-            self.insert(insert(), items, |row, item| {
-                Ok(row.bind(item.name()).bind(revision).bind(serde_json::to_string(item)?))
-            })
-            .await?;
+            self.write_rows(items, "", |item| (item.name(), revision, Some(item))).await?;
             progress(items.len());
         }
         self.insert_audit(&[AuditRow::of(change.record)?]).await?;
-        self.run("COMMIT").await
+        self.end(true).await
+    }
+
+    /// Writes those of `table`'s rows that the database lacks or has in an older version, and says how many they were.
+    /// `record` is told that number.
+    pub async fn write_back<T: Listed>(&mut self, table: &Table<T>, record: impl FnOnce(u64) -> Record) -> Result<u64> {
+        let latest = table.rows.iter().map(Row::revision).max().unwrap_or(0);
+        self.begin().await?;
+        let raise = format!(
+            "UPDATE revision SET value = CASE WHEN value < {latest} THEN {latest} ELSE value + 1 END WHERE topic = '{}'",
+            T::TABLE
+        );
+        self.run(SLOW, raise).await?;
+        let only_older = format!(" WHERE {}.revision < excluded.revision", T::TABLE);
+        let written = self
+            .write_rows(&table.rows, &only_older, |row| (row.name(), row.revision(), row.item().map(Arc::as_ref)))
+            .await?;
+        if written > 0 {
+            self.insert_audit(&[AuditRow::of(&record(written))?]).await?;
+        }
+        self.end(written > 0).await?;
+        Ok(written)
+    }
+
+    async fn write_rows<T: Listed, R>(
+        &mut self,
+        rows: &[R],
+        condition: &str,
+        columns: impl Fn(&R) -> (String, i64, Option<&T>),
+    ) -> Result<u64> {
+        let into = &format!("{} (name, revision, body)", T::TABLE);
+        let on_conflict =
+            &format!("(name) DO UPDATE SET revision = excluded.revision, body = excluded.body{condition}");
+        self.insert(Insert { into, on_conflict, limit: BATCH }, rows, |statement, row| {
+            let (name, revision, item) = columns(row);
+            Ok(statement.bind(name).bind(revision).bind(item.map(serde_json::to_string).transpose()?))
+        })
+        .await
     }
 }

@@ -77,6 +77,18 @@ fn the_second_format_of_the_journal_and_of_the_rows_of_calls_opens() {
 }
 
 #[test]
+fn the_second_format_of_the_snapshots_opens() {
+    let site = Site::new();
+    let node = site.node("a", KEEP);
+    run(std::process::Command::new("cp").arg("-r").arg(project_file("tests/stored/2/state")).arg(&node.state_dir));
+    std::fs::copy(project_file("tests/stored/2/calls.2.jsonl"), node.state_dir.join("calls.2.jsonl")).unwrap();
+    let node = node.started();
+    assert_serves_everything(&node);
+    eventually("the spool is shipped", || node.audit("--client nobody").len() == 1);
+    assert!(!node.log().contains("damaged"));
+}
+
+#[test]
 fn a_later_releases_schema_and_settings_are_left_whole() {
     let site = Site::new();
     let node = site.node("a", "").provisioned();
@@ -93,7 +105,7 @@ fn a_later_releases_schema_and_settings_are_left_whole() {
     let node = node.started();
     assert_eq!(node.ask(NUMBER), Ok(SECTOR_M));
     eventually("the setting is kept", || {
-        std::fs::read_to_string(node.state_dir.join("client.1.jsonl"))
+        std::fs::read_to_string(node.state_dir.join("client.2.jsonl"))
             .is_ok_and(|text| text.matches("\"colour\":\"red\"").count() == 3)
     });
 }
