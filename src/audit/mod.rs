@@ -4,6 +4,9 @@
 pub mod explain;
 pub mod report;
 mod spool;
+#[cfg(test)]
+mod tests;
+mod writer;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -14,17 +17,21 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 use serde::Deserialize;
+use tokio::time::Instant;
 
 pub use spool::Spool;
 
+use self::spool::Rank;
+use self::writer::Writer;
 use crate::host::setting::period;
-use crate::host::{Health, Metrics};
+use crate::host::{Health, Metrics, Trouble, Troubles};
 use crate::model::{Entry, Name, Record, Time};
 
-/// About 100 MiB, reached only while the disk is stalled.
+/// About 100 MiB, reached only while the disk is stalled and the database away. Half is kept for emergencies.
 const MAX_QUEUED: usize = 100_000;
 /// What `kill -9` can lose.
 const WRITE_EVERY: Duration = Duration::from_millis(20);
+const STALLED_AFTER: Duration = Duration::from_secs(2);
 
 /// The `[audit]` settings.
 #[derive(Debug, Clone, Deserialize)]
@@ -45,26 +52,51 @@ impl Default for Settings {
 
 pub struct Audit {
     node: Name,
-    queue: Mutex<Vec<Record>>,
+    /// With when the oldest came.
+    queue: Mutex<(Vec<Record>, Option<Instant>)>,
     next_id: AtomicI64,
     dropped: IntCounter,
+    troubles: Arc<Troubles>,
 }
 
 /// An id that no other process is likely to use in the same millisecond.
-pub fn random_id() -> i64 {
+fn random_id() -> i64 {
     rand::random_range(1..1 << 52)
+}
+
+/// The record of a change to the clients, the sectors or the pools.
+pub fn change_record(node: &Name, by: Name, what: String, client: Option<Name>) -> Record {
+    Record {
+        at: crate::host::clock::now(),
+        id: random_id(),
+        node: node.clone(),
+        entry: Entry::Change { by, what, client },
+    }
 }
 
 impl Audit {
     pub fn new(node: Name, metrics: &Metrics) -> Self {
         let dropped = metrics.counter("gmlc_audit_dropped_total", "Audit records lost to a full or failing disk.");
-        Self { node, queue: Mutex::default(), next_id: AtomicI64::new(random_id()), dropped }
+        Self {
+            node,
+            queue: Mutex::default(),
+            next_id: AtomicI64::new(random_id()),
+            dropped,
+            troubles: metrics.troubles(),
+        }
     }
 
     pub fn append(&self, at: Time, entry: Entry) {
         let record = Record { at, id: self.next_id.fetch_add(1, Ordering::Relaxed), node: self.node.clone(), entry };
-        let mut queue = self.queue.lock();
-        if queue.len() < MAX_QUEUED { queue.push(record) } else { self.dropped.inc() }
+        let room = if writer::rank(&record.entry) == Rank::Vital { MAX_QUEUED } else { MAX_QUEUED / 2 };
+        let (queue, since) = &mut *self.queue.lock();
+        if queue.len() < room {
+            queue.push(record);
+            since.get_or_insert_with(Instant::now);
+        } else {
+            self.dropped.inc();
+            self.troubles.note(Trouble::AuditLost, "an audit record is lost: the disk has stalled, and memory is full");
+        }
     }
 
     pub fn dropped(&self) -> u64 {
@@ -73,7 +105,16 @@ impl Audit {
 
     /// What has been appended since the last call.
     pub fn take(&self) -> Vec<Record> {
-        std::mem::take(&mut self.queue.lock())
+        std::mem::take(&mut *self.queue.lock()).0
+    }
+
+    /// If the writer has not come for the records, puts them where they can be shipped without it.
+    pub fn bypass_stalled_disk(&self, spool: &Spool) {
+        if self.queue.lock().1.is_some_and(|since| since.elapsed() >= STALLED_AFTER) {
+            spool.health.down("a write has stalled");
+            let texts = Rank::ALL.into_iter().zip(writer::encode(spool, &self.take()));
+            texts.filter(|(_, text)| !text.is_empty()).for_each(|(rank, text)| spool.hold(rank, &text));
+        }
     }
 
     /// Starts the thread that moves records to a spool in `folder`.
@@ -83,37 +124,22 @@ impl Audit {
         settings: &Settings,
         health: Arc<Health>,
     ) -> std::io::Result<(Arc<Spool>, Writing)> {
-        let spool =
-            Arc::new(Spool::open(folder.join("audit"), u64::from(settings.spool_mb) << 20, self.dropped.clone()));
-        let stop = Arc::new(AtomicBool::new(false));
-        let (audit, stopping, mut writer) = (Arc::clone(self), Arc::clone(&stop), spool.writer());
+        let (spool, stop) =
+            (self.spool(folder, u64::from(settings.spool_mb) << 20, health), Arc::new(AtomicBool::new(false)));
+        let (audit, stopping, mut writer) = (Arc::clone(self), Arc::clone(&stop), Writer::new(Arc::clone(&spool)));
         let thread = std::thread::Builder::new().name("audit".to_owned()).spawn(move || {
-            let mut batch = Vec::new();
-            loop {
-                let last = stopping.load(Ordering::Acquire);
-                // A batch that failed is kept, and the queue behind it fills.
-                if batch.is_empty() {
-                    batch = audit.take();
-                }
-                match writer.write(&batch) {
-                    Ok(()) if batch.is_empty() && last => return writer.close(),
-                    Ok(()) if batch.is_empty() => {}
-                    Ok(()) => {
-                        batch.clear();
-                        health.up();
-                    }
-                    Err(error) if last => return tracing::error!(%error, records = batch.len() + audit.take().len(), "audit records are lost"),
-                    Err(error) => {
-                        health.down(error);
-                        std::thread::park_timeout(Duration::from_secs(1));
-                    }
-                }
-                if !last {
-                    std::thread::park_timeout(WRITE_EVERY);
-                }
+            while !stopping.load(Ordering::Acquire) {
+                writer.write(&audit.take());
+                std::thread::park_timeout(WRITE_EVERY);
             }
+            writer.write(&audit.take());
+            writer.finish();
         })?;
         Ok((spool, Writing { stop, thread: Some(thread) }))
+    }
+
+    fn spool(&self, folder: &Path, max_bytes: u64, health: Arc<Health>) -> Arc<Spool> {
+        Arc::new(Spool::open(folder.join("audit"), max_bytes, health, self.dropped.clone(), Arc::clone(&self.troubles)))
     }
 }
 

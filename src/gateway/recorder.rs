@@ -9,7 +9,7 @@ use tracing::{debug, warn};
 
 use super::answer::{Arrival, Finding};
 use crate::audit::Audit;
-use crate::host::{Metrics, Throttle, clock};
+use crate::host::{Metrics, Throttle, Trouble, Troubles, clock};
 use crate::model::{
     Asker, Class, Entry, Evidence, Failure, Outcome, Protocol, Query, QueryRecord, Refusal, Role, Time, Verdict,
 };
@@ -20,6 +20,7 @@ const REFUSAL_BURST: f64 = 500.0;
 const RECENT_QUERIES: usize = 1000;
 
 pub struct Recorder {
+    pub troubles: Arc<Troubles>,
     audit: Arc<Audit>,
     requests: IntCounterVec,
     durations: HistogramVec,
@@ -38,7 +39,7 @@ pub struct Recorder {
     /// For strangers, for failed logins under a client's id, and for commercial clients.
     /// What an ALI is refused once it has logged in is always audited.
     refusal_budgets: [Throttle; 3],
-    logs: [Throttle; 2],
+    log: Throttle,
     recent: Mutex<VecDeque<Recent>>,
 }
 
@@ -55,6 +56,7 @@ impl Recorder {
     pub fn new(audit: Arc<Audit>, metrics: &Metrics) -> Self {
         let radius_buckets = [10.0, 25.0, 50.0, 100.0, 150.0, 300.0, 1000.0, 3000.0, 10_000.0];
         let recorder = Self {
+            troubles: metrics.troubles(),
             audit,
             requests: metrics.counters(
                 "gmlc_requests_total",
@@ -105,7 +107,7 @@ impl Recorder {
                 &["psap"],
             ),
             refusal_budgets: Default::default(),
-            logs: Default::default(),
+            log: Throttle::default(),
             recent: Mutex::default(),
         };
         // A series that is born at 1 shows no increase, so those that alerts watch begin at 0.
@@ -138,6 +140,9 @@ impl Recorder {
     /// Records a failed login to the console.
     pub fn refused_login(&self, asker: Asker, refusal: Refusal) {
         self.refusals.with_label_values(&[refusal.word()]).inc();
+        let from = asker.address.map(|address| format!(" from {address}")).unwrap_or_default();
+        self.troubles
+            .note(Trouble::StrangerRefused, format!("refused a login to the console{from}: {}", refusal.explain()));
         match self.refusal_budgets[0].take(REFUSALS_PER_SECOND, REFUSAL_BURST) {
             Some(_) => {
                 self.audit(Entry::View { asker, what: format!("was refused: {}", refusal.explain()), number: None })
@@ -158,17 +163,6 @@ impl Recorder {
         debug!(protocol = labels[0], class = labels[1], result = labels[2], latency_ms = record.latency_ms, "answered");
         if let Outcome::Refused(refusal) = record.outcome {
             self.refusals.with_label_values(&[refusal.word()]).inc();
-            if self.logs[0].may_log() {
-                // An id that is not a client's could be anything, even a password in the wrong field.
-                let client = Some(record.asker.client.as_str()).filter(|_| refusal != Refusal::UnknownClient);
-                warn!(
-                    protocol = labels[0],
-                    client,
-                    address = record.asker.address.map(tracing::field::display),
-                    "refused a request: {}",
-                    refusal.explain()
-                );
-            }
         }
         let turned_away = matches!(record.outcome, Outcome::Refused(_) | Outcome::Failed(Failure::Overloaded));
         if turned_away && record.class != Some(Class::Emergency) {
@@ -190,6 +184,7 @@ impl Recorder {
         let counts = query.class == Class::Emergency && !query.test && is_answered_here;
         if counts {
             self.count_emergency(arrival, &finding);
+            self.tell_of(query, &finding);
         }
         let mut target = query.target;
         // The call's own identity is what a search will ask for. A URI's token is a secret.
@@ -216,6 +211,27 @@ impl Recorder {
 
     pub(super) fn count_role(&self, role: Role) {
         self.roles.with_label_values(&[role.word()]).inc();
+    }
+
+    pub(super) fn unlisted(&self, name: &str) {
+        self.troubles
+            .note(Trouble::UnlistedSector, format!("a caller is in the sector {name}, which the cell table lacks"));
+    }
+
+    fn tell_of(&self, query: &Query, finding: &Finding) {
+        finding.unlisted.iter().for_each(|name| self.unlisted(name));
+        if let Outcome::Failed(failure) = finding.outcome
+            && !matches!(failure, Failure::CallEnded | Failure::Abandoned)
+        {
+            let sector =
+                if finding.unlisted.is_empty() { "no sector was named" } else { "the cell table lacks the sector" };
+            let cause = format!(
+                "a caller got no position, asked for by {}: {}, and {sector}",
+                query.asker.client,
+                failure.explain()
+            );
+            self.troubles.note(Trouble::NoPosition, cause);
+        }
     }
 
     fn count_emergency(&self, arrival: Arrival, finding: &Finding) {
@@ -256,7 +272,7 @@ impl Recorder {
     /// A pool whose keys are `withheld` has none to give either.
     pub(super) fn pool_exhausted(&self, psap: &str, withheld: bool) {
         self.exhaustions.with_label_values(&[&psap.to_uppercase()]).inc();
-        if self.logs[1].may_log() {
+        if self.log.may_log() {
             let cause =
                 if withheld { "this node does not know which ESRKs are in use" } else { "the ESRK pool is exhausted" };
             warn!(psap, "{cause}, so the call centre cannot ask for this caller by key");

@@ -1,13 +1,12 @@
 //! The jobs that each keep a connection to the database.
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::replica::Replica;
-use crate::audit::Spool;
+use crate::audit::{Audit, Spool};
 use crate::calls::RowSharing;
 use crate::clients::Clients;
 use crate::host::{Machine, Witness, clock};
@@ -16,7 +15,7 @@ use crate::store::{CallRows, Db, Listed, Result};
 
 #[derive(Clone, Copy)]
 pub(super) struct Pace {
-    /// The connection is new, so the last step's writes may have been lost.
+    /// The connection is new or the last step failed, so earlier writes may have been lost.
     pub(super) after_gap: bool,
     pub(super) stopping: bool,
 }
@@ -28,6 +27,11 @@ pub(super) trait Job: Send + 'static {
 
     /// Does some work, and says how long to rest: no time at all if there is more.
     fn step(&mut self, db: &mut Db, pace: Pace) -> impl Future<Output = Result<Duration>> + Send;
+
+    /// What the last step found wrong with a database that answers.
+    fn complaint(&self) -> Option<&'static str> {
+        None
+    }
 }
 
 impl<T: Listed> Job for Replica<T> {
@@ -35,27 +39,64 @@ impl<T: Listed> Job for Replica<T> {
     const FLUSHES: bool = false;
 
     async fn step(&mut self, db: &mut Db, pace: Pace) -> Result<Duration> {
-        self.refresh(db, pace.after_gap).await?;
-        Ok(Duration::from_millis(250))
+        let refreshed = self.refresh(db, pace.after_gap).await;
+        self.save().await;
+        refreshed.map(|()| Duration::from_millis(250))
+    }
+
+    fn complaint(&self) -> Option<&'static str> {
+        Replica::complaint(self)
     }
 }
 
-/// Moves audit records from the spool to the database.
-pub(super) struct Shipping(pub(super) Arc<Spool>);
+/// Moves audit records from the spool to the database, and sees that they stay there.
+pub(super) struct Shipping {
+    pub(super) audit: Arc<Audit>,
+    pub(super) spool: Arc<Spool>,
+    pub(super) retention: Duration,
+    pub(super) checked: Instant,
+}
+
+impl Shipping {
+    /// A database loses its commits from the end, so if it has the last row that was shipped it has them all.
+    async fn check(&mut self, db: &mut Db) -> Result<()> {
+        for witness in self.spool.witnesses() {
+            let may_have_expired = witness.key.0 + self.retention / 2 < clock::now();
+            if !may_have_expired && !db.has_audit(witness.key).await? {
+                self.spool.rewind();
+                break;
+            }
+            self.spool.survived(&witness);
+        }
+        self.checked = Instant::now();
+        Ok(())
+    }
+}
 
 impl Job for Shipping {
     const NAME: &'static str = "audit";
     const FLUSHES: bool = true;
 
     async fn step(&mut self, db: &mut Db, pace: Pace) -> Result<Duration> {
-        let (spool, began) = (Arc::clone(&self.0), Instant::now());
-        let Some(batch) = tokio::task::spawn_blocking(move || spool.next_batch()).await.map_err(io::Error::other)??
-        else {
+        let (audit, spool, began) = (Arc::clone(&self.audit), Arc::clone(&self.spool), Instant::now());
+        if pace.after_gap
+            || pace.stopping
+            || spool.backlog_bytes() > 0
+            || self.checked.elapsed() >= Duration::from_secs(1)
+        {
+            self.check(db).await?;
+        }
+        let next = tokio::task::spawn_blocking(move || {
+            audit.bypass_stalled_disk(&spool);
+            spool.next_batch()
+        });
+        // A read that stalls is the disk's fault, and not the database's.
+        let Ok(Ok(Some(batch))) = tokio::time::timeout(Duration::from_secs(30), next).await else {
             return Ok(Duration::from_millis(100));
         };
-        db.add_audit(&batch.rows).await?;
-        self.0.confirm(&batch);
-        Ok(if pace.stopping { Duration::ZERO } else { self.0.rest_after(began.elapsed()) })
+        let refused = db.offer_audit(&batch.rows).await?;
+        self.spool.confirm(&batch, &refused);
+        Ok(if pace.stopping { Duration::ZERO } else { self.spool.rest_after(began.elapsed()) })
     }
 }
 
