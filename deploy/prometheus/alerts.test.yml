@@ -137,3 +137,60 @@ tests:
     promql_expr_test:
       - { eval_time: 25m, expr: &GmlcSectorCirclesMissing 'count(ALERTS{alertname="GmlcSectorCirclesMissing", alertstate="firing"})', exp_samples: [] }
       - { eval_time: 55m, expr: *GmlcSectorCirclesMissing, exp_samples: [{ labels: '{}', value: 1 }] }
+  # These must fire within a minute of one event, and a stranger's flood must raise none.
+  - interval: 1m
+    input_series:
+      - { series: 'gmlc_troubles_total{kind="ali_refused"}', values: 0x29 1x30 }
+      - { series: 'gmlc_troubles_total{kind="stranger_refused"}', values: 0+999x60 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: &GmlcAliRefused 'count(ALERTS{alertname="GmlcAliRefused", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 30m, expr: *GmlcAliRefused, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
+      - { series: 'gmlc_troubles_total{kind="no_position"}', values: 0x29 1x30 }
+      - { series: 'gmlc_troubles_total{kind="stranger_refused"}', values: 0+999x60 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: &GmlcNoPosition 'count(ALERTS{alertname="GmlcNoPosition", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 30m, expr: *GmlcNoPosition, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
+      - { series: 'gmlc_troubles_total{kind="login_refused"}', values: 0x29 1x30 }
+      - { series: 'gmlc_troubles_total{kind="stranger_refused"}', values: 0+999x60 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: &GmlcLoginRefused 'count(ALERTS{alertname="GmlcLoginRefused", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 30m, expr: *GmlcLoginRefused, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
+      - { series: 'gmlc_troubles_total{kind="unlisted_sector"}', values: 0x29 1x30 }
+      - { series: 'gmlc_troubles_total{kind="stranger_refused"}', values: 0+999x60 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: &GmlcSectorUnlisted 'count(ALERTS{alertname="GmlcSectorUnlisted", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 30m, expr: *GmlcSectorUnlisted, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
+      - { series: 'gmlc_troubles_total{kind="tls_refused"}', values: 0x29 1x30 }
+      - { series: 'gmlc_troubles_total{kind="stranger_refused"}', values: 0+999x60 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: &GmlcTlsRefused 'count(ALERTS{alertname="GmlcTlsRefused", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 30m, expr: *GmlcTlsRefused, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
+      - { series: 'gmlc_troubles_total{kind="bad_signature"}', values: 0x29 1x30 }
+      - { series: 'gmlc_troubles_total{kind="stranger_refused"}', values: 0+999x60 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: &GmlcHandsetSignatureBad 'count(ALERTS{alertname="GmlcHandsetSignatureBad", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 30m, expr: *GmlcHandsetSignatureBad, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
+      - { series: 'gmlc_troubles_total{kind="message_refused"}', values: 0x29 1x30 }
+      - { series: 'gmlc_troubles_total{kind="stranger_refused"}', values: 0+999x60 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: &GmlcInputLost 'count(ALERTS{alertname="GmlcInputLost", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 30m, expr: *GmlcInputLost, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
+      - { series: 'gmlc_troubles_total{kind="database_went_back"}', values: 0x29 1x30 }
+      - { series: 'gmlc_troubles_total{kind="stranger_refused"}', values: 0+999x60 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: &GmlcDatabaseWentBack 'count(ALERTS{alertname="GmlcDatabaseWentBack", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 30m, expr: *GmlcDatabaseWentBack, exp_samples: [{ labels: '{}', value: 1 }] }

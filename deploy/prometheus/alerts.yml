@@ -26,6 +26,38 @@ groups:
         expr: gmlc_client_last_contact_seconds{class="emergency"} > 600
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.instance }} has not heard from {{ $labels.client }} for ten minutes" }
+      - alert: GmlcAliRefused
+        expr: increase(gmlc_troubles_total{kind="ali_refused"}[5m]) > 0
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} is refusing an ALI" }
+      - alert: GmlcNoPosition
+        expr: increase(gmlc_troubles_total{kind="no_position"}[5m]) > 0
+        labels: { severity: critical }
+        annotations: { summary: "Callers are getting no position at {{ $labels.instance }}" }
+      - alert: GmlcLoginRefused
+        expr: increase(gmlc_troubles_total{kind="login_refused"}[5m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} refused what may be an ALI" }
+      - alert: GmlcSectorUnlisted
+        expr: increase(gmlc_troubles_total{kind="unlisted_sector"}[5m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "A caller is in a sector that the cell table lacks" }
+      - alert: GmlcTlsRefused
+        expr: increase(gmlc_troubles_total{kind="tls_refused"}[5m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "TLS handshakes are failing at {{ $labels.instance }}" }
+      - alert: GmlcHandsetSignatureBad
+        expr: increase(gmlc_troubles_total{kind="bad_signature"}[5m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "Handset reports are failing their HMAC at {{ $labels.instance }}" }
+      - alert: GmlcInputLost
+        expr: increase(gmlc_troubles_total{kind=~"message_refused|field_ignored|handset_report_unusable|connection_limit|call_evicted|push_lost|audit_refused|row_unreadable"}[5m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} refused or dropped something: {{ $labels.kind }}" }
+      - alert: GmlcDatabaseWentBack
+        expr: increase(gmlc_troubles_total{kind="database_went_back"}[5m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "The database lost data, and {{ $labels.instance }} wrote it back" }
       - alert: GmlcDatabaseAway
         expr: gmlc_database_up == 0
         for: 2m

@@ -97,6 +97,7 @@ impl Events {
         let Locator { calls, cells, machine, positioner, settings, .. } = &*self.locator;
         let Message { reporter, reference, sighting: Sighting { identity, movement, fix }, bare, esrd, esrk, min } =
             message;
+        self.locator.unlisted(esrd, movement.cell_id.as_ref()).iter().for_each(|name| self.recorder.unlisted(name));
         let account = Account {
             reporter,
             reference: reference.map(|id| Token::of_text(&format!("{reporter} {id}"))),

@@ -19,8 +19,8 @@ use crate::cells::Cells;
 use crate::geo::{Circle, Wedge};
 use crate::host::Machine;
 use crate::model::{
-    Asker, Call, Coverage, Digits, Failure, Fix, LocType, Movement, Name, Outcome, Protocol, Quality, Query, Rival,
-    Role, Source, Target, Time, Urgency,
+    Asker, Call, CellId, Coverage, Digits, Failure, Fix, LocType, Movement, Name, Outcome, Protocol, Quality, Query,
+    Rival, Role, Source, Target, Time, Urgency,
 };
 
 /// A caller who was in a sector this recently is still near it.
@@ -198,7 +198,10 @@ impl Locator {
                     fresh: choice.chosen.as_ref().is_some_and(is_fresh),
                     early: coverage.as_ref().is_some_and(|(_, seen)| now.since(*seen) <= EARLY),
                     coverage: coverage.map(|(coverage, _)| coverage),
-                    unlisted: self.unlisted(&call, &query.target),
+                    unlisted: self.unlisted(
+                        query.target.esrd.or(call.reported_esrd()),
+                        call.cells.last().and_then(|(place, _)| place.cell.as_ref()),
+                    ),
                     call: self.details(&call),
                     own_fault,
                     role: if matches!(opinion, Opinion::Given) { Role::HandedOver } else { Role::Owner },
@@ -273,14 +276,11 @@ impl Locator {
         })
     }
 
-    fn unlisted(&self, call: &Call, target: &Target) -> Vec<Name> {
-        let esrd = target.esrd.or(call.reported_esrd()).filter(|&esrd| self.cells.by_esrd(esrd).is_none());
-        let cell = call
-            .cells
-            .last()
-            .and_then(|(place, _)| place.cell.as_ref())
-            .filter(|cell| self.cells.by_cell(cell).is_none());
-        esrd.map(|esrd| esrd.to_compact_string()).into_iter().chain(cell.map(|cell| cell.to_compact_string())).collect()
+    /// Those of the two that the cell table lacks.
+    pub(super) fn unlisted(&self, esrd: Option<Digits>, cell: Option<&CellId>) -> Vec<Name> {
+        let esrd = esrd.filter(|&esrd| self.cells.by_esrd(esrd).is_none()).map(|esrd| esrd.to_compact_string());
+        let cell = cell.filter(|cell| self.cells.by_cell(cell).is_none()).map(|cell| cell.to_compact_string());
+        esrd.into_iter().chain(cell).collect()
     }
 
     fn sector_fix(&self, coverage: &Coverage, seen: Time) -> Fix {
@@ -310,7 +310,7 @@ impl Locator {
     fn sector_only(&self, target: &Target, why: Failure) -> Finding {
         let coverage = target.esrd.and_then(|esrd| self.cells.by_esrd(esrd));
         let chosen = coverage.as_ref().map(|coverage| coverage.fix(self.machine.clock.wall()));
-        let unlisted = self.unlisted(&Call::default(), target);
+        let unlisted = self.unlisted(target.esrd, None);
         Finding { coverage, unlisted, ..Finding::of_choice(Choice { chosen, losers: Vec::new() }, why) }
     }
 }

@@ -16,6 +16,9 @@ mod recorder;
 
 use std::sync::Arc;
 
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
 pub use answer::{Arrival, CallDetails};
 pub use backend::{Backend, Outage, Reply, Request, Watched};
 pub use events::{Events, Message};
@@ -59,6 +62,8 @@ pub struct Gateway {
     pub events: Events,
     pub pair: Option<Pair>,
     locator: Arc<Locator>,
+    emergencies: TaskTracker,
+    leaving: CancellationToken,
 }
 
 /// What a protocol needs to write its answer.
@@ -116,6 +121,8 @@ impl Gateway {
             recorder,
             backends,
             locator,
+            emergencies: TaskTracker::new(),
+            leaving: CancellationToken::new(),
         })
     }
 
@@ -123,9 +130,20 @@ impl Gateway {
         self.locator.positioner.queue.depth()
     }
 
+    /// The node is stopping. Commercial queries are told at once to try again.
+    pub fn leave(&self) {
+        self.leaving.cancel();
+        self.pair.iter().for_each(Pair::leave);
+    }
+
+    pub fn emergencies_in_hand(&self) -> usize {
+        self.emergencies.len()
+    }
+
     /// Answers before the query's deadline, whatever else happens.
     pub async fn answer(&self, query: &Query, arrival: Arrival) -> Answer {
         let exit = Exit { recorder: &self.recorder, query, arrival, taken: false };
+        let _in_hand = (query.class == Class::Emergency).then(|| self.emergencies.token());
         let (finding, receipt) = match (&self.pair, query.class) {
             (Some(pair), Class::Emergency) if query.sent_to_both => {
                 let (finding, receipt) = Box::pin(pair.answer(query, arrival)).await;
@@ -138,7 +156,14 @@ impl Gateway {
                 }
                 (self.locator.locate(query, arrival, Help::Always).await, None)
             }
-            _ => (Box::pin(commercial::locate(self.locator.commercial(), query, arrival)).await, None),
+            _ => {
+                let located = Box::pin(self.leaving.run_until_cancelled(commercial::locate(
+                    self.locator.commercial(),
+                    query,
+                    arrival,
+                )));
+                (located.await.unwrap_or_else(|| Finding::of(Outcome::Failed(Failure::Overloaded))), None)
+            }
         };
         let answer = Answer::of_finding(&finding, receipt);
         exit.take(finding);

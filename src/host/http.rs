@@ -87,10 +87,11 @@ impl HttpClient {
         Ok(Self { authorization: Some(value), ..self })
     }
 
-    /// Whether a connection to `url` can be made, with its TLS handshake. No request is sent.
-    pub async fn reaches(&self, url: &Url) -> bool {
+    /// Makes a connection to `url`, with its TLS handshake. No request is sent.
+    pub async fn connect(&self, url: &Url) -> Result<(), String> {
         let connector = self.pool.load().connector.clone();
-        tower::ServiceExt::oneshot(connector, url.uri().clone()).await.is_ok()
+        let connected = tower::ServiceExt::oneshot(connector, url.uri().clone()).await;
+        connected.map(drop).map_err(|error| HttpError::Connect(with_hint(describe(&*error))).to_string())
     }
 
     pub async fn post(

@@ -1,13 +1,24 @@
+use std::sync::{Arc, OnceLock};
+
 use prometheus::core::Collector;
 use prometheus::{HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry, TextEncoder};
+
+use super::troubles::Troubles;
 
 /// One node's counters and histograms. Each part registers its own, once.
 ///
 /// Names and labels are literals, so a failure to register is a bug that any start of a node finds.
 #[derive(Clone, Default)]
-pub struct Metrics(Registry);
+pub struct Metrics(Registry, Arc<OnceLock<Arc<Troubles>>>);
 
 impl Metrics {
+    /// The one record of troubles that all of a node's parts share.
+    pub fn troubles(&self) -> Arc<Troubles> {
+        let totals =
+            || self.counters("gmlc_troubles_total", "What was refused, dropped or could not be given.", &["kind"]);
+        Arc::clone(self.1.get_or_init(|| Arc::new(Troubles::new(&totals()))))
+    }
+
     pub fn counter(&self, name: &str, help: &str) -> IntCounter {
         self.register(IntCounter::new(name, help))
     }

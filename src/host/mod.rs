@@ -14,6 +14,7 @@ pub mod socket;
 mod steady;
 mod throttle;
 pub mod tls;
+mod troubles;
 
 pub use health::Health;
 pub use machine::{Boot, Machine};
@@ -22,6 +23,7 @@ pub use shift::Shift;
 pub use signal::Signal;
 pub use steady::{Clock, Offset, Witness};
 pub use throttle::Throttle;
+pub use troubles::{Trouble, Troubles};
 
 /// An error and its causes on one line, without the repeats that wrapping errors make.
 pub fn describe(error: &dyn std::error::Error) -> String {

@@ -40,6 +40,17 @@ pub struct ClientSettings {
 }
 
 impl ServerSettings {
+    /// Why this listener would turn away a client that showed `chain`. `None` if it asks for no certificates.
+    pub fn check_client(&self, chain: &[CertificateDer<'_>]) -> Option<Result<()>> {
+        let (ca, (own, issuers)) = (self.client_ca.as_ref()?, chain.split_first()?);
+        let verify = || {
+            let verifier = WebPkiClientVerifier::builder_with_provider(roots(ca)?, provider()).build()?;
+            verifier.verify_client_cert(own, issuers, rustls::pki_types::UnixTime::now())?;
+            Ok(())
+        };
+        Some(verify())
+    }
+
     fn build(&self, protocols: &[&str]) -> Result<ServerConfig> {
         let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
         let builder = match &self.client_ca {
@@ -107,6 +118,21 @@ fn roots(path: &Path) -> Result<Arc<RootCertStore>> {
         store.add(certificate).with_context(|| format!("cannot trust a certificate in {}", path.display()))?;
     }
     Ok(Arc::new(store))
+}
+
+/// Why a client's handshake failed, with what that usually means.
+pub fn explain_refusal(error: &std::io::Error) -> String {
+    use rustls::{AlertDescription as Alert, CertificateError, Error};
+    let hint = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(Error::InvalidMessage(_)) => " (is it speaking plain HTTP?)",
+        Some(Error::PeerIncompatible(_)) => " (it must offer TLS 1.2 or 1.3, with ECDHE and an AEAD cipher)",
+        Some(Error::InvalidCertificate(CertificateError::UnknownIssuer)) => " (client_ca did not sign its certificate)",
+        Some(Error::AlertReceived(Alert::UnknownCA | Alert::BadCertificate | Alert::CertificateUnknown)) => {
+            " (it does not trust ours)"
+        }
+        _ => "",
+    };
+    format!("the TLS handshake failed: {error}{hint}")
 }
 
 /// SHA-256 of a certificate, in lower-case hex.

@@ -7,20 +7,20 @@ use axum::http::header::{CONTENT_TYPE, LOCATION, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, on};
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
 use bytes::Bytes;
 use prometheus::IntCounterVec;
 use serde::Deserialize;
-use serde_json::{Value, json};
-use tracing::warn;
+use serde_json::json;
 
+use super::fields::Fields;
 use super::senders::{Denial, Kind, Senders};
 use crate::calls::Filed;
 use crate::gateway::{Gateway, Message};
 use crate::geo::Confidence;
 use crate::host::inbound::{Connection, authorization};
 use crate::host::setting::{Secret, Url};
-use crate::host::{Metrics, Throttle, clock};
+use crate::host::{Metrics, Trouble, clock};
 use crate::model::{Assumptions, Digits, Identity, Movement, Reporter, Sighting, Step, Target};
 use crate::wire::mlp::{Trigger, read_report};
 use crate::wire::{aml, held, namf};
@@ -52,7 +52,6 @@ struct Service {
     intake: Intake,
     messages: IntCounterVec,
     reports: IntCounterVec,
-    log: Throttle,
 }
 
 #[derive(Clone, Copy)]
@@ -92,7 +91,6 @@ impl Intake {
                 "Handset reports, by what became of them.",
                 &["result"],
             ),
-            log: Throttle::default(),
         });
         let add = |router: Router<_>, &(method, path, kind, route)| {
             router.route(
@@ -105,7 +103,10 @@ impl Intake {
         ROUTES
             .iter()
             .fold(Router::new(), add)
-            .fallback(async || problem(StatusCode::NOT_FOUND, "there is no such route"))
+            .fallback(async |State(service): State<Arc<Service>>, Extension(connection): Extension<Arc<Connection>>| {
+                let refused = (StatusCode::NOT_FOUND, "there is no such route".to_owned());
+                service.refuse("a request", None, &connection, refused)
+            })
             .with_state(service)
     }
 }
@@ -122,6 +123,7 @@ fn problem(status: StatusCode, detail: impl Into<String>) -> Response {
 
 /// The error is what was wrong with the request.
 type Handled = Result<Response, String>;
+type Refused = (StatusCode, String);
 
 impl Service {
     async fn handle(&self, kind: Option<Kind>, route: Route, request: Request) -> Response {
@@ -130,30 +132,56 @@ impl Service {
             return StatusCode::INTERNAL_SERVER_ERROR.into_response();
         };
         let sender = self.intake.senders.authorize(authorization(&head.headers, "Bearer"), connection.address, kind);
-        let response = match &sender {
-            Err(Denial::Unknown) => {
-                problem(StatusCode::UNAUTHORIZED, "the bearer token is wrong or missing, or is not for this address")
+        let handled = match &sender {
+            Err(Denial::Unknown) => Err((
+                StatusCode::UNAUTHORIZED,
+                "the bearer token is wrong or missing, or is not for this address".to_owned(),
+            )),
+            Err(Denial::WrongKind) => {
+                Err((StatusCode::FORBIDDEN, "this sender may not post this kind of message".to_owned()))
             }
-            Err(Denial::WrongKind) => problem(StatusCode::FORBIDDEN, "this sender may not post this kind of message"),
             Ok(_) => match connection.read_body(body).await {
-                Ok(body) => self
-                    .route(route, head.uri.path(), body)
-                    .await
-                    .unwrap_or_else(|why| problem(StatusCode::BAD_REQUEST, why)),
-                Err(error) => problem(error.status(), error.to_string()),
+                Ok(body) => self.route(route, head.uri.path(), body).await,
+                Err(error) => Err((error.status(), error.to_string())),
             },
         };
-        let (sender, status) = (sender.unwrap_or("unknown"), response.status());
-        if kind.is_some() || !status.is_success() {
-            self.messages.with_label_values(&[sender, kind.map_or("mate", Kind::word), status.as_str()]).inc();
-        }
-        if !status.is_success() && self.log.may_log() {
-            warn!(sender, address = %connection.address, kind = kind.map_or("mate", Kind::word), "refused a network message with HTTP {status}");
+        let (sender, kind_word) = (sender.ok(), kind.map_or("mate", Kind::word));
+        let response = handled.unwrap_or_else(|refused| {
+            self.refuse(&format!("a network message of the kind {kind_word}"), sender, connection, refused)
+        });
+        if kind.is_some() || !response.status().is_success() {
+            self.messages
+                .with_label_values(&[sender.unwrap_or("unknown"), kind_word, response.status().as_str()])
+                .inc();
         }
         response
     }
 
-    async fn route(&self, route: Route, path: &str, body: Bytes) -> Handled {
+    fn refuse(&self, what: &str, sender: Option<&str>, connection: &Connection, (status, why): Refused) -> Response {
+        let address = connection.address;
+        let is_ours = sender.is_some() || status == StatusCode::FORBIDDEN || self.intake.senders.is_known(address);
+        let from = sender.map_or(address.to_string(), |sender| format!("{sender} at {address}"));
+        let cause = format!("refused {what} from {from} with HTTP {}: {}", status.as_u16(), without_numbers(&why));
+        self.note(if is_ours { Trouble::MessageRefused } else { Trouble::StrangerRefused }, cause);
+        problem(status, why)
+    }
+
+    fn note(&self, trouble: Trouble, cause: String) {
+        self.intake.gateway.recorder.troubles.note(trouble, cause);
+    }
+
+    async fn route(&self, route: Route, path: &str, body: Bytes) -> Result<Response, Refused> {
+        // An id that was never given is a call that is not there, which is what a release asks for.
+        let Route::ReleaseCall = route else {
+            return self.take(route, body).await.map_err(|why| (StatusCode::BAD_REQUEST, why));
+        };
+        let id = path.rsplit('/').next().and_then(|id| id.parse().ok());
+        let id = id.ok_or((StatusCode::NOT_FOUND, "a call's id is 32 hexadecimal digits".to_owned()))?;
+        self.intake.gateway.events.release_call(id).await;
+        Ok(StatusCode::NO_CONTENT.into_response())
+    }
+
+    async fn take(&self, route: Route, body: Bytes) -> Handled {
         let gateway = &self.intake.gateway;
         match route {
             Route::BeginCall => return self.begin_call(&body).await,
@@ -162,11 +190,7 @@ impl Service {
                     serde_json::from_slice(&body).map_err(|_| "this is not a question that this release knows")?;
                 return Ok(Json(gateway.answer_mate(envelope).await).into_response());
             }
-            // An id that was never given is a call that is not there, which is what a release asks for.
-            Route::ReleaseCall => match path.rsplit('/').next().and_then(|id| id.parse().ok()) {
-                Some(id) => gateway.events.release_call(id).await,
-                None => return Ok(problem(StatusCode::NOT_FOUND, "a call's id is 32 hexadecimal digits")),
-            },
+            Route::ReleaseCall => {}
             Route::UpstreamReport => {
                 self.upstream_report(&body).await?;
                 return Ok(StatusCode::OK.into_response());
@@ -179,7 +203,11 @@ impl Service {
                     .as_ref()
                     .is_some_and(|key| !aml::is_signed(&body, key.expose().as_bytes())) =>
             {
-                self.count_report("bad_signature")
+                self.count_report("bad_signature");
+                self.note(
+                    Trouble::BadSignature,
+                    "discarded a handset's report whose HMAC signature does not match aml.hmac_key".to_owned(),
+                );
             }
             Route::AmlForm => self.file_report(Some(aml::read_form(&body, &self.aml_context()))),
             Route::AmlSms => self.sms(&body)?,
@@ -213,6 +241,12 @@ impl Service {
                 .collect::<Vec<_>>()
                 .join("; "));
         }
+        if !ignored.is_empty() {
+            self.note(
+                Trouble::FieldIgnored,
+                format!("took a call from the feed, but ignored {}", without_numbers(&ignored.join("; "))),
+            );
+        }
         let sighting = Sighting { identity, movement: Movement { cell_id, serving: None }, fix: None };
         let message = Message { reporter: Reporter::Feed, reference, sighting, esrd, min, ..Message::default() };
         let begun = gateway.events.begin_call(message).await;
@@ -234,12 +268,19 @@ impl Service {
         let gateway = &self.intake.gateway;
         let mut report = read_report(body, &gateway.numbering, &self.intake.from_upstream, clock::now())?;
         let step = if report.trigger == Trigger::Origination { Step::Origination } else { Step::Release };
+        let stated = report.positions.len();
         report.positions.retain(|position| {
             let target = &position.subject.target;
             !target.identity.is_empty() || target.esrk.is_some()
         });
         if report.positions.is_empty() {
             return Err("the report has no eme_pos with a readable msid or esrk".to_owned());
+        }
+        if report.positions.len() < stated {
+            self.note(
+                Trouble::FieldIgnored,
+                "ignored an eme_pos of an emerep, as it has no readable msid or esrk".to_owned(),
+            );
         }
         for position in report.positions {
             let Target { identity, maybe_cut, esrd, esrk, .. } = position.subject.target;
@@ -271,18 +312,27 @@ impl Service {
     }
 
     fn file_report(&self, report: Option<aml::Report>) {
-        self.count_report(match report {
-            None => "unreadable",
-            Some(aml::Report { fix: None, .. }) => "no_location",
-            Some(aml::Report { identity, .. }) if identity.is_empty() => "no_identity",
+        let (result, unusable) = match report {
+            None => ("unreadable", Some("it cannot be read")),
+            // The handset has said that it has no fix, which is no fault.
+            Some(aml::Report { fix: None, .. }) => ("no_location", None),
+            Some(aml::Report { identity, .. }) if identity.is_empty() => {
+                ("no_identity", Some("it names no number, IMSI or IMEI"))
+            }
             Some(aml::Report { identity, fix: Some(fix) }) => {
                 match self.intake.gateway.events.report_handset(identity, fix) {
-                    Filed::WithCall => "matched",
-                    Filed::Kept => "kept",
-                    Filed::Ambiguous => "ambiguous",
+                    Filed::WithCall => ("matched", None),
+                    Filed::Kept => ("kept", None),
+                    Filed::Ambiguous => {
+                        ("ambiguous", Some("it fits two callers, and counts only if they are far apart"))
+                    }
                 }
             }
-        });
+        };
+        self.count_report(result);
+        if let Some(why) = unusable {
+            self.note(Trouble::HandsetReportUnusable, format!("a handset's report cannot be used as it is: {why}"));
+        }
     }
 
     fn count_report(&self, result: &str) {
@@ -290,45 +340,16 @@ impl Service {
     }
 }
 
-/// A JSON object whose values are text, or numbers that stand for it.
-struct Fields {
-    object: serde_json::Map<String, Value>,
-    faults: Vec<String>,
-}
-
-impl Fields {
-    fn read(body: &[u8]) -> Result<Self, String> {
-        let object = serde_json::from_slice(body.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(body));
-        Ok(Self {
-            object: object.map_err(|error| {
-                format!("the body is not a JSON object (line {}, column {})", error.line(), error.column())
-            })?,
-            faults: Vec::new(),
-        })
-    }
-
-    fn take<T>(&mut self, name: &str, expected: &str, parse: impl FnOnce(&str) -> Option<T>) -> Option<T> {
-        let parsed = match self.object.remove(name)? {
-            Value::Null => return None,
-            Value::String(text) if text.trim().is_empty() => return None,
-            Value::String(text) => parse(&text),
-            Value::Number(number) if number.is_u64() => parse(&number.to_string()),
-            _ => None,
-        };
-        self.faults.extend(parsed.is_none().then(|| format!("{name}: expected {expected}")));
-        parsed
-    }
-
-    fn ignored(mut self) -> Vec<String> {
-        self.faults.extend(
-            self.object.keys().take(16).map(|name| format!("{}: no such field", crate::model::printable(name, 32))),
-        );
-        self.faults
-    }
+/// An error can quote its message, and the log must hold no caller's number or position.
+fn without_numbers(text: &str) -> String {
+    let is_long = |word: &&str| word.bytes().filter(u8::is_ascii_digit).count() > 4;
+    text.split(' ').map(|word| Some(word).filter(|word| !is_long(word)).unwrap_or("…")).collect::<Vec<_>>().join(" ")
 }
 
 #[cfg(test)]
 mod tests {
+    use serde_json::Value;
+
     use super::*;
 
     #[test]

@@ -14,7 +14,7 @@ use crate::host::http::{self, HttpClient, XML};
 use crate::host::setting::{Secret, Url};
 use crate::host::tls::{Certificates, ClientSettings};
 use crate::model::{Assumptions, Class, Failure, Identity, LocType, Name, Numbering, Quality};
-use crate::wire::mlp::{Answer, Ask, Msid, Service, Subject, Version, read_answer};
+use crate::wire::mlp::{Answer, Ask, Msid, Resid, Service, Subject, Version, read_answer};
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -80,6 +80,29 @@ impl MlpBackend {
         .write()
     }
 
+    async fn heartbeat(&self) -> Result<http::Reply, http::HttpError> {
+        let (subject, timer) = (Subject::heartbeat(), Duration::from_secs(5));
+        let body = self.write(Service::Emergency, &subject, LocType::Current, Quality::default(), timer);
+        self.client.post(&self.settings.url, XML, body).await
+    }
+
+    /// Sends a heartbeat, which tries the login and names no subscriber.
+    pub async fn examine(&self) -> Result<(), String> {
+        let reply = self.heartbeat().await.map_err(|error| error.to_string())?;
+        let answer = read_answer(&reply.body, &self.numbering, &self.assumptions, clock::now());
+        let resid = match answer
+            .map_err(|error| format!("it answers HTTP {}, and not in MLP: {error}", reply.status.as_u16()))?
+        {
+            Answer::Refused { resid, .. } => Some(resid),
+            Answer::Positions(positions) => positions.into_iter().find_map(|position| position.result.err()),
+        };
+        if resid == Some(Resid::UNAUTHORIZED) {
+            Err("it refuses this node's id or password, with result 3".to_owned())
+        } else {
+            Ok(())
+        }
+    }
+
     async fn ask(&self, request: &Request) -> Reply {
         // One name only, as some servers take two msids for two handsets.
         let (known, none) = (request.identity, Identity::default());
@@ -138,17 +161,10 @@ impl Backend for MlpBackend {
 
     fn probe(&self, outage: Outage) -> BoxFuture<'_, bool> {
         Box::pin(async move {
-            if outage == Outage::Unreachable {
-                return self.client.reaches(&self.settings.url).await;
+            match outage {
+                Outage::Unreachable => self.client.connect(&self.settings.url).await.is_ok(),
+                Outage::Silent => self.heartbeat().await.is_ok(),
             }
-            let heartbeat = self.write(
-                Service::Emergency,
-                &Subject::heartbeat(),
-                LocType::Current,
-                Quality::default(),
-                Duration::from_secs(5),
-            );
-            self.client.post(&self.settings.url, XML, heartbeat).await.is_ok()
         })
     }
 }

@@ -1,5 +1,6 @@
 //! The carrier's side: the backends that position handsets, the events that tell of calls, and the mate.
 
+mod fields;
 pub mod intake;
 pub mod mate;
 pub mod mlp;

@@ -48,7 +48,15 @@ impl NamfBackend {
         Ok(Self { client: client.with_bearer(settings.token.as_ref())?, settings, assumptions })
     }
 
-    fn roots(&self) -> impl Iterator<Item = &Url> {
+    /// Asks an AMF for its options, which names no subscriber.
+    pub async fn examine(&self, root: &Url) -> Result<(), String> {
+        match self.client.send(hyper::Method::OPTIONS, root, JSON, bytes::Bytes::new()).await {
+            Ok(reply) if reply.status.as_u16() == 401 => Err("it refuses this node's token, with HTTP 401".to_owned()),
+            reply => reply.map(drop).map_err(|error| error.to_string()),
+        }
+    }
+
+    pub fn roots(&self) -> impl Iterator<Item = &Url> {
         std::iter::once(&self.settings.url).chain(self.settings.amfs.values())
     }
 
@@ -114,7 +122,7 @@ impl Backend for NamfBackend {
     fn probe(&self, outage: Outage) -> BoxFuture<'_, bool> {
         let probe = move |root| async move {
             match outage {
-                Outage::Unreachable => self.client.reaches(root).await,
+                Outage::Unreachable => self.client.connect(root).await.is_ok(),
                 Outage::Silent => {
                     self.client.send(hyper::Method::OPTIONS, root, JSON, bytes::Bytes::new()).await.is_ok()
                 }

@@ -18,7 +18,7 @@ use crate::geo::Confidence;
 use crate::host::http::{self, HttpClient, XML};
 use crate::host::setting::{Secret, Url, duration};
 use crate::host::tls::{Certificates, ClientSettings};
-use crate::host::{Health, Shift, clock};
+use crate::host::{Health, Shift, Trouble, Troubles, clock};
 use crate::model::{Call, Digits, Identity, Name, Outcome, Profile, Push, Target};
 use crate::wire::mlp::{Item, Msid, Resid, Style, Subject, Trigger, Version, write_report};
 
@@ -78,6 +78,7 @@ pub struct Receiver {
     connections: Semaphore,
     pending: Arc<Semaphore>,
     results: IntCounterVec,
+    troubles: Arc<Troubles>,
 }
 
 impl Receiver {
@@ -86,6 +87,7 @@ impl Receiver {
         settings: Settings,
         certificates: &Certificates,
         results: IntCounterVec,
+        troubles: Arc<Troubles>,
     ) -> anyhow::Result<Self> {
         let name = format!("{place}:{}", settings.url.endpoint());
         let client =
@@ -99,7 +101,13 @@ impl Receiver {
             connections: Semaphore::new(MAX_CONNECTIONS),
             pending: Arc::new(Semaphore::new(MAX_PENDING)),
             results,
+            troubles,
         })
+    }
+
+    /// Connects, and sends nothing: any report would be about a caller.
+    pub async fn examine(&self) -> Result<(), String> {
+        self.client.connect(&self.settings.url).await
     }
 
     /// Reports about one handset go in order. Those about different handsets do not wait for each other.
@@ -244,5 +252,10 @@ impl Receiver {
 
     fn count(&self, result: &str, reports: u64) {
         self.results.with_label_values(&[self.name.as_str(), result]).inc_by(reports);
+        if result != "delivered" {
+            let why = self.health.fault().unwrap_or("too many were waiting".to_owned());
+            self.troubles
+                .note(Trouble::PushLost, format!("{reports} reports for receiver {} are lost: {why}", self.name));
+        }
     }
 }

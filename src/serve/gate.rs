@@ -8,10 +8,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntCounterVec};
 use serde::Deserialize;
-use tracing::warn;
 
 use crate::host::inbound::source_of;
-use crate::host::{Metrics, Throttle};
+use crate::host::{Metrics, Trouble, Troubles};
 
 /// The `[limits]` settings.
 #[derive(Debug, Clone, Deserialize)]
@@ -34,6 +33,7 @@ impl Default for Limits {
 pub struct Gates {
     limits: Limits,
     refused: IntCounterVec,
+    troubles: Arc<Troubles>,
 }
 
 impl Gates {
@@ -47,6 +47,7 @@ impl Gates {
         };
         Self {
             limits,
+            troubles: metrics.troubles(),
             refused: metrics.counters(
                 "gmlc_connections_refused_total",
                 "Connections closed at once, for being over a limit.",
@@ -64,7 +65,7 @@ impl Gates {
             known: Box::new(known),
             open: Mutex::default(),
             refused,
-            log: Throttle::default(),
+            troubles: Arc::clone(&self.troubles),
         })
     }
 }
@@ -75,7 +76,7 @@ pub struct Gate {
     known: Box<dyn Fn(IpAddr) -> bool + Send + Sync>,
     open: Mutex<Open>,
     refused: IntCounter,
-    log: Throttle,
+    troubles: Arc<Troubles>,
 }
 
 #[derive(Default)]
@@ -93,6 +94,19 @@ impl Gate {
         Gates::new(&Limits::default(), 0, &Metrics::default()).gate("simulator", |_| true)
     }
 
+    pub(super) fn tell_of(&self, trouble: Trouble, address: IpAddr, why: &str) {
+        self.troubles.note(trouble, format!("refused a connection from {address} to listen.{}: {why}", self.listener));
+    }
+
+    /// Of one that spoke no HTTP that can be read. From a stranger that is only noise.
+    pub(super) fn tell_of_garbage(&self, address: IpAddr, why: &str) {
+        self.tell_of(
+            if (self.known)(address) { Trouble::MessageRefused } else { Trouble::StrangerRefused },
+            address,
+            why,
+        );
+    }
+
     pub(super) fn admit(self: &Arc<Self>, address: IpAddr) -> Option<Pass> {
         if (self.known)(address) {
             return Some(Pass(None));
@@ -104,9 +118,11 @@ impl Gate {
         {
             drop(open);
             self.refused.inc();
-            if self.log.may_log() {
-                warn!(listener = self.listener, %address, "refused a connection over the limit; an ALI's address belongs in its client's --allow");
-            }
+            self.tell_of(
+                Trouble::ConnectionLimit,
+                address,
+                "it is over the limit; an ALI's address belongs in its client's --allow",
+            );
             return None;
         }
         open.total += 1;

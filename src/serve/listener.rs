@@ -23,7 +23,7 @@ use tower::ServiceExt;
 use super::gate::Gate;
 use crate::host::inbound::{Connection, DELIVERY_LIMIT};
 use crate::host::socket::accept;
-use crate::host::{Shift, tls};
+use crate::host::{Shift, Trouble, tls};
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
 /// The mate has one stream open for each query in hand.
@@ -83,8 +83,20 @@ impl Listener {
 impl Server {
     async fn serve_tls(&self, stream: TcpStream, address: IpAddr) {
         let (accepted, Some(config)) = (Instant::now(), &self.listener.tls) else { return };
-        let Ok(Ok(stream)) = timeout(DELIVERY_LIMIT, TlsAcceptor::from(config.load_full()).accept(stream)).await else {
-            return;
+        let handshake = async {
+            // A check that the port is open says nothing, and is no refusal.
+            let spoke = timeout(DELIVERY_LIMIT, stream.peek(&mut [0]))
+                .await
+                .is_ok_and(|read| read.is_ok_and(|bytes| bytes > 0));
+            let accept = timeout_at(accepted + DELIVERY_LIMIT, TlsAcceptor::from(config.load_full()).accept(stream));
+            if spoke { Some(accept.await.unwrap_or_else(|elapsed| Err(elapsed.into()))) } else { None }
+        };
+        let stream = match handshake.await {
+            Some(Ok(stream)) => stream,
+            Some(Err(error)) => {
+                return self.listener.gate.tell_of(Trouble::TlsRefused, address, &tls::explain_refusal(&error));
+            }
+            None => return,
         };
         let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).map(tls::fingerprint);
         self.serve(stream, Connection::new(address, certificate, accepted), accepted).await;
@@ -116,7 +128,13 @@ impl Server {
         };
         tokio::select! {
             biased;
-            _ = &mut serving => return,
+            served = &mut serving => {
+                let unreadable = served.as_ref().err().and_then(|error| error.downcast_ref::<hyper::Error>()).filter(|error| error.is_parse());
+                if let Some(error) = unreadable {
+                    self.listener.gate.tell_of_garbage(connection.address, &format!("{error} (is it speaking TLS, or not HTTP?)"));
+                }
+                return;
+            }
             () = silent => return,
             () = self.over.cancelled() => {}
         }

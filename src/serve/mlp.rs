@@ -13,9 +13,9 @@ use super::{Desk, Intake};
 use crate::clients::Authenticated;
 use crate::gateway::{Answer, Arrival, CallDetails};
 use crate::geo::Confidence;
-use crate::host::clock;
 use crate::host::http::XML;
 use crate::host::inbound::Connection;
+use crate::host::{Trouble, clock};
 use crate::model::{Class, Client, Outcome, Profile, Protocol, Query, Refusal, Target};
 use crate::wire::mlp::{self, Fault, Item, Order, Request, Resid, Service, Style, Subject, Version};
 
@@ -35,14 +35,19 @@ impl Mlp {
 
 async fn handle(State(server): State<Arc<Mlp>>, request: HttpRequest) -> Response {
     let (mut head, body) = request.into_parts();
-    let Some(connection) = head.extensions.remove::<Arc<Connection>>().filter(|_| head.method == Method::POST) else {
+    let Some(connection) = head.extensions.remove::<Arc<Connection>>() else {
+        return StatusCode::INTERNAL_SERVER_ERROR.into_response();
+    };
+    if head.method != Method::POST {
+        let cause = format!("refused a request from {} that is not a POST", connection.address);
+        server.desk.gateway.recorder.troubles.note(Trouble::StrangerRefused, cause);
         return (
             StatusCode::METHOD_NOT_ALLOWED,
             [(ALLOW, "POST")],
             "This is an MLP service: POST an svc_init document.\n",
         )
             .into_response();
-    };
+    }
     drop(head);
     let mut intake = Intake::new(&server.desk, Protocol::Mlp, Arrival::now(), &connection);
     let (mut status, request) = match connection.read_body(body).await {

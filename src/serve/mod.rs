@@ -15,6 +15,7 @@ use axum::response::{IntoResponse, Response};
 
 use crate::clients::{Authenticated, Clients};
 use crate::gateway::{Arrival, Gateway};
+use crate::host::Trouble;
 use crate::host::inbound::{Connection, basic_login};
 use crate::model::{Asker, Class, MAX_CREDENTIAL_CHARS, Outcome, Protocol, QueryRecord, Refusal, Target, printable};
 
@@ -74,11 +75,36 @@ impl<'a> Intake<'a> {
     }
 
     fn refuse(&self, refusal: Refusal, target: Target, detail: Option<&str>) {
+        self.tell_of(refusal, detail);
         let record = QueryRecord::new(self.protocol, self.class, self.asker.clone(), Outcome::Refused(refusal));
         self.desk
             .gateway
             .recorder
             .record(self.arrival, QueryRecord { target, detail: detail.map(str::to_owned), ..record });
+    }
+
+    /// Tells the operator, with no more alarm than what is known of the asker justifies.
+    fn tell_of(&self, refusal: Refusal, detail: Option<&str>) {
+        let (clients, Asker { client, address, .. }) = (&self.desk.clients, &self.asker);
+        let (class, from_ali) =
+            (clients.class_of(client), address.is_some_and(|address| clients.is_surely_an_ali(address)));
+        let trouble = match (class, self.class) {
+            (Some(Class::Emergency), logged_in) if logged_in.is_some() || from_ali => Trouble::AliRefused,
+            (Some(Class::Commercial), Some(_)) => Trouble::CommercialRefused,
+            (Some(Class::Emergency), _) => Trouble::LoginRefused,
+            (None, _) if from_ali => Trouble::LoginRefused,
+            _ => Trouble::StrangerRefused,
+        };
+        // An id that is not a client's could be anything, even a password in the wrong field.
+        let who = class.map_or(String::new(), |_| format!(" of client {client}"));
+        let (from, protocol) = (
+            address.map(|address| format!(" from {address}")).unwrap_or_default(),
+            self.protocol.word().to_uppercase(),
+        );
+        // The detail can quote the request, so it is for the audit trail alone.
+        let more = if detail.is_some_and(|detail| !detail.is_empty()) { "; `gmlc audit` has the detail" } else { "" };
+        let cause = format!("refused a request{who}{from} by {protocol}: {}{more}", refusal.explain());
+        self.desk.gateway.recorder.troubles.note(trouble, cause);
     }
 }
 

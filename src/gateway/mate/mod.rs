@@ -9,7 +9,7 @@ use std::time::Duration;
 use prometheus::IntCounter;
 use tokio::time::{sleep, timeout};
 
-pub use protocol::{Envelope, Question, Response, Standby, Terms, Transport};
+pub use protocol::{Envelope, Question, Response, Standby, Terms, Transport, differences};
 
 use self::link::{Link, SILENCE};
 use self::protocol::Status;
@@ -178,6 +178,11 @@ impl Mate {
         }
     }
 
+    pub(super) fn describe(&self) -> Response {
+        let release = env!("CARGO_PKG_VERSION").to_owned();
+        Response::Description { terms: self.terms.clone(), wall: self.machine.clock.wall(), release }
+    }
+
     pub(super) async fn keep_facts(&self, run: Token, parcel: Parcel) -> Response {
         if run != self.run {
             return Response::Unable;
@@ -274,11 +279,7 @@ impl Mate {
     }
 
     fn compare(&self, theirs: &Terms) {
-        let differs = |(key, ours): &(String, String)| {
-            let (_, theirs) = theirs.iter().find(|(name, value)| name == key && value != ours)?;
-            Some(format!("{key} is {ours} here and {theirs} there"))
-        };
-        let differences: Vec<String> = self.terms.iter().filter_map(differs).collect();
+        let differences = differences(&self.terms, theirs);
         if differences.is_empty() { self.agreement.up() } else { self.agreement.down(differences.join("; ")) }
     }
 }

@@ -30,6 +30,15 @@ pub trait Transport: Send + Sync {
 /// The settings that both nodes must share, each with its key.
 pub type Terms = Vec<(String, String)>;
 
+/// Each setting on which the two disagree, in words.
+pub fn differences(ours: &Terms, theirs: &Terms) -> Vec<String> {
+    let differs = |(key, ours): &(String, String)| {
+        let (_, theirs) = theirs.iter().find(|(name, value)| name == key && value != ours)?;
+        Some(format!("{key} is {ours} here and {theirs} there"))
+    };
+    ours.iter().filter_map(differs).collect()
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Envelope {
     pub from: Name,
@@ -45,6 +54,8 @@ pub struct Envelope {
 #[serde(rename_all = "snake_case")]
 pub enum Question {
     Ping,
+    /// What are you? It is asked by `gmlc doctor`, and changes nothing.
+    Describe,
     /// Keep these facts. They are dated for that run of yours.
     Facts {
         run: Token,
@@ -78,6 +89,11 @@ pub enum Response {
     /// To the first release, and from it.
     Pong(Terms),
     Status(Status),
+    Description {
+        terms: Terms,
+        wall: Time,
+        release: String,
+    },
     /// They are in my journal, but for these, whose calls I have long forgotten.
     Kept {
         forgotten: Vec<Token>,

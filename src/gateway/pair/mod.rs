@@ -150,6 +150,7 @@ impl Pair {
         let arrival = |age: Duration| Arrival::now().earlier(age.min(Query::MAX_TIMER));
         match envelope.question {
             Question::Ping => self.mate.answer_ping(envelope.run),
+            Question::Describe => self.mate.describe(),
             Question::Facts { run, parcel } => self.mate.keep_facts(run, parcel).await,
             Question::Lacking(target) => self.mate.give_facts(envelope.run, &target),
             Question::Knowledge(target) => Response::Knowledge(self.locator.calls.version_1_knowledge(&target)),

@@ -18,7 +18,7 @@ pub use self::link::{read_message, write_message};
 use crate::gateway::{Backend, Gateway, Outage, Reply, Request};
 use crate::geo::Confidence;
 use crate::host::setting::{Endpoint, networks, period};
-use crate::host::{Health, clock};
+use crate::host::{Health, Trouble, clock};
 use crate::model::{Assumptions, Failure, Name, ServingNode};
 use crate::wire::diameter::{self, Avps, Message, Peer, command, flag, result};
 use crate::wire::slg;
@@ -194,7 +194,17 @@ impl SlgBackend {
     }
 
     /// Answers a peer's request other than the base protocol's.
-    fn serve(&self, gateway: &Arc<Gateway>, request: &Message) -> Message {
+    fn serve(&self, gateway: &Arc<Gateway>, from: &Peer, request: &Message) -> Message {
+        let answer = self.answer(gateway, request);
+        if let Some((code, _)) = slg::read_result(&answer).filter(|&(code, _)| code != result::SUCCESS) {
+            let cause =
+                format!("refused the Diameter command {} from {} with result {code}", request.command, from.host);
+            gateway.recorder.troubles.note(Trouble::MessageRefused, cause);
+        }
+        answer
+    }
+
+    fn answer(&self, gateway: &Arc<Gateway>, request: &Message) -> Message {
         let answer = |code| request.answer(&self.local, Some(code), slg::stateless);
         if request.application != slg::APPLICATION {
             return answer(if request.application == 0 {

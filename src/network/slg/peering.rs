@@ -15,8 +15,9 @@ use tracing::{info, warn};
 
 use super::{Accepted, Link, SlgBackend, read_message, write_message};
 use crate::gateway::Gateway;
+use crate::host::setting::Endpoint;
 use crate::host::socket::{accept, bind, dial};
-use crate::host::{Shift, Throttle};
+use crate::host::{Shift, Throttle, Trouble};
 use crate::model::Name;
 use crate::wire::diameter::{self, Avps, Message, Peer, command, result};
 use crate::wire::slg::APPLICATION;
@@ -66,6 +67,16 @@ impl SlgBackend {
         }
     }
 
+    /// Exchanges capabilities with a peer, and says goodbye. A running node must not be connected to it, as a peer may
+    /// take a second connection under one name for the first one's replacement.
+    pub async fn examine(&self, endpoint: &Endpoint) -> io::Result<Name> {
+        let mut stream = dial(endpoint, None).await?;
+        let (peer, _) = timeout(EXCHANGE_LIMIT, self.introduce(&mut stream)).await??;
+        write_message(&mut stream, &self.own_request(diameter::disconnect_request(&self.local))).await?;
+        let _ = timeout(Duration::from_secs(1), read_message(&mut stream)).await;
+        Ok(peer.host)
+    }
+
     async fn introduce(&self, stream: &mut TcpStream) -> io::Result<(Peer, bool)> {
         let avps = diameter::capabilities(Avps::default().origin(&self.local), stream.local_addr()?.ip(), APPLICATION);
         write_message(stream, &self.own_request(Message::request(command::CAPABILITIES, 0, avps))).await?;
@@ -88,6 +99,8 @@ impl SlgBackend {
             let (mut stream, address) = accept(&socket).await;
             let listed = self.listed(address).next().is_some();
             let Ok(mut place) = Arc::clone(if listed { &places } else { &strangers }).try_acquire_owned() else {
+                let cause = format!("refused a Diameter connection from {address}: it is over the limit");
+                gateway.recorder.troubles.note(Trouble::ConnectionLimit, cause);
                 continue;
             };
             let (backend, gateway, over, log, places) =
@@ -104,7 +117,13 @@ impl SlgBackend {
                         info!(host = %peer.host, %address, "a Diameter peer connected");
                         backend.converse(stream, peer, is_relay, None, &gateway, &over).await
                     }
-                    Err(error) => Err(error),
+                    Err(error) => {
+                        let trouble = if listed { Trouble::MessageRefused } else { Trouble::StrangerRefused };
+                        return gateway
+                            .recorder
+                            .troubles
+                            .note(trouble, format!("refused a Diameter connection from {address}: {error}"));
+                    }
                 };
                 drop(place);
                 if let Some(error) = ended.err().filter(|_| log.may_log()) {
@@ -212,7 +231,7 @@ impl SlgBackend {
                     command::WATCHDOG | command::DISCONNECT => {
                         request.answer(&self.local, Some(result::SUCCESS), |avps| avps)
                     }
-                    _ => self.serve(gateway, &request),
+                    _ => self.serve(gateway, &link.peer, &request),
                 };
                 let _ = link.outbox.send(answer).await;
             }

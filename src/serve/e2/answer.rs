@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::{Settings, TestKey};
 use crate::gateway::{Answer, Arrival, Gateway};
 use crate::geo::{Circle, Confidence, Point, Shape, ShapeError};
+use crate::host::Trouble;
 use crate::model::{
     Asker, Class, Failure, Fix, Identity, LocType, Method, Outcome, Protocol, Query, QueryRecord, Refusal, Source,
     Target, Time,
@@ -49,6 +50,11 @@ pub(super) async fn answer(
         gateway
             .recorder
             .record(arrival, QueryRecord { class: None, ..record(Outcome::Refused(Refusal::UnknownClient)) });
+        let cause = format!(
+            "refused a request on E2 link {}: its ESME id {:?} is not in e2.esme_ids",
+            asker.client, request.esme_id
+        );
+        gateway.recorder.troubles.note(Trouble::AliRefused, cause);
         return Response::Error(ErrorCode::Unauthorized);
     }
     if request.is_heartbeat() {

@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Ali, Settings, answer::answer};
 use crate::gateway::{Arrival, Gateway};
 use crate::host::socket::{accept, bind, dial};
-use crate::host::{Health, Metrics, Shift, clock};
+use crate::host::{Health, Metrics, Shift, Trouble, clock};
 use crate::model::{Asker, Name, Outcome, Protocol, QueryRecord, Refusal, Time};
 use crate::wire::esp::{Correlation, Framed, Incoming, Problem, Response, next_message, read_request};
 
@@ -94,10 +94,14 @@ impl Link {
     async fn listen(self: Arc<Self>, socket: TcpListener, ali: Ali, shift: Shift) {
         loop {
             let (stream, address) = accept(&socket).await;
-            if !ali.peers.iter().any(|net| net.contains(&address))
-                || self.connections.load(Ordering::Relaxed) >= MAX_LISTENED_PEERS
-            {
-                self.count("connection_refused");
+            let is_peer = ali.peers.iter().any(|net| net.contains(&address));
+            if !is_peer || self.connections.load(Ordering::Relaxed) >= MAX_LISTENED_PEERS {
+                let (trouble, why) = if is_peer {
+                    (Trouble::ConnectionLimit, "it has too many")
+                } else {
+                    (Trouble::StrangerRefused, "it is not in `peers`")
+                };
+                self.refuse("connection_refused", trouble, &format!("a connection from {address}, as {why}"));
                 continue;
             }
             let (link, over) = (Arc::clone(&self), shift.over.clone());
@@ -164,7 +168,7 @@ impl Link {
                             }
                             Incoming::Faulty(to, response) => (to, response),
                             Incoming::Unanswerable => {
-                                self.count("unanswerable");
+                                self.refuse("unanswerable", Trouble::MessageRefused, "a message that cannot be answered");
                                 continue;
                             }
                         };
@@ -188,7 +192,7 @@ impl Link {
             match next_message(buffer) {
                 Framed::Message(length) => return Some(read_request(buffer.drain(..length).as_slice())),
                 Framed::Garbage(length) => {
-                    self.count("garbage");
+                    self.refuse("garbage", Trouble::MessageRefused, "bytes that are no message");
                     buffer.drain(..length);
                 }
                 Framed::Incomplete => return None,
@@ -197,10 +201,15 @@ impl Link {
     }
 
     fn record_fault(&self, asker: &Asker, arrival: Arrival, response: &Response) {
-        self.count("faulty");
+        self.refuse("faulty", Trouble::AliRefused, &format!("a request, with {response}"));
         // With no class, as a broken peer can send these without end.
         let record = QueryRecord::new(Protocol::E2, None, asker.clone(), Outcome::Refused(Refusal::Malformed));
         self.gateway.recorder.record(arrival, QueryRecord { detail: Some(response.to_string()), ..record });
+    }
+
+    fn refuse(&self, kind: &str, trouble: Trouble, what: &str) {
+        self.count(kind);
+        self.gateway.recorder.troubles.note(trouble, format!("E2 link {} refused {what}", self.name));
     }
 
     fn count(&self, kind: &str) {

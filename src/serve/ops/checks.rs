@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Kind, Vitals};
 use crate::host::clock::{self, span};
+use crate::host::tls::Certificates;
 use crate::host::{Clock, Witness};
 use crate::model::{Class, Time};
 
@@ -12,51 +15,82 @@ const LONG_OVERLAP: Duration = Duration::from_secs(14 * 86_400);
 const CERTIFICATE_NOTICE: Duration = Duration::from_secs(21 * 86_400);
 pub(super) const RECENT: Duration = Duration::from_secs(900);
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Level {
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Level {
+    #[serde(rename = "ok")]
     Well,
     Notice,
+    /// Something has failed, and callers are located all the same.
     Problem,
+    /// A caller would get no answer, or a worse one.
+    Harm,
 }
 
-pub(super) struct Check {
-    pub(super) topic: &'static str,
+#[derive(Serialize, Deserialize)]
+pub struct Check {
+    pub topic: String,
     /// Which one, where there can be several.
-    pub(super) name: String,
-    pub(super) level: Level,
-    pub(super) state: String,
-    /// Shown unless all is well.
-    pub(super) action: String,
+    pub name: String,
+    pub level: Level,
+    pub state: String,
+    /// Empty if all is well.
+    pub action: String,
 }
 
 #[derive(Default)]
-struct Checks(Vec<Check>);
+pub struct Checks(pub Vec<Check>);
 
 impl Checks {
-    fn add(
-        &mut self,
-        topic: &'static str,
-        name: &str,
-        level: Level,
-        state: impl Into<String>,
-        action: impl Into<String>,
-    ) {
-        self.0.push(Check { topic, name: name.to_owned(), level, state: state.into(), action: action.into() });
+    pub fn add(&mut self, topic: &str, name: &str, level: Level, state: impl Into<String>, action: impl Into<String>) {
+        let action = if level == Level::Well { String::new() } else { action.into() };
+        self.0.push(Check { topic: topic.to_owned(), name: name.to_owned(), level, state: state.into(), action });
     }
 
-    fn health(&mut self, topic: &'static str, name: &str, fault: Option<String>, well: &str, action: &str) {
+    /// `fault` is at that level.
+    pub fn health(
+        &mut self,
+        topic: &str,
+        name: &str,
+        (fault, level): (Option<String>, Level),
+        well: &str,
+        action: &str,
+    ) {
         match fault {
-            Some(fault) => self.add(topic, name, Level::Problem, format!("Down: {fault}"), action),
+            Some(fault) => self.add(topic, name, level, format!("Down: {fault}"), action),
             None => self.add(topic, name, Level::Well, well, action),
+        }
+    }
+
+    /// This host's clock is `ahead_ms` ahead of the witness's.
+    pub fn clock(&mut self, witness: Witness, ahead_ms: i64) {
+        let (wrong, way) = (ahead_ms.abs() > Clock::TOLERANCE_MS, if ahead_ms > 0 { "ahead of" } else { "behind" });
+        let by = span(Duration::from_millis(ahead_ms.unsigned_abs()));
+        let state =
+            if wrong { format!("This node is {by} {way} its {}", witness.word()) } else { "Within 2 s".to_owned() };
+        let action = "Callers are still located, but audit records and some answers carry a wrong time. Check NTP on both hosts.";
+        self.add("Clock", witness.word(), level(wrong, Level::Problem), state, action);
+    }
+
+    pub fn certificates(&mut self, certificates: &Certificates, now: Time) {
+        for certificate in certificates.status() {
+            let left = certificate.expires.map_or(Duration::MAX, |expires| expires.since(now));
+            let (level, state) = match certificate.fault {
+                _ if left.is_zero() => (Level::Harm, "Expired".to_owned()),
+                Some(fault) => (Level::Problem, format!("The files on disk cannot be used: {fault}")),
+                None => (level(left < CERTIFICATE_NOTICE, Level::Notice), format!("Expires in {}", span(left))),
+            };
+            let action = "Replace the certificate and key files. They are taken up within seconds.";
+            self.add("Certificate", &certificate.name, level, state, action);
         }
     }
 }
 
-fn level(bad: bool, then: Level) -> Level {
+pub fn level(bad: bool, then: Level) -> Level {
     if bad { then } else { Level::Well }
 }
 
-pub(super) fn all(vitals: &Vitals) -> Vec<Check> {
+pub(super) fn of_state(vitals: &Vitals) -> Vec<Check> {
     let (mut checks, now) = (Checks::default(), clock::now());
     node(&mut checks, vitals, now);
     network(&mut checks, vitals, now);
@@ -78,7 +112,7 @@ fn node(checks: &mut Checks, vitals: &Vitals, now: Time) {
         checks.health(
             "Mate",
             &mate.name,
-            mate.health.fault(),
+            (mate.health.fault(), Level::Problem),
             "Answering",
             "This node locates every caller alone. Check the mate's service, and the way to its network listener.",
         );
@@ -94,15 +128,10 @@ fn node(checks: &mut Checks, vitals: &Vitals, now: Time) {
     }
     for witness in Witness::ALL {
         let Some(ahead_ms) = vitals.desk.gateway.machine.clock.difference_ms(witness) else { continue };
-        let (wrong, way) = (ahead_ms.abs() > Clock::TOLERANCE_MS, if ahead_ms > 0 { "ahead of" } else { "behind" });
-        let by = span(Duration::from_millis(ahead_ms.unsigned_abs()));
-        let state =
-            if wrong { format!("This node is {by} {way} its {}", witness.word()) } else { "Within 2 s".to_owned() };
-        let action = "Callers are still located, but audit records and some answers carry a wrong time. Check NTP on both hosts.";
-        checks.add("Clock", witness.word(), level(wrong, Level::Problem), state, action);
+        checks.clock(witness, ahead_ms);
     }
-    let action = "Callers are still located. Changes to clients and cells wait, and audit records are spooled. Restore the database.";
-    checks.health("Database", "", vitals.database.fault(), "Connected", action);
+    let action = "Callers are still located. Changes to clients and cells wait, and audit records are spooled. `gmlc doctor` tries the database afresh.";
+    checks.health("Database", "", (vitals.database.fault(), Level::Problem), "Connected", action);
     let (dropped, backlog_mb) = (vitals.audit.dropped(), vitals.spool.backlog_bytes() >> 20);
     let state = format!("{backlog_mb} MB waiting for the database, {dropped} records dropped");
     checks.add(
@@ -116,26 +145,12 @@ fn node(checks: &mut Checks, vitals: &Vitals, now: Time) {
         checks.health(
             "Local file",
             &file.name,
-            file.health.fault(),
+            (file.health.fault(), Level::Problem),
             "",
             "Check the space and the permissions of the state folder.",
         );
     }
-    for certificate in vitals.certificates.status() {
-        let left = certificate.expires.map_or(Duration::MAX, |expires| expires.since(now));
-        let (level, state) = match certificate.fault {
-            Some(fault) => (Level::Problem, format!("The files on disk cannot be used: {fault}")),
-            None if left.is_zero() => (Level::Problem, "Expired".to_owned()),
-            None => (level(left < CERTIFICATE_NOTICE, Level::Notice), format!("Expires in {}", span(left))),
-        };
-        checks.add(
-            "Certificate",
-            &certificate.name,
-            level,
-            state,
-            "Replace the certificate and key files. They are taken up within seconds.",
-        );
-    }
+    checks.certificates(&vitals.certificates, now);
 }
 
 fn network(checks: &mut Checks, vitals: &Vitals, now: Time) {
@@ -144,7 +159,7 @@ fn network(checks: &mut Checks, vitals: &Vitals, now: Time) {
         checks.health(
             "Backend",
             &backend.name,
-            backend.health.fault(),
+            (backend.health.fault(), Level::Harm),
             "Reachable",
             "Its callers get the mate's fix, the handset's or only the sector. Check the server and the way to it.",
         );
@@ -156,7 +171,7 @@ fn network(checks: &mut Checks, vitals: &Vitals, now: Time) {
         checks.health(
             "E2 link",
             &link.name,
-            link.health.fault(),
+            (link.health.fault(), Level::Problem),
             &well,
             "It redials by itself. Check the circuit, and that the ALI expects this source address.",
         );
@@ -166,14 +181,14 @@ fn network(checks: &mut Checks, vitals: &Vitals, now: Time) {
             Kind::DiameterPeer => checks.health(
                 "Diameter peer",
                 &each.name,
-                each.health.fault(),
+                (each.health.fault(), Level::Problem),
                 "Connected",
                 "Check the peer, and that it admits this node's origin_host.",
             ),
             Kind::ReportReceiver => checks.health(
                 "Report receiver",
                 &each.name,
-                each.health.fault(),
+                (each.health.fault(), Level::Problem),
                 "No report has failed",
                 "Reports are retried, and then lost. Tell the receiver's owner.",
             ),
@@ -192,10 +207,10 @@ fn network(checks: &mut Checks, vitals: &Vitals, now: Time) {
     if !pools.is_empty() && gateway.calls.withholds_keys() {
         let state = "No key is issued: the call journal was lost, and nobody has said which keys are in use";
         let action = "Restore the link to the mate, or on a single node the database.";
-        return checks.add("ESRK pool", "", Level::Problem, state, action);
+        return checks.add("ESRK pool", "", Level::Harm, state, action);
     }
     for pool in pools.iter().filter(|pool| pool.free * 5 < pool.size) {
-        let level = if pool.free == 0 { Level::Problem } else { Level::Notice };
+        let level = if pool.free == 0 { Level::Harm } else { Level::Notice };
         checks.add(
             "ESRK pool",
             &pool.psap,
@@ -258,7 +273,7 @@ fn service(checks: &mut Checks, vitals: &Vitals, now: Time) {
     checks.add(
         "Queue",
         "",
-        level(depth.waiting[0] > 0, Level::Problem),
+        level(depth.waiting[0] > 0, Level::Harm),
         state,
         "Emergencies are waiting. Find the slow backend, or raise queue.slots.",
     );
@@ -271,7 +286,7 @@ fn service(checks: &mut Checks, vitals: &Vitals, now: Time) {
     checks.add(
         "Yield",
         "",
-        level(poor, Level::Problem),
+        level(poor, Level::Harm),
         if recent.is_empty() { "No emergency query in 15 min".to_owned() } else { state },
         "Most callers are getting only their sector. Open a recent call to see why.",
     );

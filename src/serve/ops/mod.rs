@@ -1,8 +1,9 @@
 //! The ops listener: metrics, probes and the console.
 
-mod checks;
+pub mod checks;
 mod console;
 mod gauges;
+mod lately;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,13 +15,13 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::routing::get;
 
-use self::checks::Level;
+use self::checks::{Check, Level};
 use super::{Desk, e2};
 use crate::audit::{Audit, Spool};
 use crate::host::tls::Certificates;
 use crate::host::{Health, Metrics};
 use crate::model::{Name, Time};
-use crate::store::Store;
+use crate::store::{Installation, Store};
 
 /// Everything that says how a node is.
 pub struct Vitals {
@@ -30,6 +31,7 @@ pub struct Vitals {
     pub desk: Desk,
     pub metrics: Metrics,
     pub store: Store,
+    pub installation: Arc<Installation>,
     pub database: Arc<Health>,
     pub audit: Arc<Audit>,
     pub spool: Arc<Spool>,
@@ -63,13 +65,21 @@ async fn metrics(State(vitals): State<Arc<Vitals>>) -> impl IntoResponse {
     ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], vitals.metrics.text() + &gauges::gather(&vitals).text())
 }
 
+/// How the node is, and then what has lately gone wrong.
+pub fn all_checks(vitals: &Vitals) -> Vec<Check> {
+    let mut checks = checks::of_state(vitals);
+    checks.extend(lately::checks(&vitals.desk.gateway.recorder.troubles));
+    checks
+}
+
 /// A degraded node still answers callers, so it stays ready. Causes are for the console, which asks for a login.
 async fn readiness(State(vitals): State<Arc<Vitals>>) -> (StatusCode, String) {
     if !vitals.ready.load(Ordering::Relaxed) {
         return (StatusCode::SERVICE_UNAVAILABLE, "stopping\n".to_owned());
     }
+    let checks = checks::of_state(&vitals);
     let mut failing: Vec<&str> =
-        checks::all(&vitals).iter().filter(|check| check.level == Level::Problem).map(|check| check.topic).collect();
+        checks.iter().filter(|check| check.level >= Level::Problem).map(|check| &*check.topic).collect();
     failing.dedup();
     (
         StatusCode::OK,
