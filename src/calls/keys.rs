@@ -38,6 +38,9 @@ pub struct PoolUse {
     pub psap: Name,
     pub size: usize,
     pub free: usize,
+    /// In both halves.
+    pub ranges: Vec<(Digits, Digits)>,
+    pub default_key: Option<Digits>,
 }
 
 /// What decides which keys are free.
@@ -98,6 +101,8 @@ impl Keys {
         let usage = |(psap, pool): (&Name, &Pool)| PoolUse {
             psap: psap.clone(),
             size: pool.keys.len(),
+            ranges: pool.ranges.clone(),
+            default_key: pool.default_key,
             free: pool.keys.iter().filter(|&&key| ledger.is_free(key)).count(),
         };
         self.pools.load().iter().map(usage).collect()

@@ -25,7 +25,7 @@ fn with_a_call(site: &Site, server: &gmlc::harness::LocationServer) -> (Node, St
 fn only_an_operator_sees_a_call_and_each_look_is_audited() {
     let (site, server) = (Site::new(), upstream(0, script(0, Ok(100.0))));
     let (node, path) = with_a_call(&site, &server);
-    for path in ["/", "/calls", "/reports", "/sectors", &path, &format!("{path}/geojson")] {
+    for path in ["/", "/calls", "/reports", "/sectors", "/pools", &path, &format!("{path}/geojson")] {
         let statuses = [vec![], vec![basic("ali")], vec![basic("operator")]].map(|login| {
             http(node.ops, &format!("GET {path}"), &login.iter().map(String::as_str).collect::<Vec<_>>(), "").status
         });
@@ -146,6 +146,32 @@ fn a_sectors_page_draws_its_callers_and_the_report_names_a_cell_that_the_table_l
         [&json!("001-01-999"), &json!(2)]
     );
     assert!(node.cli("report cells --shares --csv").ends_with(&format!("\n{EAST},3,2,66.7,{SECTOR_M},by range\n")));
+}
+
+#[test]
+fn calls_are_found_by_key_and_by_psap_and_an_error_keeps_its_form() {
+    let site = Site::new();
+    let node = site.node("a", "").provisioned();
+    node.cli(&format!("esrk import {}", site.write("pool.csv", "first,last,psap\n6135118000,6135118003,Ottawa")));
+    let node = node.started();
+    let key = node.begin_call(NUMBER)["esrk"].as_str().unwrap().to_owned();
+    assert!(node.ask(NUMBER).and(node.ask_as("ali", PASSWORD, &Bid::initial("8195550100", "8195110001"))).is_ok());
+    let found = |query: &str| {
+        let body = page(&node, &format!("/calls?{query}")).body;
+        ["6135550123</a></td><td>1290 m", "8195550100</a>"].map(|caller| body.contains(caller))
+    };
+    eventually("both are audited", || found("") == [true, true]);
+    let searches = [&format!("esrk={key}"), "esrk=6135118003", "psap=gatineau", "psap=%25"];
+    assert_eq!(searches.map(found), [[true, false], [false, false], [false, true], [false, false]]);
+    assert!(page(&node, "/pools").body.contains(">4</td><td class=\"number\">3</td><td class=\"number\">1</td>"));
+    for (path, kept) in [
+        ("/calls?number=613&since=soon", "value=\"613\""),
+        ("/reports?since=x", "value=\"x\""),
+        ("/calls/1-1", "name=\"esrk\""),
+    ] {
+        let response = page(&node, path);
+        assert!(response.status >= 400 && response.body.contains(kept), "{response:?}");
+    }
 }
 
 #[test]

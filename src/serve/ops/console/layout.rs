@@ -1,5 +1,7 @@
 //! What every page has.
 
+use std::collections::HashMap;
+
 use axum::response::Html;
 use maud::{DOCTYPE, Markup, html};
 
@@ -11,6 +13,7 @@ pub(super) enum Tab {
     Status,
     Calls,
     Sectors,
+    Pools,
     Reports,
     None,
 }
@@ -33,7 +36,7 @@ pub(super) fn page(node: &str, title: &str, tab: Tab, content: &Markup) -> Page 
                 header {
                     span.brand { "gmlc " span.quiet { (node) } }
                     nav {
-                        @for (each, href, name) in [(Tab::Status, "/", "Status"), (Tab::Calls, "/calls", "Calls"), (Tab::Sectors, "/sectors", "Sectors"), (Tab::Reports, "/reports", "Reports")] {
+                        @for (each, href, name) in [(Tab::Status, "/", "Status"), (Tab::Calls, "/calls", "Calls"), (Tab::Sectors, "/sectors", "Sectors"), (Tab::Pools, "/pools", "Pools"), (Tab::Reports, "/reports", "Reports")] {
                             a href=(href) aria-current=[(each == tab).then_some("page")] { (name) }
                         }
                     }
@@ -43,6 +46,28 @@ pub(super) fn page(node: &str, title: &str, tab: Tab, content: &Markup) -> Page 
         }
     };
     Html(page.into_string())
+}
+
+/// Each input is its name, its label and its type.
+pub(super) fn form(action: &str, inputs: &[[&str; 3]], values: &HashMap<String, String>, button: &str) -> Markup {
+    html! {
+        form action=(action) {
+            @for [name, label, kind] in inputs { label { (label) input type=(kind) name=(name) value=[values.get(*name)]; } }
+            button { (button) }
+        }
+    }
+}
+
+pub(super) fn call_search(values: &HashMap<String, String>) -> Markup {
+    let inputs = [
+        ["number", "Number, IMSI or IMEI", "search"],
+        ["esrd", "ESRD", "search"],
+        ["esrk", "ESRK", "search"],
+        ["psap", "PSAP", "search"],
+        ["since", "From (UTC)", "datetime-local"],
+        ["until", "Until (UTC)", "datetime-local"],
+    ];
+    form("/calls", &inputs, values, "Search")
 }
 
 /// A table whose first row is its header. It scrolls by itself on a narrow screen.
@@ -56,10 +81,16 @@ pub(super) fn sector_table(rows: &[Vec<String>]) -> Markup {
 }
 
 pub(super) fn sector_link(label: &str, text: &str) -> Markup {
-    html! { a href={ "/sectors?name=" (form_urlencoded::byte_serialize(label.as_bytes()).collect::<String>()) } { (text) } }
+    link("/sectors?name=", label, text)
 }
 
-fn table_with(rows: &[Vec<String>], name: impl Fn(&str) -> Markup) -> Markup {
+/// `value` ends the query.
+pub(super) fn link(start: &str, value: &str, text: &str) -> Markup {
+    html! { a href={ (start) (form_urlencoded::byte_serialize(value.as_bytes()).collect::<String>()) } { (text) } }
+}
+
+/// The same, with the first cell of each row shown by `name`.
+pub(super) fn table_with(rows: &[Vec<String>], name: impl Fn(&str) -> Markup) -> Markup {
     let numeric = |column: usize| {
         rows.iter().skip(1).all(|row| row[column].parse::<f64>().is_ok() || row[column].is_empty()) && column > 0
     };

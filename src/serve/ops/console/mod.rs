@@ -4,6 +4,7 @@ mod call;
 mod drawing;
 mod layout;
 mod overview;
+mod pools;
 mod reports;
 mod search;
 mod sector;
@@ -20,8 +21,10 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Extension, Router};
+use maud::{Markup, html};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+use self::layout::{Page, Tab};
 use super::Vitals;
 use crate::audit::report::each_query;
 use crate::gateway::Arrival;
@@ -45,6 +48,7 @@ pub(super) fn router(vitals: Arc<Vitals>) -> Router {
         .route("/calls", get(search::page))
         .route("/calls/{record}", get(call::page))
         .route("/calls/{record}/geojson", get(call::geojson))
+        .route("/pools", get(pools::page))
         .route("/sectors", get(sector::page))
         .route("/reports", get(reports::page))
         .route_layer(middleware::from_fn_with_state(Arc::clone(&console), admit))
@@ -85,7 +89,9 @@ async fn admit(
 impl Console {
     async fn database(&self) -> Result<(Db, Option<SemaphorePermit<'_>>), Trouble> {
         let turn = self.readers.acquire().await.ok();
-        Ok((self.vitals.store.connect().await?, turn))
+        let mut db = self.vitals.store.connect().await?;
+        self.vitals.installation.admit(&mut db).await?;
+        Ok((db, turn))
     }
 
     /// Adds each emergency query of a period to `tally`, and gives what `conclude` makes of it.
@@ -125,8 +131,24 @@ impl From<StoreError> for Trouble {
 impl IntoResponse for Trouble {
     fn into_response(self) -> Response {
         let title = self.0.canonical_reason().unwrap_or_default();
-        (self.0, layout::page("", title, layout::Tab::None, &maud::html! { h1 { (title) } p { (self.1) } }))
-            .into_response()
+        let content = html! { h1 { (title) } p { (self.1) } (layout::call_search(&HashMap::new())) };
+        (self.0, layout::page("", title, Tab::None, &content)).into_response()
+    }
+}
+
+impl Console {
+    /// A page that keeps its form, as it was filled in, even if what was asked for cannot be shown.
+    fn form_page(
+        &self,
+        (title, tab): (&str, Tab),
+        form: &Markup,
+        result: Result<Markup, Trouble>,
+    ) -> (StatusCode, Page) {
+        let (status, content) = match result {
+            Ok(content) => (StatusCode::OK, content),
+            Err(Trouble(status, why)) => (status, html! { p.verdict.problem role="alert" { (why) } }),
+        };
+        (status, layout::page(&self.vitals.name, title, tab, &html! { h1 { (title) } (form) (content) }))
     }
 }
 

@@ -10,14 +10,15 @@ use super::layout::{self, Page, Tab};
 use crate::audit::explain::latency;
 use crate::audit::report::percentile;
 use crate::host::clock;
-use crate::serve::ops::checks::{self, Check, Level, RECENT};
+use crate::serve::ops::all_checks;
+use crate::serve::ops::checks::{Check, Level, RECENT};
 
 pub(super) async fn page(State(console): State<Arc<Console>>) -> Page {
     let (vitals, now) = (&console.vitals, clock::now());
-    let mut checks = checks::all(vitals);
+    let mut checks = all_checks(vitals);
     checks.sort_by_key(|check| std::cmp::Reverse(check.level));
     let count = |level| checks.iter().filter(|check| check.level == level).count();
-    let (level, verdict) = match (count(Level::Problem), count(Level::Notice)) {
+    let (level, verdict) = match (count(Level::Problem) + count(Level::Harm), count(Level::Notice)) {
         (0, 0) => (Level::Well, "All is well".to_owned()),
         (0, notices) => (Level::Notice, format!("Working, with {notices} to look at")),
         (1, _) => (Level::Problem, "1 problem".to_owned()),
@@ -49,7 +50,7 @@ fn line(check: &Check) -> Markup {
     let word = match check.level {
         Level::Well => "OK",
         Level::Notice => "Notice",
-        Level::Problem => "Problem",
+        Level::Problem | Level::Harm => "Problem",
     };
     html! {
         li.(class(check.level)) {
@@ -67,13 +68,13 @@ fn line(check: &Check) -> Markup {
 
 /// A shape as well as a colour.
 fn mark(level: Level) -> Markup {
-    html! { span.mark aria-hidden="true" { (match level { Level::Well => "✓", Level::Notice => "▲", Level::Problem => "✕" }) } }
+    html! { span.mark aria-hidden="true" { (match level { Level::Well => "✓", Level::Notice => "▲", Level::Problem | Level::Harm => "✕" }) } }
 }
 
 fn class(level: Level) -> &'static str {
     match level {
         Level::Well => "well",
         Level::Notice => "notice",
-        Level::Problem => "problem",
+        Level::Problem | Level::Harm => "problem",
     }
 }

@@ -1,8 +1,10 @@
 //! The accuracy and cell reports, with a plot of the delivered radii.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use axum::extract::{Query, State};
+use axum::http::StatusCode;
 use maud::{Markup, html};
 
 use super::layout::{self, Page, Tab};
@@ -12,9 +14,18 @@ use crate::audit::report::sectors;
 use crate::host::clock;
 use crate::model::Summary;
 
-pub(super) async fn page(State(console): State<Arc<Console>>, Query(form): Parameters) -> Result<Page, Trouble> {
-    let until = field(&form, "until", clock::parse_moment)?.unwrap_or_else(clock::now);
-    let since = field(&form, "since", clock::parse_moment)?.unwrap_or(until - DEFAULT_PERIOD);
+pub(super) async fn page(State(console): State<Arc<Console>>, Query(form): Parameters) -> (StatusCode, Page) {
+    let inputs = [["since", "From (UTC)", "date"], ["until", "Until, not including", "date"]];
+    console.form_page(
+        ("Reports", Tab::Reports),
+        &layout::form("/reports", &inputs, &form, "Show"),
+        reports(&console, &form).await,
+    )
+}
+
+async fn reports(console: &Console, form: &HashMap<String, String>) -> Result<Markup, Trouble> {
+    let until = field(form, "until", clock::parse_moment)?.unwrap_or_else(clock::now);
+    let since = field(form, "since", clock::parse_moment)?.unwrap_or(until - DEFAULT_PERIOD);
     let cells = Arc::clone(&console.vitals.desk.gateway.cells);
     let add = |(all, by_sector): &mut (accuracy::Tally, sectors::Tally), summary: Summary| {
         by_sector.add(summary.clone());
@@ -27,11 +38,7 @@ pub(super) async fn page(State(console): State<Arc<Console>>, Query(form): Param
     };
     let (report, curve, findings, shares) = console.tally((since, until), add, conclude).await?;
 
-    let input =
-        |name: &str, label: &str| html! { label { (label) input type="date" name=(name) value=[form.get(name)]; } };
-    let content = html! {
-        h1 { "Reports" }
-        form action="/reports" { (input("since", "From (UTC)")) (input("until", "Until, not including")) button { "Show" } }
+    Ok(html! {
         h2 { "Accuracy" }
         p.quiet {
             (layout::moment(since)) " to " (layout::moment(until)) " UTC. Yield is the share with a measured fix. "
@@ -46,8 +53,7 @@ pub(super) async fn page(State(console): State<Arc<Console>>, Query(form): Param
             p.quiet { "These count callers with a good fix early in the call. Nine in ten should be inside." }
             (layout::sector_table(&shares))
         }
-    };
-    Ok(layout::page(&console.vitals.name, "Reports", Tab::Reports, &content))
+    })
 }
 
 fn plot(curve: &[Within]) -> Markup {

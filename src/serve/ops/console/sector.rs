@@ -19,30 +19,22 @@ pub(super) async fn page(
     State(console): State<Arc<Console>>,
     Extension(asker): Extension<Asker>,
     Query(form): Parameters,
-) -> Result<(StatusCode, Page), Trouble> {
-    let name = field(&form, "name", |text| Ok(text.to_owned()))?;
-    let since = field(&form, "since", clock::parse_moment)?.unwrap_or(clock::now() - DEFAULT_PERIOD);
+) -> (StatusCode, Page) {
     let cells = &console.vitals.desk.gateway.cells;
-    let (status, content) = match name.map(|name| (cells.by_label(&name), name)) {
-        Some((Some(coverage), _)) => (StatusCode::OK, describe(&console, asker, &coverage, since).await),
-        Some((None, name)) => {
-            (StatusCode::NOT_FOUND, html! { p { "The cell table has no sector “" (printable(&name, 60)) "”." } })
-        }
-        None => (
-            StatusCode::OK,
-            html! { p { "The cell table has " (cells.count()) " sectors. " a href="/reports" { "The reports" } " name those that need attention." } },
-        ),
+    let content = async {
+        let since = field(&form, "since", clock::parse_moment)?.unwrap_or(clock::now() - DEFAULT_PERIOD);
+        let Some(name) = field(&form, "name", |text| Ok(text.to_owned()))? else {
+            return Ok(
+                html! { p { "The cell table has " (cells.count()) " sectors. " a href="/reports" { "The reports" } " name those that need attention." } },
+            );
+        };
+        let unknown =
+            || Trouble(StatusCode::NOT_FOUND, format!("The cell table has no sector “{}”.", printable(&name, 60)));
+        Ok(describe(&console, asker, &cells.by_label(&name).ok_or_else(unknown)?, since).await)
     };
-    let content = html! {
-        h1 { "Sectors" }
-        form action="/sectors" {
-            label { "ESRD or cell identity" input type="search" name="name" value=[form.get("name")]; }
-            label { "Callers from (UTC)" input type="date" name="since" value=[form.get("since")]; }
-            button { "Show" }
-        }
-        (content)
-    };
-    Ok((status, layout::page(&console.vitals.name, "Sectors", Tab::Sectors, &content)))
+    let inputs = [["name", "ESRD or cell identity", "search"], ["since", "Callers from (UTC)", "date"]];
+    let content = content.await;
+    console.form_page(("Sectors", Tab::Sectors), &layout::form("/sectors", &inputs, &form, "Show"), content)
 }
 
 async fn describe(console: &Console, asker: Asker, coverage: &Coverage, since: Time) -> Markup {
