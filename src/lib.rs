@@ -38,6 +38,6 @@ pub mod harness {
     pub use crate::model::*;
     pub use crate::network::slg::{read_message, write_message};
     pub use crate::sim::*;
-    pub use crate::store::{AuditRow, Store};
+    pub use crate::store::{AuditRow, Snapshot, Store};
     pub use crate::wire::{aml, degrees, diameter, esp, gad, held, mlp, namf, slg, xml};
 }

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 use ipnet::IpNet;
+use rustls::pki_types::CertificateDer;
 
 use super::admin::{Admin, Edit};
 use super::output::{note, say};
@@ -125,11 +126,14 @@ impl Options {
                 *list = given.to_vec();
             }
         }
-        let fingerprints = self
-            .certificate
-            .iter()
-            .map(|file| Ok(tls::fingerprint(&tls::read_certificates(file)?[0])))
-            .collect::<Result<Vec<_>>>()?;
+        let mut fingerprints = Vec::new();
+        for file in &self.certificate {
+            let chain = tls::read_certificates(file)?;
+            fingerprints.push(tls::fingerprint(&chain[0]));
+            if let Some(why) = why_unusable(&chain, client.class, config) {
+                note!("warning: the certificate in {} cannot log {} in: {why}", file.display(), client.id);
+            }
+        }
         replace(&mut client.allow, &self.allow);
         replace(&mut client.subscribers, &self.subscribers);
         replace(&mut client.certificates, &fingerprints);
@@ -157,6 +161,19 @@ impl Options {
             note!("warning: {} has no --subscribers, so it can locate nobody", client.id);
         }
         Ok(())
+    }
+}
+
+/// By this node's configuration.
+fn why_unusable(chain: &[CertificateDer<'_>], class: Class, config: &Config) -> Option<String> {
+    let (section, listener) = match class {
+        Class::Emergency => ("tls.ali", &config.tls.ali),
+        Class::Operator => ("tls.ops", &config.tls.ops),
+        Class::Commercial => return Some("a commercial client speaks MLP, which always needs its password".to_owned()),
+    };
+    match listener.as_ref().and_then(|listener| listener.check_client(chain)) {
+        Some(checked) => checked.err().map(|error| format!("{section}.client_ca does not accept it ({error:#})")),
+        None => Some(format!("{section}.client_ca is not set, so no certificate is asked for")),
     }
 }
 

@@ -5,9 +5,12 @@ mod audit;
 mod calibrate;
 mod cells;
 mod client;
+mod database;
 mod demo;
+mod doctor;
 mod esrk;
 mod import;
+mod logging;
 mod output;
 mod passwords;
 mod query;
@@ -43,8 +46,16 @@ struct Cli {
 enum Command {
     /// Run a redundant pair with a simulated network on loopback, and show it at work
     Demo(demo::Arguments),
-    /// Run a node until SIGTERM or Ctrl-C, and then finish the queries in hand
+    /// Run a node until SIGTERM or Ctrl-C, and then finish the emergency queries in hand
     Serve,
+    /// Try the database, the mate, the backends and this host, and say what to do about each finding
+    ///
+    /// It fails if a caller would suffer. It changes nothing, and locates nobody.
+    Doctor {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Work with the configuration
     #[command(subcommand)]
     Config(ConfigCommand),
@@ -57,6 +68,9 @@ enum Command {
     /// Manage the pools of routing keys for United States ALIs
     #[command(subcommand)]
     Esrk(esrk::Command),
+    /// Refill a database, copy one, or go back to an older one
+    #[command(subcommand)]
+    Database(database::Command),
     /// Play an ALI: ask one node or both, and show what the call centre would see
     Query(Box<query::Arguments>),
     /// Read the audit trail
@@ -135,6 +149,8 @@ async fn dispatch(cli: Cli) -> Result<()> {
         Command::Client(command) => client::run(command, &administered()?).await,
         Command::Cells(command) => cells::run(command, &administered()?).await,
         Command::Esrk(command) => esrk::run(command, &administered()?).await,
+        Command::Database(command) => database::run(command, &config()?).await,
+        Command::Doctor { json } => doctor::run(config(), json).await,
         Command::Query(arguments) => query::run(*arguments).await,
         Command::Audit(arguments) => audit::run(arguments, &administered()?).await,
         Command::Report(command) => report::run(command, &administered()?).await,

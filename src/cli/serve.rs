@@ -1,20 +1,16 @@
 //! `gmlc serve`: the process around a node.
 
-use std::io::IsTerminal;
-
 use anyhow::Result;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tracing::{Level, info, warn};
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
+use tracing::{info, warn};
 
-use crate::node::config::{Log, LogFormat, LogLevel};
+use super::logging;
 use crate::node::{self, Config, Node};
 
 pub(super) async fn run(config: &Config) -> Result<()> {
-    let _flush_on_exit = start_logging(&config.log);
+    let _flush_on_exit = logging::start(&config.log);
     node::warnings(config).iter().for_each(|warning| warn!("{warning}"));
     // A waiting connection touches little of its buffers, and huge pages would make all of them resident.
     #[cfg(target_os = "linux")]
@@ -28,6 +24,8 @@ pub(super) async fn run(config: &Config) -> Result<()> {
         );
     }
     let mut stop = Stop::listen()?;
+    // A limit on the size of files is a full disk like any other, and must not end the process.
+    let _outgrown = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let node = Node::start(config).await?;
     for (setting, address) in &node.addresses {
         info!(%address, "listen.{setting} is open");
@@ -52,7 +50,7 @@ pub(super) async fn run(config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// SIGTERM and SIGINT. SIGHUP is ignored, as a node takes up changes by itself.
+/// SIGTERM and SIGINT. SIGHUP changes nothing, as a node takes up changes by itself.
 pub(super) struct Stop([Signal; 3]);
 
 impl Stop {
@@ -61,10 +59,16 @@ impl Stop {
     }
 
     pub(super) async fn wait(&mut self) {
-        let [terminate, interrupt, _] = &mut self.0;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+        let [terminate, interrupt, hangup] = &mut self.0;
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => return,
+                _ = interrupt.recv() => return,
+                _ = hangup.recv() => warn!(
+                    "SIGHUP changes nothing: clients, cells, pools and certificates are taken up by themselves, \
+                     and the configuration file needs a restart"
+                ),
+            }
         }
     }
 }
@@ -73,25 +77,4 @@ fn raise_descriptor_limit() -> u64 {
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
-}
-
-/// Lines go through a queue, and are dropped if it fills: a stalled journal must not stall an answer.
-fn start_logging(log: &Log) -> tracing_appender::non_blocking::WorkerGuard {
-    let level = match log.level {
-        LogLevel::Error => Level::ERROR,
-        LogLevel::Warn => Level::WARN,
-        LogLevel::Info => Level::INFO,
-        LogLevel::Debug => Level::DEBUG,
-    };
-    let (writer, guard) = tracing_appender::non_blocking::NonBlockingBuilder::default()
-        .buffered_lines_limit(4096)
-        .finish(std::io::stderr());
-    let layer = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
-    let layer = match log.format {
-        LogFormat::Text => layer.with_ansi(std::io::stderr().is_terminal()).boxed(),
-        LogFormat::Json => layer.json().flatten_event(true).boxed(),
-    };
-    // Only our own lines: libraries log what passes through them, which is numbers and positions.
-    tracing_subscriber::registry().with(layer.with_filter(Targets::new().with_target("gmlc", level))).init();
-    guard
 }

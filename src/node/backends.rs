@@ -48,7 +48,8 @@ impl Backends {
             &["receiver", "result"],
         );
         let receiver = |(place, settings): (usize, &_)| {
-            Receiver::new(place, Clone::clone(settings), certificates, results.clone()).map(Arc::new)
+            Receiver::new(place, Clone::clone(settings), certificates, results.clone(), metrics.troubles())
+                .map(Arc::new)
         };
         Ok(Self {
             watched: Watched::all(all, metrics),

@@ -101,7 +101,7 @@ pub fn faults(config: &Config) -> Vec<String> {
 }
 
 /// What is allowed, and may not be meant.
-pub fn warnings(config: &Config) -> Vec<&'static str> {
+pub fn warnings(config: &Config) -> Vec<String> {
     let Config { listen, tls, .. } = config;
     let mate_is_remote = config
         .pair
@@ -135,5 +135,7 @@ pub fn warnings(config: &Config) -> Vec<&'static str> {
             "network.token is short enough to guess: use 20 random characters or more",
         ),
     ];
-    warnings.into_iter().filter_map(|(applies, warning)| applies.then_some(warning)).collect()
+    let ignored = config.store().map(|store| store.ignored_parameters().to_vec()).unwrap_or_default();
+    let ignored = ignored.into_iter().map(|name| format!("database.url has a parameter that has no effect: {name}"));
+    warnings.into_iter().filter(|(applies, _)| *applies).map(|(_, warning)| warning.to_owned()).chain(ignored).collect()
 }

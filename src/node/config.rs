@@ -7,6 +7,7 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use crate::gateway::choice::Rules;
+use crate::gateway::mate::Terms;
 use crate::host::setting::{Secret, Url};
 use crate::host::tls::ServerSettings;
 use crate::model::{Name, Numbering, words};
@@ -143,6 +144,20 @@ impl Config {
             Some(url) => Store::at(url.expose()),
             None => Store::embedded(&self.node.state_dir.join("gmlc.db")),
         }
+    }
+
+    /// The settings that both nodes of a pair must share.
+    pub fn terms(&self, pair: &mate::Settings) -> Terms {
+        let terms = [
+            ("pair.standby", pair.standby.to_string()),
+            ("numbering.country_code", self.numbering.country_code.to_string()),
+            ("locate.require_call", self.locate.require_call.to_string()),
+            ("locate.handset_wait", format!("{:?}", self.locate.handset_wait)),
+            ("calls.expiry", format!("{:?}", self.calls.expiry)),
+            ("calls.linger", format!("{:?}", self.calls.linger)),
+            ("calls.key_rest", format!("{:?}", self.calls.key_rest)),
+        ];
+        terms.into_iter().map(|(key, value)| (key.to_owned(), value)).collect()
     }
 
     /// What location URIs begin with: `held.public_url`, or else an ALI listener's own address.

@@ -46,7 +46,8 @@ pub(super) fn plan(config: &Config, certificates: &Certificates) -> Result<Vec<P
         ("network", Role::Network, &listen.network, &tls.network),
         ("ops", Role::Ops, &listen.ops, &tls.ops),
     ] {
-        let protocols = if role == Role::Network { &["h2", "http/1.1"][..] } else { &["http/1.1"] };
+        let protocols =
+            if role == Role::Network { &["h2", "http/1.1", "http/1.0"][..] } else { &["http/1.1", "http/1.0"] };
         let tls =
             tls.as_ref().map(|tls| certificates.server(&format!("listen.{setting}"), tls, protocols)).transpose()?;
         planned.extend(addresses.0.iter().map(|&address| Planned { setting, role, address, tls: tls.clone() }));

@@ -3,10 +3,12 @@
 mod backends;
 mod check;
 pub mod config;
+pub mod doctor;
 mod jobs;
 mod listeners;
 mod load;
 mod replica;
+pub mod status;
 mod workers;
 
 use std::fs::{File, TryLockError};
@@ -16,6 +18,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
 pub use check::warnings;
@@ -29,7 +32,6 @@ use crate::calls::{Calls, Half};
 use crate::cells::Cells;
 use crate::clients::Clients;
 use crate::gateway::mate::{Mate, Standby, half};
-use crate::gateway::pair::Pair;
 use crate::gateway::{Gateway, Parts, Recorder};
 use crate::host::tls::Certificates;
 use crate::host::{Machine, Metrics, Shift, clock, files};
@@ -92,6 +94,7 @@ impl Node {
             desk,
             metrics,
             store: config.store()?,
+            installation: Arc::clone(&workers.installation),
             database: workers.database(),
             audit,
             spool: workers.spool(),
@@ -99,6 +102,7 @@ impl Node {
             certificates,
         });
         let addresses = sockets.serve(config, &vitals, &front, &back);
+        back.spawn_until_over(status::serve(config.node.state_dir.clone(), Arc::clone(&vitals)));
         let gateway = Arc::clone(&vitals.desk.gateway);
         back.spawn_until_over(async move {
             if let Some(pair) = &gateway.pair {
@@ -108,15 +112,30 @@ impl Node {
         Ok(Self { addresses, vitals, front, back, workers, audit_writing, _lock: lock })
     }
 
-    /// Finishes the queries in hand, and leaves nothing unwritten.
+    /// Finishes the emergency queries in hand, and leaves nothing unwritten.
     pub async fn stop(self) {
-        info!("stopping: finishing the queries in hand");
+        info!("stopping: finishing the emergency queries in hand");
         self.vitals.ready.store(false, Ordering::Relaxed);
-        self.vitals.desk.gateway.pair.iter().for_each(Pair::leave);
-        self.front.end(Query::MAX_TIMER).await;
+        let gateway = &self.vitals.desk.gateway;
+        gateway.leave();
+        // A second with no emergency in hand lets those on their way arrive, and the last answers be written.
+        let quiet = async {
+            let mut quiet_since = Instant::now();
+            while quiet_since.elapsed() < Duration::from_secs(1) {
+                sleep(Duration::from_millis(10)).await;
+                if gateway.emergencies_in_hand() > 0 {
+                    quiet_since = Instant::now();
+                }
+            }
+        };
+        tokio::select! {
+            _ = self.front.end(Query::MAX_TIMER) => {}
+            () = quiet => {}
+        }
         self.back.end(Duration::from_secs(3)).await;
         let writing = self.audit_writing;
-        let _ = tokio::task::spawn_blocking(|| drop(writing)).await;
+        // A disk that has stalled must not hold the stop up.
+        let _ = timeout(Duration::from_secs(3), tokio::task::spawn_blocking(|| drop(writing))).await;
         self.workers.stop().await;
         info!("stopped");
     }
@@ -141,18 +160,9 @@ fn mate(
 ) -> Result<Option<(Mate, Standby)>> {
     let Some(settings) = &config.pair else { return Ok(None) };
     let link = MateLink::new(settings, config.network.token.as_ref(), certificates)?;
-    let terms = [
-        ("pair.standby", settings.standby.to_string()),
-        ("numbering.country_code", config.numbering.country_code.to_string()),
-        ("locate.require_call", config.locate.require_call.to_string()),
-        ("locate.handset_wait", format!("{:?}", config.locate.handset_wait)),
-        ("calls.expiry", format!("{:?}", config.calls.expiry)),
-        ("calls.linger", format!("{:?}", config.calls.linger)),
-        ("calls.key_rest", format!("{:?}", config.calls.key_rest)),
-    ];
-    let terms = terms.into_iter().map(|(key, value)| (key.to_owned(), value)).collect();
     let names = [config.node.name.clone(), settings.mate_name.clone()];
-    let mate = Mate::new(names, terms, Box::new(link), Arc::clone(calls), Arc::clone(machine), metrics);
+    let mate =
+        Mate::new(names, config.terms(settings), Box::new(link), Arc::clone(calls), Arc::clone(machine), metrics);
     Ok(Some((mate, settings.standby)))
 }
 
@@ -160,8 +170,15 @@ fn mate(
 fn claim_state_dir(config: &Config) -> Result<Option<File>> {
     use std::io::ErrorKind::{ReadOnlyFilesystem, StorageFull};
     let folder = &config.node.state_dir;
+    // A command that asks whether a node is running holds the lock for an instant.
+    let is_held = |file: &File| {
+        (0..5).all(|tries| {
+            std::thread::sleep(Duration::from_millis(10) * tries);
+            matches!(file.try_lock(), Err(TryLockError::WouldBlock))
+        })
+    };
     match files::create_dir(folder).and_then(|()| files::append(&folder.join("lock"))) {
-        Ok(file) if matches!(file.try_lock(), Err(TryLockError::WouldBlock)) => {
+        Ok(file) if is_held(&file) => {
             bail!("another node is running in {}: give each its own node.state_dir", folder.display())
         }
         Ok(file) => Ok(Some(file)),

@@ -7,28 +7,30 @@ use std::time::Duration;
 use anyhow::Context;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Config;
 use super::jobs::{Job, Pace, Reporting, Retention, Shipping};
-use super::replica::Replica;
+use super::replica::{Home, Replica};
 use crate::audit::{Audit, Spool, Writing};
 use crate::calls::{Journal, RowSharing};
 use crate::host::files::Folder;
 use crate::host::tls::Certificates;
-use crate::host::{Health, Shift};
+use crate::host::{Health, Shift, Trouble};
 use crate::model::{Client, KeyPool, Sector};
 use crate::serve::Desk;
 use crate::serve::ops::{Dependency, Kind};
-use crate::store::{Store, StoreError};
+use crate::store::{Db, Installation, Purpose, Store};
 
 const RETRY_EVERY: Duration = Duration::from_millis(500);
+const ADMIT_EVERY: Duration = Duration::from_secs(1);
 /// How long a stop waits for the last writes. What is left stays in the spool.
 const FLUSH_LIMIT: Duration = Duration::from_secs(4);
 
 pub(super) struct Workers {
     shift: Shift,
     store: Store,
+    pub(super) installation: Arc<Installation>,
     database: Arc<DatabaseHealth>,
     spool: Arc<Spool>,
     files: Vec<(&'static str, Arc<Health>)>,
@@ -41,10 +43,10 @@ struct DatabaseHealth {
 }
 
 impl DatabaseHealth {
-    fn report(&self, job: &'static str, error: Option<&StoreError>) {
+    fn report(&self, job: &'static str, fault: Option<String>) {
         let mut failing = self.failing.lock();
-        match error {
-            Some(error) => failing.insert(job, error.to_string()),
+        match fault {
+            Some(fault) => failing.insert(job, fault),
             None => failing.remove(job),
         };
         failing.values().next().map_or_else(|| self.health.up(), |cause| self.health.down(cause));
@@ -60,8 +62,10 @@ impl Workers {
         certificates: &Arc<Certificates>,
     ) -> anyhow::Result<(Self, Writing)> {
         let (folder, store) = (config.node.state_dir.clone(), config.store()?);
-        let spool_health =
-            Arc::new(Health::new("the audit spool", "audit records wait in memory, and are then dropped"));
+        let spool_health = Arc::new(Health::new(
+            "the audit spool",
+            "audit records go to the database from memory, and a crash would lose those that have not",
+        ));
         let journal_health = Arc::new(Health::new(
             "the call journal",
             "a restart without the database would forget calls and their keys",
@@ -73,15 +77,26 @@ impl Workers {
             (Arc::clone(&desk.clients), Arc::clone(&desk.gateway.cells), Arc::clone(&desk.gateway.calls));
         // A caller who was given a test key would be answered with its position.
         let test_keys: Vec<_> = config.e2.test_key.iter().map(|test| test.esrk).collect();
+        let (installation, troubles) = (Arc::<Installation>::default(), Arc::clone(&desk.gateway.recorder.troubles));
+        let home = Home {
+            node: config.node.name.clone(),
+            folder,
+            installation: Arc::clone(&installation),
+            troubles: Arc::clone(&troubles),
+        };
         let restore = tokio::task::spawn_blocking(move || {
-            let journal = Journal::open(Arc::new(Folder(folder.clone())), Arc::clone(&calls));
-            let clients = Replica::<Client>::restore(&folder, move |all| clients.install(all));
-            let sectors = Replica::<Sector>::restore(&folder, move |all| cells.install(all));
+            let journal = Journal::open(Arc::new(Folder(home.folder.clone())), Arc::clone(&calls));
+            let installation = Arc::clone(&home.installation);
+            let clients = Replica::<Client>::restore(&home, move |all| {
+                clients.install(all);
+                installation.note_clients(all);
+            });
+            let sectors = Replica::<Sector>::restore(&home, move |all| cells.install(all));
             (
                 journal,
                 clients,
                 sectors,
-                Replica::<KeyPool>::restore(&folder, move |all| calls.install_pools(all, &test_keys)),
+                Replica::<KeyPool>::restore(&home, move |all| calls.install_pools(all, &test_keys)),
             )
         });
         let (journal, clients, sectors, pools) = restore.await?;
@@ -101,6 +116,7 @@ impl Workers {
         let workers = Self {
             shift: Shift::default(),
             store,
+            installation,
             database: Arc::new(DatabaseHealth { health, failing: Mutex::default() }),
             spool,
             files,
@@ -113,15 +129,24 @@ impl Workers {
             workers.employ(RowSharing::new(Arc::clone(calls))),
             workers.employ(Retention::new(config.audit.retention, Arc::clone(&desk.gateway.machine))),
         ];
-        workers.employ(Shipping(Arc::clone(&workers.spool)));
+        let (audit, spool) = (Arc::clone(audit), Arc::clone(&workers.spool));
+        workers.employ(Shipping { audit, spool, retention: config.audit.retention, checked: Instant::now() });
         let mate = config.pair.as_ref().map(|pair| pair.mate_name.clone());
         workers.employ(Reporting { node: name.clone(), mate, clients: Arc::clone(&desk.clients) });
 
         workers.shift.tasks.spawn(journal.run(journal_health, workers.shift.over.clone().cancelled_owned()));
         let (calls, certificates) = (Arc::clone(calls), Arc::clone(certificates));
         workers.shift.spawn_until_over(async move {
+            let mut evicted = 0;
             loop {
                 sleep(Duration::from_secs(1)).await;
+                let before = std::mem::replace(&mut evicted, calls.census().1);
+                if evicted > before {
+                    troubles.note(
+                        Trouble::CallEvicted,
+                        format!("{} calls were dropped to keep within calls.max", evicted - before),
+                    );
+                }
                 let (calls, certificates) = (Arc::clone(&calls), Arc::clone(&certificates));
                 let _ = tokio::task::spawn_blocking(move || (calls.sweep(), certificates.reload())).await;
             }
@@ -136,24 +161,37 @@ impl Workers {
     fn employ<J: Job>(&self, mut job: J) -> oneshot::Receiver<()> {
         let (tried, first_attempt) = oneshot::channel::<()>();
         let (store, database, over) = (self.store.clone(), Arc::clone(&self.database), self.shift.over.clone());
+        let installation = Arc::clone(&self.installation);
         self.shift.tasks.spawn(async move {
-            let (mut tried, mut connection) = (Some(tried), None);
+            let (mut tried, mut connection, mut session) = (Some(tried), None::<Db>, None);
+            // When the database was last found to be this installation's. `None` after any failure.
+            let mut admitted = None::<Instant>;
             loop {
-                let pace = Pace { after_gap: connection.is_none(), stopping: over.is_cancelled() };
+                let pace = Pace { after_gap: admitted.is_none(), stopping: over.is_cancelled() };
                 if pace.stopping && !J::FLUSHES {
                     return;
                 }
                 let step = async {
-                    let mut db = match connection.take() {
+                    let db = match &mut connection {
                         Some(db) => db,
-                        None => store.connect().await?,
+                        none => none.insert(store.connect_for(Purpose::Job(session.as_ref())).await?),
                     };
-                    let rest = job.step(&mut db, pace).await?;
-                    connection = Some(db);
-                    Ok(rest)
+                    if admitted.is_none_or(|at| at.elapsed() >= ADMIT_EVERY) {
+                        installation.admit(db).await?;
+                        admitted = Some(Instant::now());
+                    }
+                    job.step(db, pace).await
                 };
                 let result = step.await;
-                database.report(J::NAME, result.as_ref().err());
+                if let Err(error) = &result {
+                    admitted = None;
+                    session =
+                        connection.take_if(|db| !db.survives(error)).and_then(|db| db.session().cloned()).or(session);
+                }
+                database.report(
+                    J::NAME,
+                    result.as_ref().err().map(ToString::to_string).or(job.complaint().map(str::to_owned)),
+                );
                 drop(tried.take());
                 let rest = result.unwrap_or(RETRY_EVERY);
                 if pace.stopping && !rest.is_zero() {
@@ -183,5 +221,8 @@ impl Workers {
 
     pub(super) async fn stop(self) {
         self.shift.end(FLUSH_LIMIT).await;
+        if let records @ 1.. = self.spool.unsaved() {
+            tracing::error!(records, "audit records are lost, as neither the disk nor the database took them");
+        }
     }
 }
