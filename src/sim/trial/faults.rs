@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use super::backends::Condition;
 use super::site::{Site, Sites};
 use super::stage::Stage;
-use super::world::Weather;
+use super::world::{Millis, Weather};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Fault {
@@ -20,9 +20,13 @@ pub(super) enum Fault {
     /// One node's way to the database, or the database itself.
     DatabaseAt(Condition),
     Database(Condition),
+    /// The database goes away, and comes back without its last so many milliseconds: a failover to a replica that lagged.
+    DatabaseGoesBack(Millis),
+    DatabaseEmptied,
     /// All that passes between the sites. The database is at the other.
     SiteCutOff,
     Backend(Condition),
+    /// One that is down is full.
     Disk(Condition),
     ClockStep(i64),
     ClockDrift,
@@ -61,6 +65,7 @@ fn pick(stage: &Stage) -> Fault {
         Fault::Link(how),
         Fault::DatabaseAt(how),
         Fault::Database(how),
+        if stage.chance(0.5) { Fault::DatabaseGoesBack(stage.pick(1000..120_000)) } else { Fault::DatabaseEmptied },
         Fault::SiteCutOff,
         Fault::Backend(how),
         Fault::Disk(how),
@@ -90,6 +95,16 @@ async fn set(stage: &Stage, [site, other]: [&Arc<Site>; 2], fault: Fault, up: bo
         Fault::Link(how) => [site, other].iter().for_each(|site| site.state.lock().link = now(how)),
         Fault::DatabaseAt(how) => site.state.lock().database = now(how),
         Fault::Database(how) => [site, other].iter().for_each(|site| site.state.lock().database = now(how)),
+        Fault::DatabaseGoesBack(_) | Fault::DatabaseEmptied => {
+            [site, other].iter().for_each(|site| site.state.lock().database = now(Condition::Down));
+            if up {
+                site.take_database_back_to(if let Fault::DatabaseGoesBack(by) = fault {
+                    stage.now().saturating_sub(by)
+                } else {
+                    0
+                });
+            }
+        }
         Fault::SiteCutOff => {
             [site, other].iter().for_each(|site| site.state.lock().link = now(Condition::Hung));
             site.state.lock().database = now(Condition::Hung);
@@ -102,6 +117,17 @@ async fn set(stage: &Stage, [site, other]: [&Arc<Site>; 2], fault: Fault, up: bo
 }
 
 impl Fault {
+    pub(super) fn is_of_database(self) -> bool {
+        matches!(
+            self,
+            Self::Database(_)
+                | Self::DatabaseAt(_)
+                | Self::DatabaseGoesBack(_)
+                | Self::DatabaseEmptied
+                | Self::SiteCutOff
+        )
+    }
+
     pub(super) fn is_crash(self) -> bool {
         matches!(self, Self::Crash | Self::CrashLosingJournal | Self::CrashDamagingJournal)
     }

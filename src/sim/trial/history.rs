@@ -95,8 +95,7 @@ impl History {
         let link_failed = has(&|fault, _| {
             matches!(fault, Fault::Link(_) | Fault::LinkFrom(_) | Fault::SiteCutOff) || fault.is_crash()
         });
-        let database_failed =
-            has(&|fault, _| matches!(fault, Fault::Database(_) | Fault::DatabaseAt(_) | Fault::SiteCutOff));
+        let database_failed = has(&|fault, _| fault.is_of_database());
         // What a node hears in its last moments dies with it.
         let died = self
             .faults_between(heard.at + 3000, heard.at + 3000)
@@ -123,9 +122,7 @@ impl History {
                 || (fault.is_crash() && at != heard.site)
         });
         let died_first = faults(heard.at + 300, heard.at + 300).any(|(fault, at)| fault.is_crash() && at == heard.site);
-        let database_failed = died_first
-            || faults(heard.at, now)
-                .any(|(fault, _)| matches!(fault, Fault::Database(_) | Fault::DatabaseAt(_) | Fault::SiteCutOff));
+        let database_failed = died_first || faults(heard.at, now).any(|(fault, _)| fault.is_of_database());
         wiped(heard.site) && (mate_missed_it || wiped(1 - heard.site)) && database_failed
     }
 

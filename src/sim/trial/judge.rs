@@ -90,6 +90,18 @@ impl History {
 
     fn of_reply(&self, world: &World, bid: &Bid, reply: &Reply) -> Verdict {
         let (own, label) = (bid.call.0, reply.outcome.fix().and_then(Label::of));
+        // The query named a sector, and a call in the other town is no answer to it, whoever's it is.
+        let town = |esrd: Option<Digits>| {
+            Some(world.sectors.iter().position(|sector| esrd.is_some() && sector.esrd == esrd)? / 3)
+        };
+        let is_far = |theirs: Option<usize>| {
+            town(bid.query.target.esrd).zip(theirs).is_some_and(|(asked, theirs)| asked != theirs)
+        };
+        if is_far(reply.call.and_then(|call| town(call.esrd)))
+            && is_far(label.map(|label| world.call(label.call).sector / 3))
+        {
+            return Verdict::WrongCaller;
+        }
         let is_own = |digits: Option<Digits>| {
             digits.is_none_or(|digits| {
                 let sims = world.handsets[own].sims.iter();

@@ -29,8 +29,24 @@ const NAMES: [&str; 2] = ["a", "b"];
 
 pub(super) type Sites = [Arc<Site>; 2];
 
-/// The rows of each node, by sequence and by name.
-type Database = Mutex<[(BTreeMap<i64, CallRow>, HashMap<String, i64>); 2]>;
+#[derive(Default)]
+struct Database {
+    /// The rows of each node, by sequence and by name.
+    rows: [(BTreeMap<i64, CallRow>, HashMap<String, i64>); 2],
+    /// Each write, with its time and its node.
+    log: Vec<(Millis, usize, CallRow)>,
+    /// Rises when it goes back in time, which no connection survives.
+    era: u32,
+}
+
+impl Database {
+    fn write(&mut self, at: Millis, place: usize, row: CallRow) {
+        let (rows, names) = &mut self.rows[place];
+        names.insert(row.name.clone(), row.sequence).and_then(|before| rows.remove(&before));
+        rows.insert(row.sequence, row.clone());
+        self.log.push((at, place, row));
+    }
+}
 
 pub(super) struct Site {
     pub(super) place: usize,
@@ -39,7 +55,7 @@ pub(super) struct Site {
     pub(super) backend: Arc<Mutex<Condition>>,
     stage: Arc<Stage>,
     mate: OnceLock<Weak<Site>>,
-    database: Arc<Database>,
+    database: Arc<Mutex<Database>>,
     running: Mutex<Option<(Arc<Gateway>, CancellationToken)>>,
 }
 
@@ -48,6 +64,8 @@ pub(super) struct Conditions {
     /// Of what this site sends to the other.
     pub(super) link: Condition,
     pub(super) database: Condition,
+    /// The one in which this site last connected.
+    database_era: u32,
     pub(super) disk: Condition,
     /// How far the wall clock is out, and from when it has gained a hundredth of a second each second.
     pub(super) clock_ms: i64,
@@ -96,6 +114,16 @@ impl Site {
             () = crash.cancelled() => None,
             done = work(gateway) => Some(done),
         }
+    }
+
+    pub(super) fn take_database_back_to(&self, moment: Millis) {
+        let database = &mut *self.database.lock();
+        let before = std::mem::replace(database, Database { era: database.era + 1, ..Database::default() });
+        before
+            .log
+            .into_iter()
+            .filter(|&(at, ..)| at < moment)
+            .for_each(|(at, place, row)| database.write(at, place, row));
     }
 
     pub(super) fn crash(&self) {
@@ -170,6 +198,10 @@ impl Site {
     async fn statement<T>(&self, carry_out: impl FnOnce() -> T) -> StoreResult<T> {
         let (condition, limit) = (self.state.lock().database, Duration::from_secs(3));
         self.stage.pause(if condition == Condition::Slow { 200..2500 } else { 1..4 }).await;
+        let era = self.database.lock().era;
+        if std::mem::replace(&mut self.state.lock().database_era, era) != era {
+            return Err(io::Error::from(io::ErrorKind::ConnectionReset).into());
+        }
         let done =
             (condition != Condition::Down && (condition != Condition::Hung || self.stage.chance(0.3))).then(carry_out);
         if condition == Condition::Hung {
@@ -225,7 +257,7 @@ impl CallRows for Arc<Site> {
 
     async fn read_calls(&mut self, _: &str, others: bool, sequence: i64) -> StoreResult<Vec<CallRow>> {
         self.statement(|| {
-            let (rows, _) = &self.database.lock()[self.place ^ usize::from(others)];
+            let (rows, _) = &self.database.lock().rows[self.place ^ usize::from(others)];
             rows.range(sequence + 1..)
                 .map(|(_, row)| row)
                 .filter(|row| row.expires >= self.stage.time())
@@ -237,11 +269,7 @@ impl CallRows for Arc<Site> {
 
     async fn write_calls(&mut self, _: &str, written: &[CallRow]) -> StoreResult<()> {
         self.statement(|| {
-            let (rows, names) = &mut self.database.lock()[self.place];
-            for row in written {
-                names.insert(row.name.clone(), row.sequence).and_then(|before| rows.remove(&before));
-                rows.insert(row.sequence, row.clone());
-            }
+            written.iter().for_each(|row| self.database.lock().write(self.stage.now(), self.place, row.clone()))
         })
         .await
     }
