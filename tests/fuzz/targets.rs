@@ -4,7 +4,7 @@ use gmlc::harness::*;
 
 type Target = (&'static str, fn(&[u8]));
 
-pub const ALL: [Target; 12] = [
+pub const ALL: [Target; 14] = [
     ("mlp_request", mlp_request),
     ("mlp_answer", mlp_answer),
     ("held", held_request),
@@ -17,6 +17,8 @@ pub const ALL: [Target; 12] = [
     ("cell_file", cell_file),
     ("facts", facts),
     ("sample_file", sample_file),
+    ("database_url", database_url),
+    ("snapshot", snapshot),
 ];
 
 const NOW: Time = Time::from_millis(1_800_000_000_000);
@@ -207,4 +209,25 @@ fn sample_file(bytes: &[u8]) {
     {
         assert!(calibration.circles.values().all(|circle| circle.radius_m >= 100.0 && circle.radius_m.is_finite()));
     }
+}
+
+/// The input is the password, and then the rest of the URL. Neither a label nor an error may repeat the password.
+fn database_url(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    let _ = Store::at(&format!("postgres:{text}"));
+    let password = text.lines().next().unwrap_or_default().replace(['@', '='], "");
+    let said = match Store::at(&format!("postgres://gmlc:{password}secret@db.test/gmlc")) {
+        Ok(store) => format!("{} {:?}", store.label(), store.ignored_parameters()),
+        Err(error) => error.to_string(),
+    };
+    assert!(!said.contains("secret"), "{said}");
+}
+
+fn snapshot(bytes: &[u8]) {
+    let folder = std::env::temp_dir().join(format!("gmlc-fuzz-{}", std::process::id()));
+    std::fs::create_dir_all(&folder).unwrap();
+    std::fs::write(Snapshot::<Client>::path(&folder), bytes).unwrap();
+    let table = Snapshot::<Client>::read(&folder).table;
+    std::fs::remove_dir_all(&folder).unwrap();
+    table.merged(table.clone()).0.digest();
 }

@@ -1,7 +1,6 @@
 //! The fault drill: an ALI queries a pair of real processes without pause while one thing at a time goes wrong.
 
 use std::collections::HashMap;
-use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
@@ -11,8 +10,6 @@ use gmlc::harness::{
     Ali, Bid, Circle, ClientSettings, HttpClient, HttpVersion, Plan, Point, Reply, Script, Url, acted_on,
 };
 use rustix::process::Signal;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
 
 use crate::rig::*;
 
@@ -34,32 +31,6 @@ fn network() -> Script {
             result: Ok(Circle { centre: place(number), radius_m: 100.0 }),
         }
     })
-}
-
-/// A way between the nodes that can swallow everything, as a cut cable does.
-fn cable(to: u16, cut: Arc<AtomicBool>) -> u16 {
-    let port = free_port();
-    let listener = wait(TcpListener::bind((Ipv4Addr::LOCALHOST, port))).unwrap();
-    RUNTIME.spawn(async move {
-        while let Ok((near, _)) = listener.accept().await {
-            let Ok(far) = TcpStream::connect((Ipv4Addr::LOCALHOST, to)).await else { continue };
-            let _ = (near.set_nodelay(true), far.set_nodelay(true));
-            let ((near_in, near_out), (far_in, far_out)) = (near.into_split(), far.into_split());
-            for (mut from, mut to) in [(near_in, far_out), (far_in, near_out)] {
-                let cut = Arc::clone(&cut);
-                tokio::spawn(async move {
-                    let (mut buffer, mut broken) = ([0; 16_384], false);
-                    while let Ok(length @ 1..) = from.read(&mut buffer).await {
-                        broken |= cut.load(SeqCst);
-                        if !broken && to.write_all(&buffer[..length]).await.is_err() {
-                            break;
-                        }
-                    }
-                });
-            }
-        }
-    });
-    port
 }
 
 struct Traffic {
@@ -145,7 +116,8 @@ impl Traffic {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn no_single_fault_loses_a_caller() {
-    let site = Site::on(Some(Postgres::new()));
+    let (mut site, lagging) = (Site::on(Some(Postgres::new())), Arc::new(AtomicBool::new(false)));
+    let standby = site.add_standby(&lagging);
     let (database, cut, ports) =
         (site.postgres.as_ref().unwrap(), Arc::new(AtomicBool::new(false)), [free_port(), free_port()]);
     let mut servers = ports.map(|port| Some(upstream(port, network())));
@@ -235,32 +207,64 @@ fn no_single_fault_loses_a_caller() {
         database.signal(Signal::CONT);
         recover(&nodes);
     });
-    let rotated = traffic.during("the password is rotated", || {
-        let new = nodes[0].cli("client rotate ali").trim().to_owned();
-        nodes.iter().for_each(|node| {
-            eventually("the new password works", || node.ask_as("ali", &new, &Bid::heartbeat()) == Err(4))
-        });
-        *traffic.ali.lock().unwrap() = ali("ali", &new);
-        traffic.pass(Duration::ZERO);
-        nodes[1].cli("client retire ali --force");
+    let disk_full = traffic.during("a's disk is full", || {
+        nodes[0].fill_disk(true);
+        traffic.endure();
+        nodes[0].await_metric("gmlc_local_file_ok", &["audit spool"], 0.0);
+        nodes[0].fill_disk(false);
+        nodes[0].await_metric("gmlc_local_file_ok", &["audit spool"], 1.0);
     });
-    assert!((10_000..70_000).contains(&rotated.end), "{} queries", rotated.end);
+    let failover =
+        traffic.during("the password is rotated, and the database fails over to a replica that missed it", || {
+            let written = database.sql("postgres", "SELECT pg_current_wal_lsn()");
+            eventually("the replica has caught up", || {
+                standby.sql("postgres", &format!("SELECT pg_last_wal_replay_lsn() >= '{written}'")) == "t"
+            });
+            lagging.store(true, SeqCst);
+            let new = nodes[0].cli("client rotate ali").trim().to_owned();
+            nodes.iter().for_each(|node| {
+                eventually("the new password works", || node.ask_as("ali", &new, &Bid::heartbeat()) == Err(4))
+            });
+            *traffic.ali.lock().unwrap() = ali("ali", &new);
+            traffic.pass(Duration::ZERO);
+            nodes[1].cli("client retire ali --force");
+            nodes.iter().for_each(|node| eventually("the old password ends", || node.ask(NUMBER) == Err(3)));
+            database.stop();
+            standby.promote();
+            traffic.endure();
+            recover(&nodes);
+        });
+    assert!(nodes.iter().all(|node| node.ask(NUMBER) == Err(3)));
+    assert_audited_once(&nodes, stopped.chain(frozen).chain(disk_full).chain(failover));
 
-    nodes.iter().for_each(|node| node.await_metric("gmlc_audit_backlog_bytes", &[], 0.0));
-    let mut records: HashMap<String, Vec<String>> = HashMap::new();
-    for record in
-        nodes[0].audit("--client ali").iter().filter(|record| record["query"]["outcome"]["located"].is_object())
-    {
-        records
-            .entry(record["query"]["target"]["number"].as_str().unwrap().to_owned())
-            .or_default()
-            .push(record["node"].to_string());
-    }
-    for n in stopped.chain(frozen) {
-        let by = records.remove(&format!("1{}", number(n))).unwrap_or_default();
-        assert!(
-            matches!(&by[..], [_]) || matches!(&by[..], [one, other] if one != other),
-            "query {n} was audited by {by:?}"
-        );
-    }
+    let emptied = traffic.during("the database is emptied", || {
+        standby.empty_it();
+        traffic.endure();
+        eventually("the node says so", || nodes[0].status().contains("gmlc database refill"));
+        nodes[0].cli("database refill");
+        recover(&nodes);
+    });
+    assert!((10_000..70_000).contains(&emptied.end), "{} queries", emptied.end);
+    println!("{} queries in all", emptied.end);
+    assert_audited_once(&nodes, emptied);
+}
+
+/// By each node that located the caller.
+fn assert_audited_once(nodes: &[Node; 2], queries: impl Iterator<Item = usize> + Clone) {
+    eventually("every query is in the audit trail", || {
+        nodes.iter().for_each(|node| node.await_metric("gmlc_audit_backlog_bytes", &[], 0.0));
+        let mut records: HashMap<String, Vec<String>> = HashMap::new();
+        for record in
+            nodes[0].audit("--client ali").iter().filter(|record| record["query"]["outcome"]["located"].is_object())
+        {
+            let number = record["query"]["target"]["number"].as_str().unwrap().to_owned();
+            records.entry(number).or_default().push(record["node"].to_string());
+        }
+        queries.clone().all(|n| match records.get(&format!("1{}", number(n))).map(Vec::as_slice) {
+            Some([_]) => true,
+            Some([one, other]) if one != other => true,
+            None => false,
+            by => panic!("query {n} was audited by {by:?}"),
+        })
+    });
 }

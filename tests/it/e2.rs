@@ -102,7 +102,7 @@ fn no_key_is_issued_twice_by_a_pair_and_either_node_answers_for_it() {
     let [mut a, b] = site.pair(["", &link]);
     a.cli(&format!("esrk import {}", site.write("pool.csv", POOL)));
     [&a, &b].iter().for_each(|node| node.await_metric("gmlc_esrk_keys", &[], 2.0));
-    eventually("the snapshot is written", || a.state_dir.join("key_pool.1.jsonl").exists());
+    eventually("the snapshot is written", || a.state_dir.join("key_pool.2.jsonl").exists());
     let first = a.begin_call(&number(0));
     // It restarts with no database and no mate to remind it.
     a.variables = vec![

@@ -13,6 +13,7 @@ mod calibration;
 mod calls;
 mod console;
 mod core_network;
+mod database;
 mod drill;
 mod e2;
 #[path = "../fuzz/targets.rs"]
@@ -21,6 +22,7 @@ mod held;
 mod limits;
 mod mlp;
 mod monitoring;
+mod operations;
 mod pair;
 mod project;
 mod reports;

@@ -2,6 +2,7 @@
 
 #![allow(dead_code, reason = "the tests and the benchmarks each use a part")]
 
+mod cable;
 mod node;
 mod postgres;
 
@@ -13,6 +14,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
+#[allow(unused_imports, reason = "the benchmarks cut no cables")]
+pub use cable::cable;
 use gmlc::harness::{Ali, Circle, ClientSettings, Failure, Identity, LocationServer, Plan, Point, Reply, Script};
 pub use node::Node;
 pub use postgres::Postgres;
@@ -110,6 +113,15 @@ impl Site {
         let folder = tempfile::tempdir().unwrap();
         let database = postgres.as_ref().map_or(format!("sqlite://{}/gmlc.db", folder.path().display()), Postgres::url);
         Self { database, postgres, folder }
+    }
+
+    /// Gives the database a standby, which falls behind while `lagging`, and lists both in the URL.
+    pub fn add_standby(&mut self, lagging: &Arc<std::sync::atomic::AtomicBool>) -> Postgres {
+        let primary = self.postgres.as_ref().unwrap().port;
+        let standby = Postgres::standby_of(cable(primary, Arc::clone(lagging)));
+        let hosts = format!("127.0.0.1:{},127.0.0.1:{primary}", standby.port);
+        self.database = format!("postgres://postgres@{hosts}/postgres?target_session_attrs=read-write");
+        standby
     }
 
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> String {

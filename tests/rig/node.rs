@@ -4,7 +4,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use gmlc::harness::{Bid, Point, Url};
-use rustix::process::Signal;
+use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
 use serde_json::{Value, json};
 
 use super::{
@@ -122,6 +122,18 @@ impl Node {
 
     pub fn signal(&self, signal: Signal) {
         self.process.as_ref().unwrap().signal(signal);
+    }
+
+    /// Makes every write to a file fail, as on a full disk, or lets them work again.
+    pub fn fill_disk(&self, full: bool) {
+        let (pid, limit) =
+            (Pid::from_child(&self.process.as_ref().unwrap().0), Rlimit { current: full.then_some(0), maximum: None });
+        prlimit(Some(pid), Resource::Fsize, limit).unwrap();
+    }
+
+    /// The console's first page.
+    pub fn status(&self) -> String {
+        http(self.ops, "GET /", &[&super::basic("operator")], "").body
     }
 
     pub fn pid(&self) -> u32 {

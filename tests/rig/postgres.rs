@@ -5,7 +5,7 @@ use std::process::Command;
 
 use rustix::process::{Pid, Signal, getuid, kill_process};
 
-use super::{free_port, run};
+use super::{Process, eventually, free_port, run};
 
 /// A throwaway server that a test may stop, freeze and start.
 pub struct Postgres {
@@ -18,12 +18,66 @@ pub struct Postgres {
 
 impl Postgres {
     pub fn new() -> Self {
+        let server = Self::empty();
+        run(server.program("initdb").args(["--no-sync", "-A", "trust", "-U", "postgres", "-E", "UTF8"]));
+        server.start();
+        server
+    }
+
+    /// A streaming replica of the server that is reached at `port`.
+    pub fn standby_of(port: u16) -> Self {
+        let server = Self::empty();
+        let options = ["-R", "--no-sync", "-c", "fast", "-h", "127.0.0.1", "-U", "postgres", "-p", &port.to_string()];
+        run(server.program("pg_basebackup").args(options).arg("-D").arg(server.data()));
+        server.start();
+        server
+    }
+
+    pub fn promote(&self) {
+        run(self.program("pg_ctl").args(["promote", "-w"]));
+    }
+
+    /// A client program, such as `psql`, aimed at this server.
+    pub fn client(&self, name: &str) -> Command {
+        let mut command = self.program(name);
+        command.args(["-h", "127.0.0.1", "-U", "postgres", "-p", &self.port.to_string()]);
+        command
+    }
+
+    pub fn sql(&self, database: &str, statement: &str) -> String {
+        run(self.client("psql").args(["-XAtq", database, "-c", statement])).trim().to_owned()
+    }
+
+    /// Puts an empty database in the place of the one that `url` names.
+    pub fn empty_it(&self) {
+        self.sql("template1", "DROP DATABASE postgres WITH (FORCE)");
+        self.sql("template1", "CREATE DATABASE postgres");
+    }
+
+    /// Runs PgBouncer in front of it, and gives its URL.
+    pub fn pooler(&self, mode: &str, round_robin: bool) -> (Process, String) {
+        let (port, folder) = (free_port(), self.folder.path().display());
+        std::fs::write(self.folder.path().join("users"), r#""postgres" """#).unwrap();
+        let settings = format!(
+            "[databases]\npostgres = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
+             unix_socket_dir =\nauth_type = trust\nauth_file = {folder}/users\nignore_startup_parameters = extra_float_digits\n\
+             pool_mode = {mode}\nserver_round_robin = {}\n",
+            self.port,
+            u8::from(round_robin)
+        );
+        let file = self.folder.path().join(format!("{port}.ini"));
+        std::fs::write(&file, settings).unwrap();
+        let pooler =
+            Process::spawn(self.program("/usr/sbin/pgbouncer").arg(file), self.folder.path().join("pooler.log"));
+        eventually("the pooler listens", || super::connect(1, port).is_ok());
+        (pooler, format!("postgres://postgres@127.0.0.1:{port}/postgres"))
+    }
+
+    fn empty() -> Self {
         let programs = PathBuf::from(run(Command::new("pg_config").arg("--bindir")).trim());
         let user = getuid().is_root().then(|| run(Command::new("id").args(["-u", "postgres"])).trim().parse().unwrap());
         let server = Self { port: free_port(), programs, user, folder: tempfile::tempdir().unwrap() };
         chown(server.folder.path(), user, None).unwrap();
-        run(server.program("initdb").args(["--no-sync", "-A", "trust", "-U", "postgres", "-E", "UTF8"]));
-        server.start();
         server
     }
 
@@ -66,6 +120,10 @@ impl Postgres {
             chown(&path, Some(self.data().metadata().unwrap().uid()), None).unwrap();
         }
         self.start();
+    }
+
+    pub fn log(&self) -> PathBuf {
+        self.folder.path().join("log")
     }
 
     fn data(&self) -> PathBuf {
