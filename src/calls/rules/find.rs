@@ -88,15 +88,21 @@ pub fn by_handset(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now
         false => call.spelling.is_some() && call.spelling == target.identity.number,
     };
     let is_cut = |call: &Call| call.names.iter().any(|name| name.number.map(|number| number.last(10)) == ten);
-    calls.retain(|call| {
-        call.is_announced()
-            && rules.settings.phase(call, now) <= Phase::Lingering
-            && match likeness(call, &target.identity, numbering) {
-                Some(Likeness::Same) => is_near(call),
-                Some(_) => !elsewhere(call) && is_near(call),
-                None => (is_exactly(call) && is_near(call)) || (target.maybe_cut && is_cut(call) && in_sector(call)),
-            }
+    calls.retain(|call| call.is_announced() && rules.settings.phase(call, now) <= Phase::Lingering);
+    // A call that is known only from a later cell may have begun in the query's sector.
+    let may_be_a_roamers = target.maybe_cut
+        && calls.iter().any(|call| {
+            let is_other = likeness(call, &target.identity, numbering).is_none() && !is_exactly(call);
+            is_other && is_cut(call) && call.origin.esrd.is_none() && call.released.is_none() && is_near(call)
+        });
+    calls.retain(|call| match likeness(call, &target.identity, numbering) {
+        Some(Likeness::Same) => is_near(call),
+        Some(_) => !elsewhere(call) && is_near(call),
+        None => (is_exactly(call) && is_near(call)) || (target.maybe_cut && is_cut(call) && in_sector(call)),
     });
+    if may_be_a_roamers && !calls.is_empty() && calls.iter().all(elsewhere) {
+        return Found::Ambiguous;
+    }
     prefer(&mut calls, |call| !elsewhere(call));
     calls.sort_by_key(|call| std::cmp::Reverse(call.began));
     let mut latest: Vec<Call> = Vec::new();

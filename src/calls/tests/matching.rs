@@ -91,6 +91,16 @@ async fn ten_digits_go_by_the_sector_and_then_by_the_exact_number() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn ten_digits_from_another_sector_may_be_a_roamer_whose_origination_was_missed() {
+    let calls = alone();
+    begin(&calls, feed(who("+17700900123", 0), WEST));
+    assert!(is_live(&calls, by_number("7700900123", EAST)));
+    calls.tell(Step::Handover, core(who("+447700900123", 0), "mme"));
+    assert_eq!(found(&calls, by_number("7700900123", EAST)), Err("ambiguous"));
+    assert!(is_live(&calls, by_number("7700900123", WEST)));
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_upstream_servers_ten_digits_are_not_a_subscriber_who_is_elsewhere() {
     let calls = alone();
     begin(&calls, feed(who("+14745550123", 0), FAR));

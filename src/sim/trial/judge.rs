@@ -97,7 +97,12 @@ impl History {
         let is_far = |theirs: Option<usize>| {
             town(bid.query.target.esrd).zip(theirs).is_some_and(|(asked, theirs)| asked != theirs)
         };
-        if is_far(reply.call.and_then(|call| town(call.esrd)))
+        // But a caller's new bearer, while their last call is still open, looks just like that call moving here.
+        let seems_to_have_moved = label.is_some_and(|label| label.call.0 == own)
+            && self.knew_from(Reporter::Core, bid.call, reply.site, reply.asked)
+            && !self.knew_from(Reporter::Feed, bid.call, reply.site, reply.asked);
+        if !seems_to_have_moved
+            && is_far(reply.call.and_then(|call| town(call.esrd)))
             && is_far(label.map(|label| world.call(label.call).sector / 3))
         {
             return Verdict::WrongCaller;
