@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tokio::time::Instant;
 
-use crate::host::{Health, Trouble, Troubles};
+use crate::host::{Health, Trouble, Troubles, files};
 use crate::store::{AuditKey, AuditRow};
 
 /// How long rows must survive in the database.
@@ -115,8 +115,14 @@ impl Spool {
         let segments: BTreeMap<SegmentId, Segment> =
             fs::read_dir(&folder).into_iter().flatten().filter_map(segment).collect();
         let next_number = segments.keys().map(|(_, number)| number.saturating_add(1)).max().unwrap_or(0);
+        let emptied: Vec<SegmentId> = segments.iter().filter(|(_, each)| each.bytes == 0).map(|(&id, _)| id).collect();
         let state = Mutex::new(State { segments, next_number, last_backlog: u64::MAX, ..State::default() });
-        Self { folder, max_bytes, state, health, dropped, troubles }
+        let spool = Self { folder, max_bytes, state, health, dropped, troubles };
+        // A file is made only for a record, so it has lost one at least.
+        for id in emptied {
+            spool.lose(1, || format!("{} is empty, and may have held more", spool.path(id).display()));
+        }
+        spool
     }
 
     /// What the database is not known to have.
@@ -169,7 +175,8 @@ impl Spool {
             };
             let (mut rows, mut unreadable) = (Vec::new(), 0);
             for line in text[..last].split(|&byte| byte == b'\n') {
-                serde_json::from_slice(line).map_or_else(|_| unreadable += 1, |row| rows.push(row));
+                let row = files::checked(line).and_then(|line| serde_json::from_slice(&line).ok());
+                row.map_or_else(|| unreadable += 1, |row| rows.push(row));
             }
             return Some(Batch { rows, segment, reach: from + last as u64 + 1, unreadable });
         }
@@ -182,7 +189,7 @@ impl Spool {
         let mut state = self.state.lock();
         state.witness = last.or(state.witness);
         for (place, _) in refused {
-            let _ = crate::host::files::write_line(&mut state.refused, &batch.rows[*place]);
+            let _ = files::write_checked_line(&mut state.refused, &batch.rows[*place]);
         }
         // It may meanwhile have been dropped to make room, and counted.
         let Some(segment) = state.segments.get_mut(&batch.segment) else { return };

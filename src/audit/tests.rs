@@ -127,3 +127,16 @@ async fn a_refused_row_is_set_aside_until_the_next_start() {
     assert_eq!((rig.pass(400).await, rig.ship(), rig.spool.backlog_bytes()), (1, [0, 0], 0));
     assert_eq!(Rig::new(&folder, 1 << 20).ship(), [1, 0]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_altered_row_and_an_emptied_file_are_counted_as_lost() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut rig = Rig::new(&folder, 1 << 20);
+    rig.write(Class::Emergency, 3);
+    rig.write(Class::Commercial, 2);
+    let [vital, other] = ["000000000000.1.jsonl", "000000000001.other.1.jsonl"].map(|name| rig.spool.folder.join(name));
+    fs::write(&vital, fs::read_to_string(&vital).unwrap().replacen(r#""at":0"#, r#""at":1"#, 1)).unwrap();
+    fs::write(other, "").unwrap();
+    let restarted = Rig::new(&folder, 1 << 20);
+    assert_eq!((restarted.ship(), restarted.audit.dropped()), ([2, 0], 2));
+}

@@ -46,7 +46,8 @@ pub(super) fn encode(spool: &Spool, records: &[Record]) -> [Vec<u8>; 3] {
     let mut texts = <[Vec<u8>; 3]>::default();
     for record in records {
         let text = &mut texts[rank(&record.entry) as usize];
-        if let Err(error) = AuditRow::of(record).map_err(io::Error::from).and_then(|row| files::write_line(text, &row))
+        if let Err(error) =
+            AuditRow::of(record).map_err(io::Error::from).and_then(|row| files::write_checked_line(text, &row))
         {
             spool.lose(1, || error.to_string());
         }

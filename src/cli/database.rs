@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 
 use super::admin::{Admin, Edit};
@@ -82,6 +82,8 @@ async fn open(place: &str) -> Result<(Db, String)> {
         Store::embedded(place.as_ref())
     }?;
     let label = store.label().to_owned();
+    // A list of keywords, as libpq takes, can hold a password.
+    ensure!(!store.is_new() || !place.contains('='), "expected a postgres:// URL, or an SQLite file that exists");
     ensure!(!store.is_new(), "there is no file {label}");
     let mut db =
         store.connect_for(Purpose::Source).await.with_context(|| format!("cannot read the database {label}"))?;
@@ -90,18 +92,18 @@ async fn open(place: &str) -> Result<(Db, String)> {
 }
 
 async fn refill(admin: &mut Admin<'_>, force: bool) -> Result<()> {
-    fn read<T: Listed>(config: &Config) -> Result<Snapshot<T>> {
+    fn read<T: Listed>(config: &Config) -> Snapshot<T> {
         let snapshot = Snapshot::read(&config.node.state_dir);
         if let Some(damage) = &snapshot.damage {
-            bail!(
-                "{}: {damage}. Run this on the other node's host",
+            note!(
+                "warning: {}: {damage}. The mate writes the others back; with no mate, add them again",
                 Snapshot::<T>::path(&config.node.state_dir).display()
             );
         }
-        Ok(snapshot)
+        snapshot
     }
     let (clients, sectors, pools) =
-        (read::<Client>(admin.config)?, read::<Sector>(admin.config)?, read::<KeyPool>(admin.config)?);
+        (read::<Client>(admin.config), read::<Sector>(admin.config), read::<KeyPool>(admin.config));
     ensure!(
         !(clients.table.is_empty() && sectors.table.is_empty() && pools.table.is_empty()),
         "there are no snapshots in {}: run this on a node's host, with its --config",

@@ -1,5 +1,6 @@
 //! Files that only their owner can read, as they hold password hashes, numbers and positions.
 
+use std::borrow::Cow;
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
@@ -91,6 +92,29 @@ pub fn replace(path: &Path, write: impl FnOnce(&mut BufWriter<File>) -> io::Resu
 pub fn write_line(out: &mut (impl Write + ?Sized), value: &impl Serialize) -> io::Result<()> {
     serde_json::to_writer(&mut *out, value)?;
     out.write_all(b"\n")
+}
+
+/// A line's check is the last field of its object, which a reader that knows of none can ignore.
+const CHECK: &[u8] = br#","check":""#;
+const CHECK_DIGITS: usize = 8;
+
+/// Adds an object as a line that carries a check of itself.
+pub fn write_checked_line(out: &mut Vec<u8>, object: &impl Serialize) -> io::Result<()> {
+    let start = out.len();
+    serde_json::to_writer(&mut *out, object).inspect_err(|_| out.truncate(start))?;
+    out.pop();
+    let hash = blake3::hash(&out[start..]).to_hex();
+    for part in [CHECK, &hash.as_bytes()[..CHECK_DIGITS], b"\"}\n"] {
+        out.extend_from_slice(part);
+    }
+    Ok(())
+}
+
+/// The object of a line with no line end, or `None` if it has been altered. A line with no check is taken as it is.
+pub fn checked(line: &[u8]) -> Option<Cow<'_, [u8]>> {
+    let (fields, last) = line.split_at(line.len().saturating_sub(CHECK.len() + CHECK_DIGITS + 2));
+    let Some(check) = last.strip_prefix(CHECK) else { return Some(line.into()) };
+    check.starts_with(&blake3::hash(fields).to_hex().as_bytes()[..CHECK_DIGITS]).then(|| [fields, b"}"].concat().into())
 }
 
 /// Passes on each line of JSON that can be read, and counts the others. A missing file has no lines.

@@ -41,6 +41,7 @@ pub(super) struct Replica<T> {
     next_comparison: Instant,
     /// The database has none of our rows. They are not written back, as they would be in the way of a restore.
     blank: bool,
+    damaged: bool,
     /// The installation that the snapshot names, unless the snapshot is behind.
     saved: Option<Option<i64>>,
     pub(super) snapshot: Arc<Health>,
@@ -64,6 +65,7 @@ impl<T: Listed> Replica<T> {
             read_whole: None,
             next_comparison: Instant::now(),
             blank: false,
+            damaged: damage.is_some(),
             saved: Some(installation),
             snapshot,
         }
@@ -146,14 +148,14 @@ impl<T: Listed> Replica<T> {
     pub(super) async fn save(&mut self) {
         let (folder, table, installation) =
             (self.home.folder.clone(), Arc::clone(&self.table), self.home.installation.id());
-        // Until it has been compared with the database, a damaged one must not be made to look whole.
-        if self.saved == Some(installation) || self.digest.is_none() {
+        // Until it has been compared with a database that has rows, a damaged one must not be made to look whole.
+        if self.saved == Some(installation) || self.digest.is_none() || (self.damaged && self.blank) {
             return;
         }
         let write = tokio::task::spawn_blocking(move || Snapshot::write(&folder, &table, installation));
         match write.await.unwrap_or_else(|error| Err(error.into())) {
             Ok(()) => {
-                self.saved = Some(installation);
+                (self.saved, self.damaged) = (Some(installation), false);
                 self.snapshot.up();
             }
             Err(error) => self.snapshot.down(error),

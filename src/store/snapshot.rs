@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::table::{Listed, Row, Table};
 use crate::host::files;
 
-/// A line of a snapshot. The last holds a hash of the others, so that damage of any kind shows.
+/// A line of a snapshot. Each has its own check, and the last holds a hash of the others, so that a lost one shows.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Line<R> {
@@ -62,7 +62,7 @@ impl<T: Listed> Snapshot<T> {
                 .chain(table.rows.iter().map(Line::Row))
             {
                 text.clear();
-                files::write_line(&mut text, &line)?;
+                files::write_checked_line(&mut text, &line)?;
                 hasher.update(&text);
                 out.write_all(&text)?;
             }
@@ -77,13 +77,13 @@ impl<T: Listed> Snapshot<T> {
         for line in BufReader::with_capacity(1 << 16, file).split(b'\n') {
             let line = line?;
             whole = false;
-            match serde_json::from_slice(&line) {
-                Ok(Line::Head { revision, installation }) => {
+            match files::checked(&line).and_then(|line| serde_json::from_slice(&line).ok()) {
+                Some(Line::Head { revision, installation }) => {
                     (self.table.revision, self.installation) = (revision, installation)
                 }
-                Ok(Line::Row(row)) => self.table.rows.push(row),
-                Ok(Line::Hash(hash)) => whole = hash == hasher.finalize().to_string(),
-                Err(_) => {}
+                Some(Line::Row(row)) => self.table.rows.push(row),
+                Some(Line::Hash(hash)) => whole = hash == hasher.finalize().to_string(),
+                None => {}
             }
             hasher.update(&line).update(b"\n");
         }
@@ -126,6 +126,7 @@ mod tests {
         for damaged in [String::new(), cut_at_a_line, text.replace("OTTAWA", "OTTAWB"), text.replace("item", "\0\0")] {
             fs::write(&path, &damaged).unwrap();
             assert!(read().damage.is_some(), "{damaged}");
+            assert!(read().table.items().iter().all(|pool| pool.psap == "OTTAWA"), "an altered row was believed");
         }
     }
 }

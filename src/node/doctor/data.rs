@@ -74,15 +74,19 @@ async fn connect(checks: &mut Checks, config: &Config) -> Result<Option<Db>> {
 }
 
 /// What a node would hold of one table: its snapshot, merged with the database's rows.
-async fn table<T: Listed>(checks: &mut Checks, config: &Config, db: Option<&mut Db>) -> Vec<Arc<T>> {
+async fn table<T: Listed>(checks: &mut Checks, config: &Config, mut db: Option<&mut Db>) -> Vec<Arc<T>> {
     let Snapshot { table, damage, .. } = Snapshot::<T>::read(&config.node.state_dir);
     if let Some(damage) = damage {
+        let has_no_other_copy = match &mut db {
+            Some(db) => db.is_blank().await.unwrap_or(true),
+            None => true,
+        };
         checks.add(
             "Snapshot",
             T::TABLE,
-            Level::Problem,
+            if has_no_other_copy { Level::Harm } else { Level::Problem },
             damage,
-            "The node writes it again once it has read the database.",
+            "A node that starts from it lacks the other rows until it has read them from the database.",
         );
     }
     let Some(db) = db else { return table.items() };
