@@ -92,6 +92,9 @@ impl<'a> Intake<'a> {
             (Some(Class::Emergency), logged_in) if logged_in.is_some() || from_ali => Trouble::AliRefused,
             (Some(Class::Commercial), Some(_)) => Trouble::CommercialRefused,
             (Some(Class::Emergency), _) => Trouble::LoginRefused,
+            (None, _) if from_ali && matches!(refusal, Refusal::Malformed | Refusal::Unsupported) => {
+                Trouble::MessageRefused
+            }
             (None, _) if from_ali => Trouble::LoginRefused,
             _ => Trouble::StrangerRefused,
         };

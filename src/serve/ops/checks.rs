@@ -147,7 +147,7 @@ fn node(checks: &mut Checks, vitals: &Vitals, now: Time) {
             &file.name,
             (file.health.fault(), Level::Problem),
             "",
-            "Check the space and the permissions of the state folder.",
+            "Check the state folder's disk, space and permissions. A damaged snapshot is mended from the database.",
         );
     }
     checks.certificates(&vitals.certificates, now);

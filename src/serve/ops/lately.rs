@@ -27,7 +27,7 @@ fn advice(trouble: Trouble) -> (&'static str, Level, &'static str) {
         Trouble::AliRefused => (
             "ALI refused",
             Harm,
-            "That ALI cannot locate its callers. `gmlc audit --since 15m` shows each refusal. Check its password and its `--allow`.",
+            "That ALI cannot locate its callers. `gmlc audit --since 15m` shows each refusal. For a login, check its password and its `--allow`. For a bad request, tell its owner.",
         ),
         Trouble::NoPosition => {
             ("No position", Harm, "The call centre got neither a fix nor a sector. Open a recent call to see why.")
@@ -74,7 +74,11 @@ fn advice(trouble: Trouble) -> (&'static str, Level, &'static str) {
             "Their callers cannot be asked for by key. Check that releases are arriving, or raise `calls.max`.",
         ),
         Trouble::PushLost => ("Reports lost", Notice, "The receiver was not told of those calls. Tell its owner."),
-        Trouble::AuditLost => ("Audit records lost", Problem, "Restore the database, or free the disk."),
+        Trouble::AuditLost => (
+            "Audit records lost",
+            Problem,
+            "They cannot be recovered. To lose no more, see that the database is up and the disk is sound and has room.",
+        ),
         Trouble::AuditRefused => (
             "Audit records refused",
             Problem,
