@@ -6,7 +6,7 @@ use super::output::note;
 use crate::audit::change_record;
 use crate::model::{Client, Name, Record, printable};
 use crate::node::Config;
-use crate::store::{Change, Db, Listed, Snapshot};
+use crate::store::{Change, Db, Listed, Listing, Snapshot};
 
 pub(super) struct Admin<'a> {
     pub(super) config: &'a Config,
@@ -44,6 +44,25 @@ impl<'a> Admin<'a> {
         self.db
             .change(Change { based_on: edit.based_on, put: edit.put, remove: edit.remove, record: &record }, progress)
             .await
+    }
+
+    /// The clients as the node on this host knows them, so that no edit builds on what a database has gone back to.
+    pub(super) async fn latest_clients(&mut self) -> crate::store::Result<Listing<Client>> {
+        // In this order, as a snapshot is never ahead of a sound database.
+        let own = Snapshot::<Client>::read(&self.config.node.state_dir);
+        let (stored, _) = self.db.read_since::<Client>(None).await?;
+        let (revision, theirs) = (stored.revision, self.db.installation().await?);
+        if own.installation.is_none() || (own.installation != theirs && !self.db.is_blank().await?) {
+            return Ok(Listing { revision, items: stored.items() });
+        }
+        let (merged, lacking) = own.table.merged(stored);
+        if !lacking.is_empty() {
+            let (place, node) = (&self.place, &self.config.node.name);
+            note!(
+                "warning: {place} lacks changes to the clients that node {node} has. `gmlc database refill` writes them"
+            );
+        }
+        Ok(Listing { revision, items: merged.items() })
     }
 
     /// An empty database becomes that of the node on this host, which then adds what it holds.

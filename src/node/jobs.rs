@@ -11,7 +11,7 @@ use crate::calls::RowSharing;
 use crate::clients::Clients;
 use crate::host::{Machine, Witness, clock};
 use crate::model::{Name, Time};
-use crate::store::{CallRows, Db, Listed, Result};
+use crate::store::{CallRows, Db, Installation, Listed, Result};
 
 #[derive(Clone, Copy)]
 pub(super) struct Pace {
@@ -55,6 +55,7 @@ pub(super) struct Shipping {
     pub(super) spool: Arc<Spool>,
     pub(super) retention: Duration,
     pub(super) checked: Instant,
+    pub(super) installation: Arc<Installation>,
 }
 
 impl Shipping {
@@ -94,6 +95,10 @@ impl Job for Shipping {
         let Ok(Ok(Some(batch))) = tokio::time::timeout(Duration::from_secs(30), next).await else {
             return Ok(Duration::from_millis(100));
         };
+        // One row that a backup has too would make PostgreSQL refuse the backup's whole trail.
+        if self.installation.awaits_dump(db).await? {
+            return Ok(Duration::from_secs(1));
+        }
         let refused = db.offer_audit(&batch.rows).await?;
         self.spool.confirm(&batch, &refused);
         Ok(if pace.stopping { Duration::ZERO } else { self.spool.rest_after(began.elapsed()) })

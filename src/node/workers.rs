@@ -130,7 +130,8 @@ impl Workers {
             workers.employ(Retention::new(config.audit.retention, Arc::clone(&desk.gateway.machine))),
         ];
         let (audit, spool) = (Arc::clone(audit), Arc::clone(&workers.spool));
-        workers.employ(Shipping { audit, spool, retention: config.audit.retention, checked: Instant::now() });
+        let (retention, installation) = (config.audit.retention, Arc::clone(&workers.installation));
+        workers.employ(Shipping { audit, spool, retention, checked: Instant::now(), installation });
         let mate = config.pair.as_ref().map(|pair| pair.mate_name.clone());
         workers.employ(Reporting { node: name.clone(), mate, clients: Arc::clone(&desk.clients) });
 

@@ -37,6 +37,12 @@ impl Installation {
         self.0.lock().passwords = password_ids(clients).cloned().collect();
     }
 
+    /// Whether a dump may yet be loaded into the database. An SQLite file is restored by being replaced.
+    pub async fn awaits_dump(&self, db: &mut Db) -> Result<bool> {
+        let has_clients = !self.0.lock().passwords.is_empty();
+        Ok(has_clients && !db.is_sqlite() && db.is_blank().await?)
+    }
+
     /// Fails if the database is another installation's. One that is nobody's becomes this one's.
     pub async fn admit(&self, db: &mut Db) -> Result<()> {
         // In this order, as another of the node's jobs may be giving both their number.

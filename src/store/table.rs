@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Client, KeyPool, Sector};
+use crate::model::{Client, KeyPool, Password, Sector};
 
 /// Keeps the sum of a table's revisions within 64 bits.
 pub(super) const DIGEST_MODULUS: i64 = (1 << 31) - 1;
@@ -36,8 +36,17 @@ impl Listed for Client {
         self.id.to_string()
     }
 
-    /// An edit of some other setting must not bring back a password that was replaced or retired.
+    /// No edit may bring back a password that was replaced or retired.
     fn mend(&self, later: &Self) -> Option<Self> {
+        // A rotation that never saw our password has replaced ours all the same.
+        if let Some(old) = &later.old_password
+            && old.created < self.password.created
+            && later.password.created > self.password.created
+            && later.rotated > self.rotated
+        {
+            let old_password = Some(Password { ends: old.ends, ..self.password.clone() });
+            return Some(Self { old_password, ..later.clone() });
+        }
         let replaces_ours = later.old_password.as_ref().is_some_and(|old| old.id == self.password.id);
         let is_older = later.password.created < self.password.created && !replaces_ours;
         let is_unretired =
@@ -161,7 +170,7 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::model::{Class, Password, Time};
+    use crate::model::{Class, Time};
 
     fn password(created: i64) -> Password {
         Password {
@@ -207,12 +216,14 @@ mod tests {
         let client = |current, old: Option<i64>, rate| Client {
             old_password: old.map(password),
             rate,
+            rotated: Some(Time::from_millis(current)),
             ..Client::new("ali".into(), Class::Emergency, password(current))
         };
         for (later, kept) in [
             (client(1, None, Some(5)), client(2, None, Some(5))),
             (client(2, Some(1), Some(5)), client(2, None, Some(5))),
-            (client(3, Some(1), None), client(3, Some(1), None)),
+            (client(3, Some(1), None), client(3, Some(2), None)),
+            (client(4, Some(3), None), client(4, Some(3), None)),
             (client(0, Some(2), None), client(0, Some(2), None)),
         ] {
             let own = table([Row::Item(10, client(2, None, None).into())]);

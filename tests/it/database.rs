@@ -44,8 +44,9 @@ fn an_older_database_is_brought_up_to_date_and_only_go_back_takes_a_node_back() 
     let (older, new) = (backup(&site, "older.db"), move_on(&node));
     node.stop();
     replace_database(&site, Some(&older));
-    // An edit of the stale row, before any node can mend it.
-    node.cli("client update ali --allow 127.0.0.1");
+    // Edits of stale rows, before any node can mend them. A host with no snapshots cannot know that they are stale.
+    assert!(node.refusal("client update fleet --rate 5").contains("there is no client fleet"));
+    site.node("desk", "").cli("client update ali --allow 127.0.0.1");
     node.start();
     assert!(works(&node, &new) && !works(&node, PASSWORD));
     eventually("everything is written back", || {
@@ -81,8 +82,11 @@ fn an_empty_database_costs_nothing_and_the_first_edit_or_a_refill_fills_it() {
         node.start();
         assert!(node.ask(NUMBER) == Ok(SECTOR_M) && node.status().contains("it is empty"));
         assert!(node.cli("doctor").contains("It lacks 3 of this node's clients"));
+        assert!(node.attempt("client list").err.contains("database refill"));
+        assert!(node.refusal("client add ali --class emergency").contains("there is already a client ali"));
         node.cli(line);
         node.await_metric("gmlc_database_up", &[], 1.0);
+        eventually("the query is audited", || node.audit(&format!("--number {NUMBER}")).len() == 1);
         assert!(
             node.cli("client list").contains("fleet")
                 && node.cli("cells list").contains(EAST)
@@ -123,6 +127,7 @@ fn an_installation_moves_with_its_audit_trail() {
     assert_eq!(node.audit("--client ali")[..before.len()], before);
     assert!(works(&to.node("b", "").started(), &new) && node.metric("gmlc_database_up", &[]) == 1.0);
     assert!(node.refusal("database copy missing.db").contains("there is no file"));
+    assert!(!node.refusal("database copy password=secret").contains("secret"));
 }
 
 #[test]
@@ -189,6 +194,7 @@ fn retiring_does_not_trust_a_stopped_node_to_have_stayed_stopped() {
 fn a_dump_that_is_loaded_beside_a_running_node_is_seen() {
     let site = Site::on(Some(Postgres::new()));
     let (database, mut node) = (site.postgres.as_ref().unwrap(), site.serving(""));
+    assert!(node.ask(NUMBER).is_ok());
     node.stop();
     node.add_client("second --class emergency");
     let dump = site.write("dump.sql", run(database.client("pg_dump").arg("postgres")));
@@ -197,6 +203,7 @@ fn a_dump_that_is_loaded_beside_a_running_node_is_seen() {
     database.client("psql").arg("postgres").stdin(std::fs::File::open(dump).unwrap()).output().unwrap();
     eventually("the dump's client works", || node.ask_as("second", PASSWORD, &Bid::heartbeat()) == Err(4));
     node.await_metric("gmlc_database_up", &[], 1.0);
+    assert!(node.cli("audit").contains("added client second"), "the dump's audit trail was refused");
     node.cli("client remove second");
     eventually("edits are seen", || node.ask_as("second", PASSWORD, &Bid::heartbeat()) == Err(3));
     database.stop();

@@ -46,6 +46,9 @@ fn the_first_formats_of_the_state_folder_open() {
     let node = site.node("a", KEEP);
     run(std::process::Command::new("cp").arg("-r").arg(project_file("tests/stored/1/state")).arg(&node.state_dir));
     let node = node.started();
+    if site.postgres.is_some() {
+        node.cli("database refill");
+    }
     assert_explains_everything(&node);
     assert_serves_everything(&node);
 }
@@ -84,6 +87,7 @@ fn the_second_format_of_the_snapshots_opens() {
     std::fs::copy(project_file("tests/stored/2/calls.2.jsonl"), node.state_dir.join("calls.2.jsonl")).unwrap();
     let node = node.started();
     assert_serves_everything(&node);
+    node.cli("database refill");
     eventually("the spool is shipped", || node.audit("--client nobody").len() == 1);
     assert!(!node.log().contains("damaged"));
 }
