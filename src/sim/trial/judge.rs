@@ -99,7 +99,12 @@ impl History {
         };
         // But a caller's new bearer, while their last call is still open, looks just like that call moving here.
         let seems_to_have_moved = label.is_some_and(|label| label.call.0 == own)
-            && self.knew_from(Reporter::Core, bid.call, reply.site, reply.asked)
+            && self
+                .mmes
+                .get(&bid.call)
+                .into_iter()
+                .flatten()
+                .any(|(_, heard)| self.had_reached(heard, reply.site, reply.asked))
             && !self.knew_from(Reporter::Feed, bid.call, reply.site, reply.asked);
         if !seems_to_have_moved
             && is_far(reply.call.and_then(|call| town(call.esrd)))
