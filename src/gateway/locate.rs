@@ -144,7 +144,9 @@ impl Locator {
     async fn follow(&self, mut call: Call, query: &Query, arrival: Arrival, help: Help) -> Finding {
         let (clock, alarm, deadline) = (&self.machine.clock, Arc::<Alarm>::default(), arrival.deadline(query));
         let (asked, mut watch, mut opinion) = (clock.time_of(arrival.instant), None, Opinion::Unasked);
-        let held: Vec<_> = call.fixes.iter().filter(|fix| fix.arrived == asked).map(|fix| fix.circle).collect();
+        // The clock cannot tell a fix that came just before the query from one that came just after.
+        let same_moment = |call: &Call| call.fixes.iter().filter(|fix| fix.arrived == asked).count();
+        let held = same_moment(&call);
         let mut asking = Asking::new(&self.positioner, query, &alarm, deadline);
         let mut must_watch = !self.positioner.backends.is_empty();
         loop {
@@ -189,10 +191,8 @@ impl Locator {
             let stop = stop.map_or(deadline, |stop| clock.instant_of(stop)).min(deadline);
             if stop <= Instant::now() {
                 let is_fresh = |fix: &Fix| {
-                    fix.is_measured()
-                        && fix.arrived >= asked
-                        && fix.measured + EARLY >= asked
-                        && !held.contains(&fix.circle)
+                    let is_new = fix.arrived > asked || (fix.arrived == asked && same_moment(&call) > held);
+                    fix.is_measured() && is_new && fix.measured + EARLY >= asked
                 };
                 return Finding {
                     fresh: choice.chosen.as_ref().is_some_and(is_fresh),

@@ -98,6 +98,15 @@ async fn a_fix_that_is_too_slow_for_one_bid_answers_the_next_and_is_not_called_f
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_new_fix_is_fresh_though_the_same_circle_came_in_the_moment_of_the_bid() {
+    let rig = Rig::new(Settings::default(), &[(10, Ok(100.0))]);
+    let query = Query::emergency(Protocol::E2, Asker::default(), target(), Current, ms(8000));
+    for _ in 0..2 {
+        assert!(rig.gateway.answer(&query, Arrival::now()).await.fresh);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_calls_positioning_takes_the_place_of_the_earliest_deadline_that_waits_for_it() {
     let rig = Rig::new(Settings::default(), &[(1000, Ok(100.0))]);
     for n in 0..10 {
