@@ -232,7 +232,8 @@ fn choice() {
         });
         let (_, unchecked) =
             score(&format!("{name} | Smallest, unchecked"), journeys, bid, |each, now| each.smallest(now, |_| true));
-        on_target &= journeys.len() < CALLS || (inside >= 89.0 && median <= 1.1 * unchecked);
+        // On a rebid the smallest circle is often one that the caller has left, so it is no measure of size.
+        on_target &= inside >= 89.0 && (bid > 0 || median <= 1.1 * unchecked);
     }
 
     println!(
@@ -260,7 +261,10 @@ fn choice() {
         let shares = [percent(rejected, true_fixes), percent(passed, moved), percent(delivered, moved)];
         println!("| {name} | {:.1}% of {true_fixes} | {:.1}% of {moved} | {:.1}% |", shares[0], shares[1], shares[2]);
     }
-    assert!(on_target, "the choice must hold 89%, with a median radius within a tenth of the unchecked one");
+    assert!(
+        on_target,
+        "the choice must hold 89%, with a first bid's median radius within a tenth of the unchecked one"
+    );
 }
 
 fn wrong_sectors() {
