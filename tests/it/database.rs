@@ -180,6 +180,21 @@ fn a_broken_spool_is_not_blamed_on_the_database_and_a_damaged_snapshot_is_told_o
 }
 
 #[test]
+fn an_altered_sector_is_not_served_and_with_no_other_copy_doctor_fails() {
+    let site = Site::on(None);
+    let mut node = site.serving("");
+    node.stop();
+    let whole = std::fs::read_to_string(site.path("a/sector.2.jsonl")).unwrap();
+    site.write("a/sector.2.jsonl", whole.replacen("45.4215", "46.4215", 1));
+    replace_database(&site, None);
+    node.start();
+    assert_eq!(node.metric("gmlc_sectors", &[]), 4.0);
+    assert!(node.refusal("doctor").contains("callers would suffer"));
+    assert!(node.attempt("database refill").err.contains("it is damaged, and 4 rows"));
+    assert!(!node.cli("cells list").contains("46.4215"));
+}
+
+#[test]
 fn retiring_does_not_trust_a_stopped_node_to_have_stayed_stopped() {
     let site = Site::new();
     let (mut node, desk) = (site.serving(""), site.node("desk", ""));

@@ -46,6 +46,9 @@ fn only_the_ali_itself_can_be_the_cause_of_a_page() {
     send(9, node.ali, &elir("ali", "guess"));
     assert!(node.status().contains("Working, with 1 to look at") && troubles(&node, "ali_refused") == 0.0);
 
+    send(1, node.ali, &request("POST /", &[], "<svc_init"));
+    assert_eq!([troubles(&node, "message_refused"), troubles(&node, "login_refused")], [1.0, 1.0]);
+
     // The ALI with a wrong password, and then with the right one from a new address.
     send(1, node.ali, &elir("ali", "retired"));
     send(8, node.ali, &elir("ali", PASSWORD));
