@@ -175,8 +175,7 @@ impl Spool {
             };
             let (mut rows, mut unreadable) = (Vec::new(), 0);
             for line in text[..last].split(|&byte| byte == b'\n') {
-                let row = files::checked(line).and_then(|line| serde_json::from_slice(&line).ok());
-                row.map_or_else(|| unreadable += 1, |row| rows.push(row));
+                files::read_checked_line(line).map_or_else(|| unreadable += 1, |row| rows.push(row));
             }
             return Some(Batch { rows, segment, reach: from + last as u64 + 1, unreadable });
         }

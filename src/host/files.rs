@@ -1,6 +1,5 @@
 //! Files that only their owner can read, as they hold password hashes, numbers and positions.
 
-use std::borrow::Cow;
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
@@ -110,11 +109,12 @@ pub fn write_checked_line(out: &mut Vec<u8>, object: &impl Serialize) -> io::Res
     Ok(())
 }
 
-/// The object of a line with no line end, or `None` if it has been altered. A line with no check is taken as it is.
-pub fn checked(line: &[u8]) -> Option<Cow<'_, [u8]>> {
+/// The object of a line with no line end, or `None` if it is altered or unreadable. A line with no check is taken as it is.
+pub fn read_checked_line<T: DeserializeOwned>(line: &[u8]) -> Option<T> {
     let (fields, last) = line.split_at(line.len().saturating_sub(CHECK.len() + CHECK_DIGITS + 2));
-    let Some(check) = last.strip_prefix(CHECK) else { return Some(line.into()) };
-    check.starts_with(&blake3::hash(fields).to_hex().as_bytes()[..CHECK_DIGITS]).then(|| [fields, b"}"].concat().into())
+    let Some(check) = last.strip_prefix(CHECK) else { return serde_json::from_slice(line).ok() };
+    let is_whole = check.starts_with(&blake3::hash(fields).to_hex().as_bytes()[..CHECK_DIGITS]);
+    is_whole.then(|| serde_json::from_slice(&[fields, b"}"].concat()).ok())?
 }
 
 /// Passes on each line of JSON that can be read, and counts the others. A missing file has no lines.

@@ -77,7 +77,7 @@ impl<T: Listed> Snapshot<T> {
         for line in BufReader::with_capacity(1 << 16, file).split(b'\n') {
             let line = line?;
             whole = false;
-            match files::checked(&line).and_then(|line| serde_json::from_slice(&line).ok()) {
+            match files::read_checked_line(&line) {
                 Some(Line::Head { revision, installation }) => {
                     (self.table.revision, self.installation) = (revision, installation)
                 }

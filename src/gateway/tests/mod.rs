@@ -113,15 +113,7 @@ impl Rig {
     ) -> Self {
         let (metrics, cells, wire) = (Metrics::default(), Arc::new(Cells::default()), Arc::new(Wire::default()));
         let area = Wedge { origin: TOWER, inner_m: 0.0, outer_m: 2000.0, azimuth: 90.0, opening: 120.0 };
-        cells.install(&[Arc::new(Sector {
-            esrd: target().esrd,
-            cell_id: None,
-            area,
-            psap: None,
-            indoor: false,
-            address: Address::default(),
-            calibrated: None,
-        })]);
+        cells.install(&[Arc::new(Sector { esrd: target().esrd, ..Sector::bare(area) })]);
         let script = |(&plan, name)| Arc::new(Scripted { name, plan: Mutex::new(plan), asked: Mutex::default() });
         let backends: Vec<_> = plans.iter().zip(["one", "two"]).map(script).collect();
         let audit = Arc::new(Audit::new(name.into(), &metrics));
