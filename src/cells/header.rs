@@ -2,8 +2,8 @@
 
 use std::borrow::Cow;
 
-use super::quantity::metres_in;
 use super::sheet::{FileError, Format, clean};
+use crate::model::metres_in;
 
 /// A column that a file may have.
 #[derive(Clone, Copy)]

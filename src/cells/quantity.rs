@@ -2,17 +2,6 @@
 
 use crate::model::{Digits, finite};
 
-/// Metres in one of a unit of length.
-pub(super) fn metres_in(unit: &str) -> Option<f64> {
-    match unit {
-        "m" | "metres" | "meters" => Some(1.0),
-        "km" | "kilometres" | "kilometers" => Some(1000.0),
-        "mi" | "miles" => Some(1609.344),
-        "ft" | "feet" => Some(0.3048),
-        _ => None,
-    }
-}
-
 /// Splits `2.5 km` into its number and its unit, in lower case.
 pub(super) fn split_unit(text: &str) -> (&str, String) {
     let number = text.trim_end_matches(|c: char| c.is_alphabetic() || c.is_whitespace() || c == '°');

@@ -1,10 +1,10 @@
 //! One row of a cell file.
 
 use super::header::Field;
-use super::quantity::{self, metres_in, split_unit};
+use super::quantity::{self, split_unit};
 use super::sheet::Row;
 use crate::geo::{Point, Wedge};
-use crate::model::{Address, AddressPart, CellId, Sector, printable};
+use crate::model::{Address, AddressPart, CellId, Sector, metres_in, printable};
 use crate::wire::degrees::{self, Axis};
 
 /// A rural site with repeaters reaches hundreds of kilometres.

@@ -23,6 +23,8 @@ pub enum ShapeError {
     Angle,
     #[error("a polygon has 3 to 256 corners")]
     Corners,
+    #[error("the position is 0, 0, which stands for none")]
+    Nowhere,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -75,6 +77,27 @@ impl Shape {
         };
         check_sizes(&[circle.radius_m])?;
         Ok(circle)
+    }
+
+    /// A circle that holds all of `parts`, though not always the smallest.
+    pub fn enclosing(parts: &[Self]) -> Result<Circle, ShapeError> {
+        let enclose = |part: &Self| {
+            part.check().map(|()| match part {
+                Self::Circle(circle) => *circle,
+                Self::Ellipse(ellipse) => Circle { centre: ellipse.centre, radius_m: ellipse.semi_major_m },
+                Self::Arc(arc) => arc.enclosing_circle(),
+                Self::Polygon(corners) => Polygon::new(corners).enclosing_circle(),
+            })
+        };
+        let circles = parts.iter().map(enclose).collect::<Result<Vec<_>, _>>()?;
+        let first = circles.first().ok_or(ShapeError::NoUncertainty)?.centre;
+        let middle = |axis: fn((f64, f64)) -> f64| {
+            let edges = |side: f64| circles.iter().map(move |c| axis(first.project(c.centre)) + side * c.radius_m);
+            (edges(-1.0).fold(f64::MAX, f64::min) + edges(1.0).fold(f64::MIN, f64::max)) / 2.0
+        };
+        let centre = first.offset(middle(|place| place.0), middle(|place| place.1));
+        let reach = |circle: &Circle| centre.metres_to(circle.centre) + circle.radius_m;
+        Ok(Circle { centre, radius_m: circles.iter().map(reach).fold(0.0, f64::max) })
     }
 
     fn check(&self) -> Result<(), ShapeError> {

@@ -130,20 +130,19 @@ impl Estimate {
         Self { shape, confidence, altitude_m: None, altitude_uncertainty_m: None, altitude_confidence: None }
     }
 
-    /// `None` if it says too little to be a fix.
-    pub fn into_fix(mut self, assumptions: &Assumptions, measured: Time, arrived: Time) -> Option<Fix> {
+    pub fn into_fix(mut self, assumptions: &Assumptions, measured: Time, arrived: Time) -> Result<Fix, ShapeError> {
         if let Shape::Circle(circle @ Circle { radius_m: 0.0, .. }) = &mut self.shape {
             // The configured radius is at the assumed confidence: a server's "100" says nothing of it.
-            (circle.radius_m, self.confidence) = (assumptions.point_radius_m?, None);
+            (circle.radius_m, self.confidence) = (assumptions.point_radius_m.ok_or(ShapeError::NoUncertainty)?, None);
         }
         let confidence = self.confidence.unwrap_or(assumptions.confidence);
         let height = self.altitude_m.and_then(|metres| {
             Height::new(metres, self.altitude_uncertainty_m, self.altitude_confidence.unwrap_or(confidence))
         });
-        let fix = Fix::new(assumptions.source.clone(), self.shape, confidence, measured, arrived).ok()?;
+        let fix = Fix::new(assumptions.source.clone(), self.shape, confidence, measured, arrived)?;
         // Zero and zero is how servers fill in a position that they do not have.
         let nowhere = fix.circle.centre.latitude == 0.0 && fix.circle.centre.longitude == 0.0;
-        (!nowhere).then_some(Fix { height, ..fix })
+        if nowhere { Err(ShapeError::Nowhere) } else { Ok(Fix { height, ..fix }) }
     }
 }
 

@@ -40,6 +40,23 @@ pub fn printable(text: &str, limit: usize) -> Name {
     text.chars().take(limit).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect()
 }
 
+/// Metres in one of a unit of length, which is in lower case.
+pub fn metres_in(unit: &str) -> Option<f64> {
+    match unit.replace([' ', '_', '-'], "").trim_end_matches('.') {
+        "m" | "metre" | "metres" | "meter" | "meters" | "mètres" => Some(1.0),
+        "km" | "kms" | "kilometre" | "kilometres" | "kilometer" | "kilometers" => Some(1000.0),
+        "dm" | "decimetre" | "decimetres" | "decimeter" | "decimeters" => Some(0.1),
+        "cm" | "centimetre" | "centimetres" | "centimeter" | "centimeters" => Some(0.01),
+        "mm" | "millimetre" | "millimetres" | "millimeter" | "millimeters" => Some(0.001),
+        "mi" | "mile" | "miles" | "statutemile" | "statutemiles" => Some(1609.344),
+        "nm" | "nmi" | "nauticalmile" | "nauticalmiles" => Some(1852.0),
+        "yd" | "yds" | "yard" | "yards" => Some(0.9144),
+        "ft" | "foot" | "feet" => Some(0.3048),
+        "inch" | "inches" => Some(0.0254),
+        _ => None,
+    }
+}
+
 /// Parses a number, refusing the `NaN` and `inf` that Rust accepts and that real carriers send.
 pub fn finite(text: &str) -> Option<f64> {
     text.trim().parse().ok().filter(|value: &f64| value.is_finite())

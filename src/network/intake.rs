@@ -22,7 +22,7 @@ use crate::host::inbound::{Connection, authorization};
 use crate::host::setting::{Secret, Url};
 use crate::host::{Metrics, Trouble, clock};
 use crate::model::{Assumptions, Digits, Identity, Movement, Reporter, Sighting, Step, Target};
-use crate::wire::mlp::{Trigger, read_report};
+use crate::wire::mlp::{NoFix, Trigger, read_report};
 use crate::wire::{aml, held, namf};
 
 /// The `[aml]` settings.
@@ -284,7 +284,10 @@ impl Service {
         }
         for position in report.positions {
             let Target { identity, maybe_cut, esrd, esrk, .. } = position.subject.target;
-            let sighting = Sighting { identity, fix: position.result.ok().flatten(), ..Sighting::default() };
+            if let Err(why @ NoFix::Unusable(_)) = &position.result {
+                self.note(Trouble::FieldIgnored, format!("took an emerep, but {why}"));
+            }
+            let sighting = Sighting { identity, fix: position.result.ok(), ..Sighting::default() };
             // A server that is asked in national numbers reports in them too.
             let bare = maybe_cut && !self.intake.upstream_is_national;
             let message = Message { reporter: Reporter::Upstream, sighting, bare, esrd, esrk, ..Message::default() };

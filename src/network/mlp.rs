@@ -14,7 +14,7 @@ use crate::host::http::{self, HttpClient, XML};
 use crate::host::setting::{Secret, Url};
 use crate::host::tls::{Certificates, ClientSettings};
 use crate::model::{Assumptions, Class, Failure, Identity, LocType, Name, Numbering, Quality};
-use crate::wire::mlp::{Answer, Ask, Msid, Resid, Service, Subject, Version, read_answer};
+use crate::wire::mlp::{Answer, Ask, Msid, NoFix, Resid, Service, Subject, Version, read_answer};
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -90,13 +90,13 @@ impl MlpBackend {
     pub async fn examine(&self) -> Result<(), String> {
         let reply = self.heartbeat().await.map_err(|error| error.to_string())?;
         let answer = read_answer(&reply.body, &self.numbering, &self.assumptions, clock::now());
-        let resid = match answer
+        let error = match answer
             .map_err(|error| format!("it answers HTTP {}, and not in MLP: {error}", reply.status.as_u16()))?
         {
-            Answer::Refused { resid, .. } => Some(resid),
+            Answer::Refused { resid, .. } => Some(NoFix::Error(resid)),
             Answer::Positions(positions) => positions.into_iter().find_map(|position| position.result.err()),
         };
-        if resid == Some(Resid::UNAUTHORIZED) {
+        if error == Some(NoFix::Error(Resid::UNAUTHORIZED)) {
             Err("it refuses this node's id or password, with result 3".to_owned())
         } else {
             Ok(())
@@ -136,18 +136,11 @@ impl MlpBackend {
             Err(error) => return http_fault(&error),
         };
         match read_answer(&reply.body, &self.numbering, &self.assumptions, clock::now()) {
-            Ok(Answer::Refused { resid, .. }) if resid.failure() == Failure::SystemFailure => Reply::fault(
-                Failure::SystemFailure,
-                format!("it refused the request with result {} ({})", resid.0, resid.slogan()),
-            ),
             Ok(answer) => match answer.fix_for(&asked, &subject.msid) {
-                Err(failure @ Failure::SystemFailure) => {
-                    Reply::fault(failure, "it reported a failure, or answered about another subscriber")
+                Err(why) if matches!(why.failure(), Failure::SystemFailure | Failure::Unusable) => {
+                    Reply::fault(why.failure(), why)
                 }
-                Err(failure @ Failure::Unusable) => {
-                    Reply::fault(failure, "its position is unreadable, or is a point and point_radius_m is not set")
-                }
-                result => result.into(),
+                result => result.map_err(|why| why.failure()).into(),
             },
             Err(error) => Reply::fault(Failure::SystemFailure, format!("HTTP {}: {error}", reply.status.as_u16())),
         }

@@ -12,7 +12,7 @@ use crate::host::http::{self, HttpClient, XML};
 use crate::host::setting::{Secret, Url};
 use crate::host::tls::ClientSettings;
 use crate::model::{Assumptions, Fix, LocType, Numbering, Quality, Source};
-use crate::wire::mlp::{Answer, Ask, Msid, Resid, Service, Subject, Version, read_answer};
+use crate::wire::mlp::{Answer, Ask, Msid, NoFix, Resid, Service, Subject, Version, read_answer};
 
 #[derive(Clone)]
 pub struct Ali {
@@ -138,9 +138,9 @@ fn read_reply(body: &[u8], bid: &Bid) -> Reply {
                 Reply::Silence("the answer is about another msid".to_owned())
             }
             position => match position.result {
-                Ok(Some(fix)) => Reply::Position(Box::new(fix)),
-                Ok(None) => Reply::Silence("the position cannot be read".to_owned()),
-                Err(resid) => error(resid, None),
+                Ok(fix) => Reply::Position(Box::new(fix)),
+                Err(NoFix::Error(resid)) => error(resid, None),
+                Err(why) => Reply::Silence(why.to_string()),
             },
         },
         Err(why) => Reply::Silence(why),

@@ -129,7 +129,7 @@ fn read_fix(body: &Value, assumptions: &Assumptions, arrived: Time) -> Option<Fi
     let mut estimate = read_area(&body["locationEstimate"])?;
     estimate.altitude_m = estimate.altitude_m.or(body["altitude"].as_f64());
     let speed = body["velocityEstimate"]["hSpeed"].as_f64().map(|kilometres_an_hour| kilometres_an_hour / 3.6);
-    Some(Fix { method: read_method(body), ..estimate.into_fix(assumptions, measured, arrived)?.with_speed(speed) })
+    Some(Fix { method: read_method(body), ..estimate.into_fix(assumptions, measured, arrived).ok()?.with_speed(speed) })
 }
 
 fn read_area(area: &Value) -> Option<Estimate> {

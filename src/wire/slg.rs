@@ -149,7 +149,7 @@ pub fn read_identity(avps: Reader<'_>) -> Identity {
 
 fn read_fix(avps: Reader<'_>, assumptions: &Assumptions, arrived: Time) -> Option<Fix> {
     let age = Duration::from_secs(60 * u64::from(avps.number(AGE).unwrap_or(0)));
-    let fix = gad::read(avps.octets(LOCATION_ESTIMATE)?)?.into_fix(assumptions, arrived - age, arrived)?;
+    let fix = gad::read(avps.octets(LOCATION_ESTIMATE)?)?.into_fix(assumptions, arrived - age, arrived).ok()?;
     let method = avps.octets(POSITIONING_DATA).and_then(read_method).unwrap_or_default();
     Some(Fix { method, ..fix.with_speed(avps.octets(VELOCITY).and_then(gad::read_speed)) })
 }

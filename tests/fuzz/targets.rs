@@ -89,7 +89,7 @@ fn mlp_answer(input: &[u8]) {
             .map(|report| report.positions)
             .unwrap_or_default(),
     };
-    positions.iter().filter_map(|position| position.result.as_ref().ok()?.as_ref()).for_each(deliver);
+    positions.iter().filter_map(|position| position.result.as_ref().ok()).for_each(deliver);
 }
 
 fn held_request(input: &[u8]) {
@@ -129,7 +129,7 @@ fn diameter_message(input: &[u8]) {
 
 fn gad_shape(input: &[u8]) {
     gad::read_speed(input);
-    gad::read(input).and_then(|estimate| estimate.into_fix(&assumptions(), NOW, NOW)).iter().for_each(deliver);
+    gad::read(input).and_then(|estimate| estimate.into_fix(&assumptions(), NOW, NOW).ok()).iter().for_each(deliver);
 }
 
 fn aml_report(input: &[u8]) {

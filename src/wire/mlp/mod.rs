@@ -4,12 +4,13 @@ mod ask;
 mod position;
 mod read_answer;
 mod read_request;
+mod shape;
 mod write_answer;
 
 use std::fmt;
 
 pub use ask::Ask;
-pub use read_answer::{Answer, Position, Trigger, read_answer, read_report};
+pub use read_answer::{Answer, NoFix, Position, Trigger, read_answer, read_report};
 pub use read_request::{Fault, Order, Request, read_request};
 pub use write_answer::{Item, Style, write_answer, write_general_error, write_refusal, write_report};
 

@@ -18,27 +18,46 @@ pub enum Answer {
 #[derive(Debug, PartialEq)]
 pub struct Position {
     pub subject: Subject,
-    /// `Ok(None)` is a `pd` that cannot be used.
-    pub result: Result<Option<Fix>, Resid>,
+    pub result: Result<Fix, NoFix>,
+}
+
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub enum NoFix {
+    #[error("it answered with result {} ({})", .0.0, .0.slogan())]
+    Error(Resid),
+    /// What is wrong with the `pd`.
+    #[error("its position cannot be used: {0}")]
+    Unusable(String),
+    #[error("it answered about another subscriber, or named none")]
+    Stranger,
+}
+
+impl NoFix {
+    pub fn failure(&self) -> Failure {
+        match self {
+            Self::Error(resid) => resid.failure(),
+            Self::Unusable(_) => Failure::Unusable,
+            Self::Stranger => Failure::SystemFailure,
+        }
+    }
 }
 
 impl Answer {
     /// The position of `asked`, who was named by `written`, and of nobody else.
-    pub fn fix_for(self, asked: &Identity, written: &Msid) -> Result<Fix, Failure> {
+    pub fn fix_for(self, asked: &Identity, written: &Msid) -> Result<Fix, NoFix> {
         let positions = match self {
             Self::Positions(positions) => positions,
-            Self::Refused { resid, .. } => return Err(resid.failure()),
+            Self::Refused { resid, .. } => return Err(NoFix::Error(resid)),
         };
-        let mut failure = Failure::SystemFailure;
+        let mut failure = NoFix::Stranger;
         // A foreign number of ten digits comes back looking like a domestic one, so the spelling counts too.
         let is_asked = |subject: &Subject| {
             subject.target.identity.matches(asked) || (subject.msid.value == written.value && !written.value.is_empty())
         };
         for position in positions.into_iter().filter(|position| is_asked(&position.subject)) {
             match position.result {
-                Ok(Some(fix)) => return Ok(fix),
-                Ok(None) => failure = Failure::Unusable,
-                Err(resid) => failure = resid.failure(),
+                Ok(fix) => return Ok(fix),
+                Err(why) => failure = why,
             }
         }
         Err(failure)
@@ -115,8 +134,10 @@ fn read_positions(body: Element<'_>, numbering: &Numbering, assumptions: &Assump
             }
         }
         let result = match item.child("pd") {
-            Some(pd) => Ok(read_fix(pd, read_method(item), assumptions, arrived)),
-            None => Err(read_resid(item.child("poserr").unwrap_or(item)).unwrap_or(Resid::SYSTEM_FAILURE)),
+            Some(pd) => read_fix(pd, read_method(item), assumptions, arrived).map_err(NoFix::Unusable),
+            None => {
+                Err(NoFix::Error(read_resid(item.child("poserr").unwrap_or(item)).unwrap_or(Resid::SYSTEM_FAILURE)))
+            }
         };
         Position { subject, result }
     };

@@ -23,7 +23,7 @@ fn caller() -> Identity {
     Identity::of_number("16135550123".parse().unwrap())
 }
 
-fn upstream(content: &str) -> Result<Fix, Failure> {
+fn upstream(content: &str) -> Result<Fix, NoFix> {
     let assumptions = Assumptions {
         source: Source::Network("smlc".into()),
         confidence: Confidence::NETWORK_DEFAULT,
@@ -35,7 +35,7 @@ fn upstream(content: &str) -> Result<Fix, Failure> {
         .fix_for(&caller(), &Msid::default())
 }
 
-fn upstream_shape(shape: &str, rest: &str) -> Result<Fix, Failure> {
+fn upstream_shape(shape: &str, rest: &str) -> Result<Fix, NoFix> {
     let shape = shape.replace('@', "<coord><X>45 25 17.4 N</X><Y>-75.6972</Y><Z>NaN</Z></coord>");
     upstream(&format!(
         "<eme_pos><msid>+16135550123</msid><pd><time>20260301120000</time><shape>{shape}</shape>{rest}</pd></eme_pos>"
@@ -182,7 +182,35 @@ fn every_upstream_shape_becomes_a_90_percent_circle() {
         format!("<coord><X>N{}</X><Y>W{}</Y></coord>", point.latitude, -point.longitude)
     };
     let square = [corner(0.0, 0.0), corner(200.0, 0.0), corner(200.0, 200.0), corner(0.0, 200.0)].concat();
+    let ring = format!("<LinearRing>{square}</LinearRing>");
+    let (outer, inner) =
+        (format!("<outerBoundaryIs>{ring}</outerBoundaryIs>"), format!("<innerBoundaryIs>{ring}</innerBoundaryIs>"));
+    let (sure, small) = ("<lev_conf>95</lev_conf>", |east| {
+        format!("<CircularArea>{}<radius>10</radius></CircularArea>", corner(east, 0.0))
+    });
     for (shape, rest, radius) in [
+        (ring.as_str(), sure, 112),
+        (&format!("<Polygon>{inner}</Polygon>"), sure, 112),
+        (&format!("<v:note/><Box>{}{}</Box>", corner(200.0, 0.0), corner(0.0, 200.0)), sure, 112),
+        (&format!("<MultiPolygon><Polygon>{outer}</Polygon></MultiPolygon>"), sure, 112),
+        (&format!("<Polygon>{outer}{inner}</Polygon>"), sure, 142),
+        (&format!("<MultiPolygon>{}{}</MultiPolygon>", small(0.0), small(399.0)), sure, 210),
+        (&format!("<MultiPolygon>{}{}</MultiPolygon>", small(0.0), small(399.0)), "<lev_conf>68</lev_conf>", 298),
+        (
+            "<CircularArea>@<semiMajor>200</semiMajor><semiMinor>20</semiMinor></CircularArea>",
+            "<lev_conf>68</lev_conf>",
+            219,
+        ),
+        (
+            "<EllipticalArea>@<radius>100</radius><distanceUnit>Yards</distanceUnit></EllipticalArea>",
+            "<lev_conf>90</lev_conf>",
+            92,
+        ),
+        (
+            "<CircularArea>@<radius>1</radius><distanceUnit>nautical mile</distanceUnit></CircularArea>",
+            "<lev_conf>90</lev_conf>",
+            1852,
+        ),
         ("<CircularArea>@<radius>100</radius></CircularArea>", "", 145),
         ("<CircularArea>@<radius>100</radius></CircularArea>", "<lev_conf>0</lev_conf>", 145),
         ("<CircularArea>@<radius>99.5</radius></CircularArea>", "<lev_conf>100</lev_conf>", 100),
@@ -205,12 +233,40 @@ fn every_upstream_shape_becomes_a_90_percent_circle() {
         let fix = upstream_shape(shape, rest).unwrap();
         assert_eq!((whole_metres(fix.circle.radius_m), fix.height), (radius, None), "{shape}{rest}");
     }
-    for unusable in [
-        "<Point>@</Point>",
-        "<CircularArea>@<radius>0</radius></CircularArea>",
-        "<CircularArea>@<radius>NaN</radius></CircularArea>",
+}
+
+#[test]
+fn an_unusable_position_says_what_is_wrong_with_it() {
+    for (shape, cause) in [
+        ("<Point>@</Point>", "point_radius_m is not set"),
+        ("<CircularArea>@<radius>0</radius></CircularArea>", "point_radius_m is not set"),
+        ("<CircularArea>@<radius>NaN</radius></CircularArea>", "CircularArea has no radius"),
+        ("<CircularArea>@<radius>-4</radius></CircularArea>", "a size is not"),
+        ("<CircularArea>@<radius>4</radius><distanceUnit>rod</distanceUnit></CircularArea>", "distanceUnit \"rod\""),
+        ("<CircularArea><coord><X>95</X><Y>1</Y></coord><radius>4</radius></CircularArea>", "X is not a latitude"),
+        ("<LineString>@@</LineString>", "LineString is not an area"),
+        ("<Box>@</Box>", "two coords"),
+        ("<MultiPolygon/>", "1 to 64 parts"),
+        ("", "empty"),
     ] {
-        assert_eq!(upstream_shape(unusable, ""), Err(Failure::Unusable));
+        let why = upstream_shape(shape, "").unwrap_err();
+        assert!(why.failure() == Failure::Unusable && why.to_string().contains(cause), "{shape}: {why}");
+    }
+}
+
+#[test]
+fn another_datum_is_refused_wherever_it_is_named() {
+    let circle = "<CircularArea #>@<radius>8</radius></CircularArea>";
+    for shape in
+        [circle, &format!("<MultiPolygon>{circle}</MultiPolygon>"), "<MultiPolygon #><Box>@@</Box></MultiPolygon>"]
+    {
+        let read = |name: &str| upstream_shape(&shape.replace('#', &format!("srsName='{name}'")), "");
+        for name in ["www.epsg.org#4267", "EPSG:4230", "urn:ogc:def:crs:EPSG::32618", "NAD27", "www.epsg.org#14326"] {
+            assert!(read(name).unwrap_err().to_string().contains(name), "{shape}");
+        }
+    }
+    for name in ["www.epsg.org#4326", "www.epsg.org#4004", "urn:ogc:def:crs:EPSG::4979", "WGS-84", "EPSG:4269", ""] {
+        assert!(upstream_shape(&circle.replace('#', &format!("srsName='{name}'")), "").is_ok(), "{name}");
     }
 }
 
@@ -236,12 +292,12 @@ fn only_the_subscriber_asked_about_is_accepted() {
         upstream(&format!("<result resid='0'>OK</result>{}{}", position("6135550199", 10), position("6135550123", 20)))
             .unwrap();
     assert_eq!((fix.circle.radius_m, now().since(fix.measured).as_secs()), (20.0, 600));
-    assert_eq!(upstream(&position("6135550199", 10)), Err(Failure::SystemFailure));
+    assert_eq!(upstream(&position("6135550199", 10)), Err(NoFix::Stranger));
     assert_eq!(
         upstream("<eme_pos><msid>6135550123</msid><poserr><result resid=5>A</result></poserr></eme_pos>"),
-        Err(Failure::AbsentSubscriber)
+        Err(NoFix::Error(Resid(5)))
     );
-    assert_eq!(upstream("<result resid='3'>NO</result>"), Err(Failure::SystemFailure));
+    assert_eq!(upstream("<result resid='3'>NO</result>").unwrap_err().failure(), Failure::SystemFailure);
 }
 
 #[test]
