@@ -130,11 +130,13 @@ impl Resid {
 pub struct Msid {
     pub kind: Option<Name>,
     pub value: Name,
+    /// Its digits, if it has any, are not the handset's.
+    pub encrypted: bool,
 }
 
 impl Msid {
     pub fn new(kind: &str, value: impl fmt::Display) -> Self {
-        Self { kind: Some(kind.into()), value: compact_str::format_compact!("{value}") }
+        Self { kind: Some(kind.into()), value: compact_str::format_compact!("{value}"), encrypted: false }
     }
 
     /// Names a handset by its number, or failing that its IMSI or IMEI.
@@ -146,7 +148,8 @@ impl Msid {
     }
 
     fn read(element: Element<'_>) -> Self {
-        Self { kind: element.attribute("type").map(Name::from), value: element.text().into() }
+        let encrypted = element.attribute("enc").is_some_and(|encoding| !encoding.eq_ignore_ascii_case("ASC"));
+        Self { kind: element.attribute("type").map(Name::from), value: element.text().into(), encrypted }
     }
 
     fn is_kind(&self, kinds: &[&str]) -> bool {
@@ -161,22 +164,23 @@ impl Msid {
         self.is_number() || self.is_kind(&["IMSI", "IMEI"])
     }
 
-    /// `None` if the value does not suit the type.
+    /// `None` if the value is encrypted, or does not suit the type.
     pub fn identity(&self, numbering: &Numbering) -> Option<Identity> {
         let identity = Identity {
             number: self.is_number().then(|| numbering.number(&self.value)).flatten(),
             imsi: self.is_kind(&["IMSI"]).then(|| Identity::parse_imsi(&self.value)).flatten(),
             imei: self.is_kind(&["IMEI"]).then(|| Identity::parse_imei(&self.value)).flatten(),
         };
-        (!identity.is_empty()).then_some(identity)
+        (!identity.is_empty() && !self.encrypted).then_some(identity)
     }
 }
 
 impl fmt::Display for Msid {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let encoding = if self.encrypted { r#" enc="CRP""# } else { "" };
         match &self.kind {
-            Some(kind) => write!(f, r#"<msid type="{}">{}</msid>"#, Escaped(kind), Escaped(&self.value)),
-            None => write!(f, "<msid>{}</msid>", Escaped(&self.value)),
+            Some(kind) => write!(f, r#"<msid type="{}"{encoding}>{}</msid>"#, Escaped(kind), Escaped(&self.value)),
+            None => write!(f, "<msid{encoding}>{}</msid>", Escaped(&self.value)),
         }
     }
 }

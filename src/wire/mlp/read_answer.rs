@@ -52,7 +52,8 @@ impl Answer {
         let mut failure = NoFix::Stranger;
         // A foreign number of ten digits comes back looking like a domestic one, so the spelling counts too.
         let is_asked = |subject: &Subject| {
-            subject.target.identity.matches(asked) || (subject.msid.value == written.value && !written.value.is_empty())
+            let Msid { value, encrypted, .. } = &subject.msid;
+            subject.target.identity.matches(asked) || (*value == written.value && !value.is_empty() && !encrypted)
         };
         for position in positions.into_iter().filter(|position| is_asked(&position.subject)) {
             match position.result {

@@ -209,7 +209,9 @@ fn names_another(last: &Subject, msid: &Msid, identity: &crate::model::Identity)
 }
 
 fn bad_msid(msid: &Msid) -> Fault {
-    if !msid.is_known_kind() {
+    if msid.encrypted {
+        Fault::new(Resid::ATTRIBUTE_VALUE_NOT_SUPPORTED, "msid enc: only ASC is offered")
+    } else if !msid.is_known_kind() {
         Fault::new(Resid::ATTRIBUTE_VALUE_NOT_SUPPORTED, "msid type: use MSISDN, MDN, MIN, IMSI, IMEI or EME_MSID")
     } else if crate::model::Digits::parse(msid.value.trim_start_matches('+')).is_some() {
         Fault::new(Resid::INVALID_VALUE, "msid: wrong number of digits for its type")

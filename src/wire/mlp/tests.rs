@@ -105,6 +105,8 @@ fn each_fault_has_its_code() {
         ("<tlrr/>", 108),
         ("<eme_lir><msid type='IMEI'>12345</msid></eme_lir>", 110),
         ("<eme_lir><msid type='IPV4'>192.0.2.1</msid></eme_lir>", 113),
+        ("<slir><msid enc='CRP'>6135550123</msid></slir>", 113),
+        ("<eme_lir><msid type='MDN' enc='crp'>6135550123</msid><esrd>6135110001</esrd></eme_lir>", 113),
         ("<slir res_type='ASYNC'><msid>6135550123</msid></slir>", 113),
     ] {
         assert_eq!(request(body).order.unwrap_err().resid, Resid(resid), "{body}");
@@ -292,6 +294,7 @@ fn only_the_subscriber_asked_about_is_accepted() {
         upstream(&format!("<result resid='0'>OK</result>{}{}", position("6135550199", 10), position("6135550123", 20)))
             .unwrap();
     assert_eq!((fix.circle.radius_m, now().since(fix.measured).as_secs()), (20.0, 600));
+    assert_eq!(upstream(&position("6135550123", 10).replace("<msid>", "<msid enc='CRP'>")), Err(NoFix::Stranger));
     assert_eq!(upstream(&position("6135550199", 10)), Err(NoFix::Stranger));
     assert_eq!(
         upstream("<eme_pos><msid>6135550123</msid><poserr><result resid=5>A</result></poserr></eme_pos>"),
