@@ -21,7 +21,7 @@ pub struct Ask<'a> {
 
 impl Ask<'_> {
     pub fn write(&self) -> String {
-        let Self { version, subject, quality, .. } = self;
+        let Self { version, subject, .. } = self;
         let name = if self.service == Service::Emergency { "eme_lir" } else { "slir" };
         let mut out = String::with_capacity(768);
         put!(out, r#"<?xml version="1.0"?><!DOCTYPE svc_init SYSTEM "MLP_SVC_INIT_{}.DTD">"#, version.file_suffix());
@@ -30,7 +30,10 @@ impl Ask<'_> {
         if let Some(service_id) = self.service_id {
             put!(out, "<serviceid>{}</serviceid>", Escaped(service_id));
         }
-        put!(out, r#"</client></hdr><{name} ver="{version}" res_type="SYNC">"#);
+        // An emergency request gained these in later versions, and a server that validates would refuse them.
+        let has_since = |first| self.service == Service::Standard || *version >= first;
+        let synchronous = if has_since(Version::V320) { r#" res_type="SYNC""# } else { "" };
+        put!(out, r#"</client></hdr><{name} ver="{version}"{synchronous}>"#);
         // Only 3.2 has a place for the keys.
         if self.service == Service::Emergency
             && *version == Version::V320
@@ -41,6 +44,19 @@ impl Ask<'_> {
         } else {
             put!(out, "<msids>{}</msids>", subject.msid);
         }
+        if has_since(Version::V310) {
+            self.write_quality(&mut out);
+        }
+        out.push_str("<geo_info><CoordinateReferenceSystem><Identifier><code>4326</code>");
+        out.push_str(
+            "<codeSpace>EPSG</codeSpace><edition>6.1</edition></Identifier></CoordinateReferenceSystem></geo_info>",
+        );
+        put!(out, r#"<loc_type type="{}"/></{name}></svc_init>"#, self.loc_type.word().to_ascii_uppercase());
+        out
+    }
+
+    fn write_quality(&self, out: &mut String) {
+        let quality = self.quality;
         out.push_str("<eqop>");
         match quality.urgency {
             Urgency::NoDelay => out.push_str(r#"<resp_req type="NO_DELAY"/>"#),
@@ -54,11 +70,6 @@ impl Ask<'_> {
         if let Some(age) = quality.max_age {
             put!(out, "<max_loc_age>{}</max_loc_age>", age.as_secs());
         }
-        out.push_str("</eqop><geo_info><CoordinateReferenceSystem><Identifier><code>4326</code>");
-        out.push_str(
-            "<codeSpace>EPSG</codeSpace><edition>6.1</edition></Identifier></CoordinateReferenceSystem></geo_info>",
-        );
-        put!(out, r#"<loc_type type="{}"/></{name}></svc_init>"#, self.loc_type.word().to_ascii_uppercase());
-        out
+        out.push_str("</eqop>");
     }
 }

@@ -323,6 +323,15 @@ fn what_we_ask_upstream_reads_back_whole() {
         timer,
     };
     let read = read_request(ask.write().as_bytes(), &Numbering::default());
-    assert_eq!(read.order, Ok(Order { subjects: vec![subject], loc_type, quality, timer }));
+    assert_eq!(read.order, Ok(Order { subjects: vec![subject.clone()], loc_type, quality, timer }));
     assert_eq!(read.login.map(|login| (login.id, login.password)), Some(("a<b".into(), "\"&'".into())));
+    for (version, service, expected) in [
+        (Version::V300, Service::Emergency, [false, false]),
+        (Version::V310, Service::Emergency, [false, true]),
+        (Version::V320, Service::Emergency, [true, true]),
+        (Version::V300, Service::Standard, [true, true]),
+    ] {
+        let text = Ask { version, service, ..ask }.write();
+        assert_eq!(["res_type", "<eqop>"].map(|part| text.contains(part)), expected, "{text}");
+    }
 }
