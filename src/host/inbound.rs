@@ -17,6 +17,8 @@ use tokio::time::{Instant, timeout_at};
 pub const MAX_BODY_BYTES: usize = 64 << 10;
 /// For a whole request to arrive.
 pub const DELIVERY_LIMIT: Duration = Duration::from_secs(10);
+/// An ALI may spend 15 s on its connection to the other node before it sends to either.
+pub const ALI_DELIVERY_LIMIT: Duration = Duration::from_secs(20);
 
 /// Each request carries this as an extension, in an `Arc`.
 pub struct Connection {
@@ -24,6 +26,7 @@ pub struct Connection {
     /// The SHA-256 fingerprint of a client certificate that was verified.
     pub certificate: Option<String>,
     accepted: Instant,
+    delivery_limit: Duration,
     requests: AtomicU32,
     awaits_flush: AtomicBool,
     after_flush: Mutex<Option<Box<dyn FnOnce() + Send>>>,
@@ -33,7 +36,7 @@ pub struct Connection {
 pub enum BodyError {
     #[error("the request is larger than 64 KiB")]
     TooLarge,
-    #[error("the request did not arrive within 10 s")]
+    #[error("the request did not arrive in time")]
     TooSlow,
     #[error("the request was cut short")]
     Broken,
@@ -50,11 +53,12 @@ impl BodyError {
 }
 
 impl Connection {
-    pub fn new(address: IpAddr, certificate: Option<String>, accepted: Instant) -> Self {
+    pub fn new(address: IpAddr, certificate: Option<String>, accepted: Instant, delivery_limit: Duration) -> Self {
         Self {
             address,
             certificate,
             accepted,
+            delivery_limit,
             requests: 0.into(),
             awaits_flush: false.into(),
             after_flush: Mutex::new(None),
@@ -92,7 +96,7 @@ impl Connection {
         }
         let (mut first, mut joined, mut size) = (Bytes::new(), Vec::new(), 0);
         while size <= DRAINED {
-            let data = match timeout_at(began + DELIVERY_LIMIT, body.frame()).await {
+            let data = match timeout_at(began + self.delivery_limit, body.frame()).await {
                 Ok(None) => break,
                 Ok(Some(Ok(frame))) => frame.into_data().unwrap_or_default(),
                 _ if size > MAX_BODY_BYTES => break,

@@ -198,6 +198,7 @@ impl Receiver {
         // Whoever heard of the origination hears of the release under the same name, wherever the caller has gone.
         let first_name = call.pushes.iter().find(|push| push.receiver == self.place).map(|push| push.named);
         let first_psap = call.origin.psap.clone();
+        let attempted = clock::now();
         let answer = gateway.position_to_push(call, if news.released { Duration::ZERO } else { settings.wait }).await;
         let psap = first_psap.as_ref().or(answer.coverage.as_ref().and_then(|coverage| coverage.sector.psap.as_ref()));
         if !settings.psaps.is_empty()
@@ -222,7 +223,7 @@ impl Receiver {
         };
         let trigger = if news.released { Trigger::Release } else { Trigger::Origination };
         let address = answer.indoor_address().filter(|_| settings.caller_location);
-        let body = write_report(trigger, version, style, &Item { subject: &subject, result }, address, clock::now());
+        let body = write_report(trigger, version, style, &Item { subject: &subject, result }, address, attempted);
         Some((body.into(), named))
     }
 

@@ -15,7 +15,7 @@ use crate::model::Class;
 use crate::network::intake::Intake;
 use crate::network::senders::Senders;
 use crate::network::{BackendSettings, assumptions_of};
-use crate::serve::gate::Gates;
+use crate::serve::gate::{ALI_LISTENER, Gates};
 use crate::serve::held;
 use crate::serve::listener::Listener;
 use crate::serve::mlp::Mlp;
@@ -105,7 +105,7 @@ impl Sockets {
         // By role.
         let services = [
             (
-                gates.gate("ali", move |address| clients.is_emergency_address(address)),
+                gates.gate(ALI_LISTENER, move |address| clients.is_emergency_address(address)),
                 held.merge(mlp(ali_classes)),
                 front,
             ),

@@ -12,6 +12,8 @@ use serde::Deserialize;
 use crate::host::inbound::source_of;
 use crate::host::{Metrics, Trouble, Troubles};
 
+pub const ALI_LISTENER: &str = "ali";
+
 /// The `[limits]` settings.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -107,6 +109,11 @@ impl Gate {
         );
     }
 
+    /// Whether an emergency client may be behind a connection that this gate has passed.
+    pub(super) fn is_for_an_ali(&self, pass: &Pass) -> bool {
+        self.listener == ALI_LISTENER && pass.0.is_none()
+    }
+
     pub(super) fn admit(self: &Arc<Self>, address: IpAddr) -> Option<Pass> {
         if (self.known)(address) {
             return Some(Pass(None));
@@ -152,6 +159,7 @@ mod tests {
         let take = |address: &str| (0..100).filter_map(|_| gate.admit(address.parse().unwrap())).collect::<Vec<_>>();
         let passes = ["2001:db8::1", "2001:db8::2", "192.0.2.1", "192.0.2.2", "127.0.0.1"].map(take);
         assert_eq!(passes.each_ref().map(Vec::len), [4, 0, 4, 0, 100]);
+        assert_eq!([0, 4].map(|place| gate.is_for_an_ali(&passes[place][0])), [false, true]);
         drop(passes);
         assert_eq!(take("192.0.2.2").len(), 4);
         assert!(gate.open.lock().by_source.is_empty());

@@ -151,7 +151,7 @@ impl Held {
                 error.status(),
                 Error {
                     code: "requestError",
-                    message: "the request must arrive whole within 10 s, and be at most 64 KiB",
+                    message: "the request must arrive whole and in time, and be at most 64 KiB",
                 },
             )
         })?;

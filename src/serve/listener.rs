@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
 use super::gate::Gate;
-use crate::host::inbound::{Connection, DELIVERY_LIMIT};
+use crate::host::inbound::{ALI_DELIVERY_LIMIT, Connection, DELIVERY_LIMIT};
 use crate::host::socket::accept;
 use crate::host::{Shift, Trouble, tls};
 
@@ -38,42 +38,27 @@ pub struct Listener {
 }
 
 struct Server {
-    listener: Listener,
+    listener: Arc<Listener>,
     http: Builder<TokioExecutor>,
+    delivery_limit: Duration,
     over: CancellationToken,
 }
 
 impl Listener {
     pub fn spawn(self, socket: TcpListener, shift: &Shift) {
-        let mut http = Builder::new(TokioExecutor::new());
-        http.http1()
-            .timer(TokioTimer::new())
-            .header_read_timeout(DELIVERY_LIMIT)
-            .half_close(true)
-            .max_buf_size(MAX_HEAD_BYTES)
-            .title_case_headers(true);
-        http.http2()
-            .timer(TokioTimer::new())
-            .keep_alive_interval(Duration::from_secs(10))
-            .max_concurrent_streams(MAX_STREAMS);
-        let http = if self.http2 { http } else { http.http1_only() };
-        let (server, tasks) =
-            (Arc::new(Server { listener: self, http, over: shift.over.clone() }), shift.tasks.clone());
+        let (listener, tasks) = (Arc::new(self), shift.tasks.clone());
+        let [for_others, for_alis] =
+            [DELIVERY_LIMIT, ALI_DELIVERY_LIMIT].map(|limit| Server::new(&listener, limit, shift));
         shift.spawn_until_over(async move {
             loop {
                 let (stream, address) = accept(&socket).await;
-                let Some(pass) = server.listener.gate.admit(address) else { continue };
-                let server = Arc::clone(&server);
+                let Some(pass) = listener.gate.admit(address) else { continue };
+                let server = Arc::clone(if listener.gate.is_for_an_ali(&pass) { &for_alis } else { &for_others });
                 // Two kinds of task, so that a plain connection does not carry the memory of a TLS one.
-                if server.listener.tls.is_some() {
+                if listener.tls.is_some() {
                     tasks.spawn(async move { (server.serve_tls(stream, address).await, pass) });
                 } else {
-                    tasks.spawn(async move {
-                        (
-                            server.serve(stream, Connection::new(address, None, Instant::now()), Instant::now()).await,
-                            pass,
-                        )
-                    });
+                    tasks.spawn(async move { (server.serve(stream, address, None, Instant::now()).await, pass) });
                 }
             }
         });
@@ -81,14 +66,31 @@ impl Listener {
 }
 
 impl Server {
+    fn new(listener: &Arc<Listener>, delivery_limit: Duration, shift: &Shift) -> Arc<Self> {
+        let mut http = Builder::new(TokioExecutor::new());
+        http.http1()
+            .timer(TokioTimer::new())
+            .header_read_timeout(delivery_limit)
+            .half_close(true)
+            .max_buf_size(MAX_HEAD_BYTES)
+            .title_case_headers(true);
+        http.http2()
+            .timer(TokioTimer::new())
+            .keep_alive_interval(Duration::from_secs(10))
+            .max_concurrent_streams(MAX_STREAMS);
+        let http = if listener.http2 { http } else { http.http1_only() };
+        Arc::new(Self { listener: Arc::clone(listener), http, delivery_limit, over: shift.over.clone() })
+    }
+
     async fn serve_tls(&self, stream: TcpStream, address: IpAddr) {
         let (accepted, Some(config)) = (Instant::now(), &self.listener.tls) else { return };
         let handshake = async {
             // A check that the port is open says nothing, and is no refusal.
-            let spoke = timeout(DELIVERY_LIMIT, stream.peek(&mut [0]))
+            let spoke = timeout(self.delivery_limit, stream.peek(&mut [0]))
                 .await
                 .is_ok_and(|read| read.is_ok_and(|bytes| bytes > 0));
-            let accept = timeout_at(accepted + DELIVERY_LIMIT, TlsAcceptor::from(config.load_full()).accept(stream));
+            let accept =
+                timeout_at(accepted + self.delivery_limit, TlsAcceptor::from(config.load_full()).accept(stream));
             if spoke { Some(accept.await.unwrap_or_else(|elapsed| Err(elapsed.into()))) } else { None }
         };
         let stream = match handshake.await {
@@ -99,16 +101,17 @@ impl Server {
             None => return,
         };
         let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).map(tls::fingerprint);
-        self.serve(stream, Connection::new(address, certificate, accepted), accepted).await;
+        self.serve(stream, address, certificate, accepted).await;
     }
 
     async fn serve(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        connection: Connection,
+        address: IpAddr,
+        certificate: Option<String>,
         accepted: Instant,
     ) {
-        let connection = Arc::new(connection);
+        let connection = Arc::new(Connection::new(address, certificate, accepted, self.delivery_limit));
         let service = service_fn(|mut request: hyper::Request<Incoming>| {
             connection.count_request();
             request.extensions_mut().insert(Arc::clone(&connection));
@@ -120,7 +123,7 @@ impl Server {
         // Hyper's own timer does not cover the wait for the first bytes, which say which HTTP this is.
         let silent = async {
             if self.listener.http2 {
-                tokio::time::sleep_until(accepted + DELIVERY_LIMIT).await;
+                tokio::time::sleep_until(accepted + self.delivery_limit).await;
             }
             if !self.listener.http2 || !connection.is_unused() {
                 std::future::pending::<()>().await;

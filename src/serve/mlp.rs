@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::{Request as HttpRequest, State};
-use axum::http::header::{ALLOW, CONTENT_TYPE};
+use axum::http::header::{ALLOW, CONNECTION, CONTENT_TYPE};
 use axum::http::{HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use futures_util::future::join_all;
@@ -13,9 +13,9 @@ use super::{Desk, Intake};
 use crate::clients::Authenticated;
 use crate::gateway::{Answer, Arrival, CallDetails};
 use crate::geo::Confidence;
+use crate::host::Trouble;
 use crate::host::http::XML;
 use crate::host::inbound::Connection;
-use crate::host::{Trouble, clock};
 use crate::model::{Class, Client, Outcome, Profile, Protocol, Query, Refusal, Target};
 use crate::wire::mlp::{self, Fault, Item, Order, Request, Resid, Service, Style, Subject, Version};
 
@@ -48,6 +48,12 @@ async fn handle(State(server): State<Arc<Mlp>>, request: HttpRequest) -> Respons
         )
             .into_response();
     }
+    let asks_to_stay = head
+        .headers
+        .get_all(CONNECTION)
+        .iter()
+        .filter_map(|value| value.to_str().ok())
+        .any(|value| value.split(',').any(|option| option.trim().eq_ignore_ascii_case("keep-alive")));
     drop(head);
     let mut intake = Intake::new(&server.desk, Protocol::Mlp, Arrival::now(), &connection);
     let (mut status, request) = match connection.read_body(body).await {
@@ -66,6 +72,10 @@ async fn handle(State(server): State<Arc<Mlp>>, request: HttpRequest) -> Respons
     let mut response = Response::new(text.into());
     *response.status_mut() = status;
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(XML));
+    // A Canadian ALI's connection is for one query, and it may read the answer to the end of the stream.
+    if service == Service::Emergency && intake.profile != Profile::Etsi && !asks_to_stay {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
     response
 }
 
@@ -113,7 +123,7 @@ impl Mlp {
     ) -> String {
         let client = login.client();
         let write = |items: &[Item<'_>], address| {
-            mlp::write_answer(service, version, style(client), items, address, clock::now())
+            mlp::write_answer(service, version, style(client), items, address, intake.arrival.time)
         };
         let [subject] = &order.subjects[..] else {
             let answers = Box::pin(join_all(

@@ -17,7 +17,9 @@ use crate::clients::{Authenticated, Clients};
 use crate::gateway::{Arrival, Gateway};
 use crate::host::Trouble;
 use crate::host::inbound::{Connection, basic_login};
-use crate::model::{Asker, Class, MAX_CREDENTIAL_CHARS, Outcome, Protocol, QueryRecord, Refusal, Target, printable};
+use crate::model::{
+    Asker, Class, MAX_CREDENTIAL_CHARS, Outcome, Profile, Protocol, QueryRecord, Refusal, Target, printable,
+};
 
 /// What every protocol's handler works with.
 #[derive(Clone)]
@@ -34,6 +36,7 @@ struct Intake<'a> {
     asker: Asker,
     /// Known once the client has logged in.
     class: Option<Class>,
+    profile: Profile,
 }
 
 impl<'a> Intake<'a> {
@@ -44,6 +47,7 @@ impl<'a> Intake<'a> {
             arrival,
             asker: Asker { address: Some(connection.address), ..Asker::default() },
             class: None,
+            profile: Profile::default(),
         }
     }
 
@@ -51,7 +55,7 @@ impl<'a> Intake<'a> {
         // One character more than any id has, so that a longer one cannot pass for its beginning.
         self.asker.client = printable(id, MAX_CREDENTIAL_CHARS + 1);
         let login = self.desk.clients.authenticate(&self.asker, password, classes).await?;
-        self.class = Some(login.client().class);
+        (self.class, self.profile) = (Some(login.client().class), login.client().profile);
         Ok(login)
     }
 

@@ -1,7 +1,7 @@
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
 
-use gmlc::harness::{Bid, Failure};
+use gmlc::harness::{Bid, Failure, Time};
 
 use crate::rig::*;
 
@@ -72,6 +72,38 @@ fn a_client_that_half_closes_is_answered_over_both_ip_versions() {
         stream.shutdown(Shutdown::Write).unwrap();
         assert!(Response::read(stream).body.contains("<radius>100</radius>"), "{address}");
     }
+}
+
+#[test]
+fn a_canadian_answer_closes_the_connection_unless_the_ali_asks_to_keep_it() {
+    let site = Site::new();
+    let node = site.node("a", "").provisioned();
+    node.add_client("112 --class emergency --profile etsi");
+    let node = node.started();
+    let post =
+        |header: &str, body: &str| format!("POST / HTTP/1.1\r\n{header}Content-Length: {}\r\n\r\n{body}", body.len());
+    for (header, body, answers) in [
+        ("", elir(), 1),
+        ("", elir().replace(PASSWORD, "wrong"), 1),
+        ("Connection: TE, Keep-Alive\r\n", elir(), 2),
+        ("", elir().replace("<id>ali<", "<id>112<"), 2),
+        ("", slir("fleet", [NUMBER.to_owned()]), 2),
+    ] {
+        let (mut stream, mut text) = (connect(1, node.ali).unwrap(), String::new());
+        stream.write_all((post(header, &body) + &post("Connection: close\r\n", &body)).as_bytes()).unwrap();
+        stream.read_to_string(&mut text).unwrap();
+        assert_eq!(text.matches("</svc_result>").count(), answers, "{header}{body}");
+    }
+}
+
+#[test]
+fn an_error_carries_the_time_of_the_attempt() {
+    let (site, server) = (Site::new(), upstream(0, script(2000, Err(Failure::AbsentSubscriber))));
+    let node = site.serving(&backend(server.url()));
+    let answer = http(node.ali, "POST /", &[], &elir().replace(EAST, "6135110099")).body;
+    let answered = Time::from_millis(jiff::Timestamp::now().as_millisecond());
+    let stated = answer.split_once("</time></poserr>").map(|(before, _)| &before[before.len() - 14..]).unwrap();
+    assert!(answered.since(Time::from_compact(stated, 0).unwrap()).as_secs() >= 2, "{answer}");
 }
 
 #[test]

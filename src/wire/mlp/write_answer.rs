@@ -21,17 +21,18 @@ pub struct Item<'a> {
     pub result: Result<&'a Fix, Resid>,
 }
 
+/// `attempted` is the time that an error carries.
 pub fn write_answer(
     service: Service,
     version: Version,
     style: Style,
     items: &[Item<'_>],
     address: Option<&Address>,
-    now: Time,
+    attempted: Time,
 ) -> String {
     envelope(answer_name(service), version, address.is_some(), |out| {
         for item in items {
-            write_item(out, service, version, style, item, now);
+            write_item(out, service, version, style, item, attempted);
         }
         write_address(out, address);
     })
@@ -61,7 +62,7 @@ pub fn write_report(
     style: Style,
     item: &Item<'_>,
     address: Option<&Address>,
-    now: Time,
+    attempted: Time,
 ) -> String {
     envelope("emerep", version, address.is_some(), |out| {
         put!(
@@ -69,7 +70,7 @@ pub fn write_report(
             r#"<eme_event eme_trigger="{}">"#,
             if trigger == Trigger::Origination { "EME_ORG" } else { "EME_REL" }
         );
-        write_item(out, Service::Emergency, version, style, item, now);
+        write_item(out, Service::Emergency, version, style, item, attempted);
         out.push_str("</eme_event>");
         write_address(out, address);
     })
@@ -101,7 +102,7 @@ fn write_result(out: &mut String, resid: Resid, add_info: &str) {
     }
 }
 
-fn write_item(out: &mut String, service: Service, version: Version, style: Style, item: &Item<'_>, now: Time) {
+fn write_item(out: &mut String, service: Service, version: Version, style: Style, item: &Item<'_>, attempted: Time) {
     let name = if service == Service::Emergency { "eme_pos" } else { "pos" };
     put!(out, "<{name}>{}", item.subject.msid);
     match item.result {
@@ -109,7 +110,7 @@ fn write_item(out: &mut String, service: Service, version: Version, style: Style
         Err(resid) => {
             out.push_str("<poserr>");
             write_result(out, resid, "");
-            put!(out, r#"<time utc_off="0000">{}</time></poserr>"#, now.compact());
+            put!(out, r#"<time utc_off="0000">{}</time></poserr>"#, attempted.compact());
         }
     }
     if service == Service::Emergency {
