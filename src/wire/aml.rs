@@ -91,20 +91,18 @@ pub fn read_sms(from: &str, text: &str, context: &Context<'_>) -> Option<Report>
     })
 }
 
-/// The text of a data SMS: seven bits a character, least significant first, after any port header.
+/// The text of a data SMS, after any port header. It is packed in seven bits a character, least significant first
+/// or, from older senders, most significant first.
 pub fn unpack_sms(bytes: &[u8]) -> String {
-    const PACKED_START: [u8; 4] = [0x41, 0x51, 0x93, 0xD9];
-    let Some(start) = bytes.windows(PACKED_START.len()).position(|window| window == PACKED_START) else {
-        let start = bytes.windows(4).position(|window| window == b"A\"ML").unwrap_or(0);
-        return String::from_utf8_lossy(&bytes[start..]).into_owned();
+    const START: &str = "A\"ML";
+    let unpack = |high_first: bool, fill: usize| -> String {
+        let bit = |at: usize| bytes[at / 8] >> if high_first { 7 - at % 8 } else { at % 8 } & 1;
+        let septet = |start| (0..7).fold(0, |code, n| code | bit(start + n) << if high_first { 6 - n } else { n });
+        (fill..(bytes.len() * 8).saturating_sub(6)).step_by(7).map(|start| char::from(septet(start))).collect()
     };
-    let packed = &bytes[start..];
-    let septet = |index: usize| {
-        let (byte, shift) = (index * 7 / 8, index * 7 % 8);
-        let pair = u16::from_le_bytes([packed[byte], packed.get(byte + 1).copied().unwrap_or(0)]);
-        char::from((pair >> shift) as u8 & 0x7F)
-    };
-    (0..packed.len() * 8 / 7).map(septet).collect()
+    let packings = [false, true].into_iter().flat_map(|high_first| (0..7).map(move |fill| unpack(high_first, fill)));
+    let mut readings = std::iter::once(String::from_utf8_lossy(bytes).into_owned()).chain(packings);
+    readings.find_map(|mut text| Some(text.split_off(text.find(START)?))).unwrap_or_default()
 }
 
 fn identity(number: Option<Digits>, imsi: Option<&str>, imei: Option<&str>) -> Identity {
@@ -203,6 +201,11 @@ mod tests {
         bytes
     }
 
+    fn pack_high_first(text: &str) -> Vec<u8> {
+        let mirrored: String = text.bytes().map(|code| char::from(code.reverse_bits() >> 1)).collect();
+        pack(&mirrored).into_iter().map(u8::reverse_bits).collect()
+    }
+
     #[test]
     fn a_form_gives_its_fix_and_only_unmasked_identities() {
         let report = form(&format!(
@@ -273,11 +276,14 @@ mod tests {
         assert_eq!(expected.fix.as_ref().unwrap().measured.millis(), NOW - 2000);
         expected.fix.as_mut().unwrap().call_time = Some(Time::from_millis(NOW));
         assert_eq!(pack(one)[..5], [0x41, 0x51, 0x93, 0xD9, 0x8B]);
+        assert_eq!(pack_high_first(one)[..4], [0x82, 0x8A, 0x6C, 0xC7]);
         for padding in 0..8 {
             let text = two.replace("911", &"1".repeat(padding + 1));
-            let with_header = [&[6, 5, 4, 0x1F, 0x40, 0, 0], &pack(&text)[..]].concat();
-            assert_eq!(sms(&unpack_sms(&with_header)).as_ref(), Some(&expected), "{padding}");
-            assert_eq!(sms(&unpack_sms(text.as_bytes())).as_ref(), Some(&expected));
+            for packed in [pack(&text), pack_high_first(&text), text.into_bytes()] {
+                for header in [&[][..], &[4, 4, 2, 0x1F, 0], &[6, 5, 4, 0x1F, 0x40, 0, 0]] {
+                    assert_eq!(sms(&unpack_sms(&[header, &packed].concat())).as_ref(), Some(&expected), "{padding}");
+                }
+            }
         }
     }
 
