@@ -90,8 +90,15 @@ fn encoding(criterion: &mut Criterion) {
     };
     let (response, to) =
         (esp::Response::Result(Box::new(report)), esp::Correlation { transaction: vec![0; 4], invoke: Some(1) });
-    let presence =
-        held::Presence { pseudonym: 1, fix: &fix, geodetic: true, address: None, civic_first: false, with_floor: true };
+    let presence = held::Presence {
+        pseudonym: 1,
+        fix: &fix,
+        geodetic: true,
+        address: None,
+        civic_first: false,
+        with_floor: true,
+        flat: false,
+    };
 
     let mut group = criterion.benchmark_group("encode");
     group.bench_function("MLP answer", |b| b.iter(|| mlp_answer(black_box(&fix), &subject)));

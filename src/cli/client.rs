@@ -109,6 +109,9 @@ pub(super) struct Options {
     /// With --profile etsi: add an indoor cell's address to its answers
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     caller_location: Option<bool>,
+    /// Answer its HELD requests with a Circle, even where the caller's height is known
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    flat_shapes: Option<bool>,
 }
 
 fn classes() -> impl TypedValueParser<Value = Class> {
@@ -143,6 +146,7 @@ impl Options {
             self.confidence.and_then(|percent| Confidence::from_percent(percent.into())).or(client.confidence);
         client.circle = self.shape.as_ref().map_or(client.circle, |shape| shape == "circle");
         client.caller_location = self.caller_location.unwrap_or(client.caller_location);
+        client.flat_shapes = self.flat_shapes.unwrap_or(client.flat_shapes);
         if client.profile == Profile::Canada
             && (self.confidence.is_some() || self.shape.is_some() || self.caller_location == Some(true))
         {
@@ -262,6 +266,7 @@ pub(super) fn describe(client: &Client) -> String {
             )
         }),
         (etsi && client.caller_location).then(|| "with indoor addresses".to_owned()),
+        client.flat_shapes.then(|| "flat shapes".to_owned()),
         list("from", &client.allow),
         list("subscribers", &client.subscribers),
         client.rate.map(|rate| format!("{rate} a second")),

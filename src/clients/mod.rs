@@ -54,6 +54,7 @@ struct Activity {
 }
 
 /// Proof that a request comes from a client. Only [`Clients`] makes one.
+#[derive(Clone)]
 pub struct Authenticated(Arc<Account>);
 
 impl Authenticated {

@@ -45,6 +45,9 @@ pub struct Client {
     pub circle: bool,
     /// For the ETSI profile: add the address of an indoor cell.
     pub caller_location: bool,
+    /// For HELD: a Circle even where the height is known.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub flat_shapes: bool,
     /// SHA-256 fingerprints, in lower-case hex, of the certificates that identify it to HELD.
     pub certificates: Vec<String>,
     pub password: Password,
@@ -69,6 +72,7 @@ impl Client {
             confidence: None,
             circle: false,
             caller_location: false,
+            flat_shapes: false,
             certificates: Vec::new(),
             password,
             old_password: None,

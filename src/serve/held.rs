@@ -36,6 +36,8 @@ pub struct Settings {
     pub uri_lifetime: Duration,
     /// Whether holding a location URI is not enough, and an emergency client's login is needed too.
     pub authenticate_uris: bool,
+    /// Whether everyone gets a Circle, as the holder of a location URI has no settings of its own.
+    pub flat_shapes: bool,
 }
 
 impl Default for Settings {
@@ -45,6 +47,7 @@ impl Default for Settings {
             dispatch_time: Duration::from_secs(15),
             uri_lifetime: Duration::from_secs(4 * 3600),
             authenticate_uris: false,
+            flat_shapes: false,
         }
     }
 }
@@ -92,8 +95,7 @@ async fn locate(
         &request,
         &answer,
         uri.as_ref().map(|(uri, expires)| (uri.as_str(), *expires)),
-        request.device.as_ref(),
-        false,
+        Form { device: request.device.as_ref(), bare: false, flat: held.is_flat(&intake, &request) },
     )
 }
 
@@ -123,13 +125,21 @@ async fn dereference(
     match request {
         Ok(request) => {
             let answer = held.ask(&intake, &request, Target { token: Some(token), ..Target::default() }).await;
-            respond(&request, &answer, None, None, method != Method::POST && prefers_pidf(&headers))
+            let bare = method != Method::POST && prefers_pidf(&headers);
+            respond(&request, &answer, None, Form { device: None, bare, flat: held.is_flat(&intake, &request) })
         }
         Err(refusal) => *refusal,
     }
 }
 
 impl Held {
+    /// Calls are routed on the flat, and a router that cannot read a solid falls back to a bare point.
+    fn is_flat(&self, intake: &Intake<'_>, request: &Request) -> bool {
+        self.settings.flat_shapes
+            || request.response_time == ResponseTime::Routing
+            || intake.client.as_ref().is_some_and(|login| login.client().flat_shapes)
+    }
+
     async fn live_token(&self, text: &str, intake: &Intake<'_>) -> Option<Token> {
         let token = text.parse().ok()?;
         let began = self.desk.gateway.events.call_by_uri(token).await?;
@@ -178,12 +188,20 @@ impl Held {
     }
 }
 
+/// How an answer is to be written.
+struct Form<'a> {
+    /// To be sent back.
+    device: Option<&'a Device>,
+    /// The PIDF-LO with no HELD around it.
+    bare: bool,
+    flat: bool,
+}
+
 fn respond(
     request: &Request,
     answer: &Answer,
     uri: Option<(&str, crate::model::Time)>,
-    device: Option<&Device>,
-    bare: bool,
+    Form { device, bare, flat }: Form<'_>,
 ) -> Response {
     let wants = |wanted| request.types.is_empty() || request.types.contains(&wanted);
     let (uri, address) =
@@ -194,7 +212,7 @@ fn respond(
     let presence = answer.outcome.fix().filter(|_| geodetic || address.is_some()).map(|fix| {
         let civic_first =
             request.types.iter().find(|&&wanted| wanted != LocationType::Uri) == Some(&LocationType::Civic);
-        Presence { pseudonym: rand::random(), fix, geodetic, address, civic_first, with_floor: !request.exact }
+        Presence { pseudonym: rand::random(), fix, geodetic, address, civic_first, with_floor: !request.exact, flat }
     });
     let has = |wanted: &LocationType| match wanted {
         LocationType::Geodetic => presence.is_some(),

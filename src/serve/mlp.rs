@@ -73,7 +73,8 @@ async fn handle(State(server): State<Arc<Mlp>>, request: HttpRequest) -> Respons
     *response.status_mut() = status;
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(XML));
     // A Canadian ALI's connection is for one query, and it may read the answer to the end of the stream.
-    if service == Service::Emergency && intake.profile != Profile::Etsi && !asks_to_stay {
+    let is_etsi = intake.client.as_ref().is_some_and(|login| login.client().profile == Profile::Etsi);
+    if service == Service::Emergency && !is_etsi && !asks_to_stay {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     response

@@ -17,9 +17,7 @@ use crate::clients::{Authenticated, Clients};
 use crate::gateway::{Arrival, Gateway};
 use crate::host::Trouble;
 use crate::host::inbound::{Connection, basic_login};
-use crate::model::{
-    Asker, Class, MAX_CREDENTIAL_CHARS, Outcome, Profile, Protocol, QueryRecord, Refusal, Target, printable,
-};
+use crate::model::{Asker, Class, MAX_CREDENTIAL_CHARS, Outcome, Protocol, QueryRecord, Refusal, Target, printable};
 
 /// What every protocol's handler works with.
 #[derive(Clone)]
@@ -36,7 +34,7 @@ struct Intake<'a> {
     asker: Asker,
     /// Known once the client has logged in.
     class: Option<Class>,
-    profile: Profile,
+    client: Option<Authenticated>,
 }
 
 impl<'a> Intake<'a> {
@@ -47,7 +45,7 @@ impl<'a> Intake<'a> {
             arrival,
             asker: Asker { address: Some(connection.address), ..Asker::default() },
             class: None,
-            profile: Profile::default(),
+            client: None,
         }
     }
 
@@ -55,7 +53,7 @@ impl<'a> Intake<'a> {
         // One character more than any id has, so that a longer one cannot pass for its beginning.
         self.asker.client = printable(id, MAX_CREDENTIAL_CHARS + 1);
         let login = self.desk.clients.authenticate(&self.asker, password, classes).await?;
-        (self.class, self.profile) = (Some(login.client().class), login.client().profile);
+        (self.class, self.client) = (Some(login.client().class), Some(login.clone()));
         Ok(login)
     }
 
@@ -74,7 +72,7 @@ impl<'a> Intake<'a> {
             connection.address,
             &[class],
         )?;
-        (self.asker.client, self.class) = (login.client().id.clone(), Some(class));
+        (self.asker.client, self.class, self.client) = (login.client().id.clone(), Some(class), Some(login.clone()));
         Ok(login)
     }
 

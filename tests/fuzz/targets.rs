@@ -60,6 +60,7 @@ fn deliver(fix: &Fix) {
         address: None,
         civic_first: false,
         with_floor: true,
+        flat: false,
     }));
     let position =
         esp::Position { time: fix.measured, centre, radius_m, height: fix.height, source: 1, from_handset: false };

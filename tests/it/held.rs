@@ -55,6 +55,24 @@ fn routing_answers_with_what_is_held_and_dispatch_waits_for_the_best() {
 }
 
 #[test]
+fn routing_and_a_client_set_to_flat_shapes_get_a_circle_though_the_height_is_known() {
+    let site = Site::new();
+    let node = site.node("a", "").provisioned();
+    node.add_client("router --class emergency --flat-shapes");
+    let node = node.started();
+    node.begin_call(NUMBER);
+    node.handset(NUMBER, CALLER, 17, "&location_altitude=41.5&location_vertical_accuracy=2");
+    for (client, time, shape) in
+        [("ali", "emergencyRouting", "Circle"), ("ali", "0", "Ellipsoid"), ("router", "emergencyDispatch", "Circle")]
+    {
+        let request = location_request(&format!("responseTime='{time}'"), "", NUMBER);
+        let answer = http(node.ali, "POST /held", &[&basic(client)], &request).body;
+        assert!(answer.contains(&format!("<gs:{shape} ")), "{answer}");
+        assert_eq!(answer.contains(">17</gs:radius>"), shape == "Circle", "{answer}");
+    }
+}
+
+#[test]
 fn only_an_indoor_cell_gives_an_address() {
     let (site, server) = (Site::new(), upstream(0, script(0, Err(Failure::PositioningFailed))));
     let node = site.node("a", &backend(server.url())).provisioned();

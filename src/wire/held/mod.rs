@@ -303,6 +303,7 @@ mod tests {
                 address: None,
                 civic_first: false,
                 with_floor: false,
+                flat: false,
             })
         };
         let sizes = |text: String| {

@@ -20,6 +20,8 @@ pub struct Presence<'a> {
     pub civic_first: bool,
     /// Adds the handset's floor to the shape, as RFC 5491's compound location.
     pub with_floor: bool,
+    /// A Circle even where the height is known.
+    pub flat: bool,
 }
 
 impl Presence<'_> {
@@ -57,7 +59,7 @@ impl Presence<'_> {
 
     fn write_shape(&self, out: &mut String) {
         let (Point { latitude, longitude }, radius_m) = (self.fix.circle.centre, self.fix.circle.radius_m);
-        if let Some(Height { metres, uncertainty_m: Some(uncertainty_m) }) = self.fix.height {
+        if let Some(Height { metres, uncertainty_m: Some(uncertainty_m) }) = self.fix.height.filter(|_| !self.flat) {
             let (across, up) =
                 (whole_metres(radius_m * ACROSS_TO_SOLID), whole_metres(uncertainty_m * HEIGHT_TO_SOLID));
             let name = if across == up { "Sphere" } else { "Ellipsoid" };
