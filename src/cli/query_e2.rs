@@ -81,7 +81,7 @@ pub(super) async fn run(arguments: &Arguments) -> Result<()> {
 fn fields(response: &Response) -> Vec<(&'static str, Value)> {
     let mut fields = vec![("response", json!(response.to_string()))];
     if let Response::Result(report) = response {
-        let Report { position, callback, esrd, min, imsi, company_id, description, .. } = &**report;
+        let Report { position, callback, international, esrd, min, imsi, company_id, description, .. } = &**report;
         fields.extend(position.iter().flat_map(|position| {
             let degrees = |degrees: f64| json!((degrees * 1e5).round() / 1e5);
             [
@@ -96,6 +96,7 @@ fn fields(response: &Response) -> Vec<(&'static str, Value)> {
         }));
         fields.extend([
             ("callback", json!(callback)),
+            ("callback_is_international", json!(international.then_some(true))),
             ("esrd", json!(esrd)),
             ("min", json!(min)),
             ("imsi", json!(imsi)),

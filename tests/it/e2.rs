@@ -65,8 +65,9 @@ fn a_call_is_followed_by_its_key_from_start_to_release() {
     assert_eq!(first.position.map(|position| (position.source, position.radius_m)), Some((6, 0.0)));
     assert_eq!(
         [first.callback, first.esrd, first.imsi, first.min].map(|digits| digits.unwrap().to_string()),
-        ["7700900123", EAST, "001010000000001", "6135550999"]
+        ["447700900123", EAST, "001010000000001", "6135550999"]
     );
+    assert!(first.international && !report(host, RequestType::Initial, by_number()).international);
     assert_eq!(
         [first.company_id, first.description].map(Option::unwrap),
         ["WSP01", "<MCN>Ottawa</MCN><STA>ON</STA><LOC>Centretown east</LOC>"]
@@ -151,6 +152,8 @@ fn answers_come_as_they_finish_and_faults_leave_the_link_up() {
         "result 1 (Initial)".to_owned(),
     ];
     assert_eq!(responses, (1..).zip(expected).collect::<Vec<_>>());
+    let as_esrd = report(host, RequestType::Test, Key { esrd: "6135119999".parse().ok(), ..by_number() });
+    assert_eq!(as_esrd.position.map(|position| position.centre.longitude.round()), Some(-76.0));
     assert_eq!((server.positionings(), node.metric("gmlc_requests_total", &["e2", "emergency"])), (1, 1.0));
 }
 

@@ -7,8 +7,8 @@ use crate::gateway::{Answer, Arrival, Gateway};
 use crate::geo::{Circle, Confidence, Point, Shape, ShapeError};
 use crate::host::Trouble;
 use crate::model::{
-    Asker, Class, Failure, Fix, Identity, LocType, Method, Outcome, Protocol, Query, QueryRecord, Refusal, Source,
-    Target, Time,
+    Asker, Class, Failure, Fix, Identity, LocType, Method, Numbering, Outcome, Protocol, Query, QueryRecord, Refusal,
+    Source, Target, Time,
 };
 use crate::wire::esp::{
     ErrorCode, Position, PositionResult, Report, Request, RequestType, Response, location_description,
@@ -61,7 +61,10 @@ pub(super) async fn answer(
         gateway.recorder.heartbeat(&asker.client);
         return Response::Result(Box::new(Report::of(PositionResult::Test)));
     }
-    let test_key = settings.test_key.iter().find(|test| Some(test.esrk) == key.esrk.or(key.callback));
+    // Only a test may name the key as its ESRD, so that a key which is also a real sector's misplaces no caller.
+    let as_esrd = key.esrd.filter(|_| request.request_type == RequestType::Test && key.esrk.is_none());
+    let test_key =
+        settings.test_key.iter().find(|test| [key.esrk.or(key.callback), as_esrd].contains(&Some(test.esrk)));
     let answer = if let Some(Ok(fix)) = test_key.map(|test| test.fix(arrival.time)) {
         gateway.recorder.record(arrival, QueryRecord { test: true, ..record(Outcome::Located(fix.clone())) });
         Answer::of(Outcome::Located(fix))
@@ -77,7 +80,7 @@ pub(super) async fn answer(
         gateway.answer(&Query { only_while_live, test, ..query }, arrival).await
     };
     match position_result(&answer, request.request_type) {
-        Ok(result) => Response::Result(Box::new(report(settings, result, &answer, &target))),
+        Ok(result) => Response::Result(Box::new(report(settings, &gateway.numbering, result, &answer, &target))),
         Err(error) => Response::Error(error),
     }
 }
@@ -105,9 +108,18 @@ fn position_result(answer: &Answer, request_type: RequestType) -> Result<Positio
     })
 }
 
-fn report(settings: &Settings, result: PositionResult, answer: &Answer, target: &Target) -> Report {
+fn report(
+    settings: &Settings,
+    numbering: &Numbering,
+    result: PositionResult,
+    answer: &Answer,
+    target: &Target,
+) -> Report {
     let identity = answer.call.map_or(target.identity, |call| call.identity.joined(target.identity));
     let sector = answer.coverage.as_ref().map(|coverage| &coverage.sector);
+    // The last ten digits of a roamer's number would be some stranger's number at home.
+    let international =
+        identity.number.is_some_and(|number| number.count() > 7 && numbering.national(number) == number);
     Report {
         result,
         position: answer.outcome.fix().map(|fix| Position {
@@ -122,7 +134,8 @@ fn report(settings: &Settings, result: PositionResult, answer: &Answer, target: 
             source: source_code(settings, fix),
             from_handset: fix.source == Source::Handset,
         }),
-        callback: identity.number,
+        callback: identity.number.map(|number| if international { number } else { number.last(10) }),
+        international,
         esrd: target.esrd.or(answer.call.and_then(|call| call.esrd)).or(sector.and_then(|sector| sector.esrd)),
         min: answer.call.and_then(|call| call.min),
         imsi: identity.imsi,
@@ -131,18 +144,51 @@ fn report(settings: &Settings, result: PositionResult, answer: &Answer, target: 
     }
 }
 
-/// Codes 6 and 7 make the ALI show Phase 1, so only a position that is no better than the cell has them.
+/// Codes 6 and 7 make the ALI show Phase 1, so only a position that is no better than the cell and its timing has them.
 fn source_code(settings: &Settings, fix: &Fix) -> u8 {
     match &fix.source {
         Source::Sector => 0x06,
         Source::Handset => settings.handset_sources.get(&fix.method).copied().unwrap_or(0x10),
         Source::Network(_) => settings.network_sources.get(&fix.method).copied().unwrap_or(match fix.method {
+            // A band around the tower comes from the timing advance.
+            Method::Cell | Method::Unknown if matches!(fix.shape, Shape::Arc(arc) if arc.inner_m > 0.0) => 0x07,
+            Method::EnhancedCell => 0x07,
             Method::Cell => 0x06,
             Method::Uplink => 0x04,
             Method::Gnss => 0x11,
             Method::AssistedGnss => 0x12,
             Method::Downlink | Method::Wifi | Method::Hybrid => 0x10,
-            Method::EnhancedCell | Method::Unknown => 0x01,
+            Method::Unknown => 0x01,
         }),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::geo::Wedge;
+
+    #[test]
+    fn a_fix_by_cell_and_timing_has_code_7() {
+        let arc = |inner_m| {
+            Shape::Arc(Wedge {
+                origin: Point::new(45.0, -75.0).unwrap(),
+                inner_m,
+                outer_m: 900.0,
+                azimuth: 0.0,
+                opening: 120.0,
+            })
+        };
+        for (method, inner_m, code) in [
+            (Method::Cell, 0.0, 6),
+            (Method::Cell, 550.0, 7),
+            (Method::Unknown, 550.0, 7),
+            (Method::EnhancedCell, 0.0, 7),
+            (Method::Unknown, 0.0, 1),
+        ] {
+            let (source, time) = (Source::Network("smlc".into()), Time::default());
+            let fix = Fix { method, ..Fix::new(source, arc(inner_m), Confidence::NINETY, time, time).unwrap() };
+            assert_eq!(source_code(&Settings::default(), &fix), code, "{method} from {inner_m} m");
+        }
     }
 }

@@ -43,10 +43,13 @@ pub struct Correlation {
 /// The three octets before a number's digits: its type, its nature, and its plan with BCD as the encoding.
 type DigitsKind = [u8; 3];
 
-const CALLING_PARTY: DigitsKind = [2, 0, 0x21];
 const ROUTING_NUMBER: DigitsKind = [4, 0, 0x21];
 const MIN: DigitsKind = [0, 1, 0x01];
 const IMSI: DigitsKind = [0, 1, 0x61];
+
+fn calling_party(international: bool) -> DigitsKind {
+    [2, international.into(), 0x21]
+}
 
 fn write_digits(kind: DigitsKind, digits: Digits) -> Vec<u8> {
     [&kind[..], &[digits.count() as u8], &write_bcd(digits)].concat()

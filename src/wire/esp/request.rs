@@ -2,7 +2,7 @@
 
 use super::ber::{self, Value};
 use super::frame::salvage_transaction;
-use super::{CALLING_PARTY, Correlation, ErrorCode, Problem, ROUTING_NUMBER, Response, read_digits, tag, write_digits};
+use super::{Correlation, ErrorCode, Problem, ROUTING_NUMBER, Response, calling_party, read_digits, tag, write_digits};
 use crate::model::{Digits, Name, printable};
 
 const POSITION_REQUEST: [u8; 2] = [1, 1];
@@ -57,10 +57,11 @@ impl Request {
         let mut parameters =
             [ber::write(ESME_ID, self.esme_id.as_bytes()), ber::write(REQUEST_TYPE, &[self.request_type as u8])]
                 .concat();
-        let calling_party = [CALLING_PARTY[0], international.into(), CALLING_PARTY[2]];
-        for (tag, kind, digits) in
-            [(ESRK, ROUTING_NUMBER, esrk), (CALLBACK, calling_party, callback), (ESRD, ROUTING_NUMBER, esrd)]
-        {
+        for (tag, kind, digits) in [
+            (ESRK, ROUTING_NUMBER, esrk),
+            (CALLBACK, calling_party(international), callback),
+            (ESRD, ROUTING_NUMBER, esrd),
+        ] {
             parameters.extend(digits.map(|digits| ber::write(tag, &write_digits(kind, digits))).unwrap_or_default());
         }
         if self.is_heartbeat() {

@@ -1,7 +1,7 @@
 //! The gateway's result, error or reject.
 
 use super::ber::{self, Value};
-use super::{CALLING_PARTY, Correlation, IMSI, MIN, ROUTING_NUMBER, read_digits, tag, write_digits};
+use super::{Correlation, IMSI, MIN, ROUTING_NUMBER, calling_party, read_digits, tag, write_digits};
 use crate::geo::Point;
 use crate::model::{Digits, Height, Time};
 use crate::wire::gad::{self, Scale};
@@ -60,6 +60,8 @@ pub struct Report {
     pub result: PositionResult,
     pub position: Option<Position>,
     pub callback: Option<Digits>,
+    /// The callback number has its country code.
+    pub international: bool,
     pub esrd: Option<Digits>,
     pub min: Option<Digits>,
     pub imsi: Option<Digits>,
@@ -85,6 +87,7 @@ impl Report {
             result,
             position: None,
             callback: None,
+            international: false,
             esrd: None,
             min: None,
             imsi: None,
@@ -99,8 +102,7 @@ impl Report {
         let parameters = [
             (POSITION_RESULT, Some(vec![self.result as u8])),
             (POSITION_INFORMATION, self.position.map(Position::write)),
-            // The ALI keeps the first ten digits of a longer number, and it is the last ten that it knows the caller by.
-            (CALLBACK, digits(CALLING_PARTY, self.callback.map(|number| number.last(10)))),
+            (CALLBACK, digits(calling_party(self.international), self.callback)),
             (ESRD, digits(ROUTING_NUMBER, self.esrd)),
             (MOBILE_ID, digits(MIN, self.min)),
             (SUBSCRIBER_ID, digits(IMSI, self.imsi)),
@@ -118,6 +120,7 @@ impl Report {
                 .unwrap_or(PositionResult::NotAvailable),
             position: parameters.child(POSITION_INFORMATION).and_then(Position::read),
             callback: digits(CALLBACK),
+            international: matches!(parameters.octets(CALLBACK).map(read_digits), Some(Ok(Some((_, true))))),
             esrd: digits(ESRD),
             min: digits(MOBILE_ID),
             imsi: digits(SUBSCRIBER_ID),
@@ -190,8 +193,9 @@ impl Response {
                 (tag::REJECT, ber::write(tag::PROBLEM_CODE, &(*problem as u16).to_be_bytes()), Vec::new())
             }
         };
+        // The id is always one octet, even in the reject of a query whose own could not be read.
         let component =
-            [ber::write(tag::COMPONENT_ID, to.invoke.as_slice()), code, ber::write(tag::PARAMETERS, &parameters)]
+            [ber::write(tag::COMPONENT_ID, &[to.invoke.unwrap_or(0)]), code, ber::write(tag::PARAMETERS, &parameters)]
                 .concat();
         ber::write(
             tag::RESPONSE,

@@ -96,7 +96,8 @@ fn each_fault_has_its_reject_or_error() {
     ] {
         let Incoming::Faulty(to, actual) = read_request(&message) else { panic!("{response:?}") };
         assert_eq!((&to.transaction, &actual), (&correlation().transaction, &response));
-        assert_eq!(Response::read(&actual.write(&to)), Some((to, response)));
+        let with_an_id = Correlation { invoke: to.invoke.or(Some(0)), ..to.clone() };
+        assert_eq!(Response::read(&actual.write(&to)), Some((with_an_id, response)));
     }
     assert_eq!(read_request(&Response::Reject(DuplicateInvoke).write(&correlation())), Incoming::Unanswerable);
 }
@@ -136,14 +137,15 @@ fn a_result_is_written_octet_for_octet() {
     let report = Report {
         position: Some(position),
         callback: "447700900123".parse().ok(),
+        international: true,
         imsi: "001010000000001".parse().ok(),
         ..Report::of(PositionResult::Initial)
     };
     assert_eq!(
         Response::Result(Box::new(report)).write(&correlation()),
         bytes(
-            "E4 44 C7 04 00000001 E8 3C EA 3A CF 01 01 F2 35 C0 01 01 E1 17 C0 06 1A 03 01 0003EA C1 0A 03 81 38E38E B55555 14 5A C2 01 06 \
-             C2 09 02 00 21 0A 7700091032 C6 0C 00 01 61 0F 00010100000000F1"
+            "E4 45 C7 04 00000001 E8 3D EA 3B CF 01 01 F2 36 C0 01 01 E1 17 C0 06 1A 03 01 0003EA C1 0A 03 81 38E38E B55555 14 5A C2 01 06 \
+             C2 0A 02 01 21 0C 447700091032 C6 0C 00 01 61 0F 00010100000000F1"
         )
     );
 }
