@@ -1,24 +1,14 @@
 //! The cell table in memory, and the files that fill it.
 
 pub mod calibration;
-mod export;
-mod header;
-mod import;
-pub mod key_file;
-mod quantity;
-mod row;
-mod samples;
-mod sheet;
+mod files;
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
 
-pub use export::{export, spreadsheet_text};
-pub use import::{Options, Plan, plan, read_cell_file};
-pub use samples::read_sample_file;
-pub use sheet::{Findings, Format, MAX_FILE_BYTES};
+pub use files::{Options, Plan, export, key_file, plan, read_cell_file, read_sample_file, spreadsheet_text};
 
 use crate::geo::{Circle, Wedge};
 use crate::model::{CellId, Coverage, Digits, Sector};

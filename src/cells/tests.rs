@@ -1,7 +1,7 @@
 use super::key_file::read_key_file;
-use super::sheet::{FileError, Problem};
 use super::*;
 use crate::model::AddressPart;
+use crate::wire::sheet::{FileError, Format, Problem};
 
 const HEADER: &str = "esrd,latitude,longitude,azimuth,beamwidth,range_m,psap\n";
 const ROW: &str = "6135110001,45.4215,-75.6972,90,120,2500,Québec\n";

@@ -8,7 +8,7 @@ use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::output::{counted, note};
-use crate::cells::{Findings, Format, MAX_FILE_BYTES};
+use crate::wire::sheet::{Findings, Format, MAX_FILE_BYTES};
 
 #[derive(Args)]
 pub(super) struct Source {

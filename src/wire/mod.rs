@@ -8,6 +8,7 @@ pub mod gad;
 pub mod held;
 pub mod mlp;
 pub mod namf;
+pub mod sheet;
 pub mod slg;
 pub mod xml;
 

@@ -3,13 +3,13 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use super::Cells;
-use super::calibration::{Sample, Samples};
-use super::header::{Field, Header};
-use super::quantity;
 use super::row::{FIELDS, bad, read_cell_id, read_position};
-use super::sheet::{self, DATE_MARK, FileError, Findings, Format, Row};
+use crate::cells::Cells;
+use crate::cells::calibration::{Sample, Samples};
 use crate::model::{Sector, Time, printable};
+use crate::wire::sheet::value;
+use crate::wire::sheet::{self, DATE_MARK, FileError, Findings, Format, Row};
+use crate::wire::sheet::{Field, Header};
 
 const MAX_SAMPLES: usize = 10_000_000;
 /// What a cell file and a file of samples have in common.
@@ -104,7 +104,7 @@ pub fn read_sample_file(
 
 fn find_sector(row: &Row<'_>, cells: &Cells) -> Result<Option<Arc<Sector>>, String> {
     let esrd =
-        row.get("esrd").map(|text| quantity::routing_number(text).map_err(|why| bad(row, "esrd", why))).transpose()?;
+        row.get("esrd").map(|text| value::routing_number(text).map_err(|why| bad(row, "esrd", why))).transpose()?;
     Ok(cells.sector(esrd, read_cell_id(row)?.as_ref()))
 }
 
@@ -121,7 +121,7 @@ fn read_time(row: &Row<'_>) -> Result<Option<Time>, String> {
         (Some(date), None) => ("date", date.to_owned()),
         (None, None) => return Ok(None),
     };
-    let time = match quantity::number(&text, Some('.')) {
+    let time = match value::number(&text, Some('.')) {
         // Milliseconds and seconds since 1970, from 1985 to 2128. A smaller number counts something else.
         Ok(millis @ 5e11..5e12) => Some(Time::from_millis(millis as i64)),
         Ok(seconds @ 5e8..5e9) => Some(Time::from_millis((seconds * 1000.0) as i64)),

@@ -5,9 +5,9 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::row::{FIELDS, read_sector};
-use super::sheet::{self, FileError, Findings, Format, Problem};
 use crate::geo::{Point, Wedge};
 use crate::model::{CellId, Digits, Sector};
+use crate::wire::sheet::{self, FileError, Findings, Format, Problem};
 
 #[derive(Debug, Clone, Default)]
 pub struct Options {
@@ -24,7 +24,7 @@ pub fn read_cell_file(
 ) -> Result<(Vec<Sector>, Findings), FileError> {
     let mut rows = Rows::default();
     let mut unitless_range = None;
-    let check = |header: &super::header::Header| {
+    let check = |header: &crate::wire::sheet::Header| {
         header.require(&["esrd", "cell_id"], "")?;
         header.require(&["latitude"], "")?;
         header.require(&["longitude"], "")?;

@@ -1,11 +1,11 @@
 //! One row of a cell file.
 
-use super::header::Field;
-use super::quantity::{self, split_unit};
-use super::sheet::Row;
 use crate::geo::{Point, Wedge};
 use crate::model::{Address, AddressPart, CellId, Sector, metres_in, printable};
 use crate::wire::degrees::{self, Axis};
+use crate::wire::sheet::Field;
+use crate::wire::sheet::Row;
+use crate::wire::sheet::value::{self, split_unit};
 
 /// A rural site with repeaters reaches hundreds of kilometres.
 const MAX_RANGE_M: f64 = 500_000.0;
@@ -109,7 +109,7 @@ pub(super) const FIELDS: &[Field] = &[
 
 pub(super) fn read_sector(row: &Row<'_>, default_range_m: Option<f64>) -> Result<Sector, String> {
     let esrd =
-        row.get("esrd").map(|text| quantity::routing_number(text).map_err(|why| bad(row, "esrd", why))).transpose()?;
+        row.get("esrd").map(|text| value::routing_number(text).map_err(|why| bad(row, "esrd", why))).transpose()?;
     let cell_id = read_cell_id(row)?;
     if esrd.is_none() && cell_id.is_none() {
         return Err("has neither an ESRD nor a cell identity".to_owned());
@@ -164,14 +164,14 @@ fn read_flag(row: &Row<'_>, field: &str) -> Result<bool, String> {
 }
 
 pub(super) fn read_cell_id(row: &Row<'_>) -> Result<Option<CellId>, String> {
-    let whole = |field| row.get(field).map(quantity::whole);
+    let whole = |field| row.get(field).map(value::whole);
     let Some(text) = whole("cell_id") else { return Ok(None) };
     if text.to_ascii_uppercase().contains("E+") {
         return Err(bad(row, "cell_id", "was rounded by a spreadsheet: format the column as text and save it again"));
     }
     let number = |field| whole(field).and_then(CellId::parse_number);
     let ungrouped =
-        text.contains([',', '.', ' ', '\u{a0}', '\u{202f}']).then(|| quantity::number(text, Some(' ')).ok()).flatten();
+        text.contains([',', '.', ' ', '\u{a0}', '\u{202f}']).then(|| value::number(text, Some(' ')).ok()).flatten();
     let Some(cell) =
         number("cell_id").or(ungrouped.filter(|cell| cell.fract() == 0.0 && *cell >= 0.0).map(|cell| cell as u64))
     else {
@@ -236,7 +236,7 @@ fn read_beam(row: &Row<'_>, mark: Option<char>) -> Result<(f64, f64), String> {
         if !matches!(unit.as_str(), "" | "°" | "º" | "deg" | "degrees") {
             return Err(bad(row, field, "is not an angle in degrees"));
         }
-        let value = quantity::number(number, mark).map_err(|why| bad(row, field, why))?;
+        let value = value::number(number, mark).map_err(|why| bad(row, field, why))?;
         let radians = matches!(row.header.column(field).and_then(|column| column.unit), Some("rad" | "radians"));
         Ok(Some(if radians { value.to_degrees() } else { value }))
     };
@@ -259,7 +259,7 @@ fn read_range(row: &Row<'_>, mark: Option<char>, default_m: Option<f64>) -> Resu
     } else {
         &unit
     };
-    let value = quantity::number(number, mark).map_err(|why| bad(row, "range_m", why))?;
+    let value = value::number(number, mark).map_err(|why| bad(row, "range_m", why))?;
     let metres = value * metres_in(unit).ok_or_else(|| bad(row, "range_m", "is not in m, km, mi or ft"))?;
     match (metres, default_m) {
         (0.0, Some(default_m)) => Ok(default_m),

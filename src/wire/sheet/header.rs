@@ -2,25 +2,25 @@
 
 use std::borrow::Cow;
 
-use super::sheet::{FileError, Format, clean};
+use super::{FileError, Format, clean};
 use crate::model::metres_in;
 
 /// A column that a file may have.
 #[derive(Clone, Copy)]
-pub(super) struct Field {
-    pub(super) name: &'static str,
+pub struct Field {
+    pub name: &'static str,
     /// In lower case with letters and digits only, the most telling first.
-    pub(super) aliases: &'static [&'static str],
+    pub aliases: &'static [&'static str],
 }
 
-pub(super) struct Column {
-    pub(super) place: usize,
-    pub(super) title: String,
+pub struct Column {
+    pub place: usize,
+    pub title: String,
     /// What followed the name, such as `km` or `w`.
-    pub(super) unit: Option<&'static str>,
+    pub unit: Option<&'static str>,
 }
 
-pub(super) struct Header {
+pub struct Header {
     titles: Vec<String>,
     columns: Vec<(&'static str, Column)>,
 }
@@ -84,7 +84,7 @@ impl Field {
 
 impl Header {
     /// How many columns the best of `rows` names, and which row it is. A header names two at least.
-    pub(super) fn score_rows(rows: &[Vec<String>], fields: &[Field], format: &Format) -> Option<(usize, usize)> {
+    pub fn score_rows(rows: &[Vec<String>], fields: &[Field], format: &Format) -> Option<(usize, usize)> {
         let known = |title: &&String| {
             let title = clean(title);
             let named = format.columns.iter().any(|(_, wanted)| !wanted.is_empty() && same_title(wanted, title));
@@ -94,7 +94,7 @@ impl Header {
         scores.filter(|&(score, _)| score >= 2).min_by_key(|&(score, place)| (std::cmp::Reverse(score), place))
     }
 
-    pub(super) fn new(titles: &[String], fields: &[Field], format: &Format) -> Result<Self, FileError> {
+    pub fn new(titles: &[String], fields: &[Field], format: &Format) -> Result<Self, FileError> {
         let mut header =
             Self { titles: titles.iter().map(|title| clean(title).to_owned()).collect(), columns: Vec::new() };
         let mut settled = Vec::new();
@@ -141,12 +141,12 @@ impl Header {
         self.columns.push((field.name, Column { place, title: self.titles[place].clone(), unit }));
     }
 
-    pub(super) fn column(&self, field: &str) -> Option<&Column> {
+    pub fn column(&self, field: &str) -> Option<&Column> {
         self.columns.iter().find(|(name, _)| *name == field).map(|(_, column)| column)
     }
 
     /// An error unless one of `fields` has a column. `otherwise` names another way to supply it.
-    pub(super) fn require(&self, fields: &[&str], otherwise: &str) -> Result<(), FileError> {
+    pub fn require(&self, fields: &[&str], otherwise: &str) -> Result<(), FileError> {
         if fields.iter().any(|field| self.column(field).is_some()) {
             return Ok(());
         }
@@ -158,17 +158,17 @@ impl Header {
         )))
     }
 
-    pub(super) fn width(&self) -> usize {
+    pub fn width(&self) -> usize {
         self.titles.len()
     }
 
     /// Files that were joined end to end have their header again in the middle.
-    pub(super) fn is_repeated_by(&self, cells: &[Cow<'_, str>]) -> bool {
+    pub fn is_repeated_by(&self, cells: &[Cow<'_, str>]) -> bool {
         self.columns.iter().all(|(_, column)| cells.get(column.place).is_some_and(|cell| clean(cell) == column.title))
     }
 
     /// A note of the columns that are not read, in case one of them should have been.
-    pub(super) fn ignored(&self) -> Option<String> {
+    pub fn ignored(&self) -> Option<String> {
         let unused = |&(place, title): &(usize, &String)| {
             !title.is_empty() && self.columns.iter().all(|(_, column)| column.place != place)
         };

@@ -1,10 +1,10 @@
 //! The file of ESRK pools, read as generously as a cell file.
 
-use super::header::{Field, Header};
-use super::quantity::routing_number;
 use super::row::{bad, read_text};
-use super::sheet::{self, FileError, Findings, Format, Row};
 use crate::model::{Digits, KeyPool};
+use crate::wire::sheet::value::routing_number;
+use crate::wire::sheet::{self, FileError, Findings, Format, Row};
+use crate::wire::sheet::{Field, Header};
 
 /// A pool is searched for each call, and real ones hold tens of keys.
 const MAX_POOL_KEYS: u64 = 10_000;

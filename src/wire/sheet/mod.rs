@@ -1,19 +1,22 @@
 //! Turns a CSV, TSV or workbook file, however it was saved, into a header and numbered rows of text.
 
+mod header;
+pub mod value;
+
 use std::borrow::Cow;
 use std::io::Cursor;
 
 use calamine::{Data, Reader};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::header::{Field, Header};
+pub use self::header::{Field, Header};
 
 pub const MAX_FILE_BYTES: u64 = 512 << 20;
-pub(super) const MAX_ROWS: usize = 2_000_000;
+pub const MAX_ROWS: usize = 2_000_000;
 /// A file with more bad rows than this has a bad column.
 const MAX_BAD_ROWS: usize = 2_000_000;
 /// Begins the text of a workbook's date, so that it cannot pass for any other value.
-pub(super) const DATE_MARK: &str = "the date ";
+pub const DATE_MARK: &str = "the date ";
 /// How far down a header may be, below titles and notes.
 const HEADER_SEARCH_ROWS: usize = 50;
 
@@ -38,15 +41,15 @@ pub struct Format {
 }
 
 /// One row below the header.
-pub(super) struct Row<'a> {
-    pub(super) line: usize,
-    pub(super) header: &'a Header,
+pub struct Row<'a> {
+    pub line: usize,
+    pub header: &'a Header,
     cells: &'a [Cow<'a, str>],
 }
 
 impl Row<'_> {
     /// The trimmed text of a field. Empty, or one of the words that stand for nothing, is `None`.
-    pub(super) fn get(&self, field: &str) -> Option<&str> {
+    pub fn get(&self, field: &str) -> Option<&str> {
         let text = clean(self.cells.get(self.header.column(field)?.place)?);
         let nothing = ["", "-", "\u{2013}", "\u{2014}", "n/a", "#n/a", "null", "none", "nan", "\\n"];
         Some(text).filter(|text| !nothing.iter().any(|word| word.eq_ignore_ascii_case(text)))
@@ -54,7 +57,7 @@ impl Row<'_> {
 }
 
 /// Takes off what spreadsheets and copying add around a value.
-pub(super) fn clean(text: &str) -> &str {
+pub fn clean(text: &str) -> &str {
     let text = text.trim_matches(|c: char| {
         c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'..='\u{200f}' | '\u{1a}' | '\0')
     });
@@ -73,7 +76,7 @@ pub struct Findings {
 }
 
 /// Finds the header, has `check` approve it, and passes each row to `each`, whose error marks that row as bad.
-pub(super) fn read(
+pub fn read(
     bytes: &[u8],
     fields: &[Field],
     format: &Format,

@@ -3,14 +3,14 @@
 use crate::model::{Digits, finite};
 
 /// Splits `2.5 km` into its number and its unit, in lower case.
-pub(super) fn split_unit(text: &str) -> (&str, String) {
+pub fn split_unit(text: &str) -> (&str, String) {
     let number = text.trim_end_matches(|c: char| c.is_alphabetic() || c.is_whitespace() || c == '°');
     (number, text[number.len()..].trim().to_lowercase())
 }
 
 /// Reads a number whose thousands may be marked. `2,000` could be two or two thousand:
 /// `decimal_mark`, which the row's coordinates show, says which.
-pub(super) fn number(text: &str, decimal_mark: Option<char>) -> Result<f64, &'static str> {
+pub fn number(text: &str, decimal_mark: Option<char>) -> Result<f64, &'static str> {
     const NOT_A_NUMBER: &str = "is not a number";
     let text: String =
         text.replace('\u{2212}', "-").chars().filter(|&c| !c.is_whitespace() && !matches!(c, '\'' | '’')).collect();
@@ -40,7 +40,7 @@ pub(super) fn number(text: &str, decimal_mark: Option<char>) -> Result<f64, &'st
 }
 
 /// Takes off the `.0` that a whole number gains when it is saved as a fraction.
-pub(super) fn whole(text: &str) -> &str {
+pub fn whole(text: &str) -> &str {
     match text.split_once(['.', ',']) {
         Some((whole, zeros)) if (1..=2).contains(&zeros.len()) && zeros.bytes().all(|byte| byte == b'0') => whole,
         _ => text,
@@ -48,7 +48,7 @@ pub(super) fn whole(text: &str) -> &str {
 }
 
 /// A ten-digit ESRD or ESRK.
-pub(super) fn routing_number(text: &str) -> Result<Digits, &'static str> {
+pub fn routing_number(text: &str) -> Result<Digits, &'static str> {
     if text.to_ascii_uppercase().contains("E+") {
         return Err("was rounded by a spreadsheet: format the column as text and save it again");
     }
