@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use super::shape::is_wgs84;
 use super::{Msid, Resid, Service, Subject, Version};
 use crate::model::{LocType, MAX_CREDENTIAL_CHARS, Name, Numbering, Quality, Query, Target, Urgency, printable};
 use crate::wire::xml::{self, Document, Element};
@@ -101,7 +100,7 @@ fn read_order(body: Element<'_>, service: Service, numbering: &Numbering) -> Res
         return Err(Fault::new(Resid::ATTRIBUTE_VALUE_NOT_SUPPORTED, "res_type ASYNC: only SYNC is offered"));
     }
     let crs = body.find(&["geo_info", "CoordinateReferenceSystem", "Identifier"]).and_then(|id| id.value("code"));
-    if let Some(code) = crs.filter(|code| !is_wgs84(code)) {
+    if let Some(code) = crs.filter(|&code| code != "4326") {
         return Err(Fault::new(
             Resid::VALUE_NOT_SUPPORTED,
             format!("code {}: only 4326 is offered", printable(code, 16)),

@@ -58,7 +58,7 @@ fn is_shape(element: &Element<'_>) -> bool {
 }
 
 /// Whether this EPSG code's coordinates can be taken for those of WGS 84.
-pub(super) fn is_wgs84(code: &str) -> bool {
+fn is_wgs84(code: &str) -> bool {
     const WGS84: [&str; 3] = ["4326", "4327", "4979"];
     // NAD83 in its three realisations, and ETRS89. Each is within about 2 m of WGS 84.
     const ALIKE: [&str; 5] = ["4269", "4152", "4617", "6318", "4258"];
