@@ -32,10 +32,17 @@ impl Axis {
 }
 
 /// Reads decimal degrees, degrees and minutes, or degrees, minutes and seconds,
-/// with a sign or with a hemisphere letter at either end.
+/// with a sign, or with a hemisphere letter at either end or after the degrees.
 pub fn parse(text: &str, axis: Axis) -> Option<f64> {
     let text = text.trim();
     let [positive, negative] = axis.headings();
+    // First, as `14E0001` would pass for scientific notation.
+    if let Some((degrees, rest)) = text.split_once([positive, negative])
+        && let Some(spaced) = unpack(degrees, rest)
+    {
+        let sign = if text.contains(negative) { -1.0 } else { 1.0 };
+        return sexagesimal(&spaced).filter(|&degrees| degrees <= axis.limit()).map(|degrees| sign * degrees);
+    }
     let without = |letter: char| {
         let letters = [letter, letter.to_ascii_lowercase()];
         text.strip_prefix(letters).or(text.strip_suffix(letters))
@@ -58,8 +65,35 @@ pub fn parse(text: &str, axis: Axis) -> Option<f64> {
         (None, false) if rest.ends_with('-') => return None,
         (None, false) => 1.0,
     };
-    let degrees = finite(rest).filter(|_| !rest.starts_with(['-', '+'])).or_else(|| sexagesimal(rest))?;
+    // `452517.4N`. With no letter it could be anything.
+    let whole_digits = rest.find('.').unwrap_or(rest.len());
+    let packed =
+        rest.split_at_checked(whole_digits.saturating_sub(4)).filter(|_| heading.is_some() && whole_digits >= 6);
+    let degrees = match packed.and_then(|(degrees, rest)| unpack(degrees, rest)).or_else(|| undot(rest)) {
+        Some(spaced) => sexagesimal(&spaced)?,
+        None => finite(rest).filter(|_| !rest.starts_with(['-', '+'])).or_else(|| sexagesimal(rest))?,
+    };
     (0.0..=axis.limit()).contains(&degrees).then_some(sign * degrees)
+}
+
+fn is_digits(text: &str, count: std::ops::RangeInclusive<usize>) -> bool {
+    count.contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// Puts spaces between `52` and `1355`, or `1355.2`, or `13'55"`.
+fn unpack(degrees: &str, rest: &str) -> Option<String> {
+    let (minutes, seconds) = rest.split_at_checked(2)?;
+    let has_seconds = is_digits(seconds.split('.').next()?, 2..=2) || seconds.starts_with(['\'', '′', '’']);
+    (is_digits(degrees, 1..=3) && is_digits(minutes, 2..=2) && has_seconds)
+        .then(|| format!("{degrees} {minutes} {seconds}"))
+}
+
+/// Puts spaces in `45.25.17.4`. Groups of three would be a number whose thousands a spreadsheet has marked.
+fn undot(text: &str) -> Option<String> {
+    let (degrees, rest) = text.split_once('.')?;
+    let (minutes, seconds) = rest.split_once('.')?;
+    (is_digits(degrees, 1..=3) && is_digits(minutes, 1..=2) && is_digits(seconds.split('.').next()?, 1..=2))
+        .then(|| format!("{degrees} {minutes} {seconds}"))
 }
 
 fn sexagesimal(text: &str) -> Option<f64> {
@@ -122,12 +156,35 @@ mod tests {
             ("-0 30", Longitude, -0.5),
             ("75-41-49.92W", Longitude, -75.6972),
             ("1.5E-3", Longitude, 0.0015),
+            ("52N1355", Latitude, 52.231_944_4),
+            ("14E0001", Longitude, 14.000_277_8),
+            ("75W41'49.92\"", Longitude, -75.6972),
+            ("N45.25.17.4", Latitude, 45.4215),
+            ("-75.41.49.92", Longitude, -75.6972),
+            ("0754149.92W", Longitude, -75.6972),
             ("+075.5E", Longitude, 75.5),
         ] {
             assert!((parse(text, axis).unwrap() - expected).abs() < 1e-7, "{text}");
         }
         for bad in [
-            "", "N", "NaN", "inf", "91", "45 61", "45.5 30", "45 1 2 3", "45W", "-45N", "--4", "4 1e1", "45,5", "45.5-",
+            "",
+            "N",
+            "NaN",
+            "inf",
+            "91",
+            "45 61",
+            "45.5 30",
+            "45 1 2 3",
+            "45W",
+            "-45N",
+            "--4",
+            "4 1e1",
+            "45,5",
+            "45.5-",
+            "45.421.500",
+            "52N6155",
+            "452517",
+            "95N0000",
         ] {
             assert_eq!(parse(bad, Latitude), None, "{bad}");
         }
