@@ -28,7 +28,7 @@ pub mod harness {
     pub use crate::calls::{CallEvent, Calls, Half, Parcel, set_right};
     pub use crate::cells::calibration::calibrate;
     pub use crate::cells::key_file::read_key_file;
-    pub use crate::cells::{Cells, LEAST_BEAMWIDTH, Options, export, read_cell_file, read_sample_file};
+    pub use crate::cells::{Cells, LEAST_BEAMWIDTH, export, read_sample_file, read_sectors};
     pub use crate::gateway::choice::{Choice, Rules, ServingArea, Situation, choose};
     pub use crate::geo::{Circle, Confidence, Ellipse, Point, Shape, Wedge};
     pub use crate::host::Machine;

@@ -1,20 +1,31 @@
 //! The cell table in memory, and the files that fill it.
 
 pub mod calibration;
+mod entry;
 mod files;
+pub mod import;
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
 
-pub use files::{Options, Plan, export, key_file, plan, read_cell_file, read_sample_file, spreadsheet_text};
+pub use entry::{Defaults, Entry};
+pub use files::{Network, export, key_file, parse_plmn, read_cell_file, read_sample_file, spreadsheet_text};
 
 use crate::geo::{Circle, Wedge};
 use crate::model::{CellId, Coverage, Digits, Sector};
+use crate::wire::sheet::{FileError, Findings, Format};
 
 /// An antenna's stated beamwidth is where it is 3 dB down. It serves a third of the circle all the same.
 pub const LEAST_BEAMWIDTH: f64 = 120.0;
+
+/// The sectors that a file makes of an empty table.
+pub fn read_sectors(bytes: &[u8]) -> Result<(Vec<Sector>, Findings), FileError> {
+    let file = read_cell_file(bytes, &Format::default(), &Network::default(), || ())?;
+    let plan = import::plan(&[], &[], file, import::Options::default())?;
+    Ok((plan.put.into_iter().map(|(sector, _)| sector).collect(), plan.findings))
+}
 
 pub struct Cells {
     index: ArcSwap<Index>,

@@ -6,7 +6,7 @@ use super::output::note;
 use crate::audit::change_record;
 use crate::model::{Client, Name, Record, printable};
 use crate::node::Config;
-use crate::store::{Change, Db, Listed, Listing, Snapshot};
+use crate::store::{Change, Db, Listed, Listing, Note, Snapshot};
 
 pub(super) struct Admin<'a> {
     pub(super) config: &'a Config,
@@ -39,18 +39,30 @@ impl<'a> Admin<'a> {
         edit: Edit<'_, T>,
         progress: impl Fn(usize),
     ) -> crate::store::Result<()> {
+        self.apply_with_notes(edit, &[], progress).await
+    }
+
+    pub(super) async fn apply_with_notes<T: Listed>(
+        &mut self,
+        edit: Edit<'_, T>,
+        notes: &[Note],
+        progress: impl Fn(usize),
+    ) -> crate::store::Result<()> {
         self.join_installation().await?;
         let record = record(self.config, edit.what, edit.client);
         self.db
-            .change(Change { based_on: edit.based_on, put: edit.put, remove: edit.remove, record: &record }, progress)
+            .change(
+                Change { based_on: edit.based_on, put: edit.put, remove: edit.remove, notes, record: &record },
+                progress,
+            )
             .await
     }
 
-    /// The clients as the node on this host knows them, so that no edit builds on what a database has gone back to.
-    pub(super) async fn latest_clients(&mut self) -> crate::store::Result<Listing<Client>> {
+    /// A table as the node on this host knows them, so that no edit builds on what a database has gone back to.
+    pub(super) async fn latest<T: Listed>(&mut self) -> crate::store::Result<Listing<T>> {
         // In this order, as a snapshot is never ahead of a sound database.
-        let own = Snapshot::<Client>::read(&self.config.node.state_dir);
-        let (stored, _) = self.db.read_since::<Client>(None).await?;
+        let own = Snapshot::<T>::read(&self.config.node.state_dir);
+        let (stored, _) = self.db.read_since::<T>(None).await?;
         let (revision, theirs) = (stored.revision, self.db.installation().await?);
         if own.installation.is_none() || (own.installation != theirs && !self.db.is_blank().await?) {
             return Ok(Listing { revision, items: stored.items() });
@@ -59,7 +71,8 @@ impl<'a> Admin<'a> {
         if !lacking.is_empty() {
             let (place, node) = (&self.place, &self.config.node.name);
             note!(
-                "warning: {place} lacks changes to the clients that node {node} has. `gmlc database refill` writes them"
+                "warning: {place} lacks changes to the {}s that node {node} has. `gmlc database refill` writes them",
+                T::NOUN
             );
         }
         Ok(Listing { revision, items: merged.items() })

@@ -9,7 +9,7 @@ use clap::Args;
 use serde_json::json;
 
 use super::admin::{Admin, Edit};
-use super::import::{Progress, Reading};
+use super::import::{Identities, Progress, Reading, explain};
 use super::output::{self, counted, note, say};
 use crate::audit::report::each_query;
 use crate::cells::calibration::{Calibration, Sample, Samples, Score, calibrate};
@@ -45,6 +45,8 @@ pub(super) struct Arguments {
     json: bool,
     #[command(flatten)]
     reading: Reading,
+    #[command(flatten)]
+    identities: Identities,
 }
 
 pub(super) async fn run(arguments: &Arguments, config: &Config) -> Result<()> {
@@ -60,11 +62,12 @@ pub(super) async fn run(arguments: &Arguments, config: &Config) -> Result<()> {
     let (samples, source) = match &arguments.samples {
         Some(file) => {
             let ((bytes, format), progress) = (arguments.reading.read(file)?, Progress::new("Read", None));
-            let read = read_sample_file(&bytes, &format, &cells, || progress.advance(1));
+            let read =
+                read_sample_file(&bytes, &format, &arguments.identities.network(), &cells, || progress.advance(1));
             drop((progress, bytes));
             let (samples, findings) = read.with_context(|| file.display().to_string())?;
             if samples.count() == 0 && findings.bad_rows.is_empty() {
-                findings.notes.iter().for_each(|text| note!("note: {text}"));
+                explain(&findings);
                 bail!("{} has no sample of any sector in the table, so nothing was changed", file.display());
             }
             arguments.reading.review(file, &findings, samples.count(), "")?;

@@ -8,26 +8,27 @@ use clap::Subcommand;
 use serde_json::{Value, json};
 
 use super::admin::{Admin, Edit};
-use super::calibrate;
-use super::import::{Progress, Source};
-use super::output::{self, counted, note, or_blank, say};
-use crate::cells::{self, Options, Plan};
+use super::output::{self, counted, note, or_blank, sample, say};
+use super::{calibrate, cell_import};
+use crate::cells::{self, Entry};
 use crate::geo::whole_metres;
 use crate::model::{AddressPart, CellId, Coverage, Digits, Sector};
 use crate::node::Config;
+use crate::store::{Note, NoteKind};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Add and change sectors from a file, all or nothing
     ///
-    /// A row needs a latitude, a longitude, a range, and an ESRD or a cell identity. Azimuth, beamwidth,
-    /// PSAP and address are optional. Common headers and units are recognised.
-    Import {
-        #[command(flatten)]
-        source: Source,
-        /// The range of rows that give none
-        #[arg(long, value_name = "METRES", value_parser = clap::value_parser!(u32).range(1..=500_000))]
-        default_range: Option<u32>,
+    /// A sector needs a latitude, a longitude, a range, and an ESRD or a cell identity. Azimuth, beamwidth, PSAP and
+    /// address are optional. An import changes only the fields that its file has, so several files can be joined by
+    /// cell. Common headers and units are recognised.
+    Import(cell_import::Arguments),
+    /// Take back the last import
+    Undo {
+        /// Say what would change, and change nothing
+        #[arg(long)]
+        dry_run: bool,
     },
     /// Fit the sectors' circles to where callers were measured to be
     ///
@@ -65,16 +66,16 @@ pub(super) enum Command {
 }
 
 pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
-    if let Command::Import { source, default_range } = &command {
-        return import(source, *default_range, config).await;
-    }
-    if let Command::Calibrate(arguments) = &command {
-        return calibrate::run(arguments, config).await;
+    match &command {
+        Command::Import(arguments) => return cell_import::import(arguments, config).await,
+        Command::Undo { dry_run } => return cell_import::undo(*dry_run, config).await,
+        Command::Calibrate(arguments) => return calibrate::run(arguments, config).await,
+        _ => {}
     }
     let mut admin = Admin::connect(config).await?;
     let mut stored = admin.db.list::<Sector>().await?;
     stored.items.sort_by(|a, b| (a.esrd, &a.cell_id).cmp(&(b.esrd, &b.cell_id)));
-    let sectors = &stored.items;
+    let (sectors, (waiting, _)) = (&stored.items, admin.db.note::<Entry>(NoteKind::Waiting).await?);
     match command {
         Command::List { psap, json } => {
             let wanted = |sector: &&Arc<Sector>| {
@@ -83,6 +84,9 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
                 })
             };
             let listed = sectors.iter().filter(wanted);
+            if !waiting.is_empty() {
+                note!("Not listed, as they wait for a position: {}", sample(waiting.iter().map(Entry::label)));
+            }
             if json {
                 return output::json(&listed.map(|sector| as_json(sector)).collect::<Vec<_>>());
             }
@@ -102,6 +106,12 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             ]);
             output::table(&std::iter::once(header).chain(listed.map(|sector| row(sector))).collect::<Vec<_>>())
         }
+        Command::Show { key, .. }
+            if find(sectors, &key).is_err()
+                && let Some(entry) = waiting.iter().find(|entry| waits_under(entry, &key)) =>
+        {
+            bail!("{key} waits for a file that gives its position. So far it has: {}", entry.describe())
+        }
         Command::Show { key, json } => find(sectors, &key)?
             .into_iter()
             .try_for_each(|sector| show(&Coverage::of(Arc::clone(sector), config.choice.least_beamwidth), json)),
@@ -113,85 +123,42 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             None => Ok(cells::export(sectors.iter().map(Arc::as_ref), std::io::stdout().lock())?),
         },
         Command::Remove { keys } => {
-            let found = keys.iter().map(|key| find(sectors, key)).collect::<Result<Vec<_>>>()?;
+            let (dropped, waiting): (Vec<_>, Vec<_>) =
+                waiting.into_iter().partition(|entry| keys.iter().any(|key| waits_under(entry, key)));
+            let is_stored =
+                |key: &&String| find(sectors, key).is_ok() || !dropped.iter().any(|entry| waits_under(entry, key));
+            let found = keys.iter().filter(is_stored).map(|key| find(sectors, key)).collect::<Result<Vec<_>>>()?;
             let remove = Vec::from_iter(
                 found.iter().flatten().map(|sector| sector.key()).collect::<std::collections::BTreeSet<_>>(),
             );
-            let what = format!("removed {}: {}", counted(remove.len(), "sector"), sample(keys.iter().cloned()));
-            admin
-                .apply(
-                    Edit::<Sector> { based_on: stored.revision, put: &[], remove: &remove, what, client: None },
-                    |_| (),
-                )
-                .await?;
-            say!("Removed {}.", counted(remove.len(), "sector"))
+            let also = if dropped.is_empty() {
+                String::new()
+            } else {
+                format!(" and {}", counted(dropped.len(), "waiting row"))
+            };
+            let removed = counted(remove.len(), "sector") + &also;
+            let what = format!("removed {removed}: {}", sample(keys.iter().cloned()));
+            let edit = Edit::<Sector> { based_on: stored.revision, put: &[], remove: &remove, what, client: None };
+            admin.apply_with_notes(edit, &[Note::new(NoteKind::Waiting, &waiting)?], |_| ()).await?;
+            say!("Removed {removed}.")
         }
-        Command::Import { .. } | Command::Calibrate(_) => Ok(()),
+        Command::Import(_) | Command::Undo { .. } | Command::Calibrate(_) => Ok(()),
     }
 }
 
-async fn import(source: &Source, default_range: Option<u32>, config: &Config) -> Result<()> {
-    let (bytes, format) = source.read()?;
-    let progress = Progress::new("Read", None);
-    let read =
-        cells::read_cell_file(&bytes, &Options { format, default_range_m: default_range.map(f64::from) }, || {
-            progress.advance(1)
-        });
-    drop((progress, bytes));
-    let (sectors, findings) = read.with_context(|| source.name())?;
-    source.review(&findings, sectors.len())?;
-    let least = config.choice.least_beamwidth;
-    if let narrow @ 1.. = sectors.iter().filter(|sector| sector.area.opening < least).count() {
-        note!(
-            "note: {} with a beamwidth under {least}° will be widened to {least}° for locating, as an antenna serves more \
-             than its beam. The table keeps the value as imported.",
-            counted(narrow, "sector")
-        );
-    }
-
-    let mut admin = Admin::connect(config).await?;
-    let stored = admin.db.list::<Sector>().await?;
-    let Plan { put, remove, changed, unchanged, uncalibrated } = cells::plan(&stored.items, sectors, source.replace);
-    let summary = format!(
-        "{} added, {} changed, {} removed, {unchanged} unchanged",
-        put.len() - changed.len(),
-        changed.len(),
-        remove.len()
-    );
-    if !source.dry_run && put.len() + remove.len() > 0 {
-        let progress = Progress::new("Wrote", Some(put.len() + remove.len()));
-        let edit = Edit {
-            based_on: stored.revision,
-            put: &put,
-            remove: &remove,
-            what: format!("imported cells from {}: {summary}", source.name()),
-            client: None,
-        };
-        admin.apply(edit, |rows| progress.advance(rows)).await?;
-    }
-    say!("Sectors: {summary}.{}", if source.dry_run { " This was a dry run, so nothing was written." } else { "" })?;
-    if uncalibrated > 0 {
-        say!("Calibrated circles dropped, as their sectors were moved or turned: {uncalibrated}")?;
-    }
-    for (label, keys) in [("Changed", &changed), ("Removed", &remove)].into_iter().filter(|(_, keys)| !keys.is_empty())
-    {
-        say!("{label}: {}", sample(keys.iter().map(|key| key.trim_matches('/').to_owned())))?;
-    }
-    Ok(())
+/// Whether an ESRD and a cell are those that a person means by `key`.
+fn named_by(key: &str) -> impl Fn(Option<Digits>, &Option<CellId>) -> bool {
+    let (esrd, cell) = (Digits::parse_routing(key), key.parse::<CellId>().ok());
+    move |its_esrd, its_cell| (esrd.is_some() && its_esrd == esrd) || (cell.is_some() && *its_cell == cell)
 }
 
-/// The first few.
-fn sample(keys: impl ExactSizeIterator<Item = String>) -> String {
-    let more = keys.len().checked_sub(20).filter(|&more| more > 0).map(|more| format!("and {more} more"));
-    keys.take(20).chain(more).collect::<Vec<_>>().join(", ")
+fn waits_under(entry: &Entry, key: &str) -> bool {
+    named_by(key)(entry.esrd, &entry.cell_id)
 }
 
 fn find<'a>(sectors: &'a [Arc<Sector>], key: &str) -> Result<Vec<&'a Arc<Sector>>> {
-    let (esrd, cell) = (Digits::parse_routing(key), key.parse::<CellId>().ok());
-    let found: Vec<_> = sectors
-        .iter()
-        .filter(|sector| (esrd.is_some() && sector.esrd == esrd) || (cell.is_some() && sector.cell_id == cell))
-        .collect();
+    let is_named = named_by(key);
+    let found: Vec<_> = sectors.iter().filter(|sector| is_named(sector.esrd, &sector.cell_id)).collect();
     if found.is_empty() {
         bail!("no sector has the ESRD or cell identity {key:?}: `gmlc cells list` shows those that exist")
     } else {

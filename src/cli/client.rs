@@ -283,7 +283,7 @@ impl Admin<'_> {
         edit: impl Fn(Option<Client>) -> Result<(Option<Client>, String)>,
     ) -> Result<Option<Client>> {
         for _ in 0..50 {
-            let listing = self.latest_clients().await?;
+            let listing = self.latest::<Client>().await?;
             let (client, what) =
                 edit(listing.items.iter().find(|client| client.id == *id).map(|client| (**client).clone()))?;
             let certificates = client.as_ref().map_or(&[][..], |client| &client.certificates);

@@ -5,14 +5,16 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
+use serde::de::IgnoredAny;
 
 use super::admin::{Admin, Edit};
 use super::import::Progress;
 use super::output::{counted, note, say};
+use crate::cells::Entry;
 use crate::host::clock;
 use crate::model::{Client, KeyPool, Password, Sector};
 use crate::node::Config;
-use crate::store::{Db, Listed, Purpose, Snapshot, Store, Table};
+use crate::store::{Db, Listed, Note, NoteKind, Purpose, Snapshot, Store, Table};
 
 const AUDIT_PAGE: usize = 4096;
 
@@ -145,6 +147,7 @@ async fn copy(admin: &mut Admin<'_>, (mut source, label): (Db, String)) -> Resul
     add(admin, &clients.0, &label).await?;
     add(admin, &sectors.0, &label).await?;
     add(admin, &pools.0, &label).await?;
+    copy_waiting_rows(admin, &mut source, &label).await?;
     let (progress, mut after, mut count) = (Progress::new("Copied", None), None, 0);
     loop {
         let rows = source
@@ -158,6 +161,19 @@ async fn copy(admin: &mut Admin<'_>, (mut source, label): (Db, String)) -> Resul
     }
     drop(progress);
     say!("All {} of {label} are now in {}.", counted(count, "audit record"), admin.place)
+}
+
+/// They have no revisions of their own to be merged by, so those that are already here stand.
+async fn copy_waiting_rows(admin: &mut Admin<'_>, source: &mut Db, from: &str) -> Result<()> {
+    let based_on = admin.db.revision::<Sector>().await?;
+    let ((theirs, revision), (ours, _)) =
+        (source.note::<Entry>(NoteKind::Waiting).await?, admin.db.note::<Entry>(NoteKind::Waiting).await?);
+    if theirs.is_empty() || !ours.is_empty() || admin.db.note::<IgnoredAny>(NoteKind::Undo).await?.1 > revision {
+        return Ok(());
+    }
+    let what = format!("copied {} from {from}", counted(theirs.len(), "waiting row"));
+    let edit = Edit::<Sector> { based_on, put: &[], remove: &[], what, client: None };
+    Ok(admin.apply_with_notes(edit, &[Note::new(NoteKind::Waiting, &theirs)?], |_| ()).await?)
 }
 
 async fn add<T: Listed>(admin: &mut Admin<'_>, table: &Table<T>, from: &str) -> Result<()> {

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::admin::{Admin, Edit};
 use super::import::Source;
 use super::output::{self, note, or_blank, say};
-use crate::cells::key_file::{clash, read_key_file};
+use crate::cells::key_file::{KeyFile, clash, describe, read_key_file};
 use crate::model::{KeyPool, Sector};
 use crate::node::Config;
 use crate::store::Listed;
@@ -31,14 +31,25 @@ pub(super) enum Command {
 
 pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
     let mut admin = Admin::connect(config).await?;
-    let mut stored = admin.db.list::<KeyPool>().await?;
+    let mut stored = admin.latest::<KeyPool>().await?;
     stored.items.sort_by(|a, b| (&a.psap, a.first).cmp(&(&b.psap, b.first)));
     let pools = &stored.items;
     match command {
         Command::Import(source) => {
             let (bytes, format) = source.read()?;
-            let (read, findings) = read_key_file(&bytes, &format).with_context(|| source.name())?;
+            let KeyFile { pools: mut read, has_default_keys, findings } =
+                read_key_file(&bytes, &format).with_context(|| source.name())?;
             source.review(&findings, read.len())?;
+            let before = |pool: &KeyPool| pools.iter().find(|old| old.psap == pool.psap && clash(old, pool));
+            for place in (0..read.len()).filter(|_| !has_default_keys) {
+                let kept = KeyPool {
+                    default_key: before(&read[place]).and_then(|old| old.default_key),
+                    ..read[place].clone()
+                };
+                if read.iter().zip(0..).all(|(other, at)| at == place || !clash(other, &kept)) {
+                    read[place] = kept;
+                }
+            }
             warn_of_unknown_psaps(&mut admin, &read).await?;
             let (kept, put): (Vec<_>, Vec<_>) =
                 read.iter().cloned().partition(|pool| pools.iter().any(|old| **old == *pool));
@@ -63,7 +74,16 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             say!(
                 "Pools: {summary}.{}",
                 if source.dry_run { " This was a dry run, so nothing was written." } else { "" }
-            )
+            )?;
+            for old in pools.iter().filter(|old| changed.contains(&old.name()) || remove.contains(&old.name())) {
+                let new = put.iter().find(|pool| pool.name() == old.name());
+                say!(
+                    "  {} {}",
+                    describe(old),
+                    new.map_or("is removed".to_owned(), |new| format!("becomes {}", describe(new)))
+                )?;
+            }
+            Ok(())
         }
         Command::List { json: true } => {
             let object = |pool: &KeyPool| json!({"psap": pool.psap, "esrk_first": pool.first, "esrk_last": pool.last, "esrk_default": pool.default_key, "keys": pool.keys().count()});

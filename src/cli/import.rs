@@ -8,6 +8,7 @@ use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::output::{counted, note};
+use crate::cells::{Network, parse_plmn};
 use crate::wire::sheet::{Findings, Format, MAX_FILE_BYTES};
 
 #[derive(Args)]
@@ -30,7 +31,7 @@ pub(super) struct Reading {
     /// Use the good rows even if some are bad
     #[arg(long)]
     skip_bad_rows: bool,
-    /// Say which column holds a field, such as latitude=Y; with no header, the field is not read
+    /// Say which column holds a field, by its header or its number, as in latitude=Y; latitude= leaves a field unread
     #[arg(long, value_name = "FIELD=HEADER", value_parser = parse_column)]
     column: Vec<(String, String)>,
     /// The file's encoding, if it is not UTF-8, UTF-16 or Windows-1252
@@ -39,6 +40,23 @@ pub(super) struct Reading {
     /// The sheet of a workbook to read
     #[arg(long, value_name = "NAME")]
     sheet: Option<String>,
+}
+
+/// What a file may leave out of its cells' identities.
+#[derive(Args)]
+pub(super) struct Identities {
+    /// The network code of cells whose rows give none, such as 001-01
+    #[arg(long, value_name = "MCC-MNC", value_parser = parse_plmn)]
+    plmn: Option<(String, String)>,
+    /// The length of a gNodeB id, for 5G cells that are given by their gNodeB and their number there
+    #[arg(long, value_name = "BITS", value_parser = clap::value_parser!(u32).range(22..=32))]
+    gnb_id_bits: Option<u32>,
+}
+
+impl Identities {
+    pub(super) fn network(&self) -> Network {
+        Network { plmn: self.plmn.clone(), gnb_id_bits: self.gnb_id_bits }
+    }
 }
 
 fn parse_column(text: &str) -> Result<(String, String), &'static str> {
@@ -82,10 +100,10 @@ impl Reading {
 
     /// Shows what reading found, and stops unless the command may go ahead with its `good` rows.
     pub(super) fn review(&self, file: &Path, findings: &Findings, good: usize, if_skipped: &str) -> Result<()> {
-        findings.notes.iter().for_each(|text| note!("note: {text}"));
+        explain(findings);
         for (kind, problems) in [("warning", &findings.warnings), ("bad row", &findings.bad_rows)] {
             // A mistake in a whole column would otherwise bury every other message.
-            let shown = if kind == "warning" { 20 } else { 1000 };
+            let shown = if kind == "warning" || problems.len() > good { 20 } else { 1000 };
             problems.iter().take(shown).for_each(|problem| note!("{kind}: line {}: {}", problem.line, problem.cause));
             if problems.len() > shown {
                 note!("{kind}: and {} more", problems.len() - shown);
@@ -99,6 +117,12 @@ impl Reading {
                 note!("Skipping {}.{if_skipped}", counted(bad, "bad row"));
                 Ok(())
             }
+            bad if bad >= good && bad > 1 => bail!(
+                "{bad} of the {} rows of {} are bad, so nothing was changed. That many points to a column that is misread: \
+                 check the columns above, and correct them with --column",
+                bad + good,
+                file.display()
+            ),
             bad => bail!(
                 "{} has {}, so nothing was changed: correct the file, or add --skip-bad-rows",
                 file.display(),
@@ -106,6 +130,15 @@ impl Reading {
             ),
         }
     }
+}
+
+/// Shows how a file was understood.
+pub(super) fn explain(findings: &Findings) {
+    let width = findings.columns.iter().map(|(field, _)| field.len()).max().unwrap_or(0);
+    findings.columns.iter().for_each(|(field, column)| note!("{field:width$}  from {column}"));
+    findings.first_row.iter().for_each(|row| note!("Line {} is read as: {}", row.line, row.cause));
+    findings.notes.iter().for_each(|text| note!("note: {text}"));
+    findings.doubts.iter().for_each(|text| note!("warning: {text}"));
 }
 
 /// A bar at a terminal. Elsewhere, such as in a log, a line for each 100,000 rows.

@@ -3,6 +3,7 @@
 mod admin;
 mod audit;
 mod calibrate;
+mod cell_import;
 mod cells;
 mod client;
 mod database;

@@ -69,3 +69,9 @@ pub(super) fn counted(count: usize, noun: &str) -> String {
 pub(super) fn or_blank(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).unwrap_or_default()
 }
+
+/// The first few.
+pub(super) fn sample(keys: impl ExactSizeIterator<Item = String>) -> String {
+    let more = keys.len().checked_sub(20).filter(|&more| more > 0).map(|more| format!("and {more} more"));
+    keys.take(20).chain(more).collect::<Vec<_>>().join(", ")
+}

@@ -6,7 +6,7 @@ use futures_util::TryStreamExt;
 use sqlx::{AssertSqlSafe, Row as _};
 
 use super::table::{DIGEST_MODULUS, Digest, Listed, Row, Table};
-use super::{AuditRow, BATCH, Db, Insert, QUICK, Result, SLOW, StoreError, within};
+use super::{AuditRow, BATCH, Db, Insert, Note, QUICK, Result, SLOW, StoreError, within};
 use crate::model::Record;
 
 /// What a table holds, as of `revision` or a little later.
@@ -20,6 +20,7 @@ pub struct Change<'a, T> {
     pub based_on: i64,
     pub put: &'a [T],
     pub remove: &'a [String],
+    pub notes: &'a [Note],
     /// Written in the same transaction, so that no change goes unrecorded.
     pub record: &'a Record,
 }
@@ -89,6 +90,9 @@ impl Db {
         for items in change.put.chunks(4096) {
             self.write_rows(items, "", |item| (item.name(), revision, Some(item))).await?;
             progress(items.len());
+        }
+        for note in change.notes {
+            self.write_note(note, revision).await?;
         }
         self.insert_audit(&[AuditRow::of(change.record)?]).await?;
         self.end(true).await

@@ -9,6 +9,7 @@ mod catalog;
 mod installation;
 mod live_calls;
 mod nodes;
+mod notes;
 mod session;
 mod snapshot;
 mod table;
@@ -29,6 +30,7 @@ pub use catalog::{Change, Listing};
 pub use installation::Installation;
 pub use live_calls::{CallRow, CallRows};
 pub use nodes::NodeRow;
+pub use notes::{Note, NoteKind};
 pub use session::{Purpose, Session};
 pub use snapshot::Snapshot;
 pub use table::{Digest, Listed, Table};
@@ -284,11 +286,16 @@ impl Db {
     }
 
     pub async fn has_schema(&mut self) -> Result<bool> {
+        self.has_table("key_pool").await
+    }
+
+    /// A database that is only read from is not migrated, and may lack the later tables.
+    pub async fn has_table(&mut self, table: &str) -> Result<bool> {
         let sql = match self.is_sqlite() {
-            true => "SELECT count(*) FROM sqlite_master WHERE name = 'key_pool'",
-            false => "SELECT count(to_regclass('key_pool'))",
+            true => format!("SELECT count(*) FROM sqlite_master WHERE name = '{table}'"),
+            false => format!("SELECT count(to_regclass('{table}'))"),
         };
-        Ok(self.number(QUICK, sqlx::query(sql)).await? == Some(1))
+        Ok(self.number(QUICK, sqlx::query(AssertSqlSafe(sql))).await? == Some(1))
     }
 
     fn is_sqlite(&self) -> bool {

@@ -4,7 +4,7 @@ use gmlc::harness::*;
 
 type Target = (&'static str, fn(&[u8]));
 
-pub const ALL: [Target; 14] = [
+pub const ALL: [Target; 15] = [
     ("mlp_request", mlp_request),
     ("mlp_answer", mlp_answer),
     ("held", held_request),
@@ -15,6 +15,7 @@ pub const ALL: [Target; 14] = [
     ("namf", namf_body),
     ("coordinates", coordinates),
     ("cell_file", cell_file),
+    ("workbook", workbook),
     ("facts", facts),
     ("sample_file", sample_file),
     ("database_url", database_url),
@@ -165,12 +166,31 @@ fn coordinates(input: &[u8]) {
 }
 
 fn cell_file(input: &[u8]) {
-    let _ = read_key_file(input, &Options::default().format);
-    let Ok((sectors, _)) = read_cell_file(input, &Options::default(), || ()) else { return };
+    let _ = read_key_file(input, &Default::default());
+    let Ok((sectors, _)) = read_sectors(input) else { return };
     let mut exported = Vec::new();
     export(&sectors, &mut exported).unwrap();
-    let (again, findings) = read_cell_file(&exported, &Options::default(), || ()).unwrap();
+    let (again, findings) = read_sectors(&exported).unwrap();
     assert_eq!((again, findings.bad_rows), (sectors, Vec::new()), "{}", String::from_utf8_lossy(&exported));
+}
+
+/// The parts of an xlsx file, with a zero byte between each and the next. A change to a packed one would only break its checksum.
+fn workbook(input: &[u8]) {
+    const PARTS: [&str; 6] = [
+        "xl/worksheets/sheet1.xml",
+        "xl/sharedStrings.xml",
+        "xl/styles.xml",
+        "xl/workbook.xml",
+        "xl/_rels/workbook.xml.rels",
+        "_rels/.rels",
+    ];
+    let mut archive = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
+    for (name, content) in PARTS.into_iter().zip(input.split(|&byte| byte == 0)) {
+        let unpacked = zip::write::SimpleFileOptions::default().compression_method(zip::CompressionMethod::Stored);
+        archive.start_file(name, unpacked).unwrap();
+        std::io::Write::write_all(&mut archive, content).unwrap();
+    }
+    cell_file(archive.finish().unwrap().get_ref());
 }
 
 /// Facts, and the first release's records, as they come from a journal, the database or the mate: a line each.
@@ -199,13 +219,12 @@ fn facts(bytes: &[u8]) {
 
 fn sample_file(bytes: &[u8]) {
     static TABLE: std::sync::LazyLock<Vec<std::sync::Arc<Sector>>> = std::sync::LazyLock::new(|| {
-        let (sectors, _) =
-            read_cell_file(include_bytes!("../../config/cells.csv"), &Options::default(), || ()).unwrap();
+        let (sectors, _) = read_sectors(include_bytes!("../../config/cells.csv")).unwrap();
         sectors.into_iter().map(Into::into).collect()
     });
     let cells = Cells::default();
     cells.install(&TABLE);
-    if let Ok((samples, _)) = read_sample_file(bytes, &Options::default().format, &cells, || ())
+    if let Ok((samples, _)) = read_sample_file(bytes, &Default::default(), &Default::default(), &cells, || ())
         && let Ok(calibration) = calibrate(&TABLE, &cells, &samples)
     {
         assert!(calibration.circles.values().all(|circle| circle.radius_m >= 100.0 && circle.radius_m.is_finite()));

@@ -72,19 +72,57 @@ fn commands_and_nodes_may_all_migrate_at_the_same_moment() {
 }
 
 #[test]
+fn two_sheets_are_joined_by_cell_and_the_last_import_can_be_undone() {
+    let site = Site::new();
+    let node = site.serving("");
+    let desk = site.write("desk.csv", "ECGI,ESRD,PSAP\n001-01-9001,6135110009,HULL");
+    let radio = site
+        .write("radio.csv", "ECI,Lat,Lon,Azimuth,Range (km)\n9001,45.4215,-75.6972,90,2\n257,45.4215,-75.6972,100,2");
+    let (before, asked) =
+        (node.cli("cells export"), || node.ask_as("ali", PASSWORD, &Bid::initial(NUMBER, "6135110009")));
+    node.cli(&format!("cells import {desk}"));
+    assert!(node.refusal("cells show 6135110009").contains("waits for a file that gives its position"));
+
+    let done = node.attempt(&format!("cells import {radio} --default-beamwidth 120"));
+    assert!(
+        done.out.contains("1 added, 1 changed") && done.out.contains("6135110001/001-01-257: azimuth 90 to 100\n"),
+        "{done:?}"
+    );
+    assert!(
+        done.err.contains("from column \"Range (km)\" (km)") && done.err.contains("Line 2 is read as: cell_id 9001,"),
+        "{done:?}"
+    );
+    eventually("the joined sector is served", || asked() == Ok(SECTOR_M));
+
+    assert!(node.cli("cells undo").contains("1 sector put back, and 1 taken away"));
+    assert_eq!(node.cli("cells export"), before);
+    eventually("the node follows", || asked().is_err());
+    assert!(
+        node.refusal("cells undo").contains("no import to undo")
+            && node.cli("cells remove 6135110009").contains("1 waiting row")
+    );
+
+    let blank = site.write("blank.csv", "ECI,ESRD\n257,");
+    assert!(node.refusal(&format!("cells import {blank}")).contains("--drop-esrds"));
+    node.cli(&format!("cells import {blank} --drop-esrds"));
+    node.cli("cells remove 6135110002");
+    assert!(node.refusal("cells undo").contains("have been changed since"));
+}
+
+#[test]
 fn an_import_is_all_or_nothing_and_reaches_a_running_node() {
     let site = Site::new();
     let node = site.serving("");
     let file =
         site.write("new.csv", format!("pANI;Lat;Long;Radius (km)\n{EAST};45,42;-75,69;1\n6135110009;95,0;-75,69;1\n"));
     assert!(node.refusal(&format!("cells import {file}")).contains("line 3: Lat \"95,0\" is not a latitude"));
-    let summary = "Sectors: 1 added, 0 changed, 5 removed, 0 unchanged.";
+    let summary = "Sectors: 0 added, 1 changed, 4 removed, 0 unchanged.";
     assert!(node.cli(&format!("cells import {file} --skip-bad-rows --replace --dry-run")).starts_with(summary));
     let before = site.write("before.csv", node.cli("cells export"));
     assert_eq!(node.cli("cells list").lines().count(), 6);
 
     assert!(node.cli(&format!("cells import {file} --skip-bad-rows --replace")).starts_with(summary));
-    eventually("the new sector is served", || node.ask(NUMBER) == Ok(949));
+    eventually("the new sector is served", || node.ask(NUMBER) == Ok(645));
     node.cli(&format!("cells import {before}"));
     eventually("the old table is back", || node.ask(NUMBER) == Ok(SECTOR_M));
     assert!(node.cli("cells show 001-01-257").contains("1290 m around"));

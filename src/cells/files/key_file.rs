@@ -1,43 +1,50 @@
 //! The file of ESRK pools, read as generously as a cell file.
 
-use super::row::{bad, read_text};
+use super::columns::mentions;
 use crate::model::{Digits, KeyPool};
-use crate::wire::sheet::value::routing_number;
-use crate::wire::sheet::{self, FileError, Findings, Format, Row};
-use crate::wire::sheet::{Field, Header};
+use crate::wire::sheet::value::{routing_number, whole};
+use crate::wire::sheet::{self, Field, FileError, Findings, Format, Header, Problem, Row, Sheet};
 
 /// A pool is searched for each call, and real ones hold tens of keys.
 const MAX_POOL_KEYS: u64 = 10_000;
 
+#[rustfmt::skip]
 const FIELDS: &[Field] = &[
-    Field {
-        name: "esrk_first",
-        aliases: &[
-            "firstesrk",
-            "esrkstart",
-            "startesrk",
-            "esrkfrom",
-            "rangestart",
-            "first",
-            "start",
-            "from",
-            "esrdesrk",
-            "esrk",
-            "pani",
-        ],
-    },
-    Field {
-        name: "esrk_last",
-        aliases: &["lastesrk", "esrkend", "endesrk", "esrkto", "rangeend", "last", "end", "to"],
-    },
-    Field { name: "psap", aliases: &["psapname", "psapid", "primarypsap"] },
-    Field { name: "esrk_default", aliases: &["defaultesrk", "defaultkey", "default"] },
+    Field::new("esrk_first", &["firstesrk", "esrkstart", "startesrk", "startingesrk", "esrkfrom", "fromesrk", "esrklow",
+        "lowesrk", "firstkey", "rangestart", "esrdesrk", "esrk", "pani"])
+        .or_vaguely(&["first", "start", "from", "low"], is_key)
+        .suspecting(|_, values| values.iter().all(|value| is_key(value))),
+    Field::new("esrk_last", &["lastesrk", "esrkend", "endesrk", "endingesrk", "esrkto", "toesrk", "esrkhigh", "highesrk",
+        "lastkey", "rangeend"])
+        .or_vaguely(&["last", "end", "to", "high", "thru", "through"], is_key)
+        .suspecting(|name, values| {
+            values.iter().all(|value| is_key(value))
+                || (mentions(name, &["last", "end", "thru", "high"]) && values.iter().all(|value| whole(value).parse::<u64>().is_ok()))
+        }),
+    Field::new("esrk_count", &["keys", "numberofkeys", "poolsize"])
+        .or_vaguely(&["count", "quantity", "qty", "size"], |text| whole(text).parse::<u16>().is_ok()),
+    Field::new("psap", &["psapname", "psapid", "primarypsap"]).suspecting(|name, _| name.contains("psap")),
+    Field::new("esrk_default", &["defaultesrk", "defaultkey"])
+        .or_vaguely(&["default"], is_key)
+        .suspecting(|name, values| name.contains("default") && values.iter().all(|value| is_key(value))),
 ];
 
-pub fn read_key_file(bytes: &[u8], format: &Format) -> Result<(Vec<KeyPool>, Findings), FileError> {
-    let mut pools: Vec<(KeyPool, usize)> = Vec::new();
-    let check = |header: &Header| header.require(&["esrk_first"], "").and_then(|()| header.require(&["psap"], ""));
-    let findings = sheet::read(bytes, FIELDS, format, sheet::MAX_ROWS, check, |row| {
+fn is_key(text: &str) -> bool {
+    routing_number(text).is_ok() || text.contains("E+")
+}
+
+pub struct KeyFile {
+    pub pools: Vec<KeyPool>,
+    /// Without the column, a stored pool keeps its default key.
+    pub has_default_keys: bool,
+    pub findings: Findings,
+}
+
+pub fn read_key_file(bytes: &[u8], format: &Format) -> Result<KeyFile, FileError> {
+    let mut sheet = Sheet::open(bytes, FIELDS, format)?;
+    judge(&mut sheet.header)?;
+    let (mut pools, has_default_keys) = (Vec::<(KeyPool, usize)>::new(), sheet.header.has("esrk_default"));
+    let findings = sheet.read(sheet::MAX_ROWS, |row| {
         let pool = read_pool(row)?;
         match pools.iter().find(|(other, _)| clash(other, &pool)) {
             Some((other, _)) if *other == pool => {}
@@ -46,7 +53,37 @@ pub fn read_key_file(bytes: &[u8], format: &Format) -> Result<(Vec<KeyPool>, Fin
         }
         Ok(())
     })?;
-    Ok((pools.into_iter().map(|(pool, _)| pool).collect(), findings))
+    let first_row = pools.first().map(|(pool, line)| Problem { line: *line, cause: describe(pool) });
+    let pools = pools.into_iter().map(|(pool, _)| pool).collect();
+    Ok(KeyFile { pools, has_default_keys, findings: Findings { first_row, ..findings } })
+}
+
+pub fn describe(pool: &KeyPool) -> String {
+    let default = pool.default_key.map(|key| format!(", default key {key}")).unwrap_or_default();
+    format!("keys {} to {} ({} in all, psap {:?}{default})", pool.first, pool.last, pool.keys().count(), pool.psap)
+}
+
+/// A last key that is overlooked would leave each pool with one key, and the second caller with none.
+fn judge(header: &mut Header) -> Result<(), FileError> {
+    header.require(&["esrk_first"])?;
+    header.require(&["psap"])?;
+    if header.has("esrk_last") || header.has("esrk_count") || header.is_settled("esrk_last") {
+        return Ok(());
+    }
+    if let Some(place) = header.suspect("esrk_last") {
+        return Err(FileError(format!(
+            "no column is known to hold each pool's last key, and column {} may: add {}, or --column esrk_last= if each \
+             row is one key",
+            header.label(place),
+            header.flag("esrk_last", place)
+        )));
+    }
+    if header.unread().any(|place| !header.samples(place).is_empty()) {
+        header.doubt(
+            "no column holds a last key, so each row is one key: --column esrk_last=HEADER names one".to_owned(),
+        );
+    }
+    Ok(())
 }
 
 /// Whether one pool could issue a key that the other also gives out.
@@ -58,17 +95,31 @@ pub fn clash(a: &KeyPool, b: &KeyPool) -> bool {
 }
 
 fn read_pool(row: &Row<'_>) -> Result<KeyPool, String> {
-    let key = |field| row.get(field).map(|text| routing_number(text).map_err(|why| bad(row, field, why))).transpose();
-    let first = key("esrk_first")?.ok_or_else(|| bad(row, "esrk_first", "is missing"))?;
-    let last = key("esrk_last")?.unwrap_or(first);
+    let key = |field| row.parse(field, routing_number);
+    let first = key("esrk_first")?.ok_or_else(|| row.bad("esrk_first", "is missing"))?;
+    let counted = row.parse("esrk_count", |text| {
+        let count = whole(text).parse().ok().filter(|count| (1..=MAX_POOL_KEYS).contains(count));
+        count
+            .and_then(|count| Digits::new(first.value() + count - 1, 10))
+            .ok_or("is not a number of keys from 1 to 10,000")
+    })?;
+    let last = match (key("esrk_last")?, counted) {
+        (Some(last), Some(counted)) if last != counted => {
+            return Err(row.bad(
+                "esrk_count",
+                "is not the number of keys from the first to the last: --column esrk_count= leaves it unread",
+            ));
+        }
+        (last, counted) => last.or(counted).unwrap_or(first),
+    };
     match last.value().checked_sub(first.value()) {
-        None => return Err(bad(row, "esrk_last", "is before the first key")),
+        None => return Err(row.bad("esrk_last", "is before the first key")),
         Some(MAX_POOL_KEYS..) => {
-            return Err(bad(row, "esrk_last", &format!("makes a pool of more than {MAX_POOL_KEYS} keys")));
+            return Err(row.bad("esrk_last", &format!("makes a pool of more than {MAX_POOL_KEYS} keys")));
         }
         Some(_) => {}
     }
     let psap =
-        Some(read_text(row, "psap")?).filter(|psap| !psap.is_empty()).ok_or_else(|| bad(row, "psap", "is missing"))?;
+        Some(row.text(&["psap"])?).filter(|psap| !psap.is_empty()).ok_or_else(|| row.bad("psap", "is missing"))?;
     Ok(KeyPool { psap: psap.into(), first, last, default_key: key("esrk_default")? })
 }

@@ -1,73 +1,45 @@
 //! A file of places at which cells served somebody, such as a drive test. It is read as generously as a cell file.
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
 
-use super::row::{FIELDS, bad, read_cell_id, read_position};
-use crate::cells::Cells;
+use super::columns::{COORDINATE_UNITS, ESRD};
+use super::identity::{self, Naming, Network};
+use super::row::read_position;
 use crate::cells::calibration::{Sample, Samples};
-use crate::model::{Sector, Time, printable};
-use crate::wire::sheet::value;
-use crate::wire::sheet::{self, DATE_MARK, FileError, Findings, Format, Row};
-use crate::wire::sheet::{Field, Header};
+use crate::cells::{Cells, Entry};
+use crate::model::{Time, printable};
+use crate::wire::sheet::{DATE_MARK, Field, FileError, Findings, Format, Problem, Row, Sheet, value};
 
 const MAX_SAMPLES: usize = 10_000_000;
-/// What a cell file and a file of samples have in common.
-const SHARED: [&str; 8] = ["esrd", "cell_id", "enb_id", "plmn", "mcc", "mnc", "lac", "radio"];
 /// A drive test often gives the site's position too, which a cell file's own titles would find.
-const OWN: [Field; 5] = [
-    Field {
-        name: "latitude",
-        aliases: &[
-            "uelatitude",
-            "uelat",
-            "gpslatitude",
-            "gpslat",
-            "handsetlatitude",
-            "devicelatitude",
-            "callerlatitude",
-            "latitude",
-            "lat",
-        ],
-    },
-    Field {
-        name: "longitude",
-        aliases: &[
-            "uelongitude",
-            "uelong",
-            "uelon",
-            "gpslongitude",
-            "gpslong",
-            "gpslon",
-            "handsetlongitude",
-            "devicelongitude",
-            "callerlongitude",
-            "longitude",
-            "long",
-            "lon",
-            "lng",
-        ],
-    },
-    Field { name: "time", aliases: &["timestamp", "datetime", "timeutc", "utc", "epoch", "unixtime", "measuredat"] },
-    Field { name: "date", aliases: &["day"] },
-    Field { name: "drive", aliases: &["driveid", "route", "trip", "run", "session", "logfile"] },
+#[rustfmt::skip]
+const OWN: &[Field] = &[
+    Field::new("latitude", &["uelatitude", "uelat", "gpslatitude", "gpslat", "handsetlatitude", "devicelatitude",
+        "callerlatitude", "lat"]).with_units(COORDINATE_UNITS),
+    Field::new("longitude", &["uelongitude", "uelong", "uelon", "gpslongitude", "gpslong", "gpslon", "handsetlongitude",
+        "devicelongitude", "callerlongitude", "long", "lon", "lng"]).with_units(COORDINATE_UNITS),
+    Field::new("time", &["timestamp", "datetime", "timeutc", "utc", "epoch", "unixtime", "measuredat"]),
+    Field::new("date", &["day"]),
+    Field::new("drive", &["driveid", "route", "trip", "run", "session", "logfile"]),
 ];
 
 /// `progress` is called once a row.
 pub fn read_sample_file(
     bytes: &[u8],
     format: &Format,
+    network: &Network,
     cells: &Cells,
     progress: impl Fn(),
 ) -> Result<(Samples, Findings), FileError> {
-    let fields: Vec<Field> = FIELDS.iter().filter(|field| SHARED.contains(&field.name)).chain(&OWN).copied().collect();
-    let check = |header: &Header| {
-        header.require(&["esrd", "cell_id"], "")?;
-        ["latitude", "longitude"].into_iter().try_for_each(|field| header.require(&[field], ""))
-    };
+    let mut sheet = Sheet::open(bytes, &[&[ESRD], identity::FIELDS, OWN].concat(), format)?;
+    let naming = Naming::judge(&mut sheet, network, false)?;
+    [&["esrd", "cell_id"][..], &["latitude"], &["longitude"]]
+        .into_iter()
+        .try_for_each(|fields| sheet.header.require(fields))?;
+    let mut first_row = None;
     let (mut samples, mut drives) = (Samples::default(), HashMap::<String, u32>::new());
     let (mut strangers, mut names, mut unplaced) = (0, BTreeSet::new(), 0);
-    let mut findings = sheet::read(bytes, &fields, format, MAX_SAMPLES, check, |row| {
+    let mut findings = sheet.read(MAX_SAMPLES, |row| {
         progress();
         // A drive test goes on logging while it has no satellites, or no cell.
         let is_blank = |field| row.get(field).is_none_or(|text| text.trim_matches(['0', '.', ',']).is_empty());
@@ -78,7 +50,15 @@ pub fn read_sample_file(
             return Ok(());
         }
         let (place, time) = (read_position(row)?, read_time(row)?);
-        let Some(sector) = find_sector(row, cells)? else {
+        let (esrd, cell) = (row.parse("esrd", value::routing_number)?, naming.read(row)?);
+        first_row.get_or_insert_with(|| {
+            let entry = Entry { esrd, cell_id: cell.clone(), origin: Some(place), ..Entry::default() };
+            Problem {
+                line: row.line,
+                cause: entry.describe() + &time.map(|time| format!(", time {time}")).unwrap_or_default(),
+            }
+        });
+        let Some(sector) = cells.sector(esrd, cell.as_ref()) else {
             strangers += 1;
             names.extend(
                 row.get("esrd").or(row.get("cell_id")).filter(|_| names.len() < 5).map(|name| printable(name, 40)),
@@ -99,13 +79,7 @@ pub fn read_sample_file(
     findings
         .notes
         .extend((unplaced > 0).then(|| format!("left out {unplaced} rows that have no position, or no cell")));
-    Ok((samples, findings))
-}
-
-fn find_sector(row: &Row<'_>, cells: &Cells) -> Result<Option<Arc<Sector>>, String> {
-    let esrd =
-        row.get("esrd").map(|text| value::routing_number(text).map_err(|why| bad(row, "esrd", why))).transpose()?;
-    Ok(cells.sector(esrd, read_cell_id(row)?.as_ref()))
+    Ok((samples, Findings { first_row, ..findings }))
 }
 
 /// Only its day and the seconds between samples matter, so a time with no zone is taken for UTC.
@@ -136,5 +110,5 @@ fn read_time(row: &Row<'_>) -> Result<Option<Time>, String> {
             "is neither seconds since 1970 nor a date such as 2026-03-01 14:30:00; --column {field}= leaves it unread"
         )
     };
-    time.map(Some).ok_or_else(|| bad(row, field, &why()))
+    time.map(Some).ok_or_else(|| row.bad(field, &why()))
 }

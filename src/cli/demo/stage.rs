@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use tokio::runtime::Runtime;
 
 use super::town;
-use crate::cells::{Options, read_cell_file};
+use crate::cells::read_sectors;
 use crate::cli::admin::{Admin, Edit};
 use crate::clients::passwords;
 use crate::host::clock;
@@ -129,7 +129,7 @@ backend = [
                 |_| (),
             )
             .await?;
-        let (sectors, _) = read_cell_file(town::CELLS.as_bytes(), &Options::default(), || ())?;
+        let (sectors, _) = read_sectors(town::CELLS.as_bytes())?;
         Ok(admin
             .apply(
                 Edit {

@@ -1,300 +1,234 @@
 //! Turns a CSV, TSV or workbook file, however it was saved, into a header and numbered rows of text.
 
+mod field;
+mod findings;
 mod header;
+mod row;
+mod text;
 pub mod value;
+mod workbook;
 
 use std::borrow::Cow;
-use std::io::Cursor;
 
-use calamine::{Data, Reader};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
-
-pub use self::header::{Field, Header};
+pub use self::field::Field;
+pub use self::findings::{FileError, Findings, Format, Problem};
+pub use self::header::Header;
+use self::header::numbered;
+pub use self::row::Row;
+use self::value::{clean, filled};
+pub use self::workbook::DATE_MARK;
+use self::workbook::{MAX_COLUMNS, Worksheet};
 
 pub const MAX_FILE_BYTES: u64 = 512 << 20;
 pub const MAX_ROWS: usize = 2_000_000;
 /// A file with more bad rows than this has a bad column.
 const MAX_BAD_ROWS: usize = 2_000_000;
-/// Begins the text of a workbook's date, so that it cannot pass for any other value.
-pub const DATE_MARK: &str = "the date ";
 /// How far down a header may be, below titles and notes.
 const HEADER_SEARCH_ROWS: usize = 50;
+/// How many rows a column is judged by.
+const SAMPLE_ROWS: usize = 1000;
 
-#[derive(Debug, PartialEq, thiserror::Error)]
-#[error("{0}")]
-pub struct FileError(pub String);
-
-/// Something wrong or doubtful in one row.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Problem {
-    pub line: usize,
-    pub cause: String,
+/// A file whose header has been found. Its user may overrule the choice of columns before reading it.
+pub struct Sheet<'a> {
+    source: Source<'a>,
+    /// How many rows come before the first of the data.
+    above: usize,
+    pub header: Header,
+    findings: Findings,
 }
 
-/// What a user says of a file that it cannot say for itself.
-#[derive(Debug, Clone, Default)]
-pub struct Format {
-    /// A field's name and the header of its column. An empty header means that the field has none.
-    pub columns: Vec<(String, String)>,
-    pub encoding: Option<String>,
-    pub sheet: Option<String>,
+enum Source<'a> {
+    /// With its separator.
+    Text(Cow<'a, str>, u8),
+    Workbook(Worksheet),
 }
 
-/// One row below the header.
-pub struct Row<'a> {
-    pub line: usize,
-    pub header: &'a Header,
-    cells: &'a [Cow<'a, str>],
+/// Where a table begins.
+#[derive(Clone, Copy)]
+struct Start {
+    /// How many columns are recognised.
+    score: usize,
+    row: usize,
+    is_header: bool,
 }
 
-impl Row<'_> {
-    /// The trimmed text of a field. Empty, or one of the words that stand for nothing, is `None`.
-    pub fn get(&self, field: &str) -> Option<&str> {
-        let text = clean(self.cells.get(self.header.column(field)?.place)?);
-        let nothing = ["", "-", "\u{2013}", "\u{2014}", "n/a", "#n/a", "null", "none", "nan", "\\n"];
-        Some(text).filter(|text| !nothing.iter().any(|word| word.eq_ignore_ascii_case(text)))
-    }
-}
-
-/// Takes off what spreadsheets and copying add around a value.
-pub fn clean(text: &str) -> &str {
-    let text = text.trim_matches(|c: char| {
-        c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'..='\u{200f}' | '\u{1a}' | '\0')
-    });
-    let text = text.strip_prefix('=').filter(|rest| rest.starts_with('"')).unwrap_or(text);
-    let quoted = |quote: char| text.strip_prefix(quote)?.strip_suffix(quote);
-    quoted('"').or(quoted('\'')).or(text.strip_prefix('\'')).unwrap_or(text).trim()
-}
-
-/// What reading found, beside the rows themselves.
-#[derive(Debug, Default)]
-pub struct Findings {
-    pub bad_rows: Vec<Problem>,
-    pub warnings: Vec<Problem>,
-    /// How the file was understood.
-    pub notes: Vec<String>,
-}
-
-/// Finds the header, has `check` approve it, and passes each row to `each`, whose error marks that row as bad.
-pub fn read(
-    bytes: &[u8],
-    fields: &[Field],
-    format: &Format,
-    max_rows: usize,
-    check: impl Fn(&Header) -> Result<(), FileError>,
-    each: impl FnMut(&Row<'_>) -> Result<(), String>,
-) -> Result<Findings, FileError> {
-    let mut walk = Walk { each, findings: Findings::default(), rows: 0, max_rows };
-    let locate = |rows: &[Vec<String>]| Header::score_rows(rows, fields, format);
-    let approve = |titles: &[String], findings: &mut Findings| {
-        let header = Header::new(titles, fields, format)?;
-        check(&header)?;
-        findings.notes.extend(header.ignored());
-        Ok::<_, FileError>(header)
-    };
-    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0") {
-        let (range, top) = workbook_sheet(bytes, format, &locate, &mut walk.findings)?;
-        let (_, place) = locate(&top).ok_or_else(|| no_header(fields))?;
-        let header = approve(&top[place], &mut walk.findings)?;
-        let first_line = range.start().map_or(0, |(row, _)| row as usize) + 1;
-        for (row, line) in range.rows().zip(first_line..).skip(place + 1) {
-            walk.row(&header, line, &row.iter().map(cell_text).collect::<Vec<_>>())?;
+impl<'a> Sheet<'a> {
+    pub fn open(bytes: &'a [u8], fields: &[Field], format: &Format) -> Result<Self, FileError> {
+        let mut findings = Findings::default();
+        let locate = |source: &Source<'_>| find_start(&source.first_rows(0, HEADER_SEARCH_ROWS), fields, format);
+        let (start, source) = if workbook::is_workbook(bytes) {
+            let sheets = workbook::read(bytes, format.sheet.as_deref())?.into_iter().map(Source::Workbook);
+            best_sheet(sheets.filter_map(|sheet| Some((locate(&sheet)?, sheet))).collect(), &mut findings)?
+        } else {
+            let text = text::decode(bytes, format, &mut findings)?;
+            let starts =
+                b",|;\t".iter().filter_map(|&mark| Some((locate(&Source::Text(text[..].into(), mark))?, mark)));
+            // A comma is the last resort where there is no header, as it may be a decimal mark.
+            let best = starts.max_by_key(|&(start, mark)| (start.score, start.score > 0 && mark == b','));
+            best.map(|(start, mark)| (start, Source::Text(text, mark)))
         }
-    } else {
-        let text = decode(bytes, format, &mut walk.findings)?;
-        let top = |separator| {
-            records(&text, separator)
-                .take(HEADER_SEARCH_ROWS)
-                .map(|each| each.fields.iter().map(str::to_owned).collect())
+        .ok_or_else(|| no_header(fields))?;
+        let above = start.row + usize::from(start.is_header);
+        let rows = source.first_rows(above, SAMPLE_ROWS);
+        let titles = match start.is_header {
+            true => source.first_rows(start.row, 1).concat(),
+            false => vec![String::new(); rows.first().map_or(0, Vec::len).max(usual_width(&rows))],
         };
-        let candidates =
-            b"|\t;,".iter().filter_map(|&separator| Some((locate(&top(separator).collect::<Vec<_>>())?, separator)));
-        let ((_, place), separator) =
-            candidates.max_by_key(|((score, _), _)| *score).ok_or_else(|| no_header(fields))?;
-        let header = approve(&top(separator).nth(place).unwrap_or_default(), &mut walk.findings)?;
-        for record in records(&text, separator).skip(place + 1) {
-            if record.open_quote {
-                return Err(FileError(format!(
-                    "line {}: a quotation mark is never closed, so the rows after it cannot be read",
-                    record.line
-                )));
-            }
-            walk.row(&header, record.line, &record.fields.iter().map(Cow::Borrowed).collect::<Vec<_>>())?;
+        if titles.len() > MAX_COLUMNS {
+            return Err(FileError(format!("the header has more than {MAX_COLUMNS} columns")));
         }
+        // In a workbook a column may have values and no title. In a text that is a separator that lacks its quotes.
+        let width = if matches!(source, Source::Workbook(_)) { usual_width(&rows).min(MAX_COLUMNS) } else { 0 };
+        let untitled = vec![String::new(); width.saturating_sub(titles.len())];
+        Ok(Self { header: Header::new(&[titles, untitled].concat(), &rows, fields, format)?, source, above, findings })
     }
-    Ok(walk.findings)
+
+    /// Shows `each` every value of these columns, with the column's position among them.
+    pub fn survey(&self, places: &[usize], mut each: impl FnMut(usize, &str)) {
+        // A fault of the file is reported when it is read.
+        let _ = self.source.walk(self.above, |_, cells| {
+            if !self.header.is_repeated_by(cells) && !is_note(cells) {
+                let values = places.iter().enumerate().filter_map(|(nth, &at)| Some((nth, filled(cells.get(at)?)?)));
+                values.for_each(|(nth, value)| each(nth, value));
+            }
+            Ok(true)
+        });
+    }
+
+    /// Passes each row to `each`, whose error marks that row as bad.
+    pub fn read(
+        self,
+        max_rows: usize,
+        mut each: impl FnMut(&Row<'_>) -> Result<(), String>,
+    ) -> Result<Findings, FileError> {
+        let (Self { source, above, header, mut findings }, mut rows) = (self, 0);
+        header.explain(&mut findings);
+        source.walk(above, |line, cells| {
+            let Some(last) = cells.iter().rposition(|cell| !clean(cell).is_empty()) else { return Ok(true) };
+            if header.is_repeated_by(cells) {
+                return Ok(true);
+            }
+            if is_note(cells) {
+                findings.warnings.push(Problem { line, cause: "skipped, as it looks like a note".to_owned() });
+                return Ok(true);
+            }
+            rows += 1;
+            if rows > max_rows {
+                return Err(FileError(format!("the file has more than {max_rows} rows")));
+            }
+            if let Some(Problem { line, cause }) =
+                findings.bad_rows.first().filter(|_| findings.bad_rows.len() >= MAX_BAD_ROWS)
+            {
+                return Err(FileError(format!("{MAX_BAD_ROWS} rows are bad, beginning with line {line}: {cause}")));
+            }
+            let result = match last < header.width() {
+                true => each(&Row { line, header: &header, cells }),
+                false => {
+                    Err("has more values than the header has columns: a value with the separator in it needs quotes"
+                        .to_owned())
+                }
+            };
+            findings.bad_rows.extend(result.err().map(|cause| Problem { line, cause }));
+            Ok(true)
+        })?;
+        Ok(findings)
+    }
+}
+
+impl Source<'_> {
+    /// Passes the rows after the first `skip` to `each`, with their lines, for as long as it wants more.
+    fn walk(
+        &self,
+        skip: usize,
+        mut each: impl FnMut(usize, &[Cow<'_, str>]) -> Result<bool, FileError>,
+    ) -> Result<(), FileError> {
+        match self {
+            Self::Workbook(sheet) => {
+                for (line, cells) in sheet.rows().skip(skip) {
+                    if !each(line, &cells)? {
+                        break;
+                    }
+                }
+            }
+            Self::Text(text, separator) => {
+                for record in text::records(text, *separator).skip(skip) {
+                    if record.open_quote {
+                        let line = record.line;
+                        return Err(FileError(format!(
+                            "line {line}: a quotation mark is never closed, so the rows after it cannot be read"
+                        )));
+                    }
+                    if !each(record.line, &record.fields.iter().map(Cow::Borrowed).collect::<Vec<_>>())? {
+                        break;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn first_rows(&self, skip: usize, count: usize) -> Vec<Vec<String>> {
+        let mut rows = Vec::new();
+        // A fault of the file is reported when it is read.
+        let _ = self.walk(skip, |_, cells| {
+            rows.push(cells.iter().take(MAX_COLUMNS + 1).map(ToString::to_string).collect());
+            Ok(rows.len() < count)
+        });
+        rows
+    }
+}
+
+/// The header, or else the first row that reaches the columns which the user has numbered.
+fn find_start(rows: &[Vec<String>], fields: &[Field], format: &Format) -> Option<Start> {
+    if let Some((score, row)) = Header::score_rows(rows, fields, format) {
+        return Some(Start { score, row, is_header: true });
+    }
+    let places: Vec<usize> = format.columns.iter().filter_map(|(_, wanted)| numbered(wanted)).collect();
+    let last = *places.iter().max()?;
+    let row = rows.iter().position(|row| row.len() > last)?;
+    // Titles in a language that is not recognised.
+    let is_header = places.iter().all(|&place| !rows[row][place].contains(|c: char| c.is_ascii_digit()));
+    Some(Start { score: 0, row, is_header })
+}
+
+fn usual_width(rows: &[Vec<String>]) -> usize {
+    let mut widths: Vec<usize> = rows.iter().map(Vec::len).collect();
+    widths.sort_unstable();
+    widths.get(widths.len() / 2).copied().unwrap_or(0)
+}
+
+/// The first sheet with the best header.
+fn best_sheet<'a>(
+    mut found: Vec<(Start, Source<'a>)>,
+    findings: &mut Findings,
+) -> Result<Option<(Start, Source<'a>)>, FileError> {
+    found.sort_by_key(|(start, _)| std::cmp::Reverse(start.score));
+    if let [(best, Source::Workbook(first)), (next, Source::Workbook(second)), ..] = &found[..] {
+        let (first, second) = (&first.name, &second.name);
+        if best.score == next.score {
+            return Err(FileError(format!(
+                "sheets {first:?} and {second:?} both hold a table: choose one with --sheet"
+            )));
+        }
+        findings.notes.push(format!("read sheet {first:?} only: choose another with --sheet"));
+    }
+    Ok(found.into_iter().next())
+}
+
+fn is_note(cells: &[Cow<'_, str>]) -> bool {
+    let mut texts = cells.iter().map(|cell| clean(cell)).filter(|text| !text.is_empty());
+    let is_prose = |text: &str| text.starts_with('#') || (text.contains(char::is_alphabetic) && text.contains(' '));
+    texts.next().is_some_and(is_prose) && texts.next().is_none()
 }
 
 fn no_header(fields: &[Field]) -> FileError {
     let names: Vec<&str> = fields.iter().take(3).map(|field| field.name).collect();
+    let by_number: Vec<String> =
+        names.iter().zip(1..).map(|(name, place)| format!("--column {name}={place}")).collect();
     FileError(format!(
-        "no header in the first {HEADER_SEARCH_ROWS} rows: expected columns such as {}, or name them with --column FIELD=HEADER",
-        names.join(", ")
+        "no header in the first {HEADER_SEARCH_ROWS} rows: expected columns such as {}. Name them with --column \
+         FIELD=HEADER or, if the file has no header, number them, as in {}",
+        names.join(", "),
+        by_number.join(" ")
     ))
-}
-
-struct Walk<F> {
-    each: F,
-    findings: Findings,
-    rows: usize,
-    max_rows: usize,
-}
-
-impl<F: FnMut(&Row<'_>) -> Result<(), String>> Walk<F> {
-    fn row(&mut self, header: &Header, line: usize, cells: &[Cow<'_, str>]) -> Result<(), FileError> {
-        let mut filled = cells.iter().map(|cell| clean(cell)).enumerate().filter(|(_, text)| !text.is_empty());
-        let Some((_, first)) = filled.next() else { return Ok(()) };
-        let last = filled.next_back();
-        if header.is_repeated_by(cells) {
-            return Ok(());
-        }
-        if first.starts_with('#') && last.is_none()
-            || (last.is_none() && first.contains(char::is_alphabetic) && first.contains(' '))
-        {
-            self.findings.warnings.push(Problem { line, cause: "skipped, as it looks like a note".to_owned() });
-            return Ok(());
-        }
-        self.rows += 1;
-        if self.rows > self.max_rows {
-            return Err(FileError(format!("the file has more than {} rows", self.max_rows)));
-        }
-        if let Some(first) = self.findings.bad_rows.first().filter(|_| self.findings.bad_rows.len() >= MAX_BAD_ROWS) {
-            return Err(FileError(format!(
-                "{MAX_BAD_ROWS} rows are bad, beginning with line {}: {}",
-                first.line, first.cause
-            )));
-        }
-        let result = match last {
-            Some((place, _)) if place >= header.width() => {
-                Err("has more values than the header has columns: a value with the separator in it needs quotes"
-                    .to_owned())
-            }
-            _ => (self.each)(&Row { line, header, cells }),
-        };
-        self.findings.bad_rows.extend(result.err().map(|cause| Problem { line, cause }));
-        Ok(())
-    }
-}
-
-fn decode<'a>(bytes: &'a [u8], format: &Format, findings: &mut Findings) -> Result<Cow<'a, str>, FileError> {
-    if bytes.starts_with(b"\xFF\xFE\0\0") || bytes.starts_with(b"\0\0\xFE\xFF") {
-        return Err(FileError("the file is in UTF-32: save it as UTF-8".to_owned()));
-    }
-    let named = format.encoding.as_ref().map(|label| {
-        Encoding::for_label(label.as_bytes())
-            .ok_or_else(|| FileError(format!("--encoding {label:?} is not known: try windows-1252 or macintosh")))
-    });
-    let zeros = |first: usize| bytes.iter().take(200).skip(first).step_by(2).filter(|&&byte| byte == 0).count();
-    let encoding = match named.transpose()?.or(Encoding::for_bom(bytes).map(|(encoding, _)| encoding)) {
-        Some(encoding) => encoding,
-        None if zeros(1) > 10 => UTF_16LE,
-        None if zeros(0) > 10 => UTF_16BE,
-        None if std::str::from_utf8(bytes).is_ok() => UTF_8,
-        None if is_damaged_utf8(bytes) => {
-            let line = bytes.utf8_chunks().next().map_or(0, |chunk| chunk.valid().matches('\n').count()) + 1;
-            return Err(FileError(format!(
-                "line {line} has a byte that is not UTF-8, though the rest of the file is: correct it, or give --encoding"
-            )));
-        }
-        None => {
-            findings.notes.push(
-                "the file is not UTF-8 and was read as Windows-1252: if names look wrong, give --encoding".to_owned(),
-            );
-            WINDOWS_1252
-        }
-    };
-    let (text, _, damaged) = encoding.decode(bytes);
-    if damaged {
-        return Err(FileError(format!(
-            "the file is not valid {}: give --encoding, or save it as UTF-8",
-            encoding.name()
-        )));
-    }
-    // Old Macs end lines with a carriage return alone.
-    Ok(if text.contains('\n') { text } else { text.replace('\r', "\n").into() })
-}
-
-/// Text in a code page almost never makes valid UTF-8 sequences by chance.
-fn is_damaged_utf8(bytes: &[u8]) -> bool {
-    let accented: usize = bytes.utf8_chunks().map(|chunk| chunk.valid().matches(|c: char| !c.is_ascii()).count()).sum();
-    accented >= bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count()
-}
-
-struct Record {
-    line: usize,
-    fields: csv::StringRecord,
-    open_quote: bool,
-}
-
-fn records(text: &str, separator: u8) -> impl Iterator<Item = Record> {
-    let mut reader =
-        csv::ReaderBuilder::new().delimiter(separator).has_headers(false).flexible(true).from_reader(text.as_bytes());
-    let (mut line, mut start) = (1, 0);
-    let newlines = |text: &str| text.bytes().filter(|&byte| byte == b'\n').count();
-    std::iter::from_fn(move || {
-        let mut fields = csv::StringRecord::new();
-        reader.read_record(&mut fields).ok().filter(|&more| more)?;
-        // The reader's own line number is that of any blank lines before the record.
-        let end = reader.position().byte() as usize;
-        let raw = text.get(start..end)?;
-        let content = raw.trim_start_matches(['\r', '\n']);
-        let record_line = line + newlines(raw) - newlines(content);
-        (line, start) = (line + newlines(raw), end);
-        let open_quote = content.trim_end().contains('\n') && content.matches('"').count() % 2 == 1;
-        Some(Record { line: record_line, fields, open_quote })
-    })
-}
-
-type Located = Option<(usize, usize)>;
-
-/// The named sheet, or else the first with the best header; and its first rows.
-fn workbook_sheet(
-    bytes: &[u8],
-    format: &Format,
-    locate: &impl Fn(&[Vec<String>]) -> Located,
-    findings: &mut Findings,
-) -> Result<(calamine::Range<Data>, Vec<Vec<String>>), FileError> {
-    let unreadable = |error: calamine::Error| FileError(format!("the workbook cannot be read: {error}"));
-    let mut workbook = calamine::open_workbook_auto_from_rs(Cursor::new(bytes)).map_err(unreadable)?;
-    let names = workbook.sheet_names();
-    let mut found = Vec::new();
-    for name in names.iter().filter(|name| format.sheet.as_ref().is_none_or(|wanted| wanted.eq_ignore_ascii_case(name)))
-    {
-        let range = workbook.worksheet_range(name).map_err(unreadable)?;
-        let top: Vec<Vec<String>> = range
-            .rows()
-            .take(HEADER_SEARCH_ROWS)
-            .map(|row| row.iter().map(|cell| cell_text(cell).into_owned()).collect())
-            .collect();
-        found.push((locate(&top).map(|(score, _)| score), name, range, top));
-    }
-    found.sort_by_key(|each| std::cmp::Reverse(each.0));
-    if let [best, second, ..] = &found[..]
-        && second.0.is_some()
-    {
-        if best.0 == second.0 {
-            return Err(FileError(format!(
-                "sheets {:?} and {:?} both hold a table: choose one with --sheet",
-                best.1, second.1
-            )));
-        }
-        findings.notes.push(format!("read sheet {:?} only: choose another with --sheet", best.1));
-    }
-    let (_, _, range, top) =
-        found.into_iter().next().ok_or_else(|| FileError(format!("no such sheet: the workbook has {names:?}")))?;
-    Ok((range, top))
-}
-
-fn cell_text(cell: &Data) -> Cow<'_, str> {
-    match cell {
-        Data::String(text) => text.into(),
-        Data::Empty => "".into(),
-        // A fourth decimal keeps 2.125 from being taken for a number with its thousands marked.
-        Data::Float(number) if number.fract() != 0.0 => format!("{number}0").into(),
-        Data::DateTime(moment) => {
-            let (year, month, day, hour, minute, second, _) = moment.to_ymd_hms_milli();
-            format!("{DATE_MARK}{year:04}-{month:02}-{day:02} {hour:02}:{minute:02}:{second:02}").into()
-        }
-        other => other.to_string().into(),
-    }
 }

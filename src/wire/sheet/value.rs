@@ -1,6 +1,24 @@
-//! Numbers as spreadsheets write them in different countries.
+//! Values as spreadsheets write them in different countries.
+
+use std::borrow::Cow;
 
 use crate::model::{Digits, finite};
+
+/// Takes off what spreadsheets and copying add around a value.
+pub fn clean(text: &str) -> &str {
+    let text = text.trim_matches(|c: char| {
+        c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'..='\u{200f}' | '\u{1a}' | '\0')
+    });
+    let text = text.strip_prefix('=').filter(|rest| rest.starts_with('"')).unwrap_or(text);
+    let quoted = |quote: char| text.strip_prefix(quote)?.strip_suffix(quote);
+    quoted('"').or(quoted('\'')).or(text.strip_prefix('\'')).unwrap_or(text).trim()
+}
+
+/// The clean text, unless it is empty or one of the words that stand for nothing.
+pub fn filled(text: &str) -> Option<&str> {
+    let nothing = ["", "-", "\u{2013}", "\u{2014}", "n/a", "#n/a", "null", "none", "nan", "\\n"];
+    Some(clean(text)).filter(|text| !nothing.iter().any(|word| word.eq_ignore_ascii_case(text)))
+}
 
 /// Splits `2.5 km` into its number and its unit, in lower case.
 pub fn split_unit(text: &str) -> (&str, String) {
@@ -47,11 +65,26 @@ pub fn whole(text: &str) -> &str {
     }
 }
 
+/// Writes out a whole number that is in scientific notation, provided that every digit is there.
+pub fn in_full(text: &str) -> Result<Cow<'_, str>, &'static str> {
+    let Some((mantissa, exponent)) = text.split_once(['E', 'e']) else { return Ok(text.into()) };
+    let (lead, fraction) = mantissa.split_once(['.', ',']).unwrap_or((mantissa, ""));
+    let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
+    let is_scientific = lead.len() == 1
+        && is_digits(lead)
+        && is_digits(fraction)
+        && (exponent.starts_with('+') || !fraction.is_empty());
+    let Some(places) = exponent.parse::<usize>().ok().filter(|_| is_scientific) else { return Ok(text.into()) };
+    match fraction.split_at_checked(places) {
+        Some((digits, rest)) if rest.bytes().all(|byte| byte == b'0') => Ok(format!("{lead}{digits}").into()),
+        Some(_) => Err("is not a whole number"),
+        None => Err("was rounded by a spreadsheet: format the column as text and save it again"),
+    }
+}
+
 /// A ten-digit ESRD or ESRK.
 pub fn routing_number(text: &str) -> Result<Digits, &'static str> {
-    if text.to_ascii_uppercase().contains("E+") {
-        return Err("was rounded by a spreadsheet: format the column as text and save it again");
-    }
+    let text = &*in_full(text)?;
     let bare = match text.split_once(['.', ',']) {
         Some((digits, zeros)) if digits.len() >= 10 && zeros.bytes().all(|byte| byte == b'0') => digits,
         _ => text,

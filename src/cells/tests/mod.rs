@@ -1,7 +1,11 @@
+mod columns;
+mod joins;
+
+use super::import::{Options, Plan, plan};
 use super::key_file::read_key_file;
 use super::*;
 use crate::model::AddressPart;
-use crate::wire::sheet::{FileError, Format, Problem};
+use crate::wire::sheet::Problem;
 
 const HEADER: &str = "esrd,latitude,longitude,azimuth,beamwidth,range_m,psap\n";
 const ROW: &str = "6135110001,45.4215,-75.6972,90,120,2500,Québec\n";
@@ -11,12 +15,22 @@ struct CellFile {
     sectors: Vec<Sector>,
     bad_rows: Vec<Problem>,
     warnings: Vec<Problem>,
+    doubts: Vec<String>,
 }
 
-fn read_with(bytes: &[u8], columns: &[(&str, &str)], default_range_m: Option<f64>) -> Result<CellFile, FileError> {
-    let columns = columns.iter().map(|&(field, title)| (field.to_owned(), title.to_owned())).collect();
-    read_cell_file(bytes, &Options { format: Format { columns, ..Format::default() }, default_range_m }, || ())
-        .map(|(sectors, found)| CellFile { sectors, bad_rows: found.bad_rows, warnings: found.warnings })
+fn format(columns: &[(&str, &str)]) -> Format {
+    Format {
+        columns: columns.iter().map(|&(field, title)| (field.to_owned(), title.to_owned())).collect(),
+        ..Format::default()
+    }
+}
+
+fn read_with(bytes: &[u8], columns: &[(&str, &str)], range_m: Option<f64>) -> Result<CellFile, FileError> {
+    let file = read_cell_file(bytes, &format(columns), &Network { plmn: None, gnb_id_bits: None }, || ())?;
+    let Plan { put, findings, .. } =
+        plan(&[], &[], file, Options { defaults: Defaults { range_m, beamwidth: None }, replace: false })?;
+    let Findings { bad_rows, warnings, doubts, .. } = findings;
+    Ok(CellFile { sectors: put.into_iter().map(|(sector, _)| sector).collect(), bad_rows, warnings, doubts })
 }
 
 fn read(text: &str) -> CellFile {
@@ -38,6 +52,8 @@ fn every_way_of_saving_a_sector_reads_the_same() {
         .write_row(3, 1, [6_135_110_001.0, 45.4215, -75.6972, 90.0, 120.0, 2.5])
         .unwrap()
         .write(3, 7, "Québec")
+        .unwrap()
+        .write(1_000_000, 16_000, "A stray note")
         .unwrap();
     for bytes in [
         format!("\u{feff}{}", plain.replace('\n', "\r\n")).into_bytes(),
@@ -48,6 +64,7 @@ fn every_way_of_saving_a_sector_reads_the_same() {
         "sep=;\nSites, east region\n\npANI;Lat;Long;Az;Beam Width (°);Radius (km);PSAP Name\n613-511-0001;45,4215;-75,6972;90;120;2,5;Québec\n".into(),
         "ESRD;Latitude;Longitude;Azimut;Ouverture;Portée (m);PSAP\n6135110001,0;45,4215;75,6972 O;E;120°;2.500;Québec".into(),
         "esrd|lat|Longitude (W)|az|beamwidth|range|psap\n=\"6135110001\"|45°25'17.4\"N|75 41.832|90.0|120|2,500| Québec ".into(),
+        "esrd,lat,lon,Azimuth (True),HBWD,Radius in feet,psap\n6.135110001E+09,45N2517.4,W75.41.49.92,East,120,2.5 km,Québec".into(),
         workbook.save_to_buffer().unwrap(),
     ] {
         let file = read_with(&bytes, &[], None).unwrap();
@@ -69,8 +86,8 @@ fn each_bad_row_is_named_by_its_line_and_cause() {
         "7: esrd \"6.13511E+09\" was rounded",
         "8: latitude \"-122.1\" is not a latitude: is it swapped",
         "9: azimuth is missing",
-        "10: range_m \"0\" gives no range",
-        "11: ESRD 6135110001 is also on line 4",
+        "10: gives no range",
+        "11: ESRD 6135110001 is also on line 4, with latitude 45.4215 against 46 here",
         "12: has more values than the header",
         "13: has neither an ESRD nor",
         "14: range_m \"2,000\" could have a decimal mark",
@@ -86,10 +103,12 @@ fn each_bad_row_is_named_by_its_line_and_cause() {
 #[test]
 fn a_file_that_could_be_misread_is_refused_with_the_remedy() {
     for (text, remedy) in [
-        ("esrd,lat,lon,radius\n6135110001,45.4,-75.6,2.5\n", "--column range_km=\"radius\""),
-        ("esrd,lat,lon\n", "--default-range"),
-        ("esrd,lat,lon,Radius (m),Radius (km)\n", "--column range_m=HEADER"),
-        ("6135110001,45.4,-75.6,2500\n", "no header"),
+        ("esrd,lat,lon,radius\n6135110001,45.4,-75.6,2.5\n", "range_mi=\"radius\", --column range_ft=\"radius\""),
+        ("esrd,lat,lon\n6135110001,45,-75", "--default-range"),
+        ("esrd,lat,lon,Reach radius (km)\n6135110001,45,-75,2", "--column range_m=\"Reach radius (km)\""),
+        ("esrd,psap,X,Y\n6135110001,A,-75.697,45.421", "--column latitude=\"Y\""),
+        ("esrd,lat,lon,Radius (m),Radius (km)\n", "--column range_m=\"Radius (km)\""),
+        ("6135110001,45.4,-75.6,2500\n", "number them, as in --column esrd=1"),
         (&format!("{HEADER}6135110002,45,-75,0,360,900,\"A\n{ROW}"), "line 2: a quotation mark is never closed"),
     ] {
         let error = read_with(text.as_bytes(), &[], None).unwrap_err().0;
@@ -137,29 +156,37 @@ fn an_export_imports_back_unchanged_and_holds_no_formula() {
 }
 
 #[test]
-fn a_row_replaces_what_shares_its_keys_and_an_esrd_finds_its_widest_band() {
-    let sectors = |rows: &str| read(&format!("esrd,cell_id,lat,lon,range_m\n{rows}")).sectors;
-    let stored =
-        sectors("6135110001,1,45,-75,900\n6135110001,2,45,-75,3000\n6135110002,,46,-75,900\n6135110003,,47,-75,900");
-    let stored: Vec<_> = stored.into_iter().map(Arc::new).collect();
+fn an_esrd_finds_its_widest_band() {
+    let stored = read("esrd,cell_id,lat,lon,range_m\n6135110001,1,45,-75,900\n6135110001,2,45,-75,3000").sectors;
     let cells = Cells::default();
-    cells.install(&stored);
+    cells.install(&Vec::from_iter(stored.into_iter().map(Arc::new)));
     assert_eq!(cells.by_label("613-511-0001").unwrap().sector.area.outer_m, 3000.0);
     assert_eq!(cells.by_cell(&"302-720-1".parse().unwrap()).unwrap().sector.area.outer_m, 900.0);
+}
 
-    let file = || sectors("6135110001,1,45,-75,800\n6135110002,,46,-75,900\n6135110004,,48,-75,900");
-    let merged = plan(&stored, file(), false);
+#[test]
+fn a_pools_last_key_is_never_overlooked() {
+    let sizes = |text: &str, columns| {
+        read_key_file(text.as_bytes(), &format(columns))
+            .map(|file| Vec::from_iter(file.pools.iter().map(|pool| pool.keys().count())))
+    };
+    for text in ["ESRK,Bis,PSAP\n6135118000,6135118009,A", "ESRK,Ending digits,PSAP\n6135118000,8009,A"] {
+        let title = text.split(',').nth(1).unwrap();
+        assert!(sizes(text, &[]).unwrap_err().0.contains(&format!("--column esrk_last={title:?}")), "{text}");
+        assert_eq!(sizes(text, &[("esrk_last", "")]), Ok(vec![1]));
+    }
+    assert_eq!(sizes("ESRK,Bis,PSAP\n6135118000,6135118009,A", &[("esrk_last", "Bis")]), Ok(vec![10]));
+    assert_eq!(sizes("ESRK,Qty,PSAP,End\n6.135118000E+09,10,A,2027-01-01", &[]), Ok(vec![10]));
     assert_eq!(
-        (merged.put.len(), merged.changed.len(), merged.unchanged, merged.remove),
-        (2, 1, 1, vec!["6135110001/2".to_owned()])
+        sizes("A;6135118000;6135118004", &[("psap", "1"), ("esrk_first", "2"), ("esrk_last", "3")]),
+        Ok(vec![5])
     );
-    assert_eq!(plan(&stored, file(), true).remove, ["6135110001/2", "6135110003/"]);
 }
 
 #[test]
 fn key_pools_may_not_overlap() {
     let text = "PSAP;First ESRK;Last ESRK;Default\nA;613-511-8000;613-511-8009;6135118099\nB;6135118009;6135118020;\nC;6135118090;6135118099;\nD;6135118031;6135118030;";
-    let (pools, file) = read_key_file(text.as_bytes(), &Format::default()).unwrap();
+    let key_file::KeyFile { pools, findings: file, .. } = read_key_file(text.as_bytes(), &Format::default()).unwrap();
     assert_eq!(pools.iter().map(|pool| pool.keys().count()).collect::<Vec<_>>(), [10]);
     assert_eq!(
         lines(&file.bad_rows),
@@ -181,7 +208,7 @@ fn one_stray_byte_does_not_garble_every_name() {
 #[test]
 fn a_lost_azimuth_and_a_tiny_range_are_pointed_out() {
     let text = "esrd,lat,lon,range_m,azimuth\n6135110001,45,-75,2.5,90";
-    let findings = read_cell_file(text.as_bytes(), &Options::default(), || ()).unwrap().1;
-    assert_eq!(findings.notes, ["rows with an azimuth and no beamwidth were read as full circles: 1"]);
+    let findings = read(text);
+    assert!(findings.doubts[0].ends_with("add --default-beamwidth 120"));
     assert!(lines(&findings.warnings)[0].starts_with("2: a range of 2.5 m is very small"));
 }

@@ -1,0 +1,49 @@
+//! One row below the header.
+
+use std::borrow::Cow;
+
+use super::header::Header;
+use super::value::filled;
+use crate::model::printable;
+
+const MAX_TEXT_CHARS: usize = 120;
+
+pub struct Row<'a> {
+    pub line: usize,
+    pub header: &'a Header,
+    pub(super) cells: &'a [Cow<'a, str>],
+}
+
+impl Row<'_> {
+    /// The trimmed text of a field, unless it stands for nothing.
+    pub fn get(&self, field: &str) -> Option<&str> {
+        filled(self.cells.get(self.header.column(field)?.place)?)
+    }
+
+    /// A field's value as `read` takes it.
+    pub fn parse<T>(&self, field: &str, read: impl Fn(&str) -> Result<T, &'static str>) -> Result<Option<T>, String> {
+        self.get(field).map(|text| read(text).map_err(|why| self.bad(field, why))).transpose()
+    }
+
+    /// The words of these fields, in the order of their columns.
+    pub fn text(&self, fields: &[&str]) -> Result<String, String> {
+        let mut parts: Vec<_> =
+            fields.iter().filter_map(|&field| Some((self.header.column(field)?.place, self.get(field)?))).collect();
+        parts.sort_unstable();
+        let words = parts.iter().flat_map(|(_, text)| text.split(|c: char| c.is_whitespace() || c.is_control()));
+        let text = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ");
+        if text.chars().count() > MAX_TEXT_CHARS {
+            return Err(self.bad(fields[0], &format!("is longer than {MAX_TEXT_CHARS} characters")));
+        }
+        Ok(text)
+    }
+
+    /// Names the column and its value as the file has them.
+    pub fn bad(&self, field: &str, why: &str) -> String {
+        let title = printable(self.header.column(field).map_or(field, |column| &column.title), 40);
+        match self.get(field) {
+            Some(value) => format!("{title} {:?} {why}", printable(value, 40)),
+            None => format!("{title} {why}"),
+        }
+    }
+}

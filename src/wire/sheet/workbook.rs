@@ -1,0 +1,109 @@
+//! The sheets of a workbook, as text. Only filled cells take memory, so a stray one in a far corner costs nothing.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+use std::io::Cursor;
+use std::panic::catch_unwind;
+
+use calamine::{Data, Reader, Sheets};
+
+use super::findings::FileError;
+
+/// Begins the text of a workbook's date, so that it cannot pass for any other value.
+pub const DATE_MARK: &str = "the date ";
+/// Cells further right count as being in the column after this many.
+pub(super) const MAX_COLUMNS: usize = 1024;
+const MAX_UNPACKED_BYTES: usize = 2 << 30;
+
+pub(super) fn is_workbook(bytes: &[u8]) -> bool {
+    bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0")
+}
+
+pub(super) struct Worksheet {
+    pub(super) name: String,
+    /// By row and column, each from 0.
+    cells: Vec<(u32, u16, Box<str>)>,
+}
+
+impl Worksheet {
+    /// Each row that has anything in it, with its line.
+    pub(super) fn rows(&self) -> impl Iterator<Item = (usize, Vec<Cow<'_, str>>)> {
+        self.cells.chunk_by(|a, b| a.0 == b.0).map(|cells| {
+            let mut row = Vec::new();
+            for (_, column, text) in cells {
+                row.resize(usize::from(*column), Cow::Borrowed(""));
+                row.push(Cow::Borrowed(&**text));
+            }
+            (cells[0].0 as usize + 1, row)
+        })
+    }
+}
+
+/// Every sheet, or the one that is `wanted`.
+pub(super) fn read(bytes: &[u8], wanted: Option<&str>) -> Result<Vec<Worksheet>, FileError> {
+    let unpacked = zip::ZipArchive::new(Cursor::new(bytes)).ok().and_then(|archive| archive.decompressed_size());
+    if unpacked.is_some_and(|size| size > MAX_UNPACKED_BYTES as u128) {
+        return Err(too_large());
+    }
+    // The library trusts some of what a file says of itself.
+    catch_unwind(|| read_sheets(bytes, wanted)).unwrap_or_else(|_| Err(unreadable("it is damaged")))
+}
+
+fn read_sheets(bytes: &[u8], wanted: Option<&str>) -> Result<Vec<Worksheet>, FileError> {
+    let mut workbook = calamine::open_workbook_auto_from_rs(Cursor::new(bytes))
+        .map_err(|_| unreadable("it is damaged, has a password, or is some other kind of archive"))?;
+    let (names, mut sheets, mut size) = (workbook.sheet_names(), Vec::new(), 0);
+    for name in names.iter().filter(|name| wanted.is_none_or(|wanted| wanted.eq_ignore_ascii_case(name))) {
+        let mut cells = Vec::new();
+        let mut keep = |(row, column): (u32, u32), cell: &Data| {
+            let text: Box<str> = cell_text(cell).into();
+            if !text.is_empty() {
+                size += text.len() + size_of::<(u32, u16, Box<str>)>();
+                cells.push((row, column.min(MAX_COLUMNS as u32) as u16, text));
+            }
+            if size > MAX_UNPACKED_BYTES { Err(too_large()) } else { Ok(()) }
+        };
+        if let Sheets::Xlsx(workbook) = &mut workbook {
+            let mut reader = match workbook.worksheet_cells_reader(name) {
+                Err(calamine::XlsxError::NotAWorksheet(_)) => continue,
+                reader => reader.map_err(unreadable)?,
+            };
+            while let Some(cell) = reader.next_cell().map_err(unreadable)? {
+                keep(cell.get_position(), &cell.get_value().clone().into())?;
+            }
+        } else {
+            let range = workbook.worksheet_range(name).map_err(unreadable)?;
+            let (top, left) = range.start().unwrap_or_default();
+            for (row, column, cell) in range.used_cells() {
+                keep((top + row as u32, left + column as u32), cell)?;
+            }
+        }
+        cells.sort_by_key(|&(row, column, _)| (row, column));
+        sheets.push(Worksheet { name: name.clone(), cells });
+    }
+    if sheets.is_empty() { Err(FileError(format!("no such sheet: the workbook has {names:?}"))) } else { Ok(sheets) }
+}
+
+fn unreadable(why: impl Display) -> FileError {
+    FileError(format!("the workbook cannot be read: {}", crate::model::printable(&why.to_string(), 200)))
+}
+
+fn too_large() -> FileError {
+    FileError(format!("the workbook holds more than {} GiB: save its table as CSV", MAX_UNPACKED_BYTES >> 30))
+}
+
+fn cell_text(cell: &Data) -> Cow<'_, str> {
+    match cell {
+        Data::String(text) => text.into(),
+        Data::Empty => "".into(),
+        // A fourth decimal keeps 2.125 from being taken for a number with its thousands marked.
+        Data::Float(number) if number.fract() != 0.0 => format!("{number}0").into(),
+        // The library overflows on a number that is far from any date.
+        Data::DateTime(moment) if !(0.0..3e6).contains(&moment.as_f64()) => format!("{DATE_MARK}{moment}").into(),
+        Data::DateTime(moment) => {
+            let (year, month, day, hour, minute, second, _) = moment.to_ymd_hms_milli();
+            format!("{DATE_MARK}{year:04}-{month:02}-{day:02} {hour:02}:{minute:02}:{second:02}").into()
+        }
+        other => other.to_string().into(),
+    }
+}
