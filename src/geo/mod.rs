@@ -7,7 +7,7 @@ mod shape;
 mod wedge;
 
 pub use confidence::Confidence;
-pub use point::Point;
+pub use point::{Point, is_wgs84};
 pub use shape::{Circle, Ellipse, Shape, ShapeError, whole_metres};
 pub use wedge::Wedge;
 

@@ -59,3 +59,13 @@ impl Point {
         self.travel(east.atan2(north).to_degrees(), east.hypot(north))
     }
 }
+
+/// Whether coordinates in this datum, given by its name or its EPSG code, can be taken for those of WGS 84.
+pub fn is_wgs84(datum: &str) -> bool {
+    const WGS84: [&str; 5] = ["wgs84", "wgs1984", "4326", "4327", "4979"];
+    // NAD83 in its several realisations, and ETRS89. Each is within about 2 m of WGS 84.
+    const ALIKE: [&str; 10] =
+        ["nad83", "nad83harn", "nad83csrs", "nad832011", "4269", "4152", "4617", "6318", "etrs89", "4258"];
+    let datum = datum.to_ascii_lowercase().replace([' ', '-', '_', ':', '(', ')'], "");
+    WGS84.iter().chain(&ALIKE).any(|known| *known == datum.trim_start_matches("epsg"))
+}

@@ -1,6 +1,6 @@
 //! `shape`: every way in which a server says where a caller is, and how large the area.
 
-use crate::geo::{Circle, Ellipse, Point, Shape, Wedge};
+use crate::geo::{Circle, Ellipse, Point, Shape, Wedge, is_wgs84};
 use crate::model::{metres_in, printable};
 use crate::wire::degrees::{self, Axis};
 use crate::wire::xml::Element;
@@ -57,20 +57,11 @@ fn is_shape(element: &Element<'_>) -> bool {
     SHAPES.iter().any(|name| element.is(name))
 }
 
-/// Whether this EPSG code's coordinates can be taken for those of WGS 84.
-fn is_wgs84(code: &str) -> bool {
-    const WGS84: [&str; 3] = ["4326", "4327", "4979"];
-    // NAD83 in its three realisations, and ETRS89. Each is within about 2 m of WGS 84.
-    const ALIKE: [&str; 5] = ["4269", "4152", "4617", "6318", "4258"];
-    // 4004 names no datum. The specifications' examples carry it, and servers that mean WGS 84 have copied them.
-    code == "4004" || WGS84.contains(&code) || ALIKE.contains(&code)
-}
-
 fn check_datum(element: Element<'_>) -> Result<(), String> {
     let Some(name) = element.attribute("srsName") else { return Ok(()) };
     let code = name.trim_end_matches('/').rsplit(['#', ':', '/', ' ']).next().unwrap_or_default();
-    let is_named = name.replace([' ', '-', '_'], "").eq_ignore_ascii_case("WGS84");
-    if is_named || is_wgs84(code) {
+    // 4004 names no datum. The specifications' examples carry it, and servers that mean WGS 84 have copied them.
+    if is_wgs84(&name) || is_wgs84(code) || code == "4004" {
         return Ok(());
     }
     Err(format!("its srsName {:?} is not WGS 84: set the server to answer in EPSG 4326", printable(&name, 64)))
@@ -80,14 +71,17 @@ fn read_part(area: Element<'_>) -> Result<Shape, String> {
     check_datum(area)?;
     let name = area.name();
     let number = |field: &str| area.number(field).ok_or_else(|| format!("{name} has no {field} that is a number"));
-    let size = |field| Ok::<_, String>(number(field)? * read_unit(area, "distanceUnit", metres_in)?);
-    let angle = |field| Ok::<_, String>(number(field)? * read_unit(area, "angularUnit", degrees_in)?);
+    let size = |field| Ok::<_, String>(number(field)? * read_unit(area, field, "distanceUnit", metres_in)?);
+    let angle = |field| Ok::<_, String>(number(field)? * read_unit(area, field, "angularUnit", degrees_in)?);
     let centre = || read_point(area.child("coord").ok_or_else(|| format!("{name} has no coord"))?);
     let has = |field| area.value(field).is_some();
     Ok(match name.to_ascii_lowercase().as_str() {
         "point" => Shape::Circle(Circle { centre: centre()?, radius_m: 0.0 }),
         // Some servers put one shape's sizes in the other's element.
-        "circulararea" | "ellipticalarea" if has("semiMajor") && (area.is("EllipticalArea") || !has("radius")) => {
+        "circulararea" | "ellipticalarea"
+            if has("semiMajor")
+                && (area.is("EllipticalArea") || area.number("radius").is_none_or(|radius| radius == 0.0)) =>
+        {
             let orientation = if area.number("angle").is_some() { angle("angle")? } else { 0.0 };
             Shape::Ellipse(Ellipse::new(centre()?, size("semiMajor")?, size("semiMinor")?, orientation))
         }
@@ -122,12 +116,14 @@ fn read_part(area: Element<'_>) -> Result<Shape, String> {
     })
 }
 
-/// What a value in the unit of this element is multiplied by. ETSI writes the default unit as `00`.
-fn read_unit(area: Element<'_>, name: &str, factor: fn(&str) -> Option<f64>) -> Result<f64, String> {
-    match area.value(name) {
-        None | Some("0" | "00") => Ok(1.0),
+/// What the value of `field` is multiplied by. Its unit is the element `name`, or an attribute of its own.
+fn read_unit(area: Element<'_>, field: &str, name: &str, factor: fn(&str) -> Option<f64>) -> Result<f64, String> {
+    let own = [name, "uom", "unit", "units"].iter().find_map(|attribute| area.child(field)?.attribute(attribute));
+    match own.as_deref().or(area.value(name)) {
+        // ETSI writes the default unit as 00. The others are GML's metre and degree.
+        None | Some("0" | "00" | "urn:ogc:def:uom:EPSG::9001" | "urn:ogc:def:uom:EPSG::9102") => Ok(1.0),
         Some(unit) => factor(&unit.to_ascii_lowercase())
-            .ok_or_else(|| format!("its {name} {:?} is not known", printable(unit, 24))),
+            .ok_or_else(|| format!("its {name} {:?} is not known", printable(unit, 40))),
     }
 }
 

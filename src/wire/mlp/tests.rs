@@ -192,6 +192,12 @@ fn every_upstream_shape_becomes_a_90_percent_circle() {
     });
     for (shape, rest, radius) in [
         (ring.as_str(), sure, 112),
+        ("<CircularArea>@<radius uom='km'>0.1</radius></CircularArea>", "<lev_conf>90</lev_conf>", 100),
+        (
+            "<CircularArea>@<radius>0</radius><semiMajor>200</semiMajor><semiMinor>20</semiMinor></CircularArea>",
+            "<lev_conf>68</lev_conf>",
+            219,
+        ),
         (&format!("<Polygon>{inner}</Polygon>"), sure, 112),
         (&format!("<v:note/><Box>{}{}</Box>", corner(200.0, 0.0), corner(0.0, 200.0)), sure, 112),
         (&format!("<MultiPolygon><Polygon>{outer}</Polygon></MultiPolygon>"), sure, 112),
@@ -267,7 +273,9 @@ fn another_datum_is_refused_wherever_it_is_named() {
             assert!(read(name).unwrap_err().to_string().contains(name), "{shape}");
         }
     }
-    for name in ["www.epsg.org#4326", "www.epsg.org#4004", "urn:ogc:def:crs:EPSG::4979", "WGS-84", "EPSG:4269", ""] {
+    for name in
+        ["www.epsg.org#4326", "www.epsg.org#4004", "urn:ogc:def:crs:EPSG::4979", "WGS-84", "NAD83", "EPSG:4269", ""]
+    {
         assert!(upstream_shape(&circle.replace('#', &format!("srsName='{name}'")), "").is_ok(), "{name}");
     }
 }
