@@ -51,7 +51,7 @@ impl Entry {
     pub fn of(sector: &Sector) -> Self {
         let Sector { esrd, cell_id, area, psap, indoor, address, .. } = sector.clone();
         let (origin, beamwidth, range_m) = (Some(area.origin), Some(area.opening), Some(area.outer_m));
-        let azimuth = (area.opening < 360.0).then_some(area.azimuth);
+        let azimuth = (area.opening < 360.0 || area.azimuth != 0.0).then_some(area.azimuth % 360.0);
         Self { esrd, cell_id, origin, azimuth, beamwidth, range_m, psap, indoor, address }
     }
 
@@ -81,7 +81,9 @@ impl Entry {
     pub(super) fn sector(&self, defaults: Defaults) -> Result<Sector, Lack> {
         let origin = self.origin.ok_or(Lack::Position)?;
         let (azimuth, opening) = match (self.azimuth, self.beamwidth.or(self.azimuth.and(defaults.beamwidth))) {
-            (_, None | Some(360.0)) => (0.0, 360.0),
+            // The azimuth is kept for a later file that gives the width. Here 0 means that there is none.
+            (Some(0.0), None | Some(360.0)) => (360.0, 360.0),
+            (azimuth, None | Some(360.0)) => (azimuth.unwrap_or(0.0), 360.0),
             (azimuth, Some(opening)) => (azimuth.ok_or(Lack::Azimuth)?, opening),
         };
         let outer_m = self.range_m.or(defaults.range_m).ok_or(Lack::Range)?;

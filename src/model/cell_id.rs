@@ -40,6 +40,11 @@ impl CellId {
         Some(Self(cell.into()))
     }
 
+    /// Whether it is a carrier's own name, which no network reports.
+    pub fn is_label(&self) -> bool {
+        Self::structured(&self.0).is_none()
+    }
+
     fn structured(text: &str) -> Option<Self> {
         let number = Self::parse_number;
         match text.split(['-', ':', '/', '_', ' ']).collect::<Vec<_>>()[..] {

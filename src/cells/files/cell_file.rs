@@ -24,9 +24,11 @@ pub fn read_cell_file(
     network: &Network,
     progress: impl Fn(),
 ) -> Result<CellFile, FileError> {
-    let (esrd, others) = columns::FIELDS.split_at(1);
-    let mut sheet = Sheet::open(bytes, &[esrd, identity::FIELDS, others].concat(), format)?;
+    let (essentials, others) = columns::FIELDS.split_at(3);
+    let mut sheet =
+        Sheet::open(bytes, &[essentials, identity::FIELDS, others, columns::POSITION_PARTS].concat(), format)?;
     columns::judge(&mut sheet.header);
+    columns::judge_position(&mut sheet.header)?;
     let naming = Naming::judge(&mut sheet, network, true)?;
     let header = &sheet.header;
     check_columns(header)?;
@@ -44,7 +46,9 @@ pub fn read_cell_file(
     let mut findings = sheet.read(sheet::MAX_ROWS, |row| {
         progress();
         let entry = row::read_entry(row, &naming, decimal_mark)?;
-        let is_bare = unitless.is_some() && row.get("range_m").is_some_and(|text| !text.ends_with(char::is_alphabetic));
+        let is_bare = unitless.is_some()
+            && row.get("range_unit").is_none()
+            && row.get("range_m").is_some_and(|text| !text.ends_with(char::is_alphabetic));
         bare_ranges.extend(entry.range_m.filter(|_| is_bare));
         rows.add(entry, row.line)
     })?;
@@ -59,6 +63,7 @@ pub fn read_cell_file(
         let remarks = if are_quarter_miles { &mut findings.doubts } else { &mut findings.notes };
         remarks.push(format!("column {label} names no unit, and is read as metres: if it is in feet, add {feet}"));
     }
+    findings.warnings.extend(naming.warnings());
     if rows.repeats > 0 {
         findings.notes.push(format!("rows that repeat an earlier one were read once: {}", rows.repeats));
     }

@@ -1,8 +1,9 @@
 //! The columns of a cell file, and what their values and their neighbours say that their names do not.
 
+use crate::model::metres_in;
 use crate::wire::degrees::{self, Axis};
 use crate::wire::sheet::value::{number, routing_number, split_unit};
-use crate::wire::sheet::{Field, Header};
+use crate::wire::sheet::{Field, FileError, Header};
 
 pub(super) const COORDINATE_UNITS: &[&str] = &[
     "decimaldegrees",
@@ -30,6 +31,21 @@ pub(super) const ESRD: Field =
     Field::new("esrd", &["pani", "esrdesrk", "esrdpani", "paniesrd", "esrdnumber", "pseudoani", "routingdigits"])
         .suspecting(|name, values| mentions(name, &["esrd", "pani"]) || values.iter().all(|value| is_routing_number(value)));
 
+/// What the columns beside a latitude and a longitude may add to them.
+#[rustfmt::skip]
+pub(super) const POSITION_PARTS: &[Field] = &[
+    Field::new("latitude_minutes", &["latitudemin", "latminutes", "latmin", "latm"]),
+    Field::new("latitude_seconds", &["latitudesec", "latseconds", "latsec", "lats"]),
+    Field::new("latitude_hemisphere", &["latitudedirection", "latitudedir", "lathemisphere", "lathem", "latdirection", "latdir", "latns", "ns"]),
+    Field::new("longitude_minutes", &["longitudemin", "longminutes", "lonminutes", "longmin", "lonmin", "longm", "lonm"]),
+    Field::new("longitude_seconds", &["longitudesec", "longseconds", "lonseconds", "longsec", "lonsec", "longs", "lons"]),
+    Field::new("longitude_hemisphere", &["longitudedirection", "longitudedir", "longhemisphere", "lonhemisphere", "longhem",
+        "lonhem", "longdirection", "londirection", "longdir", "londir", "longew", "lonew", "ew"]),
+    // In several languages a datum is a date.
+    Field::new("geodetic_datum", &["horizontaldatum", "mapdatum", "coordinatesystem", "crs", "srs", "epsg"])
+        .or_vaguely(&["datum"], |text| text.starts_with(char::is_alphabetic)),
+];
+
 #[rustfmt::skip]
 pub(super) const FIELDS: &[Field] = &[
     ESRD,
@@ -37,12 +53,12 @@ pub(super) const FIELDS: &[Field] = &[
     Field::new("latitude", &["lat", "celllatitude", "celllat", "antennalatitude", "antennalat", "antlat", "sectorlatitude",
         "sectorlat", "sitelatitude", "sitelat", "towerlatitude", "towerlat", "nodeblat", "enodeblat", "latiuke", "lati"])
         .with_units(COORDINATE_UNITS)
-        .suspecting(|name, values| name.contains("latit") || (name != "x" && !name.contains("lon") && are_degrees(values, Axis::Latitude))),
+        .suspecting(|name, values| name.contains("latit") || (name.starts_with("lat") && values.iter().all(|text| is_number(text))) || (name != "x" && !name.contains("lon") && are_degrees(values, Axis::Latitude))),
     Field::new("longitude", &["long", "lon", "lng", "celllongitude", "celllong", "celllon", "antennalongitude", "antennalon",
         "antlon", "sectorlongitude", "sectorlon", "sitelongitude", "sitelong", "sitelon", "towerlongitude", "towerlong",
         "towerlon", "nodeblon", "enodeblon", "longuke"])
         .with_units(COORDINATE_UNITS)
-        .suspecting(|name, values| name.contains("longit") || (name != "y" && !name.contains("lat") && are_degrees(values, Axis::Longitude))),
+        .suspecting(|name, values| name.contains("longit") || (name.starts_with("lon") && values.iter().all(|text| is_number(text))) || (name != "y" && !name.contains("lat") && are_degrees(values, Axis::Longitude))),
     Field::new("azimuth", &["azimut", "azymut", "az", "azi", "sectorazimuth", "antennaazimuth", "antazimuth", "txantazimuth",
         "trueazimuth", "antdirection", "antennadirection", "antorientation", "antennaorientation", "sectororientation",
         "sectordirection", "csctrornt"])
@@ -60,6 +76,8 @@ pub(super) const FIELDS: &[Field] = &[
         .with_units(LENGTH_UNITS)
         // A planning tool's calculation radius bounds a computation, and is no range.
         .suspecting(|name, _| mentions(name, &["radius", "range"]) && !name.contains("calc")),
+    Field::new("range_unit", &["rangeunits", "radiusunit", "radiusunits"])
+        .or_vaguely(&["unit", "units", "uom"], |text| metres_in(&text.to_lowercase()).is_some()),
     Field::new("psap", &["psapname", "psapid", "primarypsap"]).suspecting(|name, _| name.contains("psap")),
     Field::new("indoor", &["inbuilding"]),
     Field::new("site", &["sitename", "csitename", "location", "name"]),
@@ -125,6 +143,28 @@ pub(super) fn judge(header: &mut Header) {
     }
 }
 
+pub(super) fn judge_position(header: &mut Header) -> Result<(), FileError> {
+    for axis in ["latitude", "longitude"] {
+        let Some(place) = header.column(axis).map(|column| column.place).or(header.suspect(axis)) else { continue };
+        let label = header.label(place);
+        if mentions(&header.name(place), &["nad27", "ed50", "osgb"]) {
+            return Err(FileError(format!(
+                "column {label} is not in WGS 84, and can be hundreds of metres out: convert it first"
+            )));
+        }
+        let is_whole = header.samples(place).iter().all(|text| text.trim_start_matches('-').parse::<u8>().is_ok());
+        let next = header.unread().find(|&next| next == place + 1 && header.mostly(next, is_number));
+        if let Some(next) = next.filter(|_| is_whole && header.has(axis) && !header.has(&format!("{axis}_minutes"))) {
+            let [minutes, seconds] = [("minutes", next), ("seconds", next + 1)]
+                .map(|(part, at)| format!("--column {axis}_{part}={}", at + 1));
+            header.doubt(format!(
+                "column {label} has only whole degrees: if the next two hold the rest, add {minutes} {seconds}"
+            ));
+        }
+    }
+    Ok(())
+}
+
 /// `Direction` is a street's as often as an antenna's.
 fn judge_direction(header: &mut Header) {
     let Some(place) = header.guessed("azimuth").filter(|&place| header.name(place).starts_with("dir")) else { return };
@@ -132,23 +172,19 @@ fn judge_direction(header: &mut Header) {
     if values.iter().any(|value| is_number(value) || is_omni(value)) {
         return;
     }
-    let is_empty = values.is_empty();
-    let has_an_address = header.has("street") || header.has("house_number");
-    if has_an_address || is_empty {
+    if header.has("street") || header.has("house_number") {
         header.pass_over(place);
         if !header.has("street_direction") && !header.is_settled("street_direction") {
             header.assign("street_direction", place, None);
         }
-    }
-    match (is_empty, has_an_address) {
-        (true, _) => {}
-        (_, true) => header.doubt(format!(
+        header.doubt(format!(
             "column {label} holds compass points beside an address, so it is taken for the street's direction and not \
              for the azimuth: {flag} reads it as the antenna's"
-        )),
-        _ => header.doubt(format!(
+        ));
+    } else {
+        header.doubt(format!(
             "column {label} is read as the antenna's azimuth: if it is a street's direction, add --column azimuth="
-        )),
+        ));
     }
 }
 

@@ -1,8 +1,10 @@
 //! Which column names a cell, and how that and its neighbours make the identity that the network reports.
 
+use std::cell::RefCell;
+
 use crate::model::CellId;
 use crate::wire::sheet::value::{self, in_full, whole};
-use crate::wire::sheet::{Field, FileError, Header, Row, Sheet};
+use crate::wire::sheet::{Field, FileError, Header, Problem, Row, Sheet};
 
 const BASES: &[&str] = &["hexadecimal", "decimal", "hex", "dec", "label"];
 /// Titles that can only be a whole LTE or NR identity.
@@ -77,6 +79,8 @@ struct Tally {
     lettered: usize,
     /// Those of seven digits that begin with a zero, as a 28-bit identity does in hexadecimal.
     padded: usize,
+    /// Those such as `36730-51`.
+    pairs: usize,
     largest: u64,
     small_ones: Vec<u64>,
     repeats: bool,
@@ -95,6 +99,9 @@ impl Tally {
                     self.repeats = self.small_ones.contains(&number);
                     self.small_ones.push(number);
                 }
+            }
+            Err(_) if last.split_once('-').is_some_and(|(node, cell)| is_digits(node) && is_digits(cell)) => {
+                self.pairs += 1
             }
             Err(_) if read_number(last, true).is_ok() => self.lettered += 1,
             Err(_) => self.decimal += usize::from(in_full(last).is_err()),
@@ -125,6 +132,9 @@ pub(super) struct Naming {
     is_strict: bool,
     /// The title, if it is one of `MODERN`.
     modern: Option<&'static str>,
+    /// The column as a whole has been found to hold cells' numbers within their sites.
+    is_local: bool,
+    warnings: RefCell<Vec<Problem>>,
 }
 
 impl Naming {
@@ -178,7 +188,10 @@ impl Naming {
         }
 
         naming.modern = MODERN.into_iter().find(|&title| title == alias);
-        naming.is_label = kind == Kind::Name;
+        (naming.is_label, naming.is_local) = (kind == Kind::Name, kind == Kind::Local);
+        if naming.is_label && columns.len() == 1 {
+            header.note("the cells are stored under names, which only your own call feed can report".to_owned());
+        }
         let has_network = network.plmn.is_some() || header.has("mcc") || header.has("plmn");
         naming.is_strict = !naming.is_label
             && (has_network || !parts.is_empty() || unit.is_some() || !["cell_id", "cell", ""].contains(&alias));
@@ -281,6 +294,18 @@ impl Naming {
         }
     }
 
+    /// The rows whose identities are probably not those that the network reports.
+    pub(super) fn warnings(self) -> Vec<Problem> {
+        self.warnings.into_inner()
+    }
+
+    fn warn(&self, row: &Row<'_>, why: &str) {
+        let mut warnings = self.warnings.borrow_mut();
+        if warnings.len() < 10_000 {
+            warnings.push(Problem { line: row.line, cause: row.bad("cell_id", why) });
+        }
+    }
+
     fn network_of(&self, row: &Row<'_>) -> Result<Option<(String, String)>, String> {
         match (row.get("mcc"), row.get("mnc")) {
             (Some(mcc), Some(mnc)) => Ok(Some((whole(mcc).to_owned(), whole(mnc).to_owned()))),
@@ -298,6 +323,9 @@ impl Naming {
             is(&["2G", "3G"]) || ["GSM", "UMTS", "CDMA", "HSPA"].iter().any(|word| radio.contains(word)),
         );
         if is_old && !is_lte {
+            if row.get("lac").is_none() {
+                self.warn(row, "is a GSM or UMTS cell with no location area: --column lac=HEADER names one");
+            }
             return Ok((part("lac")?, cell));
         }
         let (enb, gnb) = (part("enb_id")?, part("gnb_id")?);
@@ -310,7 +338,11 @@ impl Naming {
                 );
             }
             // An LTE or NR cell is unique in its network. An older one is unique only in its location area.
-            return Ok((if is_lte || is_nr || self.modern.is_some() { None } else { part("lac")? }, cell));
+            let area = if is_lte || is_nr || self.modern.is_some() { None } else { part("lac")? };
+            if area.is_none() && !self.is_local && cell < if is_nr { 1 << 14 } else { 256 } {
+                self.warn(row, "looks like a cell's number within its site: --column enb_id=HEADER or gnb_id=HEADER names the site's");
+            }
+            return Ok((area, cell));
         };
         let (node_bits, all_bits) = match is_nr {
             false => (20, 28),
@@ -343,6 +375,7 @@ fn kind_of(tally: &Tally, alias: &str, unit: Option<&str>, header: &Header) -> K
     let is_small = tally.largest < 256 && tally.lettered == 0;
     match () {
         () if tally.values == 0 => Kind::Empty,
+        () if tally.pairs > 0 && MODERN.contains(&alias) && unit != Some("label") => Kind::Number,
         () if unit == Some("label") || NAMES.contains(&alias) || numbers * 2 <= tally.values => Kind::Name,
         () if tally.with_network * 2 > tally.values => Kind::Whole,
         () if is_small && !is_placed && (tally.repeats || !MODERN.contains(&alias)) => Kind::Local,

@@ -16,13 +16,14 @@ const FIELDS: &[Field] = &[
         .suspecting(|_, values| values.iter().all(|value| is_key(value))),
     Field::new("esrk_last", &["lastesrk", "esrkend", "endesrk", "endingesrk", "esrkto", "toesrk", "esrkhigh", "highesrk",
         "lastkey", "rangeend"])
-        .or_vaguely(&["last", "end", "to", "high", "thru", "through"], is_key)
+        .or_vaguely(&["last", "end", "to", "high", "thru", "through"], |text| is_key(text) || is_line_number(text))
         .suspecting(|name, values| {
             values.iter().all(|value| is_key(value))
                 || (mentions(name, &["last", "end", "thru", "high"]) && values.iter().all(|value| whole(value).parse::<u64>().is_ok()))
         }),
-    Field::new("esrk_count", &["keys", "numberofkeys", "poolsize"])
-        .or_vaguely(&["count", "quantity", "qty", "size"], |text| whole(text).parse::<u16>().is_ok()),
+    Field::new("esrk_count", &["keys", "numberofkeys", "numberofesrks", "noofesrks", "noofkeys", "poolsize"])
+        .or_vaguely(&["count", "quantity", "qty", "size"], |text| whole(text).parse::<u16>().is_ok())
+        .suspecting(|name, values| mentions(name, &["esrk", "key", "count", "num"]) && values.iter().all(|value| whole(value).parse::<u8>().is_ok())),
     Field::new("psap", &["psapname", "psapid", "primarypsap"]).suspecting(|name, _| name.contains("psap")),
     Field::new("esrk_default", &["defaultesrk", "defaultkey"])
         .or_vaguely(&["default"], is_key)
@@ -31,6 +32,11 @@ const FIELDS: &[Field] = &[
 
 fn is_key(text: &str) -> bool {
     routing_number(text).is_ok() || text.contains("E+")
+}
+
+/// The last four digits, as in `613-511-8000 thru 8019`.
+fn is_line_number(text: &str) -> bool {
+    text.len() == 4 && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
 pub struct KeyFile {
@@ -44,8 +50,13 @@ pub fn read_key_file(bytes: &[u8], format: &Format) -> Result<KeyFile, FileError
     let mut sheet = Sheet::open(bytes, FIELDS, format)?;
     judge(&mut sheet.header)?;
     let (mut pools, has_default_keys) = (Vec::<(KeyPool, usize)>::new(), sheet.header.has("esrk_default"));
-    let findings = sheet.read(sheet::MAX_ROWS, |row| {
+    let mut lone_keys = Vec::new();
+    let mut findings = sheet.read(sheet::MAX_ROWS, |row| {
         let pool = read_pool(row)?;
+        if row.header.has("esrk_last") && row.get("esrk_last").or(row.get("esrk_count")).is_none() {
+            lone_keys
+                .push(Problem { line: row.line, cause: row.bad("esrk_last", "is empty, so the pool has one key") });
+        }
         match pools.iter().find(|(other, _)| clash(other, &pool)) {
             Some((other, _)) if *other == pool => {}
             Some((_, line)) => return Err(format!("shares a key with line {line}")),
@@ -53,6 +64,7 @@ pub fn read_key_file(bytes: &[u8], format: &Format) -> Result<KeyFile, FileError
         }
         Ok(())
     })?;
+    findings.warnings.append(&mut lone_keys);
     let first_row = pools.first().map(|(pool, line)| Problem { line: *line, cause: describe(pool) });
     let pools = pools.into_iter().map(|(pool, _)| pool).collect();
     Ok(KeyFile { pools, has_default_keys, findings: Findings { first_row, ..findings } })
@@ -70,17 +82,19 @@ fn judge(header: &mut Header) -> Result<(), FileError> {
     if header.has("esrk_last") || header.has("esrk_count") || header.is_settled("esrk_last") {
         return Ok(());
     }
-    if let Some(place) = header.suspect("esrk_last") {
+    if let Some((field, place)) =
+        ["esrk_last", "esrk_count"].into_iter().find_map(|field| Some((field, header.suspect(field)?)))
+    {
         return Err(FileError(format!(
-            "no column is known to hold each pool's last key, and column {} may: add {}, or --column esrk_last= if each \
+            "no column is known to say where each pool ends, and column {} may: add {}, or --column esrk_last= if each \
              row is one key",
             header.label(place),
-            header.flag("esrk_last", place)
+            header.flag(field, place)
         )));
     }
     if header.unread().any(|place| !header.samples(place).is_empty()) {
         header.doubt(
-            "no column holds a last key, so each row is one key: --column esrk_last=HEADER names one".to_owned(),
+            "no column holds a last key, so each row is one key: --column esrk_last=HEADER names one, and --column esrk_count=HEADER a number of keys".to_owned(),
         );
     }
     Ok(())
@@ -103,7 +117,11 @@ fn read_pool(row: &Row<'_>) -> Result<KeyPool, String> {
             .and_then(|count| Digits::new(first.value() + count - 1, 10))
             .ok_or("is not a number of keys from 1 to 10,000")
     })?;
-    let last = match (key("esrk_last")?, counted) {
+    let stated = match row.get("esrk_last").filter(|text| is_line_number(text)) {
+        Some(ending) => Digits::parse(ending).and_then(|ending| first.first(6).then(ending)),
+        None => key("esrk_last")?,
+    };
+    let last = match (stated, counted) {
         (Some(last), Some(counted)) if last != counted => {
             return Err(row.bad(
                 "esrk_count",

@@ -3,7 +3,7 @@
 use super::columns::{STREET, compass_point, is_in_radians, is_omni};
 use super::identity::Naming;
 use crate::cells::entry::Entry;
-use crate::geo::Point;
+use crate::geo::{Point, is_wgs84};
 use crate::model::{Address, AddressPart, metres_in};
 use crate::wire::degrees::{self, Axis};
 use crate::wire::sheet::Row;
@@ -47,9 +47,27 @@ fn read_flag(text: &str) -> Result<bool, &'static str> {
 }
 
 pub(super) fn read_position(row: &Row<'_>) -> Result<Point, String> {
-    let text = |field| row.get(field).map(|text| text.replace(',', ".")).ok_or_else(|| row.bad(field, "is missing"));
+    if row.get("geodetic_datum").is_some_and(|datum| !is_wgs84(datum)) {
+        return Err(
+            row.bad("geodetic_datum", "is not WGS 84, and can be hundreds of metres out: convert the positions first")
+        );
+    }
+    let text = |[field, minutes, seconds, hemisphere]: [&str; 4]| {
+        let mut text = row.get(field).ok_or_else(|| row.bad(field, "is missing"))?.replace(',', ".");
+        if let Some(minutes) = row.get(minutes).filter(|_| value::whole(&text).parse::<i16>().is_ok()) {
+            text =
+                format!("{} {minutes} {}", value::whole(&text), row.get(seconds).unwrap_or_default()).replace(',', ".");
+        }
+        let letter =
+            row.get(hemisphere).and_then(|word| word.chars().next()).filter(|_| !text.contains(char::is_alphabetic));
+        text.extend(letter.map(|letter| letter.to_ascii_uppercase()));
+        Ok::<_, String>(text)
+    };
     // In French, west is O.
-    let (north, east) = (text("latitude")?, text("longitude")?.replace('O', "W"));
+    let (north, east) = (
+        text(["latitude", "latitude_minutes", "latitude_seconds", "latitude_hemisphere"])?,
+        text(["longitude", "longitude_minutes", "longitude_seconds", "longitude_hemisphere"])?.replace('O', "W"),
+    );
     let Some(latitude) = degrees::parse(&north, Axis::Latitude) else {
         let swapped =
             degrees::parse(&north, Axis::Longitude).is_some() && degrees::parse(&east, Axis::Latitude).is_some();
@@ -93,17 +111,19 @@ fn read_beam(row: &Row<'_>, mark: Option<char>) -> Result<(Option<f64>, Option<f
     if ["azimuth", "beamwidth"].iter().any(|field| row.get(field).is_some_and(is_omni)) {
         return Ok((None, Some(360.0)));
     }
+    let bearing = |azimuth: f64| azimuth.rem_euclid(360.0) % 360.0;
     match (angle("azimuth")?, angle("beamwidth")?) {
         (Some(azimuth), _) if !(-180.0..=360.0).contains(&azimuth) => Err(row.bad("azimuth", "is not from 0 to 360")),
-        (_, Some(0.0 | 360.0)) => Ok((None, Some(360.0))),
+        (azimuth, Some(0.0 | 360.0)) => Ok((azimuth.filter(|&azimuth| azimuth != 0.0).map(bearing), Some(360.0))),
         (_, Some(opening)) if !(1.0..360.0).contains(&opening) => Err(row.bad("beamwidth", "is not from 1 to 360")),
-        (azimuth, opening) => Ok((azimuth.map(|azimuth| azimuth.rem_euclid(360.0) % 360.0), opening)),
+        (azimuth, opening) => Ok((azimuth.map(bearing), opening)),
     }
 }
 
 /// Zero is how an export says that it has no range.
 fn read_range(row: &Row<'_>, mark: Option<char>) -> Result<Option<f64>, String> {
-    let column_unit = row.header.column("range_m").and_then(|column| column.unit).unwrap_or("m");
+    let beside = row.get("range_unit").map(str::to_lowercase);
+    let column_unit = beside.as_deref().or(row.header.column("range_m").and_then(|column| column.unit)).unwrap_or("m");
     let read = |text: &str| {
         let (number, unit) = split_unit(text);
         let value = value::number(number, mark)?;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::columns::{COORDINATE_UNITS, ESRD};
+use super::columns::{COORDINATE_UNITS, ESRD, POSITION_PARTS, judge_position};
 use super::identity::{self, Naming, Network};
 use super::row::read_position;
 use crate::cells::calibration::{Sample, Samples};
@@ -31,7 +31,8 @@ pub fn read_sample_file(
     cells: &Cells,
     progress: impl Fn(),
 ) -> Result<(Samples, Findings), FileError> {
-    let mut sheet = Sheet::open(bytes, &[&[ESRD], identity::FIELDS, OWN].concat(), format)?;
+    let mut sheet = Sheet::open(bytes, &[&[ESRD], identity::FIELDS, OWN, POSITION_PARTS].concat(), format)?;
+    judge_position(&mut sheet.header)?;
     let naming = Naming::judge(&mut sheet, network, false)?;
     [&["esrd", "cell_id"][..], &["latitude"], &["longitude"]]
         .into_iter()

@@ -9,6 +9,19 @@ pub(super) fn warnings(rows: &[(usize, &Sector)]) -> Vec<Problem> {
     doubtful_positions(rows).into_iter().chain(doubtful_ranges(rows)).collect()
 }
 
+pub(super) fn of_change(old: &Sector, new: &Sector) -> Option<String> {
+    // A new survey moves a site by metres, and a new site is seldom further than the old one's range.
+    const FAR_M: f64 = 10_000.0;
+    let moved_m = if old.area.origin == new.area.origin { 0.0 } else { old.area.origin.metres_to(new.area.origin) };
+    match &old.psap {
+        _ if moved_m > FAR_M => Some(format!("sector {} moves by {:.0} km", old.label(), moved_m / 1000.0)),
+        Some(psap) if new.psap.is_none() => {
+            Some(format!("sector {} loses its PSAP {psap:?}, and so its pool of keys", old.label()))
+        }
+        _ => None,
+    }
+}
+
 /// An outdoor cell this small is more likely one in kilometres, and its callers would get a circle of a few steps.
 fn doubtful_ranges(rows: &[(usize, &Sector)]) -> impl Iterator<Item = Problem> {
     // Few cells reach beyond 35 km.

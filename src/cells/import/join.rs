@@ -74,6 +74,14 @@ impl<'a> Joiner<'a> {
     }
 
     pub(super) fn add(&mut self, line: usize, row: &Entry) -> Result<(), Fault> {
+        // A name is no new cell, if the table knows the row's ESRD by the cells' real identities.
+        let is_real = |&place: &usize| self.stored[place].cell_id.as_ref().is_some_and(|cell| !cell.is_label());
+        if row.cell_id.as_ref().is_some_and(|cell| cell.is_label() && self.index.cell(cell).is_none())
+            && self.index.esrd(row.esrd).iter().any(is_real)
+            && !self.options.replace
+        {
+            return self.add(line, &Entry { cell_id: None, ..row.clone() });
+        }
         let has_no_cell = |place: &usize| self.stored[*place].cell_id.is_none();
         let sharing = self.index.esrd(row.esrd).iter().copied();
         let olds: Vec<usize> = match &row.cell_id {
@@ -116,7 +124,10 @@ impl<'a> Joiner<'a> {
         let mut sector = match entry.sector(self.options.defaults) {
             Err(Lack::Position) if !self.given.has("latitude") => {
                 self.taken.extend(waits);
-                self.newly_waiting.push(entry);
+                self.newly_waiting.push(Entry {
+                    beamwidth: entry.beamwidth.or(entry.azimuth.and(self.options.defaults.beamwidth)),
+                    ..entry
+                });
                 return Ok(());
             }
             sector => sector.map_err(Fault::Lacks)?,
@@ -128,7 +139,13 @@ impl<'a> Joiner<'a> {
             && let Some(why) = why_not_one_sector(&sector, &first.sector)
             && !(self.had_its_esrd(first) && before.is_some_and(|before| before.esrd == sector.esrd))
         {
-            return Err(Fault::Clashes(format!("ESRD {} is also on line {}, {why}", sector.label(), first.line)));
+            let (esrd, line) = (sector.label(), first.line);
+            return Err(Fault::Clashes(match self.given.has("esrd") {
+                true => format!("ESRD {esrd} is also on line {line}, {why}"),
+                false => format!(
+                    "an earlier file gave ESRD {esrd} to this cell and to that on line {line}, {why}. Import that file again, corrected"
+                ),
+            }));
         }
         let calibrated = before.or(kin).filter(|old| aims_alike(old.area, sector.area) && !sector.indoor);
         sector.calibrated = calibrated.and_then(|old| old.calibrated.clone());
@@ -158,7 +175,11 @@ impl<'a> Joiner<'a> {
 
 pub(super) const SAME_SITE_M: f64 = 100.0;
 
+/// A full circle faces every way.
 fn turn(a: Wedge, b: Wedge) -> f64 {
+    if a.opening.max(b.opening) >= 360.0 {
+        return 0.0;
+    }
     ((a.azimuth - b.azimuth + 180.0).rem_euclid(360.0) - 180.0).abs()
 }
 

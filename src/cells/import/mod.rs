@@ -41,7 +41,12 @@ pub fn plan(stored: &[Arc<Sector>], waiting: &[Entry], file: CellFile, options: 
         };
         findings.bad_rows.push(Problem { line, cause });
     }
-    remark(&joiner, &mut findings);
+    if options.replace && joiner.joined.is_empty() && !joiner.newly_waiting.is_empty() && !stored.is_empty() {
+        return Err(FileError(
+            "no row is about a stored sector or gives a position, so --replace would empty the table".to_owned(),
+        ));
+    }
+    remark(&joiner, stored, &mut findings);
 
     let mut plan = Plan { newly_waiting: joiner.newly_waiting.len(), ..Plan::default() };
     let claimed: HashSet<usize> = joiner.joined.iter().filter_map(|joined| joined.old).collect();
@@ -88,9 +93,12 @@ pub fn plan(stored: &[Arc<Sector>], waiting: &[Entry], file: CellFile, options: 
     Ok(Plan { findings, ..plan })
 }
 
-fn remark(joiner: &Joiner<'_>, findings: &mut Findings) {
+fn remark(joiner: &Joiner<'_>, stored: &[Arc<Sector>], findings: &mut Findings) {
     let (counts, joined) = (&joiner.counts, &joiner.joined);
     findings.warnings.extend(doubts::warnings(&Vec::from_iter(joined.iter().map(|each| (each.line, &each.sector)))));
+    let changes =
+        joined.iter().filter_map(|each| Some((each.line, doubts::of_change(&stored[each.old?], &each.sector)?)));
+    findings.warnings.extend(changes.map(|(line, cause)| Problem { line, cause }));
     if counts.azimuths_lost > 0 {
         findings.doubts.push(format!(
             "rows that give an azimuth and no beamwidth are read as full circles, and lose their direction ({} of them): \

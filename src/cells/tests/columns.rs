@@ -35,6 +35,9 @@ fn each_tools_layout_is_read_with_no_flag() {
         ("ECGI,lat,lon\n302-720-36730-51,45.4,-75.6", &["/302-720-9402931 0/360"]),
         ("ECI,lat,lon\n36730-51,45.4,-75.6", &["/9402931 0/360"]),
         ("plmn,gNB ID,gNB ID length,Cell ID,lat,lon\n00101,5,24,300,45.4,-75.6", &["/001-01-20780 0/360"]),
+        ("mcc,mnc,ECI,lat,lon\n1,1,1234-1,45.4,-75.6", &["/001-01-315905 0/360"]),
+        ("ECI,Lat Deg,Lat Min,Lat Sec,Long Deg,Long Min,Long Sec\n257,45,24,0,-75,35,60", &["/257 0/360"]),
+        ("ECI,Lat,N/S,Long,E/W,Datum,Radius,Units,Coverage (%)\n257,45.4,N,75.6,West,NAD83,2,km,100", &["/257 0/360"]),
         ("ECI (hex),lat,lon\n0012301,45.4,-75.6", &["/74497 0/360"]),
     ] {
         assert_eq!(
@@ -50,15 +53,15 @@ fn each_tools_layout_is_read_with_no_flag() {
 #[test]
 fn a_doubtful_column_is_warned_of_and_the_flag_in_the_warning_cures_it() {
     for (text, as_read, cure, cured) in [
-        ("ECI,lat,lon,Azimuth,EARFCN,BW\n257,45,-75,90,1300,20", "/257 0/360", ("beamwidth", "BW"), "/257 90/20"),
-        ("ECI,lat,lon,Azimuth,Beamwidth\n257,45,-75,90,7", "/257 90/7", ("beamwidth", ""), "/257 0/360"),
-        ("ECI,lat,lon,Street,Direction,HBW\n257,45,-75,Main,E,", "/257 0/360", ("azimuth", "Direction"), "/257 0/360"),
+        ("ECI,lat,lon,Azimuth,EARFCN,BW\n257,45,-75,90,1300,20", "/257 90/360", ("beamwidth", "BW"), "/257 90/20"),
+        ("ECI,lat,lon,Azimuth,Beamwidth\n257,45,-75,90,7", "/257 90/7", ("beamwidth", ""), "/257 90/360"),
+        ("ECI,lat,lon,Street,Direction,HBW\n257,45,-75,Main,E,", "/257 0/360", ("azimuth", "Direction"), "/257 90/360"),
         ("ECI,lat,lon,Direction,HBW\n257,45,-75,E,omni", "/257 0/360", ("azimuth", ""), "/257 0/360"),
         (
             "ECI,lat,lon,Antenna heading,HBW\n257,45,-75,90,0",
             "/257 0/360",
             ("azimuth", "Antenna heading"),
-            "/257 0/360",
+            "/257 90/360",
         ),
         ("ECI,lat,lon,Number\n257,45,-75,6135110001", "/257 0/360", ("esrd", "Number"), "6135110001/257 0/360"),
         ("ECI,lat,lon\n0012301,45,-75", "/12301 0/360", ("cell_id_hex", "ECI"), "/74497 0/360"),
@@ -98,11 +101,14 @@ fn a_routing_sheets_direction_belongs_to_its_street() {
 }
 
 #[test]
-fn an_identity_that_cannot_be_completed_is_refused_with_its_cause() {
+fn what_cannot_be_read_rightly_is_refused_with_its_cause() {
     let slips: String = (0..20).map(|n| format!("{},45,-75\n", 70_000 + n)).collect();
     for (text, cause) in [
         ("Site,cellId,lat,lon\nA,1,45,-75\nB,1,46,-75", "would collide"),
         (&format!("ECI,lat,lon\n{slips}7002A,45,-75"), "--column cell_id_dec=\"ECI\""),
+        ("ECI,lat,lon,Datum\n257,45,-75,NAD27", "is not WGS 84"),
+        ("ECI,PSAP,Lat (NAD27),Long (NAD27)\n257,A,45.1,-75.1", "is not in WGS 84"),
+        ("ECI,lat,lon,psap\n257,45,-75,#REF!", "is a spreadsheet's error"),
         ("gNodeB,Cell ID,lat,lon\n5,1,45,-75", "--gnb-id-bits"),
         ("eNB,Cell ID,lat,lon\n,1,45,-75", "no eNodeB or gNodeB id"),
         ("eNB,Cell ID,lat,lon\n36730,3673051,45,-75", "not a cell of node 36730"),
@@ -124,4 +130,24 @@ fn columns_can_be_given_by_number_with_or_without_a_header() {
         let [Sector { area, .. }] = &file.sectors[..] else { panic!("{file:?}") };
         assert_eq!((area.origin.latitude, area.outer_m, file.bad_rows.len()), (45.4, 2500.0, 0));
     }
+}
+
+#[test]
+fn a_row_whose_number_cannot_be_a_whole_identity_draws_a_warning() {
+    let text = "mcc,mnc,LAC,CI,Tech,lat,lon,range\n1,1,5,3001,GSM,45,-75,900\n1,1,5,1,LTE,45,-75,900\n\
+                1,1,5,301,NR,45,-75,900\n1,1,,1001,GSM,45,-75,900\n1,1,5,9402931,LTE,45,-75,900";
+    assert_eq!(Vec::from_iter(read(text).warnings.iter().map(|warning| warning.line)), [3, 4, 5]);
+}
+
+#[test]
+fn a_value_that_is_merged_over_rows_belongs_to_each() {
+    let mut workbook = rust_xlsxwriter::Workbook::new();
+    let sheet = workbook.add_worksheet();
+    sheet.write_row(0, 0, ["ECI", "Lat", "Lon", "Range", "PSAP"]).unwrap();
+    sheet.merge_range(1, 4, 2, 4, "HULL", &Default::default()).unwrap();
+    for row in 1..4 {
+        sheet.write_row(row, 0, [f64::from(256 + row), 45.4, -75.6, 900.0]).unwrap();
+    }
+    let sectors = read_with(&workbook.save_to_buffer().unwrap(), &[], None).unwrap().sectors;
+    assert_eq!(Vec::from_iter(sectors.iter().map(|sector| sector.psap.as_deref())), [Some("HULL"), Some("HULL"), None]);
 }

@@ -59,6 +59,7 @@ fn only_a_column_that_is_there_changes_its_field() {
         ("ECI,beamwidth\n259,65", &["beamwidth 120 65"]),
         ("ECI,azimuth,beamwidth\n259,,", &["azimuth 210 none", "beamwidth 120 360"]),
         ("ECI,lat,lon,range_m,psap\n259,,,,", &["psap \"HULL\" none"]),
+        ("ESRD,Cell Name,PSAP\n6135110002,A3,AYLMER", &["psap \"HULL\" \"AYLMER\""]),
         ("ESRD,PSAP\n6135110001,KANATA", &["psap \"OTTAWA\" \"KANATA\""; 2]),
     ] {
         let plan = Table::of(&[RADIO, DESK]).import(text, false);
@@ -102,7 +103,7 @@ fn an_esrd_given_to_cells_that_face_apart_is_a_bad_row_in_either_order() {
     let desk = "ECI,ESRD\n257,6135110001\n259,6135110001";
     for [first, second] in [[RADIO, desk], [desk, RADIO]] {
         let bad = lines(&Table::of(&[first]).import(second, false).findings.bad_rows);
-        assert!(bad.len() == 1 && bad[0].contains("is also on line 2, facing 120° away"), "{bad:?}");
+        assert!(bad.len() == 1 && bad[0].contains("on line 2, facing 120° away"), "{bad:?}");
     }
 }
 
@@ -112,4 +113,25 @@ fn the_default_beamwidth_reaches_a_sector_that_was_imported_without_it() {
     assert_eq!(table.import(RADIO, false).put.len(), 3);
     let lone = table.import("ECI,lat,lon,azimuth,range_m\n300,45.1,-75,0,900", false);
     assert!(lone.put[0].0.area.opening == 120.0 && lone.findings.warnings[0].cause.contains("write omni"));
+}
+
+#[test]
+fn an_azimuth_is_kept_for_a_later_file_that_gives_the_width() {
+    let sectors = read("ECI,lat,lon,azimuth,range_m\n257,45,-75,0,900\n258,45,-75,90,900\n259,45,-75,,900").sectors;
+    let mut table = Table { sectors: sectors.into_iter().map(Arc::new).collect(), waiting: vec![] };
+    let bad = table.import("ECI,beamwidth\n257,65\n258,65\n259,65", false).findings.bad_rows;
+    let beams = Vec::from_iter(table.sectors.iter().map(|sector| (sector.area.azimuth, sector.area.opening)));
+    assert_eq!((beams, bad.len()), (vec![(0.0, 65.0), (90.0, 65.0), (0.0, 360.0)], 1));
+}
+
+#[test]
+fn a_lost_psap_and_a_long_move_draw_a_warning() {
+    let warnings = Table::of(&[RADIO, DESK])
+        .import("ECI,lat,lon,psap\n259,45,-75,#N/A\n257,46,-75,OTTAWA", false)
+        .findings
+        .warnings;
+    assert!(
+        warnings[0].cause.contains("loses its PSAP") && warnings[1].cause.contains("moves by 111 km"),
+        "{warnings:?}"
+    );
 }

@@ -175,6 +175,8 @@ fn a_pools_last_key_is_never_overlooked() {
         assert!(sizes(text, &[]).unwrap_err().0.contains(&format!("--column esrk_last={title:?}")), "{text}");
         assert_eq!(sizes(text, &[("esrk_last", "")]), Ok(vec![1]));
     }
+    assert_eq!(sizes("ESRK,Thru,PSAP\n613-511-8000,8019,A", &[]), Ok(vec![20]));
+    assert!(sizes("ESRK,Keys in pool,PSAP\n6135118000,20,A", &[]).unwrap_err().0.contains("--column esrk_count="));
     assert_eq!(sizes("ESRK,Bis,PSAP\n6135118000,6135118009,A", &[("esrk_last", "Bis")]), Ok(vec![10]));
     assert_eq!(sizes("ESRK,Qty,PSAP,End\n6.135118000E+09,10,A,2027-01-01", &[]), Ok(vec![10]));
     assert_eq!(

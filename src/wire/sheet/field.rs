@@ -29,6 +29,8 @@ pub fn normalize(title: &str) -> String {
     let plain = |c| match c {
         'à' | 'â' => 'a',
         'é' | 'è' | 'ê' => 'e',
+        // So that `Coverage (%)` is not `Coverage`.
+        '%' => 'p',
         other => other,
     };
     title.to_lowercase().chars().map(plain).filter(char::is_ascii_alphanumeric).collect()

@@ -26,6 +26,7 @@ pub struct Header {
     /// The columns that have been judged and left unread.
     passed_over: Vec<usize>,
     doubts: Vec<String>,
+    notes: Vec<String>,
 }
 
 /// The place of a column that the user gives by its number.
@@ -67,6 +68,7 @@ impl Header {
             settled: Vec::new(),
             passed_over: Vec::new(),
             doubts: Vec::new(),
+            notes: Vec::new(),
         };
         format.columns.iter().try_for_each(|(name, title)| header.settle(name, title))?;
         for field in fields {
@@ -117,7 +119,9 @@ impl Header {
     }
 
     fn find(&mut self, field: &Field) -> Result<(), FileError> {
-        let fits = |&(found, place): &(Match, usize)| !found.is_vague || self.mostly(place, field.fits);
+        let fits = |&(found, place): &(Match, usize)| {
+            !found.is_vague || (!self.samples[place].is_empty() && self.mostly(place, field.fits))
+        };
         let mut matches: Vec<_> = self.candidates(field.name).into_iter().filter(fits).collect();
         // An export may carry a column that it does not fill, beside the one that it does.
         if matches.iter().any(|&(_, place)| !self.samples[place].is_empty()) {
@@ -167,6 +171,10 @@ impl Header {
 
     pub fn doubt(&mut self, doubt: String) {
         self.doubts.push(doubt);
+    }
+
+    pub fn note(&mut self, note: String) {
+        self.notes.push(note);
     }
 
     pub fn column(&self, field: &str) -> Option<&Column> {
@@ -257,6 +265,7 @@ impl Header {
     /// Says which columns are read, and which are not, in case one of those should have been.
     pub(super) fn explain(&self, findings: &mut Findings) {
         findings.doubts.extend(self.doubts.iter().cloned());
+        findings.notes.extend(self.notes.iter().cloned());
         for Field { name, .. } in &self.fields {
             if let Some(Column { place, unit, .. }) = self.column(name) {
                 let unit = unit.map(|unit| format!(" ({unit})")).unwrap_or_default();

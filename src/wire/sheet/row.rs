@@ -32,6 +32,11 @@ impl Row<'_> {
         parts.sort_unstable();
         let words = parts.iter().flat_map(|(_, text)| text.split(|c: char| c.is_whitespace() || c.is_control()));
         let text = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ");
+        let is_error =
+            |text: &str| ["#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "#SPILL!"].contains(&text);
+        if let Some(field) = fields.iter().find(|field| self.get(field).is_some_and(is_error)) {
+            return Err(self.bad(field, "is a spreadsheet's error"));
+        }
         if text.chars().count() > MAX_TEXT_CHARS {
             return Err(self.bad(fields[0], &format!("is longer than {MAX_TEXT_CHARS} characters")));
         }

@@ -27,7 +27,7 @@ pub fn decode<'a>(bytes: &'a [u8], format: &Format, findings: &mut Findings) -> 
             )));
         }
         None => {
-            findings.notes.push(
+            findings.doubts.push(
                 "the file is not UTF-8 and was read as Windows-1252: if names look wrong, give --encoding".to_owned(),
             );
             WINDOWS_1252

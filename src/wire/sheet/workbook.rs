@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::io::Cursor;
 use std::panic::catch_unwind;
 
-use calamine::{Data, Reader, Sheets};
+use calamine::{Data, Dimensions, Reader, Sheets};
 
 use super::findings::FileError;
 
@@ -26,6 +26,27 @@ pub(super) struct Worksheet {
 }
 
 impl Worksheet {
+    /// A value that is merged over several rows, as a site's often is, belongs to each of them.
+    fn fill_down(&mut self, merged: &[Dimensions], size: &mut usize) -> Result<(), FileError> {
+        let mut copies = Vec::new();
+        for Dimensions { start: (top, column), end: (bottom, _) } in merged {
+            let Ok(first) = self.cells.binary_search_by_key(&(*top, *column), |cell| (cell.0, cell.1.into())) else {
+                continue;
+            };
+            let (_, column, text) = &self.cells[first];
+            for row in self.cells[first..].chunk_by(|a, b| a.0 == b.0).skip(1).take_while(|row| row[0].0 <= *bottom) {
+                *size += text.len() + size_of_val(&row[0]);
+                if *size > MAX_UNPACKED_BYTES {
+                    return Err(too_large());
+                }
+                copies.push((row[0].0, *column, text.clone()));
+            }
+        }
+        self.cells.append(&mut copies);
+        self.cells.sort_by_key(|&(row, column, _)| (row, column));
+        Ok(())
+    }
+
     /// Each row that has anything in it, with its line.
     pub(super) fn rows(&self) -> impl Iterator<Item = (usize, Vec<Cow<'_, str>>)> {
         self.cells.chunk_by(|a, b| a.0 == b.0).map(|cells| {
@@ -54,7 +75,7 @@ fn read_sheets(bytes: &[u8], wanted: Option<&str>) -> Result<Vec<Worksheet>, Fil
         .map_err(|_| unreadable("it is damaged, has a password, or is some other kind of archive"))?;
     let (names, mut sheets, mut size) = (workbook.sheet_names(), Vec::new(), 0);
     for name in names.iter().filter(|name| wanted.is_none_or(|wanted| wanted.eq_ignore_ascii_case(name))) {
-        let mut cells = Vec::new();
+        let (mut cells, mut merged) = (Vec::new(), Vec::new());
         let mut keep = |(row, column): (u32, u32), cell: &Data| {
             let text: Box<str> = cell_text(cell).into();
             if !text.is_empty() {
@@ -71,6 +92,8 @@ fn read_sheets(bytes: &[u8], wanted: Option<&str>) -> Result<Vec<Worksheet>, Fil
             while let Some(cell) = reader.next_cell().map_err(unreadable)? {
                 keep(cell.get_position(), &cell.get_value().clone().into())?;
             }
+            drop(reader);
+            merged = workbook.merge_cells_by_sheet_name(name).map_err(unreadable)?;
         } else {
             let range = workbook.worksheet_range(name).map_err(unreadable)?;
             let (top, left) = range.start().unwrap_or_default();
@@ -79,7 +102,9 @@ fn read_sheets(bytes: &[u8], wanted: Option<&str>) -> Result<Vec<Worksheet>, Fil
             }
         }
         cells.sort_by_key(|&(row, column, _)| (row, column));
-        sheets.push(Worksheet { name: name.clone(), cells });
+        let mut sheet = Worksheet { name: name.clone(), cells };
+        sheet.fill_down(&merged, &mut size)?;
+        sheets.push(sheet);
     }
     if sheets.is_empty() { Err(FileError(format!("no such sheet: the workbook has {names:?}"))) } else { Ok(sheets) }
 }
