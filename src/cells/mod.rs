@@ -5,7 +5,7 @@ mod entry;
 mod files;
 pub mod import;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
@@ -14,7 +14,7 @@ pub use entry::{Defaults, Entry};
 pub use files::{Network, export, key_file, parse_plmn, read_cell_file, read_sample_file, spreadsheet_text};
 
 use crate::geo::{Circle, Wedge};
-use crate::model::{CellId, Coverage, Digits, Sector};
+use crate::model::{CellId, Coverage, Digits, Name, Psap, Sector};
 use crate::wire::sheet::{FileError, Findings, Format};
 
 /// An antenna's stated beamwidth is where it is 3 dB down. It serves a third of the circle all the same.
@@ -25,6 +25,12 @@ pub fn read_sectors(bytes: &[u8]) -> Result<(Vec<Sector>, Findings), FileError> 
     let file = read_cell_file(bytes, &Format::default(), &Network::default(), || ())?;
     let plan = import::plan(&[], &[], file, import::Options::default())?;
     Ok((plan.put.into_iter().map(|(sector, _)| sector).collect(), plan.findings))
+}
+
+/// The PSAPs that these sectors name, in upper case.
+pub fn psaps_of(sectors: &[Arc<Sector>]) -> BTreeSet<Name> {
+    let spellings = BTreeSet::from_iter(sectors.iter().filter_map(|sector| sector.psap.as_deref()));
+    spellings.into_iter().map(Psap::key).collect()
 }
 
 pub struct Cells {
@@ -44,6 +50,7 @@ struct Index {
     sectors: Vec<(Arc<Sector>, OnceLock<Circle>)>,
     by_esrd: HashMap<Digits, u32>,
     by_cell: HashMap<CellId, u32>,
+    psaps: BTreeSet<Name>,
 }
 
 impl Cells {
@@ -56,6 +63,7 @@ impl Cells {
             sectors: sectors.iter().map(|sector| (Arc::clone(sector), OnceLock::new())).collect(),
             by_esrd: HashMap::with_capacity(sectors.iter().filter(|sector| sector.esrd.is_some()).count()),
             by_cell: HashMap::with_capacity(sectors.iter().filter(|sector| sector.cell_id.is_some()).count()),
+            psaps: psaps_of(sectors),
         };
         let reach =
             |sector: &Sector| (sector.area.outer_m.powi(2) * self.served_area(sector).opening, sector.cell_id.clone());
@@ -76,6 +84,11 @@ impl Cells {
 
     pub fn served_area(&self, sector: &Sector) -> Wedge {
         sector.served_area(self.least_beamwidth)
+    }
+
+    /// In upper case.
+    pub fn psaps(&self) -> BTreeSet<Name> {
+        self.index.load().psaps.clone()
     }
 
     pub fn count(&self) -> usize {

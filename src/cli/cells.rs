@@ -18,7 +18,7 @@ use crate::store::{Note, NoteKind};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Add and change sectors from a file, all or nothing
+    /// Add and change sectors from a CSV, TSV or xlsx file, all or nothing
     ///
     /// A sector needs a latitude, a longitude, a range, and an ESRD or a cell identity. Azimuth, beamwidth, PSAP and
     /// address are optional. An import changes only the fields that its file has, so several files can be joined by

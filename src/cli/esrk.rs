@@ -10,13 +10,13 @@ use super::admin::{Admin, Edit};
 use super::import::Source;
 use super::output::{self, note, or_blank, say};
 use crate::cells::key_file::{KeyFile, clash, describe, read_key_file};
-use crate::model::{KeyPool, Sector};
+use crate::model::{KeyPool, Psap, Sector};
 use crate::node::Config;
 use crate::store::Listed;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Add and change pools from a file, all or nothing
+    /// Add and change pools from a CSV, TSV or xlsx file, all or nothing
     ///
     /// The columns are esrk_first, esrk_last and psap. An optional esrk_default is given to callers
     /// when the pool is exhausted. A row replaces every stored pool that shares a key with it.
@@ -114,10 +114,15 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
 /// A pool is found by its PSAP's name, so a misspelt one would never give a key.
 async fn warn_of_unknown_psaps(admin: &mut Admin<'_>, pools: &[KeyPool]) -> Result<()> {
     let sectors = admin.db.list::<Sector>().await?.items;
-    let known: BTreeSet<_> = sectors.iter().filter_map(|sector| Some(sector.psap.as_ref()?.to_uppercase())).collect();
+    let mut known: BTreeSet<_> =
+        sectors.iter().filter_map(|sector| Some(sector.psap.as_ref()?.to_uppercase())).collect();
+    let drawn = admin.db.list::<Psap>().await?.items.into_iter().filter(|psap| !psap.areas.is_empty());
+    known.extend(drawn.map(|psap| Psap::key(&psap.name)));
     let named: BTreeSet<_> = pools.iter().map(|pool| &pool.psap).collect();
     for psap in named.into_iter().filter(|psap| !known.contains(&psap.to_uppercase())) {
-        note!("warning: no sector in the cell table has the PSAP {psap:?}, so no call will take a key from its pool");
+        note!(
+            "warning: no sector in the cell table has the PSAP {psap:?}, and it has no boundary, so no call will take a key from its pool"
+        );
     }
     Ok(())
 }

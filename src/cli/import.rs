@@ -1,4 +1,4 @@
-//! What the imports of cells and of keys have in common.
+//! What the imports of cells, keys and PSAPs have in common.
 
 use std::io::{IsTerminal, Read};
 use std::path::{Path, PathBuf};
@@ -13,7 +13,7 @@ use crate::wire::sheet::{Findings, Format, MAX_FILE_BYTES};
 
 #[derive(Args)]
 pub(super) struct Source {
-    /// A CSV, TSV or xlsx file, or - for standard input
+    /// The file, or - for standard input
     pub(super) file: PathBuf,
     /// Also remove everything that is not in the file
     #[arg(long)]
@@ -104,7 +104,9 @@ impl Reading {
         for (kind, problems) in [("warning", &findings.warnings), ("bad row", &findings.bad_rows)] {
             // A mistake in a whole column would otherwise bury every other message.
             let shown = if kind == "warning" || problems.len() > good { 20 } else { 1000 };
-            problems.iter().take(shown).for_each(|problem| note!("{kind}: line {}: {}", problem.line, problem.cause));
+            problems.iter().take(shown).for_each(|problem| {
+                note!("{kind}: {} {}: {}", findings.row_word.unwrap_or("line"), problem.line, problem.cause)
+            });
             if problems.len() > shown {
                 note!("{kind}: and {} more", problems.len() - shown);
             }
@@ -136,7 +138,9 @@ impl Reading {
 pub(super) fn explain(findings: &Findings) {
     let width = findings.columns.iter().map(|(field, _)| field.len()).max().unwrap_or(0);
     findings.columns.iter().for_each(|(field, column)| note!("{field:width$}  from {column}"));
-    findings.first_row.iter().for_each(|row| note!("Line {} is read as: {}", row.line, row.cause));
+    findings.first_row.iter().for_each(|row| {
+        note!("{} {} is read as: {}", findings.row_word.map_or("Line", |_| "Feature"), row.line, row.cause)
+    });
     findings.notes.iter().for_each(|text| note!("note: {text}"));
     findings.doubts.iter().for_each(|text| note!("warning: {text}"));
 }

@@ -14,6 +14,7 @@ mod import;
 mod logging;
 mod output;
 mod passwords;
+mod psap;
 mod query;
 mod query_e2;
 mod report;
@@ -69,6 +70,9 @@ enum Command {
     /// Manage the pools of routing keys for United States ALIs
     #[command(subcommand)]
     Esrk(esrk::Command),
+    /// Manage the call centres that calls are routed to, and their boundaries
+    #[command(subcommand)]
+    Psap(psap::Command),
     /// Refill a database, copy one, or go back to an older one
     #[command(subcommand)]
     Database(database::Command),
@@ -76,7 +80,7 @@ enum Command {
     Query(Box<query::Arguments>),
     /// Read the audit trail
     Audit(audit::Arguments),
-    /// Report on accuracy, or on the cell table
+    /// Report on accuracy, on the cell table, or on routing
     #[command(subcommand)]
     Report(report::Command),
     /// Put a pair through simulated calls and faults, and judge every answer
@@ -148,6 +152,7 @@ async fn dispatch(cli: Cli) -> Result<()> {
             say!("{what} is valid: node {}, database {}", config.node.name, config.store()?.label())
         }
         Command::Client(command) => client::run(command, &administered()?).await,
+        Command::Psap(command) => psap::run(command, &administered()?).await,
         Command::Cells(command) => cells::run(command, &administered()?).await,
         Command::Esrk(command) => esrk::run(command, &administered()?).await,
         Command::Database(command) => database::run(command, &config()?).await,

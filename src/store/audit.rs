@@ -35,6 +35,7 @@ impl AuditRow {
                 ("query", Some(&query.asker.client), query.target.identity.best(), query.esrd(), query.call)
             }
             Entry::Call { id, identity, esrd, .. } => ("call", None, identity.best(), *esrd, Some(*id)),
+            Entry::Route(route) => ("route", None, route.identity.best(), route.esrd, Some(route.id)),
             Entry::Change { client, .. } => ("change", client.as_ref(), None, None, None),
             Entry::View { asker, number, .. } => ("view", Some(&asker.client), *number, None, None),
         };
@@ -74,6 +75,7 @@ pub struct AuditFilter {
     pub call: Option<Token>,
     /// Only queries and call events.
     pub calls_only: bool,
+    pub routes_only: bool,
     pub since: Option<Time>,
     /// Not included.
     pub until: Option<Time>,
@@ -104,7 +106,10 @@ impl AuditFilter {
             sql += &format!(" AND number IN ({one}, {other})");
         }
         if self.calls_only {
-            sql += " AND kind IN ('query', 'call')";
+            sql += " AND kind IN ('query', 'call', 'route')";
+        }
+        if self.routes_only {
+            sql += " AND kind = 'route'";
         }
         let since = self.since.unwrap_or_default().millis().max(after_at);
         let query = sqlx::query(AssertSqlSafe(format!("{sql} {rest}"))).bind(since).bind(after_at).bind(after_id);

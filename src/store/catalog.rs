@@ -1,4 +1,4 @@
-//! Reading and changing the tables of clients, sectors and pools.
+//! Reading and changing the tables of clients, sectors, pools and PSAPs.
 
 use std::sync::Arc;
 
@@ -41,11 +41,13 @@ impl Db {
         rows.first().map_or(Ok(Digest::default()), |row| Ok(Digest { rows: row.try_get(0)?, sum: row.try_get(1)? }))
     }
 
-    /// Whether it has never held a client, a sector or a pool.
+    /// Whether it has never held a client, a sector, a pool or a PSAP.
     pub async fn is_blank(&mut self) -> Result<bool> {
         let any = "SELECT value FROM revision WHERE EXISTS (SELECT 1 FROM client) OR EXISTS (SELECT 1 FROM sector) \
                    OR EXISTS (SELECT 1 FROM key_pool)";
-        Ok(self.number(QUICK, sqlx::query(any)).await?.is_none())
+        let any_psap = sqlx::query("SELECT revision FROM psap LIMIT 1");
+        Ok(self.number(QUICK, sqlx::query(any)).await?.is_none()
+            && !(self.has_table("psap").await? && self.number(QUICK, any_psap).await?.is_some()))
     }
 
     pub async fn list<T: Listed>(&mut self) -> Result<Listing<T>> {
@@ -55,6 +57,9 @@ impl Db {
 
     /// The rows that have changed after `revision`, or all of them, and how many this release cannot read.
     pub async fn read_since<T: Listed>(&mut self, revision: Option<i64>) -> Result<(Table<T>, usize)> {
+        if !T::IS_ORIGINAL && !self.has_table(T::TABLE).await? {
+            return Ok((Table::default(), 0));
+        }
         let (mut table, mut unreadable) = (Table { revision: self.revision::<T>().await?, ..Table::default() }, 0);
         let sql = format!("SELECT name, revision, body FROM {} WHERE revision > $1", T::TABLE);
         self.allow(SLOW).await?;

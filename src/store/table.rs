@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Client, KeyPool, Password, Sector};
+use crate::model::{Client, KeyPool, Password, Psap, Sector};
 
 /// Keeps the sum of a table's revisions within 64 bits.
 pub(super) const DIGEST_MODULUS: i64 = (1 << 31) - 1;
@@ -18,6 +18,9 @@ pub trait Listed: Serialize + DeserializeOwned + Clone + PartialEq + Send + Sync
     const TABLE: &'static str;
     /// One of them, for people.
     const NOUN: &'static str;
+
+    /// Whether a database from the first release has the table.
+    const IS_ORIGINAL: bool = true;
 
     /// Unique in the table.
     fn name(&self) -> String;
@@ -71,6 +74,16 @@ impl Listed for KeyPool {
 
     fn name(&self) -> String {
         self.first.to_string()
+    }
+}
+
+impl Listed for Psap {
+    const TABLE: &'static str = "psap";
+    const NOUN: &'static str = "PSAP";
+    const IS_ORIGINAL: bool = false;
+
+    fn name(&self) -> String {
+        Self::key(&self.name).into()
     }
 }
 

@@ -24,6 +24,8 @@ pub struct Format {
 /// What reading found, beside the rows themselves.
 #[derive(Debug, Default)]
 pub struct Findings {
+    /// What a row's number counts, if not lines.
+    pub row_word: Option<&'static str>,
     pub bad_rows: Vec<Problem>,
     pub warnings: Vec<Problem>,
     /// Warnings about a whole column, each with its cure.

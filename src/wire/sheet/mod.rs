@@ -15,8 +15,9 @@ pub use self::findings::{FileError, Findings, Format, Problem};
 pub use self::header::Header;
 use self::header::numbered;
 pub use self::row::Row;
+pub use self::text::decode;
 use self::value::{clean, filled};
-pub use self::workbook::DATE_MARK;
+pub use self::workbook::{DATE_MARK, is_workbook};
 use self::workbook::{MAX_COLUMNS, Worksheet};
 
 pub const MAX_FILE_BYTES: u64 = 512 << 20;
@@ -41,6 +42,8 @@ enum Source<'a> {
     /// With its separator.
     Text(Cow<'a, str>, u8),
     Workbook(Worksheet),
+    /// Numbered from 1. Each is a row, even if it is empty or looks like a note.
+    Records(Vec<Vec<String>>),
 }
 
 /// Where a table begins.
@@ -83,6 +86,22 @@ impl<'a> Sheet<'a> {
         Ok(Self { header: Header::new(&[titles, untitled].concat(), &rows, fields, format)?, source, above, findings })
     }
 
+    /// A table that is not a file of its own, such as the properties of a map's features.
+    pub fn of_records(
+        titles: &[String],
+        records: Vec<Vec<String>>,
+        fields: &[Field],
+        format: &Format,
+    ) -> Result<Self, FileError> {
+        let header = Header::new(titles, &records[..records.len().min(SAMPLE_ROWS)], fields, format)?;
+        Ok(Self {
+            source: Source::Records(records),
+            above: 0,
+            header,
+            findings: Findings { row_word: Some("feature"), ..Findings::default() },
+        })
+    }
+
     /// Shows `each` every value of these columns, with the column's position among them.
     pub fn survey(&self, places: &[usize], mut each: impl FnMut(usize, &str)) {
         // A fault of the file is reported when it is read.
@@ -104,6 +123,12 @@ impl<'a> Sheet<'a> {
         let (Self { source, above, header, mut findings }, mut rows) = (self, 0);
         header.explain(&mut findings);
         source.walk(above, |line, cells| {
+            if matches!(source, Source::Records(_)) {
+                findings
+                    .bad_rows
+                    .extend(each(&Row { line, header: &header, cells }).err().map(|cause| Problem { line, cause }));
+                return Ok(true);
+            }
             let Some(last) = cells.iter().rposition(|cell| !clean(cell).is_empty()) else { return Ok(true) };
             if header.is_repeated_by(cells) {
                 return Ok(true);
@@ -148,6 +173,11 @@ impl Source<'_> {
                     if !each(line, &cells)? {
                         break;
                     }
+                }
+            }
+            Self::Records(records) => {
+                for (cells, line) in records.iter().zip(1..) {
+                    each(line, &Vec::from_iter(cells.iter().map(Cow::from)))?;
                 }
             }
             Self::Text(text, separator) => {

@@ -15,7 +15,7 @@ pub const DATE_MARK: &str = "the date ";
 pub(super) const MAX_COLUMNS: usize = 1024;
 const MAX_UNPACKED_BYTES: usize = 2 << 30;
 
-pub(super) fn is_workbook(bytes: &[u8]) -> bool {
+pub fn is_workbook(bytes: &[u8]) -> bool {
     bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0")
 }
 

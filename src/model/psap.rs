@@ -1,0 +1,84 @@
+use serde::{Deserialize, Serialize};
+
+use super::{Name, Time, words};
+
+/// A call centre that calls can be routed to.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Psap {
+    /// As the cell table and the pools have it, in any case.
+    pub name: Name,
+    /// For its calls, except where an area has its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uri: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub areas: Vec<ServiceArea>,
+}
+
+/// One row of a boundary file. A file may hold today's boundary and the next one, each with its own URI.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct ServiceArea {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uri: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub effective: Option<Time>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires: Option<Time>,
+    /// Each is its outer ring and then its holes, longitude first.
+    pub polygons: Vec<Vec<Vec<[f64; 2]>>>,
+}
+
+impl ServiceArea {
+    pub fn is_in_effect(&self, now: Time) -> bool {
+        self.effective.is_none_or(|from| from <= now) && self.expires.is_none_or(|until| now < until)
+    }
+
+    /// Whether there is a time at which both are in effect.
+    pub fn coincides_with(&self, other: &Self) -> bool {
+        let from = self.effective.max(other.effective).unwrap_or_default();
+        self.is_in_effect(from) && other.is_in_effect(from)
+    }
+}
+
+impl Psap {
+    /// The form in which names are compared.
+    pub fn key(name: &str) -> Name {
+        Name::from(name).to_uppercase()
+    }
+
+    pub fn uri_at(&self, now: Time) -> Option<&str> {
+        let of_area = self.areas.iter().filter(|area| area.is_in_effect(now)).find_map(|area| area.uri.as_deref());
+        of_area.or(self.uri.as_deref())
+    }
+}
+
+words! {
+    /// The rule that chose a call's route.
+    #[derive(Default)]
+    RoutedBy {
+        /// The caller's own position.
+        Fix = "fix",
+        Sector = "sector",
+        #[default]
+        Default = "default",
+    }
+}
+
+/// Where a call was sent.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Route {
+    pub routed_by: RoutedBy,
+    /// Its pool gives the key, even if the call goes to the default URI.
+    pub psap: Option<Name>,
+    pub uri: Option<String>,
+    /// The PSAP that the sector alone would have chosen.
+    pub sector_psap: Option<Name>,
+}
+
+impl Route {
+    /// Whether the tower alone would have sent the call elsewhere.
+    pub fn overrules_sector(&self) -> bool {
+        self.routed_by == RoutedBy::Fix
+            && self.psap.as_deref().map(Psap::key) != self.sector_psap.as_deref().map(Psap::key)
+    }
+}
