@@ -137,7 +137,7 @@ impl Journey {
         let (first_report, positioned) =
             (after(world.between(3.0, 5.0)), [after(world.between(2.0, 6.0)), after(world.between(30.0, 300.0))]);
         let mut journey = Self {
-            serving: ServingArea { area: table, seen: START, fix: coverage(table).fix(START) },
+            serving: ServingArea { area: table, binds: true, seen: START, fix: coverage(table).fix(START) },
             origin: world.caller(real),
             heading: world.between(0.0, 360.0),
             speed,

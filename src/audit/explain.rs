@@ -2,7 +2,9 @@
 
 use crate::geo::whole_metres;
 use crate::host::clock::span;
-use crate::model::{Asker, Entry, Failure, Fix, LocType, Outcome, QueryRecord, Record, Role, Time};
+use crate::model::{
+    Asker, Entry, Failure, Fix, LocType, Outcome, QueryRecord, Record, Role, RouteRecord, RoutedBy, Time,
+};
 
 /// What happened, in one line, and then why.
 pub struct Explanation {
@@ -22,9 +24,36 @@ pub fn explain(record: &Record) -> Explanation {
             let key = esrk.map(|esrk| format!(", with ESRK {esrk}")).unwrap_or_default();
             brief(format!("A call from {identity} began{sector}{key} (call {id})."))
         }
+        Entry::Route(route) => explain_route(route, record.at),
         Entry::Change { by, what, .. } => brief(format!("{by} {what}.")),
         Entry::View { asker, what, .. } => brief(format!("On the console, {} {what}.", who(asker))),
     }
+}
+
+fn explain_route(RouteRecord { id, identity, esrk, route, fix, .. }: &RouteRecord, at: Time) -> Explanation {
+    let (psap, uri) = (route.psap.as_deref().unwrap_or("no PSAP"), route.uri.as_deref().unwrap_or("no URI"));
+    let key = esrk.map(|esrk| format!(", with ESRK {esrk}")).unwrap_or_default();
+    let how = match route.routed_by {
+        RoutedBy::Fix => format!("by the caller's position to {psap} ({uri})"),
+        RoutedBy::Sector => format!("by its sector to {psap} ({uri})"),
+        RoutedBy::Default => format!("to the default ({uri})"),
+    };
+    let details = [
+        fix.as_ref().map(|fix| format!("In hand was {}.", describe(fix, at))),
+        match route.routed_by {
+            RoutedBy::Fix => Some(format!(
+                "The sector alone would have chosen {}.",
+                route.sector_psap.as_deref().unwrap_or("the default")
+            )),
+            RoutedBy::Default if route.psap.is_some() => Some(format!("{psap} had no URI.")),
+            _ if fix.is_some() => {
+                Some("That fix was too coarse, outside every boundary, or not to be routed on.".to_owned())
+            }
+            _ => Some("No measured fix was in hand.".to_owned()),
+        },
+    ];
+    let headline = format!("The call from {identity} was routed {how}{key} (call {id}).");
+    Explanation { headline, details: details.into_iter().flatten().collect() }
 }
 
 fn who(asker: &Asker) -> String {

@@ -69,7 +69,10 @@ impl Index {
                 let names = self.keys_of_identity(&account.identity);
                 own.chain(names).chain(given).chain(account.reference.map(Key::Reference)).collect()
             }
-            Event::Deleted { handle: anchor } | Event::Located { anchor, .. } | Event::Pushed { anchor, .. } => {
+            Event::Deleted { handle: anchor }
+            | Event::Routed { handle: anchor, .. }
+            | Event::Located { anchor, .. }
+            | Event::Pushed { anchor, .. } => {
                 vec![Key::Anchor(*anchor)]
             }
             Event::Keyed { handle, esrk } => vec![Key::Anchor(*handle), Key::Esrk(*esrk)],

@@ -79,6 +79,10 @@ impl Keys {
         self.pools.store(Arc::new(pools));
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.pools.load().is_empty()
+    }
+
     pub(super) fn has_pool(&self, psap: &str) -> bool {
         self.pools.load().contains_key(&Name::from(psap).to_uppercase())
     }

@@ -8,6 +8,7 @@ use tokio::sync::{Notify, broadcast};
 
 use super::index::Key;
 use super::keys::{Half, Keys, Ledger, PoolUse};
+use super::past::Past;
 use super::review::{MateView, News, Review, Reviewed};
 use super::rules::{self, Found, Nearness};
 use super::settings::{Phase, Rules, Settings};
@@ -27,9 +28,8 @@ pub struct Told {
     /// The id of its leg, and the secret in its location URI.
     pub id: Token,
     pub uri_token: Token,
-    /// The call's own key, or else its PSAP's default.
-    pub esrk: Option<Digits>,
-    pub pool_exhausted: bool,
+    /// It named a handset, and not only a number that several may share.
+    pub(super) is_named: bool,
     /// The calls that it began or ended.
     pub news: Vec<News>,
 }
@@ -54,11 +54,12 @@ pub(super) struct State {
     pub(super) database_read: Option<Time>,
     /// The mate's run, where it is of a release that takes facts.
     pub(super) mate_run: Option<Token>,
+    pub(super) past: Past,
 }
 
 pub struct Calls {
     pub(super) state: Mutex<State>,
-    keys: Keys,
+    pub(super) keys: Keys,
     pub(super) rules: Rules,
     pub(super) node: Name,
     pub(super) machine: Arc<Machine>,
@@ -93,6 +94,7 @@ impl Calls {
             whole: true,
             database_read: None,
             mate_run: None,
+            past: Past::default(),
         };
         Self {
             state: Mutex::new(state),
@@ -113,8 +115,8 @@ impl Calls {
         self.keys.install(pools, reserved);
     }
 
-    pub fn has_pool(&self, psap: &str) -> bool {
-        self.keys.has_pool(psap)
+    pub fn has_pools(&self) -> bool {
+        !self.keys.is_empty()
     }
 
     pub fn pool_use(&self) -> Vec<PoolUse> {
@@ -130,6 +132,15 @@ impl Calls {
         self.news.subscribe()
     }
 
+    pub fn expiry(&self) -> Duration {
+        self.rules.settings.expiry
+    }
+
+    /// Whether a location URI goes on answering after its call.
+    pub fn keeps_past(&self) -> bool {
+        !self.rules.settings.uri_life.is_zero()
+    }
+
     pub fn phase(&self, call: &Call) -> Phase {
         self.rules.settings.phase(call, self.now())
     }
@@ -140,7 +151,7 @@ impl Calls {
         (table.calls.len(), table.evicted)
     }
 
-    /// Takes in one message from the network. A live call of the feed's gets a key from its PSAP's pool.
+    /// Takes in one message from the network.
     pub fn tell(&self, step: Step, mut account: Account) -> Told {
         let state = &mut *self.state.lock();
         if account.reporter == Reporter::Core && account.reference.is_some_and(|id| state.table.is_forgotten(id)) {
@@ -151,8 +162,7 @@ impl Calls {
             let given = state.table.index.get(Key::Esrk(esrk)).iter().rev().find_map(|fact| fact.account());
             (account.identity, account.bare) = given.map(|given| (given.identity, given.bare)).unwrap_or_default();
         }
-        let (takes_key, is_named) =
-            (account.reporter == Reporter::Feed, !self.rules.numbering.is_nameless(&account.identity));
+        let is_named = !self.rules.numbering.is_nameless(&account.identity);
         let (mut id, mut uri_token) = (self.machine.token(), self.machine.token());
         let mut fact =
             Fact { id, ..self.fact(Event::Told { step, handle: id, uri_token, account: Box::new(account) }) };
@@ -163,33 +173,13 @@ impl Calls {
         if let Event::Told { handle, uri_token: secret, .. } = &mut fact.event {
             (*handle, *secret) = (id, uri_token);
         }
-        let Reviewed { calls, mut news, .. } = self.record(state, fact, false);
-        let is_this = |call: &Call| call.handles.iter().any(|handle| handle.id == id);
-        let mut told = Told { call: calls.into_iter().rfind(is_this), id, uri_token, ..Told::default() };
-        // An upstream server's key is not passed on where we have a pool, as its leg may yet prove to be another's.
-        let psap = told.call.as_ref().and_then(|call| call.origin.psap.clone()).filter(|psap| self.keys.has_pool(psap));
-        let mut keys =
-            told.call.iter().flat_map(|call| &call.handles).filter(|handle| psap.is_none() || handle.id == id);
-        told.esrk = keys.find_map(|handle| handle.esrk).filter(|_| psap.is_some() || is_named);
-        let needs_key =
-            takes_key && told.esrk.is_none() && told.call.as_ref().is_some_and(|call| call.released.is_none());
-        match psap.filter(|_| needs_key).and_then(|psap| self.keys.issue(&psap, &self.ledger(state))) {
-            Some(Ok(esrk)) => {
-                let keyed = self.record(state, self.fact(Event::Keyed { handle: id, esrk }), false);
-                (told.esrk, told.call) = (Some(esrk), keyed.calls.into_iter().rfind(is_this));
-                // The audit trail records the call with its key.
-                for (news, call) in news.iter_mut().filter(|news| is_this(&news.call)).zip(&told.call) {
-                    news.call = Arc::new(call.clone());
-                }
-            }
-            Some(Err(default_key)) => (told.esrk, told.pool_exhausted) = (default_key, true),
-            None => {}
-        }
-        told.call.iter().for_each(|call| self.keep_alive(state, call));
-        Told { news, ..told }
+        let Reviewed { calls, news, .. } = self.record(state, fact, false);
+        let call = calls.into_iter().rfind(|call| call.has_leg(id));
+        call.iter().for_each(|call| self.keep_alive(state, call));
+        Told { call, id, uri_token, is_named, news }
     }
 
-    /// Takes in the feed's release of the leg `id`, and gives the calls that it ended.
+    /// Takes in the feed's or SIP's release of the leg `id`, and gives the calls that it ended.
     pub fn delete(&self, id: Token) -> Vec<News> {
         let state = &mut *self.state.lock();
         let dossier = state.table.index.dossier(state.table.index.get(Key::Anchor(id))).0;
@@ -243,7 +233,11 @@ impl Calls {
 
     /// The call that a query is about.
     pub fn find(&self, target: &Target, near: Nearness<'_>) -> Found {
-        self.find_in(&self.state.lock().table, target, near)
+        let state = self.state.lock();
+        match self.find_in(&state.table, target, near) {
+            Found::Nothing => target.token.and_then(|token| state.past.get(token)).map_or(Found::Nothing, Found::Ended),
+            found => found,
+        }
     }
 
     /// A call as it now stands, or as it last stood if it has been forgotten.
@@ -348,11 +342,13 @@ impl Calls {
     pub fn sweep(&self) {
         let now = self.now();
         self.state.lock().table.unbury(now - self.rules.settings.memory() - self.rules.settings.memory());
+        self.state.lock().past.forget(now, &self.rules.settings);
         loop {
             let mut guard = self.state.lock();
             let Some(&(_, id)) = guard.table.due.first().filter(|(due, _)| *due <= now) else { return };
             let reviewed = self.review(&mut guard).run(id, true);
             self.publish(&mut guard, &reviewed.news);
+            guard.past.keep(reviewed.calls, now, &self.rules.settings);
             parking_lot::MutexGuard::unlock_fair(guard);
         }
     }
@@ -390,7 +386,7 @@ impl Calls {
     }
 
     /// Any sign of life puts off a call's expiry. Not every one need cost a write.
-    fn keep_alive(&self, state: &mut State, call: &Call) {
+    pub(super) fn keep_alive(&self, state: &mut State, call: &Call) {
         if self.phase(call) == Phase::Live && self.now().since(call.active) >= self.rules.settings.expiry / 20 {
             self.note_use(state, Some(call), Vec::new());
         }
@@ -407,7 +403,7 @@ impl Calls {
         }
     }
 
-    fn fact(&self, event: Event) -> Fact {
+    pub(super) fn fact(&self, event: Event) -> Fact {
         Fact { id: self.machine.token(), node: self.node.clone(), at: self.now(), event }
     }
 
@@ -421,7 +417,7 @@ impl Calls {
         self.now().shifted(Clock::TOLERANCE_MS)
     }
 
-    fn record(&self, state: &mut State, fact: Fact, local: bool) -> Reviewed {
+    pub(super) fn record(&self, state: &mut State, fact: Fact, local: bool) -> Reviewed {
         let id = fact.id;
         state.table.insert(fact, Dating::Steady, local, self.now());
         let reviewed = self.review(state).run(id, false);
@@ -457,7 +453,7 @@ impl Calls {
         }
     }
 
-    fn ledger<'a>(&'a self, state: &'a State) -> Ledger<'a> {
+    pub(super) fn ledger<'a>(&'a self, state: &'a State) -> Ledger<'a> {
         let (settings, now) = (&self.rules.settings, self.now());
         // By then a call from before the start has either expired, or has rested its key by being bid on.
         let whole = state.whole || now.since(self.machine.clock.started()) > settings.memory();

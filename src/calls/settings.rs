@@ -20,12 +20,21 @@ pub struct Settings {
     pub key_rest: Duration,
     /// The most calls that are held, and again the most callers with no call.
     pub max: usize,
+    /// For how long from its start a call that is over is kept for its location URI. It comes from `[held]`.
+    #[serde(skip)]
+    pub uri_life: Duration,
 }
 
 impl Default for Settings {
     fn default() -> Self {
         let seconds = Duration::from_secs;
-        Self { expiry: seconds(1800), linger: seconds(60), key_rest: seconds(90), max: 50_000 }
+        Self {
+            expiry: seconds(1800),
+            linger: seconds(60),
+            key_rest: seconds(90),
+            max: 50_000,
+            uri_life: Duration::ZERO,
+        }
     }
 }
 

@@ -128,7 +128,7 @@ impl Record {
         }
         Self {
             handles,
-            reporters: call.reporters.iter().map(|&(reporter, at)| (reporter, wall(at))).collect(),
+            reporters: call.reporters.iter().map(|&(reporter, at)| (as_first_release(reporter), wall(at))).collect(),
             identity: call.identity,
             min: call.min,
             esrd: call.origin.esrd,
@@ -160,7 +160,9 @@ impl Record {
         let from_pool = self.reporters.iter().any(|(reporter, _)| *reporter == Reporter::Feed);
         let is_echo = |handle: &Handle| table.held.contains_key(&handle.id) || table.is_forgotten(handle.id);
         // A record does not say which reporter gave which handle. Those that we heard ourselves gave ours.
-        let is_ours = |reporter| ours.is_some_and(|call| call.reporters.iter().any(|(ours, _)| *ours == reporter));
+        let is_ours = |reporter| {
+            ours.is_some_and(|call| call.reporters.iter().any(|(ours, _)| as_first_release(*ours) == reporter))
+        };
         let has_news = self.reporters.iter().any(|&(reporter, _)| !is_ours(reporter));
         let is_mixed = self.handles.iter().any(is_echo);
         for handle in self.handles.iter().filter(|handle| !is_echo(handle)) {
@@ -177,7 +179,12 @@ impl Record {
                     identity: self.identity,
                     min: self.min,
                     esrk: handle.esrk.filter(|_| reporter == Reporter::Upstream && !from_pool),
-                    place: Place { esrd: self.esrd, cell: None, cell_esrd: self.cell_esrd, psap: self.psap.clone() },
+                    place: Place {
+                        esrd: self.esrd,
+                        cell_esrd: self.cell_esrd,
+                        psap: self.psap.clone(),
+                        ..Place::default()
+                    },
                     serving: serving.clone(),
                     ..Account::default()
                 };
@@ -218,6 +225,11 @@ impl Record {
     fn fix_id(&self, source: &Source, arrived: Time) -> Token {
         Token::of_text(&format!("{} {}", self.handles[0].id, fix_name(source, arrived)))
     }
+}
+
+/// It knows nothing of SIP.
+fn as_first_release(reporter: Reporter) -> Reporter {
+    if reporter.takes_key() { Reporter::Feed } else { reporter }
 }
 
 fn fix_name(source: &Source, arrived: Time) -> String {

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::admin::Admin;
 use super::output::{self, note};
-use crate::audit::report::{accuracy, each_query, sectors};
+use crate::audit::report::{accuracy, each_query, routing, sectors};
 use crate::cells::Cells;
 use crate::host::clock::{self, parse_moment};
 use crate::model::Time;
@@ -38,6 +38,11 @@ pub(super) enum Command {
         #[arg(long)]
         shares: bool,
     },
+    /// Calls by how they were routed, and those that the tower alone would have sent elsewhere
+    Routing {
+        #[command(flatten)]
+        common: Common,
+    },
 }
 
 #[derive(Args)]
@@ -57,7 +62,7 @@ pub(super) struct Common {
 }
 
 pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
-    let (Command::Accuracy { common, .. } | Command::Cells { common, .. }) = &command;
+    let (Command::Accuracy { common, .. } | Command::Cells { common, .. } | Command::Routing { common }) = &command;
     let until = common.until.unwrap_or_else(clock::now);
     let since = common.since.unwrap_or(until - accuracy::DEFAULT_PERIOD);
     if since >= until {
@@ -74,6 +79,10 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
                 &report.table(),
                 &format!("Emergency queries from {since:.0} to {until:.0}. Yield is the share with a measured fix."),
             )
+        }
+        Command::Routing { .. } => {
+            let report = routing::Report::read(&mut db, since, until).await?;
+            common.print(&report, &report.table(), &format!("Calls routed from {since:.0} to {until:.0}."))
         }
         Command::Cells { min_callers, shares, .. } => {
             let (mut tally, cells) = (sectors::Tally::default(), Cells::new(config.choice.least_beamwidth));

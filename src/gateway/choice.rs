@@ -56,6 +56,8 @@ impl Default for Rules {
 
 pub struct ServingArea {
     pub area: Wedge,
+    /// The last cell of a caller on Wi-Fi does not, and so rejects no fix.
+    pub binds: bool,
     /// When the caller was known to be in it.
     pub seen: Time,
     /// The area as a candidate.
@@ -98,7 +100,7 @@ pub fn choose(situation: &Situation<'_>, rules: &Rules) -> Choice {
     let judge = |fix: Fix| {
         let verdict = match situation.serving {
             _ if fix.measured < situation.oldest => Verdict::Stale,
-            Some(serving) if !rules.touches(&fix, serving) => Verdict::OutsideServingArea,
+            Some(serving) if serving.binds && !rules.touches(&fix, serving) => Verdict::OutsideServingArea,
             _ => IN_PLAY,
         };
         Candidate { fix, verdict }
@@ -118,9 +120,10 @@ pub fn choose(situation: &Situation<'_>, rules: &Rules) -> Choice {
         newer.any(|each| !rules.overlap(fix, &each.fix, 0.0))
     };
     let sector = situation.serving.map(|serving| {
+        let since = if serving.binds { serving.seen - Duration::from_secs(1) } else { Time::default() };
         let verdict = match () {
             () if overruled => Verdict::Overruled,
-            () if is_left(&serving.fix, &all, serving.seen - Duration::from_secs(1)) => Verdict::Replaced,
+            () if is_left(&serving.fix, &all, since) => Verdict::Replaced,
             () => IN_PLAY,
         };
         Candidate { fix: serving.fix.clone(), verdict }
@@ -231,7 +234,7 @@ mod tests {
     /// The verdict on each fix and then on the sector, in a call that began at 0.
     fn verdicts(now: i64, fixes: &[Fix]) -> Vec<Verdict> {
         let area = Wedge { origin: TOWER, inner_m: 0.0, outer_m: 2000.0, azimuth: 90.0, opening: 120.0 };
-        let serving = ServingArea { area, seen: at(0), fix: fix(Source::Sector, 1100.0, 1290.0, 0) };
+        let serving = ServingArea { area, binds: true, seen: at(0), fix: fix(Source::Sector, 1100.0, 1290.0, 0) };
         let choice = choose(
             &Situation { now: at(now), oldest: at(now - 75), serving: Some(&serving), fixes },
             &Rules::default(),

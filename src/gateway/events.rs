@@ -1,22 +1,30 @@
 //! What the network and the handset tell the gateway.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use tokio::time::{Instant, timeout};
+
+use super::answer::CallDetails;
 use super::locate::Locator;
 use super::positioning::place_of;
 use super::recorder::Recorder;
-use crate::calls::{Filed, Found, News, Phase, Told};
+use super::routing::{Router, Terms};
+use crate::calls::{Filed, Found, News, Phase, Routed, Told};
 use crate::model::{
-    Account, CoreEvent, Digits, Entry, Fix, Identity, Reporter, Sighting, Source, Step, Target, Time, Token,
+    Account, Call, CoreEvent, Digits, Entry, Fix, Identity, Place, Reporter, RouteRecord, Sighting, Source, Step,
+    Target, Time, Token,
 };
 
 /// What the network says of a call.
 #[derive(Debug, Clone, Default)]
 pub struct Message {
     pub reporter: Reporter,
-    /// The reporter's own id: the feed's for the call, or Diameter's for the message.
+    /// The reporter's own id: the feed's or SIP's for the call, or Diameter's for the message.
     pub reference: Option<String>,
     pub sighting: Sighting,
+    /// The cell is only the last that a handset on Wi-Fi saw.
+    pub is_last_seen: bool,
     /// The number came as ten bare digits from a peer that may have meant a foreign one.
     pub bare: bool,
     pub esrd: Option<Digits>,
@@ -28,31 +36,68 @@ pub struct Message {
 pub struct Events {
     locator: Arc<Locator>,
     recorder: Arc<Recorder>,
+    router: Router,
 }
 
 impl Events {
-    pub(super) fn new(locator: Arc<Locator>, recorder: Arc<Recorder>) -> Self {
-        Self { locator, recorder }
+    pub(super) fn new(router: Router, recorder: Arc<Recorder>) -> Self {
+        Self { locator: Arc::clone(&router.locator), recorder, router }
     }
 
-    /// Takes in the feed's origination. It ends once the call, and so its key, is on disk and at the mate.
-    pub async fn begin_call(&self, message: Message) -> Told {
-        let Locator { calls, cells, mate, .. } = &*self.locator;
-        let psap = place_of(cells, message.esrd, message.sighting.movement.cell_id.clone()).psap;
-        if let Some(mate) = mate.as_ref().filter(|_| psap.as_ref().is_some_and(|psap| calls.has_pool(psap))) {
-            mate.catch_up().await;
+    /// Takes in the feed's or SIP's origination, and routes it. It ends once the call, and so its key, is on disk and at
+    /// the mate.
+    pub async fn begin_call(&self, message: Message, terms: &Terms) -> Routed {
+        let (Locator { calls, mate, .. }, deadline) = (&*self.locator, Instant::now() + terms.wait);
+        if let Some(mate) = mate.as_ref().filter(|_| calls.has_pools()) {
+            let _ = timeout(terms.catch_up.unwrap_or(Duration::from_secs(2)), mate.catch_up()).await;
         }
+        // With no PSAPs listed, the feed's calls can go only to their sector's pool, and there is nothing to record.
+        let is_chosen = message.reporter == Reporter::Sip || !self.router.psaps.is_empty();
         let told = self.hear(Step::Origination, message);
-        if let Some(psap) =
-            told.call.as_ref().and_then(|call| call.origin.psap.as_ref()).filter(|_| told.pool_exhausted)
+        let (route, fix) = match &told.call {
+            Some(call) if call.route_of(told.id).is_none() => self.router.choose_by(deadline, call, terms).await,
+            call => self.router.choose(&call.clone().unwrap_or_default(), terms),
+        };
+        if terms.cancelled.is_cancelled() {
+            self.record(&told.news, false);
+            return Routed { id: told.id, ..Routed::default() };
+        }
+        let routed = calls.route(&told, route, is_chosen);
+        // The audit trail records the call with its key.
+        let with_key = |news: &News| match routed.call.as_ref().filter(|_| news.call.has_leg(told.id)) {
+            Some(call) => News { call: Arc::new(call.clone()), ..*news },
+            None => news.clone(),
+        };
+        self.record(&Vec::from_iter(told.news.iter().map(with_key)), false);
+        if let Some(call) = routed.call.as_ref().filter(|_| routed.is_first).and_then(|call| self.locator.details(call))
         {
+            let CallDetails { id, identity, esrd, .. } = call;
+            self.recorder.routed(RouteRecord {
+                id,
+                identity,
+                esrd,
+                esrk: routed.esrk,
+                route: routed.route.clone(),
+                fix,
+            });
+        }
+        if let Some(psap) = routed.route.psap.as_ref().filter(|_| routed.pool_exhausted) {
             self.recorder.pool_exhausted(psap, calls.withholds_keys());
         }
         self.settle().await;
-        told
+        routed
     }
 
-    /// Takes in the feed's release. A repeated or unknown one is harmless.
+    /// Routes a request that begins no call, such as a text, by what it says itself.
+    pub fn route_request(&self, message: Message, terms: &Terms) -> Routed {
+        let (Account { identity, place, fix, .. }, clock) = (self.account(message), &self.locator.machine.clock);
+        let fixes = Vec::from_iter(fix.map(|fix| (*fix).shifted(-clock.step_ms())));
+        let cells = Vec::from_iter(place.cell.is_some().then(|| (place.clone(), clock.now())));
+        let call = Call { identity, origin: place, cells, fixes, began: clock.now(), ..Call::default() };
+        Routed { route: self.router.choose(&call, terms).0, call: Some(call), ..Routed::default() }
+    }
+
+    /// Takes in the feed's or SIP's release. A repeated or unknown one is harmless.
     pub async fn release_call(&self, id: Token) {
         self.record(&self.locator.calls.delete(id), true);
         self.settle().await;
@@ -63,7 +108,7 @@ impl Events {
         if let Some(mate) = self.locator.mate.as_ref().filter(|_| message.sighting.identity.is_empty()) {
             mate.consult(&Target { esrk: message.esrk, ..Target::default() }).await;
         }
-        self.hear(step, message);
+        self.record(&self.hear(step, message).news, step == Step::Release);
     }
 
     /// Takes in an MME's or an AMF's report. `reference` is the same each time that the message is delivered.
@@ -76,41 +121,56 @@ impl Events {
         };
         // A peer that has restarted may use an id again, for another handset.
         let reference = reference.map(|id| format!("{id} {step:?} {}", sighting.identity));
-        self.hear(step, Message { reporter: Reporter::Core, reference, sighting, ..Message::default() });
+        let told = self.hear(step, Message { reporter: Reporter::Core, reference, sighting, ..Message::default() });
+        self.record(&told.news, step == Step::Release);
     }
 
     pub fn report_handset(&self, identity: Identity, fix: Fix) -> Filed {
         self.locator.calls.report(identity, self.locator.machine.clock.redate(fix))
     }
 
-    /// When the live or lingering call whose location URI holds `token` began, by the wall clock.
+    /// When the call began, by the wall clock, if the location URI that holds `token` still leads to it.
     pub async fn call_by_uri(&self, token: Token) -> Option<Time> {
         let target = Target { token: Some(token), ..Target::default() };
         if let Some(mate) = self.locator.mate.as_ref().filter(|_| self.locator.find(&target) == Found::Nothing) {
             mate.consult(&target).await;
         }
-        let Found::Call(call) = self.locator.find(&target) else { return None };
-        Some(self.locator.details(&call)?.began)
+        match self.locator.find(&target) {
+            Found::Call(call) => Some(self.locator.details(&call)?.began),
+            Found::Ended(call) if self.locator.calls.keeps_past() => Some(self.locator.details(&call)?.began),
+            _ => None,
+        }
     }
 
-    fn hear(&self, step: Step, message: Message) -> Told {
-        let Locator { calls, cells, machine, positioner, settings, .. } = &*self.locator;
-        let Message { reporter, reference, sighting: Sighting { identity, movement, fix }, bare, esrd, esrk, min } =
-            message;
+    fn account(&self, message: Message) -> Account {
+        let Locator { cells, machine, .. } = &*self.locator;
+        let Message {
+            reporter,
+            reference,
+            sighting: Sighting { identity, movement, fix },
+            is_last_seen,
+            bare,
+            esrd,
+            esrk,
+            min,
+        } = message;
         self.locator.unlisted(esrd, movement.cell_id.as_ref()).iter().for_each(|name| self.recorder.unlisted(name));
-        let account = Account {
+        Account {
             reporter,
             reference: reference.map(|id| Token::of_text(&format!("{reporter} {id}"))),
             identity,
             bare,
             min,
             esrk,
-            place: place_of(cells, esrd, movement.cell_id),
+            place: Place { is_last_seen, ..place_of(cells, esrd, movement.cell_id) },
             serving: movement.serving,
             fix: fix.map(|fix| Box::new(machine.clock.redate(fix))),
-        };
-        let told = calls.tell(step, account);
-        self.record(&told.news, step == Step::Release);
+        }
+    }
+
+    fn hear(&self, step: Step, message: Message) -> Told {
+        let (Locator { calls, machine, positioner, settings, .. }, reporter) = (&*self.locator, message.reporter);
+        let told = calls.tell(step, self.account(message));
         if let Some(call) = told.call.as_ref().filter(|call| step != Step::Release && calls.phase(call) == Phase::Live)
         {
             let mut by_network = call.fixes.iter().filter(|fix| fix.source != Source::Handset);

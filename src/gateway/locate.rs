@@ -65,6 +65,9 @@ impl Locator {
         self.calls.bid(if let Found::Call(call) = &found { Some(call) } else { None }, target.esrk);
         let call = match found {
             Found::Call(call) if query.only_while_live && call.released.is_some() => return self.ended(&call),
+            // Whoever holds a location URI may not follow the caller once the call is over.
+            Found::Call(call) if target.token.is_some() && call.released.is_some() => return self.held(&call),
+            Found::Ended(call) if target.token.is_some() && self.calls.keeps_past() => return self.held(&call),
             Found::Call(call) => call,
             Found::Ended(call) => return self.ended(&call),
             Found::Ambiguous => return self.sector_only(target, Failure::Ambiguous),
@@ -88,6 +91,19 @@ impl Locator {
         let mut query = Query::emergency(Protocol::Mlp, Asker::default(), target, LocType::Initial, wait);
         query.quality = Quality { urgency: Urgency::LowDelay, ..Quality::default() };
         self.follow(call, &query, Arrival::now(), Help::Always).await
+    }
+
+    /// What would be delivered now, with no backend asked.
+    pub(super) fn held(&self, call: &Call) -> Finding {
+        let query = Query::emergency(Protocol::Mlp, Asker::default(), Target::default(), LocType::Last, Duration::ZERO);
+        let (choice, coverage) =
+            self.choose(call, &query.target, &Patience::new(&self.settings, &query, self.machine.clock.now(), call));
+        let failure = if call.released.is_some() { Failure::CallEnded } else { Failure::NotWaited };
+        Finding {
+            coverage: coverage.map(|(coverage, _)| coverage),
+            call: self.details(call),
+            ..Finding::of_choice(choice, failure)
+        }
     }
 
     /// The call that a query is about, as far as this node can vouch for it.
@@ -196,7 +212,7 @@ impl Locator {
                 };
                 return Finding {
                     fresh: choice.chosen.as_ref().is_some_and(is_fresh),
-                    early: coverage.as_ref().is_some_and(|(_, seen)| now.since(*seen) <= EARLY),
+                    early: !is_on_wifi(&call) && coverage.as_ref().is_some_and(|(_, seen)| now.since(*seen) <= EARLY),
                     coverage: coverage.map(|(coverage, _)| coverage),
                     unlisted: self.unlisted(
                         query.target.esrd.or(call.reported_esrd()),
@@ -242,6 +258,7 @@ impl Locator {
         let (now, coverage) = (self.machine.clock.now(), self.coverage(call, target));
         let serving = coverage.as_ref().map(|(coverage, seen)| ServingArea {
             area: coverage.area,
+            binds: !is_on_wifi(call),
             seen: *seen,
             fix: self.sector_fix(coverage, if call.is_announced() { *seen } else { patience.asked }),
         });
@@ -313,4 +330,9 @@ impl Locator {
         let unlisted = self.unlisted(target.esrd, None);
         Finding { coverage, unlisted, ..Finding::of_choice(Choice { chosen, losers: Vec::new() }, why) }
     }
+}
+
+/// Whether the call's sector is only the last that the handset saw.
+fn is_on_wifi(call: &Call) -> bool {
+    call.cells.last().is_some_and(|(place, _)| place.is_last_seen)
 }

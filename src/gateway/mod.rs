@@ -13,11 +13,13 @@ mod patience;
 mod positioning;
 mod queue;
 mod recorder;
+pub mod routing;
 
 use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use tokio_util::task::task_tracker::TaskTrackerToken;
 
 pub use answer::{Arrival, CallDetails};
 pub use backend::{Backend, Outage, Reply, Request, Watched};
@@ -37,6 +39,7 @@ use crate::calls::Calls;
 use crate::cells::Cells;
 use crate::host::{Machine, Metrics};
 use crate::model::{Address, Class, Coverage, Failure, Numbering, Outcome, Query};
+use crate::psaps::Psaps;
 
 /// What a gateway is built from.
 pub struct Parts {
@@ -45,6 +48,7 @@ pub struct Parts {
     pub queue: QueueSettings,
     pub numbering: Numbering,
     pub machine: Arc<Machine>,
+    pub routing: routing::Settings,
     pub cells: Arc<Cells>,
     pub calls: Arc<Calls>,
     pub recorder: Recorder,
@@ -56,6 +60,7 @@ pub struct Gateway {
     pub numbering: Numbering,
     pub machine: Arc<Machine>,
     pub cells: Arc<Cells>,
+    pub psaps: Arc<Psaps>,
     pub calls: Arc<Calls>,
     pub recorder: Arc<Recorder>,
     pub backends: Vec<Arc<Watched>>,
@@ -98,7 +103,8 @@ impl Answer {
 
 impl Gateway {
     pub fn new(parts: Parts, metrics: &Metrics) -> Arc<Self> {
-        let Parts { settings, rules, queue, numbering, machine, cells, calls, recorder, backends, mate } = parts;
+        let Parts { settings, rules, queue, numbering, machine, routing, cells, calls, recorder, backends, mate } =
+            parts;
         let (recorder, mate) = (Arc::new(recorder), mate.map(|(mate, standby)| (Arc::new(mate), standby)));
         let positioner =
             Positioner::new(backends.clone(), Queue::new(queue, metrics), &numbering, &machine, &cells, &calls);
@@ -111,8 +117,11 @@ impl Gateway {
             positioner,
             mate: mate.as_ref().map(|(mate, _)| Arc::clone(mate)),
         });
+        let psaps = Arc::<Psaps>::default();
+        let router = routing::Router { settings: routing, psaps: Arc::clone(&psaps), locator: Arc::clone(&locator) };
         Arc::new(Self {
-            events: Events::new(Arc::clone(&locator), Arc::clone(&recorder)),
+            events: Events::new(router, Arc::clone(&recorder)),
+            psaps,
             pair: mate.map(|(mate, standby)| Pair::new(mate, standby, Arc::clone(&locator))),
             numbering,
             machine,
@@ -138,6 +147,11 @@ impl Gateway {
 
     pub fn emergencies_in_hand(&self) -> usize {
         self.emergencies.len()
+    }
+
+    /// Keeps the node from stopping until the token is dropped.
+    pub fn take_in_hand(&self) -> TaskTrackerToken {
+        self.emergencies.token()
     }
 
     /// Answers before the query's deadline, whatever else happens.

@@ -11,7 +11,8 @@ use super::answer::{Arrival, Finding};
 use crate::audit::Audit;
 use crate::host::{Metrics, Throttle, Trouble, Troubles, clock};
 use crate::model::{
-    Asker, Class, Entry, Evidence, Failure, Outcome, Protocol, Query, QueryRecord, Refusal, Role, Time, Verdict,
+    Asker, Class, Entry, Evidence, Failure, Outcome, Protocol, Query, QueryRecord, Refusal, Role, RouteRecord,
+    RoutedBy, Time, Verdict,
 };
 
 /// Refusals cost a stranger nothing, so only this many a second are audited, after a burst. The rest are counted.
@@ -35,6 +36,8 @@ pub struct Recorder {
     without_call: IntCounter,
     roles: IntCounterVec,
     call_events: IntCounterVec,
+    routes: IntCounterVec,
+    reroutes: IntCounter,
     exhaustions: IntCounterVec,
     /// For strangers, for failed logins under a client's id, and for commercial clients.
     /// What an ALI is refused once it has logged in is always audited.
@@ -101,6 +104,11 @@ impl Recorder {
                 "Calls begun and released at this node.",
                 &["event"],
             ),
+            routes: metrics.counters("gmlc_routes_total", "Calls routed, by the rule that chose.", &["by"]),
+            reroutes: metrics.counter(
+                "gmlc_routes_overruling_sector_total",
+                "Calls that the sector alone would have sent elsewhere.",
+            ),
             exhaustions: metrics.counters(
                 "gmlc_esrk_exhausted_total",
                 "Calls that found their ESRK pool empty.",
@@ -120,6 +128,9 @@ impl Recorder {
             recorder.sector_checks.with_label_values(&[result]);
         }
         recorder.call_events.with_label_values(&["origination"]);
+        for rule in RoutedBy::ALL {
+            recorder.routes.with_label_values(&[rule.word()]);
+        }
         recorder
     }
 
@@ -267,6 +278,19 @@ impl Recorder {
     pub(super) fn call_event(&self, released: bool, entry: Entry) {
         self.call_events.with_label_values(&[if released { "release" } else { "origination" }]).inc();
         self.audit(entry);
+    }
+
+    pub(super) fn routed(&self, record: RouteRecord) {
+        let route = &record.route;
+        self.routes.with_label_values(&[route.routed_by.word()]).inc();
+        self.reroutes.inc_by(route.overrules_sector().into());
+        if route.routed_by == RoutedBy::Default && route.uri.is_some() {
+            let why = route.psap.as_ref().map_or("neither a fix nor its sector names a PSAP".to_owned(), |psap| {
+                format!("PSAP {psap:?} has no URI")
+            });
+            self.troubles.note(Trouble::DefaultRoute, format!("a call went to the default URI, as {why}"));
+        }
+        self.audit(Entry::Route(Box::new(record)));
     }
 
     /// A pool whose keys are `withheld` has none to give either.

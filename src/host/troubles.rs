@@ -20,6 +20,8 @@ words! {
         NoPosition = "no_position",
         LoginRefused = "login_refused",
         UnlistedSector = "unlisted_sector",
+        DefaultRoute = "default_route",
+        ReleaseUnwatched = "release_unwatched",
         TlsRefused = "tls_refused",
         BadSignature = "bad_signature",
         HandsetReportUnusable = "handset_report_unusable",

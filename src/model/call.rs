@@ -3,7 +3,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{CellId, Digits, Fix, Identity, Name, Time, words};
+use super::{CellId, Digits, Fix, Identity, Name, Route, Time, words};
 use crate::geo::Circle;
 
 /// 128 random bits, written as 32 hexadecimal digits.
@@ -67,6 +67,15 @@ words! {
         Core = "core",
         /// An upstream server's `emerep`.
         Upstream = "upstream",
+        /// An IMS core's INVITE.
+        Sip = "sip",
+    }
+}
+
+impl Reporter {
+    /// Whether it is told where to send the call, and so is given a key from our pools.
+    pub fn takes_key(self) -> bool {
+        matches!(self, Self::Feed | Self::Sip)
     }
 }
 
@@ -136,6 +145,9 @@ pub struct Place {
     pub cell_esrd: Option<Digits>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub psap: Option<Name>,
+    /// The caller is on Wi-Fi, and this is only the last cell that their handset saw.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_last_seen: bool,
 }
 
 impl Place {
@@ -196,6 +208,8 @@ pub struct Call {
     pub rivals: Vec<(Circle, Rival)>,
     /// Oldest first.
     pub pushes: Vec<Push>,
+    /// By the id of each leg that has been routed, oldest first.
+    pub routes: Vec<(Token, Route)>,
 }
 
 /// Another handset with the same substitute number.
@@ -225,6 +239,14 @@ impl Call {
     /// The ESRD of a call event. One that an earlier query stated may be from an earlier call.
     pub fn reported_esrd(&self) -> Option<Digits> {
         self.origin.esrd.filter(|_| self.is_announced())
+    }
+
+    pub fn has_leg(&self, id: Token) -> bool {
+        self.handles.iter().any(|handle| handle.id == id)
+    }
+
+    pub fn route_of(&self, leg: Token) -> Option<&Route> {
+        self.routes.iter().find(|(id, _)| *id == leg).map(|(_, route)| route)
     }
 
     pub fn was_told_to(&self, node: &str) -> bool {

@@ -1,6 +1,6 @@
 use serde::{Deserialize, Serialize};
 
-use super::{Digits, Fix, Identity, Name, Place, Push, Reporter, ServingNode, Time, Token};
+use super::{Digits, Fix, Identity, Name, Place, Push, Reporter, Route, ServingNode, Time, Token};
 
 /// One thing that a node was told, or did. It is never edited: calls are worked out from facts.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -22,9 +22,14 @@ pub enum Event {
         uri_token: Token,
         account: Box<Account>,
     },
-    /// The feed released the leg that it knows as `handle`.
+    /// The feed, or SIP, released the leg that it knows as `handle`.
     Deleted {
         handle: Token,
+    },
+    /// The leg was told where to send its call.
+    Routed {
+        handle: Token,
+        route: Box<Route>,
     },
     /// A key from our pool was issued.
     Keyed {
@@ -73,7 +78,7 @@ pub enum Step {
 #[serde(default)]
 pub struct Account {
     pub reporter: Reporter,
-    /// A digest of the reporter's own id: the feed's for the call, or Diameter's for the message.
+    /// A digest of the reporter's own id: the feed's or SIP's for the call, or Diameter's for the message.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reference: Option<Token>,
     pub identity: Identity,
@@ -123,6 +128,6 @@ impl Fact {
 
     /// Whether it decides which calls there are, and which keys they hold.
     pub fn shapes_calls(&self) -> bool {
-        matches!(self.event, Event::Told { .. } | Event::Deleted { .. } | Event::Keyed { .. })
+        matches!(self.event, Event::Told { .. } | Event::Deleted { .. } | Event::Routed { .. } | Event::Keyed { .. })
     }
 }

@@ -1,8 +1,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Asker, Candidate, Class, Digits, Failure, Fix, Identity, LocType, Name, Outcome, Protocol, Sector, Target, Time,
-    Token, Verdict, words,
+    Asker, Candidate, Class, Digits, Failure, Fix, Identity, LocType, Name, Outcome, Protocol, Route, Sector, Target,
+    Time, Token, Verdict, words,
 };
 
 /// One line of the audit trail.
@@ -28,6 +28,7 @@ pub enum Entry {
         esrd: Option<Digits>,
         esrk: Option<Digits>,
     },
+    Route(Box<RouteRecord>),
     /// An administrator changed something.
     Change {
         by: Name,
@@ -40,6 +41,21 @@ pub enum Entry {
         what: String,
         number: Option<Digits>,
     },
+}
+
+/// Where a call was sent, and why.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct RouteRecord {
+    /// The call's.
+    pub id: Token,
+    pub identity: Identity,
+    pub esrd: Option<Digits>,
+    pub esrk: Option<Digits>,
+    #[serde(flatten)]
+    pub route: Route,
+    /// The measured fix that was in hand, whether or not it chose.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fix: Option<Fix>,
 }
 
 words! {

@@ -16,6 +16,7 @@ use serde_json::json;
 use super::fields::Fields;
 use super::senders::{Denial, Kind, Senders};
 use crate::calls::Filed;
+use crate::gateway::routing::Terms;
 use crate::gateway::{Gateway, Message};
 use crate::geo::Confidence;
 use crate::host::inbound::{Connection, authorization};
@@ -249,12 +250,19 @@ impl Service {
         }
         let sighting = Sighting { identity, movement: Movement { cell_id, serving: None }, fix: None };
         let message = Message { reporter: Reporter::Feed, reference, sighting, esrd, min, ..Message::default() };
-        let begun = gateway.events.begin_call(message).await;
+        let begun = gateway.events.begin_call(message, &Terms::default()).await;
         let mut answer = json!({"id": begun.id});
         let uri = held_url.as_ref().map(|base| json!(held::location_uri(base, begun.uri_token)));
         for (name, value) in [
             ("esrk", begun.esrk.map(|key| json!(key))),
             ("location_uri", uri),
+            ("esrd", begun.call.as_ref().and_then(|call| call.origin.sector()).map(|esrd| json!(esrd))),
+            ("psap", begun.route.psap.as_ref().map(|psap| json!(psap))),
+            ("route", begun.route.uri.as_ref().map(|uri| json!(uri))),
+            (
+                "routed_by",
+                (begun.route.psap.is_some() || begun.route.uri.is_some()).then(|| json!(begun.route.routed_by)),
+            ),
             ("ignored", (!ignored.is_empty()).then(|| json!(ignored))),
         ] {
             if let Some(value) = value {

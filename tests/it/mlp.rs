@@ -139,6 +139,7 @@ fn the_demo_plays_every_scene_outside_the_checkout() {
         run(std::process::Command::new(env!("CARGO_BIN_EXE_gmlc")).args(["demo", "--once"]).current_dir(&folder));
     let radii: Vec<&str> =
         shown.split("The call centre sees: within ").skip(1).map(|rest| rest.split(' ').next().unwrap()).collect();
-    assert_eq!(radii, ["131", "12", "273", "1290", "182", "77", "246"], "{shown}");
+    assert_eq!(radii, ["131", "12", "273", "1290", "182", "77", "30", "246"], "{shown}");
+    assert!(shown.contains("300, send it to sip:gatineau@esrp.example"), "{shown}");
     assert_eq!(std::fs::read_dir(&folder).unwrap().count(), 0);
 }

@@ -2,6 +2,7 @@
 
 pub mod accuracy;
 mod remedy;
+pub mod routing;
 pub mod sectors;
 
 use std::collections::{HashMap, VecDeque};

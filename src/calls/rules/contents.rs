@@ -63,6 +63,10 @@ pub(super) fn fill<'a>(
                     }
                 }
             }
+            Event::Routed { handle, route } => {
+                let calls = filing.calls.iter_mut().filter(|call| call.anchors.contains(handle));
+                calls.for_each(|call| call.routes.push((*handle, (**route).clone())));
+            }
             Event::Pushed { anchor, push } => {
                 let calls = filing.calls.iter_mut().filter(|call| call.began <= fact.at);
                 calls.filter(|call| call.anchors.contains(anchor)).for_each(|call| call.pushes.push(*push));
@@ -93,6 +97,7 @@ fn outline(joined: &Joined<'_>) -> Call {
             cell: said().find_map(|said| said.place.cell.clone()),
             cell_esrd: said().find(|said| said.place.cell.is_some()).and_then(|said| said.place.cell_esrd),
             psap: said().find_map(|said| said.place.psap.clone()),
+            is_last_seen: said().find(|said| said.place.cell.is_some()).is_some_and(|said| said.place.is_last_seen),
         },
         began: joined.began,
         active: joined.own_legs().map(|leg| leg.active).min().unwrap_or_default(),

@@ -58,7 +58,7 @@ pub(super) fn join<'a>(legs: &'a [Leg<'a>], handsets: &Handsets<'_>, settings: &
     calls
 }
 
-/// The feed's leg and an upstream server's are one call if they overlap. The nearest in time pair first.
+/// The legs of two reporters are one call if they overlap. The nearest in time pair first.
 fn pair_call_legs<'a>(legs: &'a [Leg<'a>], handsets: &Handsets<'_>) -> Vec<Joined<'a>> {
     let of = |reporter| legs.iter().filter(move |leg| leg.first.reporter == reporter);
     let fit = |a: &Leg<'_>, b: &Leg<'_>| {
@@ -68,18 +68,37 @@ fn pair_call_legs<'a>(legs: &'a [Leg<'a>], handsets: &Handsets<'_>) -> Vec<Joine
                 && handsets.is_alias((&a.handset, &a.first.place), (&b.handset, &b.first.place)));
         alike && a.began < b.end() && b.began < a.end()
     };
-    let all = of(Reporter::Feed).flat_map(|feed| of(Reporter::Upstream).map(move |upstream| [feed, upstream]));
-    let mut pairs: Vec<[&Leg<'_>; 2]> = all.filter(|[feed, upstream]| fit(feed, upstream)).collect();
-    pairs.sort_by_key(|[feed, upstream]| feed.began.apart_from(upstream.began));
     let share = |a: &[&Leg<'_>], b: &[&Leg<'_>]| a.iter().any(|leg| b.iter().any(|other| std::ptr::eq(*leg, *other)));
     let mut calls: Vec<Joined<'_>> = Vec::new();
-    for pair @ [feed, upstream] in &pairs {
-        let beyond_doubt = handsets.is_same(&feed.handset, &upstream.handset)
-            || only(pairs.iter().filter(|other| share(pair, *other))).is_some();
-        if beyond_doubt && !calls.iter().any(|call| share(pair, &call.legs)) {
-            let (first, second) = if feed.began <= upstream.began { (feed, upstream) } else { (upstream, feed) };
-            let (handset, expires) = (feed.handset.joined(upstream.handset), feed.expires.max(upstream.expires));
-            calls.push(Joined { legs: vec![first, second], handset, expires, ..Joined::of(first) });
+    for [ours, theirs] in
+        [[Reporter::Feed, Reporter::Upstream], [Reporter::Sip, Reporter::Feed], [Reporter::Sip, Reporter::Upstream]]
+    {
+        let all = of(ours).flat_map(|a| of(theirs).map(move |b| [a, b]));
+        let mut pairs: Vec<[&Leg<'_>; 2]> = all.filter(|[a, b]| fit(a, b)).collect();
+        pairs.sort_by_key(|[a, b]| a.began.apart_from(b.began));
+        for pair @ [a, b] in &pairs {
+            let beyond_doubt = handsets.is_same(&a.handset, &b.handset)
+                || only(pairs.iter().filter(|other| share(pair, *other))).is_some();
+            let with = |leg: &'a Leg<'a>| {
+                calls.iter().find(|call| share(&[leg], &call.legs)).map_or(vec![leg], |call| call.legs.clone())
+            };
+            let (first, second) = (with(a), with(b));
+            let can_join = |one: &&Leg<'_>| {
+                let is_apart = |other: &&Leg<'_>| {
+                    one.first.reporter == other.first.reporter
+                        || (first.len() + second.len() > 2
+                            && handsets.compare(&one.handset, &other.handset) == Likeness::Different)
+                };
+                !second.iter().any(is_apart)
+            };
+            if beyond_doubt && first.iter().all(can_join) {
+                let mut legs = [first, second].concat();
+                let handset = legs.iter().fold(Identity::default(), |handset, leg| handset.joined(leg.handset));
+                let expires = legs.iter().map(|leg| leg.expires).max().unwrap_or_default();
+                legs.sort_by_key(|leg| leg.began);
+                calls.retain(|call| !share(&legs, &call.legs));
+                calls.push(Joined { handset, expires, legs: legs.clone(), ..Joined::of(legs[0]) });
+            }
         }
     }
     for leg in legs.iter().filter(|leg| !leg.is_bearer()) {
@@ -188,9 +207,8 @@ impl<'a> Joined<'a> {
         let by_bearer = self.released.filter(|_| !is_redial && next.is_none() && self.bearers.len() == 1);
         let closed = self.legs.iter().filter_map(|leg| leg.released).chain(self.released).chain(next);
         self.released = closed.min().filter(|&released| released < self.expires);
-        self.surely_over = match self.legs.iter().find(|leg| leg.first.reporter == Reporter::Feed) {
-            Some(leg) => leg.last_release.or(by_bearer).filter(|_| leg.possible_redials == 0),
-            None => self.released,
-        };
+        let keyed = self.legs.iter().filter(|leg| leg.first.reporter.takes_key());
+        let ends = keyed.map(|leg| leg.last_release.or(by_bearer).filter(|_| leg.possible_redials == 0));
+        self.surely_over = ends.reduce(|one, other| Some(one?.max(other?))).unwrap_or(self.released);
     }
 }

@@ -1,4 +1,4 @@
-//! Each reporter's account of a call. The feed and an upstream server report call legs. The core reports the
+//! Each reporter's account of a call. The feed, SIP and an upstream server report call legs. The core reports the
 //! bearer, which can begin before a call, outlast it, and carry the redial too.
 
 use std::sync::Arc;
@@ -185,7 +185,11 @@ impl<'a> Legs<'a, '_> {
         let reference = account.reference?;
         self.legs.iter().rposition(|leg| {
             leg.said.iter().any(|fact| fact.account().is_some_and(|said| said.reference == Some(reference)))
-                && matches!(self.handsets.compare(&leg.handset, handset), Likeness::Same | Likeness::Alias)
+                // A SIP call's id is unique, and its caller may have no name at all.
+                && match self.handsets.compare(&leg.handset, handset) {
+    Likeness::Unknown => account.reporter == Reporter::Sip,
+    likeness => likeness != Likeness::Different,
+}
                 && (leg.is_bearer() || at < leg.end() + self.settings.linger)
         })
     }

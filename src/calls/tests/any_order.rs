@@ -23,7 +23,7 @@ async fn jumble(random: &mut StdRng) -> Vec<Fact> {
         let (calls, identity) = (nodes.choose(random).unwrap(), *names.choose(random).unwrap());
         let (esrd, mme) = *[(EAST, "one"), (EAST, "two"), (WEST, "one")].choose(random).unwrap();
         let step = *[Step::Origination, Step::Handover, Step::Release].choose(random).unwrap();
-        match random.random_range(0..7) {
+        match random.random_range(0..8) {
             0 => ids.push(begin(calls, feed(identity, esrd)).id),
             1 => ids.push(begin(calls, with_id(mme, feed(identity, esrd))).id),
             2 => ids.choose(random).into_iter().for_each(|&id| drop(calls.delete(id))),
@@ -32,6 +32,13 @@ async fn jumble(random: &mut StdRng) -> Vec<Fact> {
                 if step == Step::Release { step } else { Step::Origination },
                 upstream(identity, esrd, 500 + n % 2),
             )),
+            6 => ids.push(
+                begin(
+                    calls,
+                    Account { reporter: Reporter::Sip, ..with_id(&format!("sip {}", n % 3), feed(identity, esrd)) },
+                )
+                .id,
+            ),
             5 => calls.bid(call_of(calls, by_number(NUMBER, esrd)).ok().as_ref(), Some(key(0))),
             _ => drop(report(calls, identity, 10.0 + n as f64)),
         }

@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn issue(calls: &Calls, n: u64) -> Told {
+fn issue(calls: &Calls, n: u64) -> Routed {
     begin(calls, feed(who(&format!("61355501{n:02}"), 0), EAST))
 }
 

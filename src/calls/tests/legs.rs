@@ -62,7 +62,8 @@ async fn the_core_the_feed_and_an_upstream_server_make_one_call_in_any_order() {
         accounts.rotate_left(first);
         let mut news = 0;
         for account in accounts {
-            news += begin(&calls, account).news.len();
+            news += calls.tell(Step::Origination, account.clone()).news.len();
+            begin(&calls, account);
             pass(20, &[&calls]).await;
         }
         assert_eq!((report(&calls, who("", 1), 10.0), calls.census().0, news), (Filed::WithCall, 1, 1));

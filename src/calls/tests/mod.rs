@@ -15,7 +15,8 @@ use super::*;
 use crate::geo::{Circle, Confidence, Point, Shape};
 use crate::host::{Machine, clock};
 use crate::model::{
-    Account, Call, Digits, Fix, Identity, KeyPool, Numbering, Place, Reporter, ServingNode, Source, Step, Target, Token,
+    Account, Call, Digits, Fix, Identity, KeyPool, Numbering, Place, Reporter, Route, ServingNode, Source, Step,
+    Target, Token,
 };
 
 const NUMBER: &str = "6135550123";
@@ -72,8 +73,14 @@ fn upstream(identity: Identity, esrd: &str, esrk: u64) -> Account {
     Account { reporter: Reporter::Upstream, esrk: Some(key(esrk)), ..feed(identity, esrd) }
 }
 
-fn begin(calls: &Calls, account: Account) -> Told {
-    calls.tell(Step::Origination, account)
+fn begin(calls: &Calls, account: Account) -> Routed {
+    let (takes_key, told) = (account.reporter.takes_key(), calls.tell(Step::Origination, account));
+    let route = Route { psap: told.call.as_ref().and_then(|call| call.origin.psap.clone()), ..Route::default() };
+    if takes_key {
+        calls.route(&told, route, false)
+    } else {
+        Routed { id: told.id, uri_token: told.uri_token, call: told.call, ..Routed::default() }
+    }
 }
 
 fn fix(source: Source, radius_m: f64) -> Fix {

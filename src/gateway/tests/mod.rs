@@ -122,6 +122,7 @@ impl Rig {
             Calls::new(name.into(), share, calls::Settings::default(), Numbering::default(), Arc::clone(&machine));
         let calls = Arc::new(calls);
         let parts = Parts {
+            routing: Default::default(),
             settings,
             rules: Rules::default(),
             queue: QueueSettings { slots: 2, commercial_slots: 1, ..QueueSettings::default() },
@@ -171,7 +172,7 @@ impl Rig {
         let sighting = Sighting { identity, ..Sighting::default() };
         let message = Message { sighting, esrd: target().esrd, ..Message::default() };
         // It has taken the call in by its first wait, which is for the mate to acknowledge it.
-        drop(self.gateway.events.begin_call(message).now_or_never());
+        drop(self.gateway.events.begin_call(message, &Default::default()).now_or_never());
     }
 
     async fn handset_at(&self, millis: u64, radius_m: f64) {

@@ -1,0 +1,70 @@
+//! Giving a leg its route, once, and then a key from that PSAP's pool.
+
+use super::index::Key;
+use super::service::{Calls, Told};
+use super::settings::Phase;
+use super::table::Table;
+use crate::model::{Call, Digits, Event, Route, Token};
+
+/// What the reporter of a call is to be told.
+#[derive(Default)]
+pub struct Routed {
+    /// The id of its leg, and the secret in its location URI.
+    pub id: Token,
+    pub uri_token: Token,
+    pub call: Option<Call>,
+    pub route: Route,
+    /// The leg had no route before.
+    pub is_first: bool,
+    /// The call's own key, or else its PSAP's default.
+    pub esrk: Option<Digits>,
+    pub pool_exhausted: bool,
+}
+
+impl Calls {
+    /// A leg that has a route keeps it. A route that `could_change` is made a fact, so that a repeat gets the same.
+    pub fn route(&self, told: &Told, route: Route, could_change: bool) -> Routed {
+        let (state, id) = (&mut *self.state.lock(), told.id);
+        let mut routed = Routed { id, uri_token: told.uri_token, route, ..Routed::default() };
+        let Some(mut call) = self.call_of_leg(&state.table, id) else { return routed };
+        match call.route_of(id) {
+            Some(earlier) => routed.route = earlier.clone(),
+            None if could_change => {
+                let event = Event::Routed { handle: id, route: Box::new(routed.route.clone()) };
+                self.record(state, self.fact(event), false);
+                routed.is_first = true;
+            }
+            None => {}
+        }
+        // An upstream server's key is not passed on where we have a pool, as its leg may yet prove to be another's.
+        let psap = routed.route.psap.clone().filter(|psap| self.keys.has_pool(psap));
+        let mut keys = call.handles.iter().filter(|handle| psap.is_none() || handle.id == id);
+        routed.esrk = keys.find_map(|handle| handle.esrk).filter(|_| psap.is_some() || told.is_named);
+        let needs_key = routed.esrk.is_none() && call.released.is_none();
+        match psap.filter(|_| needs_key).and_then(|psap| self.keys.issue(&psap, &self.ledger(state))) {
+            Some(Ok(esrk)) => {
+                let keyed = self.record(state, self.fact(Event::Keyed { handle: id, esrk }), false);
+                call = keyed.calls.into_iter().rfind(|call| call.has_leg(id)).unwrap_or(call);
+                routed.esrk = Some(esrk);
+            }
+            Some(Err(default_key)) => (routed.esrk, routed.pool_exhausted) = (default_key, true),
+            None => {}
+        }
+        Routed { call: Some(call), ..routed }
+    }
+
+    /// How the call of a leg stands. `None` if it is not known.
+    pub fn phase_of_leg(&self, id: Token) -> Option<Phase> {
+        self.call_of_leg(&self.state.lock().table, id).map(|call| self.phase(&call))
+    }
+
+    /// The network says that the call of this leg is still up, which puts off its expiry.
+    pub fn confirm(&self, id: Token) {
+        let state = &mut *self.state.lock();
+        self.call_of_leg(&state.table, id).iter().for_each(|call| self.keep_alive(state, call));
+    }
+
+    fn call_of_leg(&self, table: &Table, id: Token) -> Option<Call> {
+        self.calls_at(table, [Key::Anchor(id)]).into_iter().rfind(|call| call.has_leg(id))
+    }
+}
