@@ -98,6 +98,7 @@ fn encoding(criterion: &mut Criterion) {
         civic_first: false,
         with_floor: true,
         flat: false,
+        provider: None,
     };
 
     let mut group = criterion.benchmark_group("encode");

@@ -9,6 +9,7 @@ pub mod held;
 pub mod mlp;
 pub mod namf;
 pub mod sheet;
+pub mod sip;
 pub mod slg;
 pub mod xml;
 

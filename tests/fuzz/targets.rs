@@ -4,7 +4,7 @@ use gmlc::harness::*;
 
 type Target = (&'static str, fn(&[u8]));
 
-pub const ALL: [Target; 15] = [
+pub const ALL: [Target; 17] = [
     ("mlp_request", mlp_request),
     ("mlp_answer", mlp_answer),
     ("held", held_request),
@@ -16,6 +16,8 @@ pub const ALL: [Target; 15] = [
     ("coordinates", coordinates),
     ("cell_file", cell_file),
     ("workbook", workbook),
+    ("sip", sip_message),
+    ("psap_file", psap_file),
     ("facts", facts),
     ("sample_file", sample_file),
     ("database_url", database_url),
@@ -62,6 +64,7 @@ fn deliver(fix: &Fix) {
         civic_first: false,
         with_floor: true,
         flat: false,
+        provider: None,
     }));
     let position =
         esp::Position { time: fix.measured, centre, radius_m, height: fix.height, source: 1, from_handset: false };
@@ -191,6 +194,33 @@ fn workbook(input: &[u8]) {
         std::io::Write::write_all(&mut archive, content).unwrap();
     }
     cell_file(archive.finish().unwrap().get_ref());
+}
+
+/// Whatever a message holds, what is written back has only the lines that we meant.
+fn sip_message(input: &[u8]) {
+    let _ = sip::frame(input);
+    let Some(message) = sip::Message::parse(input) else { return };
+    let _ = (sip::read_dialog_info(&message.body), message.transaction(), message.via_port());
+    let invite = sip::read_invite(&message, &Numbering::default(), true, NOW);
+    invite.fix.iter().for_each(deliver);
+    let headers = Vec::from_iter(sip::charging_vector(&message, None));
+    let dialog = message.party("From").and_then(|from| from.tag).map(|tag| (message.call_id().to_owned(), tag));
+    let subscribe = sip::Subscribe { resource: invite.resource.unwrap_or_default(), dialog, ..Default::default() };
+    let response = sip::respond(&message, ([127, 0, 0, 1], 1).into(), 300, &headers);
+    for (written, most_lines) in [(response, 8 + message.values("Via").count()), (subscribe.write("a", true, 1), 13)] {
+        let text = String::from_utf8(written).unwrap();
+        assert!(!text.replace("\r\n", "").contains(char::is_control) && text.lines().count() <= most_lines, "{text:?}");
+    }
+}
+
+fn psap_file(input: &[u8]) {
+    let Ok(file) = read_psap_file(input, &Default::default(), NOW) else { return };
+    let table = Psaps::of(&Vec::from_iter(file.psaps.iter().cloned().map(Into::into)));
+    let _ = (table.overlaps(), table.holding(Point { latitude: 45.4, longitude: -75.7 }, None, NOW));
+    if !file.psaps.is_empty() {
+        let again = read_psap_file(export_psaps(&file.psaps).to_string().as_bytes(), &Default::default(), NOW).unwrap();
+        assert_eq!((again.psaps.len(), again.findings.bad_rows), (file.psaps.len(), Vec::new()));
+    }
 }
 
 /// Facts, and the first release's records, as they come from a journal, the database or the mate: a line each.

@@ -11,7 +11,7 @@ const FLOORS: &[&[&str]] = &[
     &["model"],
     &["host"],
     &["store", "wire"],
-    &["clients", "cells", "calls", "audit"],
+    &["clients", "cells", "psaps", "calls", "audit"],
     &["gateway"],
     &["serve", "network"],
     &["node", "sim"],

@@ -1,10 +1,12 @@
 //! HELD (RFC 5985, 6155 and 6753), and the PIDF-LO that it carries (RFC 4119, 5139, 5491 and 7459).
 
 mod pidf;
+mod read_pidf;
 
 use std::time::Duration;
 
-pub use pidf::Presence;
+pub use pidf::{Presence, Provider};
+pub use read_pidf::read_presence;
 
 use super::xml::{self, Document, Element, Escaped, put};
 use crate::model::{Identity, Name, Numbering, Target, Time, Token, printable};
@@ -157,7 +159,7 @@ fn read_device(element: Element<'_>, numbering: &Numbering) -> Result<Device, Er
     if device.used.is_empty() { Err(Error::BAD_IDENTIFIER) } else { Ok(device) }
 }
 
-fn read_uri(text: &str, numbering: &Numbering) -> Option<Identity> {
+pub fn read_uri(text: &str, numbering: &Numbering) -> Option<Identity> {
     // Some clients send a whole SIP name-addr.
     let uri = text.split_once('<').map_or(text, |(_, rest)| rest.trim_end_matches('>'));
     let (scheme, rest) = uri.split_once(':')?;
@@ -304,6 +306,7 @@ mod tests {
                 civic_first: false,
                 with_floor: false,
                 flat: false,
+                provider: None,
             })
         };
         let sizes = |text: String| {

@@ -1,5 +1,7 @@
 //! The location object.
 
+use serde::Deserialize;
+
 use crate::geo::{Point, whole_metres};
 use crate::model::{Address, AddressPart, Fix, Height, Method, Source};
 use crate::wire::xml::{Escaped, put};
@@ -10,6 +12,39 @@ const CIVIC: &str = r#"xmlns="urn:ietf:params:xml:ns:pidf:geopriv10:civicAddr""#
 /// A solid must hold the caller both across and in height, so each of its axes grows.
 const ACROSS_TO_SOLID: f64 = 2.5003 / 2.1460;
 const HEIGHT_TO_SOLID: f64 = 2.5003 / 1.6449;
+
+/// Whose network it is (RFC 7852).
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Provider {
+    pub name: String,
+    /// A NENA company id, or else a domain name.
+    pub id: String,
+    /// A `tel:` or `sip:` URI that is answered at all hours.
+    pub contact: String,
+    #[serde(default = "english")]
+    pub language: String,
+}
+
+fn english() -> String {
+    "en".to_owned()
+}
+
+impl Provider {
+    fn write(&self, out: &mut String, pseudonym: u64) {
+        const NAMESPACE: &str = "urn:ietf:params:xml:ns:EmergencyCallData";
+        let [name, id, contact, language] =
+            [&self.name, &self.id, &self.contact, &self.language].map(|text| Escaped(text));
+        let (prefix, series) = if self.id.contains('.') { ("", "domain") } else { ("urn:nena:companyid:", "NENA") };
+        put!(out, r#"<gp:provided-by><EmergencyCallDataValue xmlns="{NAMESPACE}">"#);
+        put!(out, r#"<EmergencyCallData.ProviderInfo xmlns="{NAMESPACE}:ProviderInfo">"#);
+        put!(out, "<DataProviderReference>{pseudonym:016x}@anonymous.invalid</DataProviderReference>");
+        put!(out, "<DataProviderString>{name}</DataProviderString><ProviderID>{prefix}{id}</ProviderID>");
+        put!(out, "<ProviderIDSeries>{series}</ProviderIDSeries><TypeOfProvider>Telecom Provider</TypeOfProvider>");
+        put!(out, "<ContactURI>{contact}</ContactURI><Language>{language}</Language>");
+        out.push_str("</EmergencyCallData.ProviderInfo></EmergencyCallDataValue></gp:provided-by>");
+    }
+}
 
 pub struct Presence<'a> {
     /// Stands for the caller, who is not named.
@@ -22,6 +57,7 @@ pub struct Presence<'a> {
     pub with_floor: bool,
     /// A Circle even where the height is known.
     pub flat: bool,
+    pub provider: Option<&'a Provider>,
 }
 
 impl Presence<'_> {
@@ -54,6 +90,7 @@ impl Presence<'_> {
         // A call centre must be free to pass the location to those whom it sends.
         out.push_str("</gp:location-info><gp:usage-rules><gbp:retransmission-allowed>true</gbp:retransmission-allowed></gp:usage-rules>");
         put!(out, "<gp:method>{method}</gp:method>");
+        self.provider.iter().for_each(|provider| provider.write(out, self.pseudonym));
         put!(out, "</gp:geopriv></status><timestamp>{:.0}</timestamp></tuple>", self.fix.measured);
     }
 
