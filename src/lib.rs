@@ -14,6 +14,7 @@ mod host;
 mod model;
 mod network;
 mod node;
+mod psaps;
 mod serve;
 mod sim;
 mod store;
@@ -37,7 +38,8 @@ pub mod harness {
     pub use crate::host::tls::ClientSettings;
     pub use crate::model::*;
     pub use crate::network::slg::{read_message, write_message};
+    pub use crate::psaps::{Psaps, export as export_psaps, file::read_psap_file};
     pub use crate::sim::*;
     pub use crate::store::{AuditRow, Snapshot, Store};
-    pub use crate::wire::{aml, degrees, diameter, esp, gad, held, mlp, namf, slg, xml};
+    pub use crate::wire::{aml, degrees, diameter, esp, gad, held, mlp, namf, sip, slg, xml};
 }

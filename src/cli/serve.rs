@@ -28,7 +28,8 @@ pub(super) async fn run(config: &Config) -> Result<()> {
     let _outgrown = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let node = Node::start(config).await?;
     for (setting, address) in &node.addresses {
-        info!(%address, "listen.{setting} is open");
+        let key = if *setting == "sip" { "sip.listen".to_owned() } else { format!("listen.{setting}") };
+        info!(%address, "{key} is open");
     }
     info!(node = %config.node.name, version = env!("CARGO_PKG_VERSION"), "ready");
     let _ = sd_notify::notify(&[NotifyState::Ready]);

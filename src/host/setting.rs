@@ -150,3 +150,22 @@ impl TryFrom<String> for Endpoint {
         }
     }
 }
+
+/// One address, a list of them, or `"off"`.
+#[derive(Debug, Clone, Default)]
+pub struct Addresses(pub Vec<std::net::SocketAddr>);
+
+impl<'de> Deserialize<'de> for Addresses {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let values = match toml::Value::deserialize(deserializer)? {
+            toml::Value::Array(values) => values,
+            off if off.as_str() == Some("off") => Vec::new(),
+            one => vec![one],
+        };
+        let parsed: Option<Vec<std::net::SocketAddr>> =
+            values.iter().map(|value| value.as_str()?.parse().ok()).collect();
+        parsed.map(Self).ok_or(D::Error::custom(
+            r#"expected an address and port such as "0.0.0.0:9210" or "[::]:9210", a list of them, or "off""#,
+        ))
+    }
+}

@@ -1,4 +1,4 @@
-//! Listening and dialling over TCP.
+//! Listening and dialling.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -31,6 +31,19 @@ pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     TcpListener::from_std(socket.into())
 }
 
+/// `[::]` takes IPv4 as well.
+pub fn bind_udp(address: SocketAddr) -> io::Result<std::net::UdpSocket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    // Room for a surge. The kernel grants what net.core.rmem_max allows.
+    socket.set_recv_buffer_size(8 << 20)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
 /// The next connection and its address. Running out of descriptors is waited out, while the kernel keeps the queue.
 pub async fn accept(socket: &TcpListener) -> (TcpStream, IpAddr) {
     static LOG: std::sync::LazyLock<Throttle> = std::sync::LazyLock::new(Throttle::default);
@@ -56,14 +69,17 @@ pub async fn dial(to: &Endpoint, source: Option<IpAddr>) -> io::Result<TcpStream
         .await?
         .filter(|address| source.is_none_or(|source| source.is_ipv4() == address.is_ipv4()))
     {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-        socket.set_nodelay(true)?;
-        source.map_or(Ok(()), |source| socket.bind((source, 0).into()))?;
-        match timeout(DIAL_LIMIT, socket.connect(address)).await {
-            Ok(Ok(stream)) => return Ok(stream),
-            Ok(Err(error)) => failure = error,
-            Err(_) => failure = io::ErrorKind::TimedOut.into(),
+        match dial_address(address, source).await {
+            Ok(stream) => return Ok(stream),
+            Err(error) => failure = error,
         }
     }
     Err(failure)
+}
+
+pub async fn dial_address(address: SocketAddr, source: Option<IpAddr>) -> io::Result<TcpStream> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    socket.set_nodelay(true)?;
+    source.map_or(Ok(()), |source| socket.bind((source, 0).into()))?;
+    timeout(DIAL_LIMIT, socket.connect(address)).await?
 }

@@ -7,6 +7,7 @@ pub mod mlp;
 pub mod namf;
 pub mod reports;
 pub mod senders;
+pub mod sip;
 pub mod slg;
 
 use serde::Deserialize;

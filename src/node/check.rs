@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Config;
-use super::config::Addresses;
+use crate::host::setting::Addresses;
 use crate::network::BackendSettings;
 
 /// How long a United States ALI keeps showing an answer before it asks again.
@@ -16,7 +16,7 @@ fn is_exposed(addresses: &Addresses) -> bool {
 /// What stops a node from starting.
 pub fn faults(config: &Config) -> Vec<String> {
     let Config { node, listen, tls, network, queue, calls, .. } = config;
-    let mut faults = config.e2.faults();
+    let mut faults = [config.e2.faults(), config.sip.faults()].concat();
     let mut refuse = |wrong: bool, fault: &str| faults.extend(wrong.then(|| fault.to_owned()));
     let is_name = |name: &str| (1..=64).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_graphic());
 
@@ -38,6 +38,21 @@ pub fn faults(config: &Config) -> Vec<String> {
         "calls.key_rest must be more than 15 s longer than calls.linger, or an ALI could show one caller's position for the next",
     );
     refuse(config.choice.least_beamwidth > 360.0, "choice.least_beamwidth is in degrees, and must be 360 or less");
+    refuse(
+        config.held.uri_outlives_call && config.held.uri_lifetime < Duration::from_secs(1800),
+        "held.uri_lifetime must be 30 minutes or more with held.uri_outlives_call, as NG9-1-1 asks",
+    );
+    if let Some(provider) = &config.held.provider {
+        let is_text = |text: &&String| (1..=120).contains(&text.chars().count()) && !text.contains(char::is_control);
+        refuse(
+            ![&provider.name, &provider.id, &provider.contact, &provider.language].iter().all(is_text),
+            "each value of held.provider must be one line of 1 to 120 characters",
+        );
+        refuse(
+            !["tel:", "sip:", "sips:"].iter().any(|scheme| provider.contact.starts_with(scheme)),
+            "held.provider.contact must be a tel: or sip: URI",
+        );
+    }
     refuse(config.limits.connections_per_source == 0, "limits.connections_per_source must be 1 or more");
     refuse(config.audit.spool_mb == 0, "audit.spool_mb must be 1 or more, or every audit record would be dropped");
     refuse(
@@ -86,10 +101,11 @@ pub fn faults(config: &Config) -> Vec<String> {
             );
         }
     }
-    let all: Vec<_> = [&listen.ali, &listen.ali_tls, &listen.commercial, &listen.network, &listen.ops]
-        .into_iter()
-        .flat_map(|each| &each.0)
-        .collect();
+    let all: Vec<_> =
+        [&listen.ali, &listen.ali_tls, &listen.commercial, &listen.network, &listen.ops, &config.sip.listen]
+            .into_iter()
+            .flat_map(|each| &each.0)
+            .collect();
     for (place, address) in all.iter().enumerate() {
         refuse(
             address.port() != 0 && all[..place].contains(address),
@@ -125,6 +141,14 @@ pub fn warnings(config: &Config) -> Vec<String> {
         (
             config.held_url().is_none() && is_exposed(&listen.ali_tls),
             "held.public_url is not set, so HELD gives out no location URIs",
+        ),
+        (
+            config.sip.is_on() && config.sip.embed.uses("{location_uri}") && config.held_url().is_none(),
+            "held.public_url is not set, so a 300 carries no location URI",
+        ),
+        (
+            config.sip.is_on() && config.sip.wait > Duration::from_secs(3),
+            "sip.wait is over 3 s, and the IMS core may give up on the gateway first",
         ),
         (
             config.e2.answer_within > Duration::from_secs(10),

@@ -1,18 +1,17 @@
 //! The configuration file. Each section's keys and defaults are defined beside the code that uses them.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
-use serde::de::Error;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
 use crate::gateway::choice::Rules;
 use crate::gateway::mate::Terms;
-use crate::host::setting::{Secret, Url};
+use crate::host::setting::{Addresses, Secret, Url};
 use crate::host::tls::ServerSettings;
 use crate::model::{Name, Numbering, words};
 use crate::network::intake::AmlSettings;
-use crate::network::{BackendSettings, mate, reports, senders};
+use crate::network::{BackendSettings, mate, reports, senders, sip};
 use crate::serve::gate::Limits;
 use crate::serve::{e2, held};
 use crate::store::{Store, StoreError};
@@ -38,6 +37,7 @@ pub struct Config {
     pub pair: Option<mate::Settings>,
     pub e2: e2::Settings,
     pub held: held::Settings,
+    pub sip: sip::Settings,
     pub report_to: Vec<reports::Settings>,
 }
 
@@ -110,24 +110,6 @@ impl Default for Listen {
     }
 }
 
-/// One address, a list of them, or `"off"`.
-#[derive(Debug, Clone, Default)]
-pub struct Addresses(pub Vec<SocketAddr>);
-
-impl<'de> Deserialize<'de> for Addresses {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let values = match toml::Value::deserialize(deserializer)? {
-            toml::Value::Array(values) => values,
-            off if off.as_str() == Some("off") => Vec::new(),
-            one => vec![one],
-        };
-        let parsed: Option<Vec<SocketAddr>> = values.iter().map(|value| value.as_str()?.parse().ok()).collect();
-        parsed.map(Self).ok_or(D::Error::custom(
-            r#"expected an address and port such as "0.0.0.0:9210" or "[::]:9210", a list of them, or "off""#,
-        ))
-    }
-}
-
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Tls {
@@ -155,9 +137,15 @@ impl Config {
             ("locate.handset_wait", format!("{:?}", self.locate.handset_wait)),
             ("calls.expiry", format!("{:?}", self.calls.expiry)),
             ("calls.linger", format!("{:?}", self.calls.linger)),
+            ("sip.radius_m", self.sip.radius_m.to_string()),
             ("calls.key_rest", format!("{:?}", self.calls.key_rest)),
         ];
         terms.into_iter().map(|(key, value)| (key.to_owned(), value)).collect()
+    }
+
+    pub fn call_settings(&self) -> crate::calls::Settings {
+        let uri_life = if self.held.uri_outlives_call { self.held.uri_lifetime } else { std::time::Duration::ZERO };
+        crate::calls::Settings { uri_life, ..self.calls.clone() }
     }
 
     /// What location URIs begin with: `held.public_url`, or else an ALI listener's own address.

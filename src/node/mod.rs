@@ -37,6 +37,7 @@ use crate::host::tls::Certificates;
 use crate::host::{Machine, Metrics, Shift, clock, files};
 use crate::model::Query;
 use crate::network::mate::MateLink;
+use crate::network::sip;
 use crate::serve::ops::Vitals;
 use crate::serve::{Desk, e2};
 
@@ -63,13 +64,14 @@ impl Node {
         let backends = Backends::build(config, &certificates, &metrics)?;
         let machine = Arc::new(Machine::real().on_this_boot());
         let calls =
-            Calls::new(name.clone(), share, config.calls.clone(), config.numbering.clone(), Arc::clone(&machine));
+            Calls::new(name.clone(), share, config.call_settings(), config.numbering.clone(), Arc::clone(&machine));
         let calls = Arc::new(calls);
         let parts = Parts {
             settings: config.locate.clone(),
             rules: config.choice.clone(),
             queue: config.queue.clone(),
             numbering: config.numbering.clone(),
+            routing: config.sip.routing(),
             cells: Arc::new(Cells::new(config.choice.least_beamwidth)),
             recorder: Recorder::new(Arc::clone(&audit), &metrics),
             backends: backends.watched.clone(),
@@ -82,7 +84,7 @@ impl Node {
         let news = backends.subscribe(&desk.gateway);
         let (workers, audit_writing) = Workers::start(config, &desk, &audit, &certificates).await?;
         // Only now, as a connection that is refused costs an ALI less than one that is left waiting.
-        let sockets = Sockets::bind(config, &certificates)?;
+        let (sockets, sip_sockets) = (Sockets::bind(config, &certificates)?, sip::transport::bind(&config.sip)?);
         let (front, back) = (Shift::default(), Shift::default());
         let mut dependencies = backends.start(&desk.gateway, news, &back)?;
         dependencies.extend(workers.files());
@@ -101,7 +103,14 @@ impl Node {
             dependencies,
             certificates,
         });
-        let addresses = sockets.serve(config, &vitals, &front, &back);
+        let mut addresses = sockets.serve(config, &vitals, &front, &back);
+        if config.sip.is_on() {
+            let server = sip::Server::new(config.sip.clone(), &vitals.desk.gateway, config.held_url(), &vitals.metrics);
+            for sockets in sip_sockets {
+                addresses.push(("sip", sockets.address));
+                sockets.serve(&server, &back)?;
+            }
+        }
         back.spawn_until_over(status::serve(config.node.state_dir.clone(), Arc::clone(&vitals)));
         let gateway = Arc::clone(&vitals.desk.gateway);
         back.spawn_until_over(async move {

@@ -17,7 +17,7 @@ use crate::calls::{Journal, RowSharing};
 use crate::host::files::Folder;
 use crate::host::tls::Certificates;
 use crate::host::{Health, Shift, Trouble};
-use crate::model::{Client, KeyPool, Sector};
+use crate::model::{Client, KeyPool, Psap, Sector};
 use crate::serve::Desk;
 use crate::serve::ops::{Dependency, Kind};
 use crate::store::{Db, Installation, Purpose, Store};
@@ -84,6 +84,7 @@ impl Workers {
             installation: Arc::clone(&installation),
             troubles: Arc::clone(&troubles),
         };
+        let psaps = Arc::clone(&desk.gateway.psaps);
         let restore = tokio::task::spawn_blocking(move || {
             let journal = Journal::open(Arc::new(Folder(home.folder.clone())), Arc::clone(&calls));
             let installation = Arc::clone(&home.installation);
@@ -96,10 +97,11 @@ impl Workers {
                 journal,
                 clients,
                 sectors,
+                Replica::<Psap>::restore(&home, move |all| psaps.install(all)),
                 Replica::<KeyPool>::restore(&home, move |all| calls.install_pools(all, &test_keys)),
             )
         });
-        let (journal, clients, sectors, pools) = restore.await?;
+        let (journal, clients, sectors, psaps, pools) = restore.await?;
 
         let health = Health::new(
             format!("the database {}", store.label()),
@@ -111,6 +113,7 @@ impl Workers {
             ("call journal", Arc::clone(&journal_health)),
             ("client snapshot", Arc::clone(&clients.snapshot)),
             ("cell snapshot", Arc::clone(&sectors.snapshot)),
+            ("PSAP snapshot", Arc::clone(&psaps.snapshot)),
             ("key snapshot", Arc::clone(&pools.snapshot)),
         ];
         let workers = Self {
@@ -126,6 +129,7 @@ impl Workers {
             workers.employ(clients),
             workers.employ(sectors),
             workers.employ(pools),
+            workers.employ(psaps),
             workers.employ(RowSharing::new(Arc::clone(calls))),
             workers.employ(Retention::new(config.audit.retention, Arc::clone(&desk.gateway.machine))),
         ];

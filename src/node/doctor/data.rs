@@ -3,9 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::cells::psaps_of;
 use crate::host::{Offset, Witness, clock};
-use crate::model::{Class, Client, KeyPool, Sector};
+use crate::model::{Class, Client, KeyPool, Psap, Sector};
 use crate::node::Config;
+use crate::psaps::Psaps;
 use crate::serve::ops::checks::{Checks, Level, level};
 use crate::store::{CallRows, Db, Listed, Purpose, Result, Snapshot, StoreError};
 
@@ -22,8 +24,11 @@ pub(super) async fn examine(config: &Config) -> Checks {
         .ok()
         .flatten();
     let clients = table::<Client>(&mut checks, config, db.as_mut()).await;
-    let sectors = table::<Sector>(&mut checks, config, db.as_mut()).await.len();
-    table::<KeyPool>(&mut checks, config, db.as_mut()).await;
+    let sectors = table::<Sector>(&mut checks, config, db.as_mut()).await;
+    let pools = table::<KeyPool>(&mut checks, config, db.as_mut()).await;
+    let psaps = table::<Psap>(&mut checks, config, db.as_mut()).await;
+    routing(&mut checks, config, &psaps, &sectors, &pools);
+    let sectors = sectors.len();
 
     let alis = clients.iter().filter(|client| client.class == Class::Emergency).count() + config.e2.ali.len();
     let action = "Nobody can ask where a caller is. Run `gmlc client add ID --class emergency`.";
@@ -31,6 +36,35 @@ pub(super) async fn examine(config: &Config) -> Checks {
     let action = "A caller with no fix gets no position at all. Run `gmlc cells import`.";
     checks.add("Cell table", "", level(sectors == 0, Level::Harm), format!("{sectors} sectors"), action);
     checks
+}
+
+fn routing(checks: &mut Checks, config: &Config, psaps: &[Arc<Psap>], sectors: &[Arc<Sector>], pools: &[Arc<KeyPool>]) {
+    if psaps.is_empty() {
+        if config.sip.is_on() {
+            checks.add(
+                "PSAPs",
+                "",
+                Level::Problem,
+                "None is listed, so every SIP call goes to sip.default_uri",
+                "Run `gmlc psap import`.",
+            );
+        }
+        return;
+    }
+    let (table, now) = (Psaps::of(psaps), clock::now());
+    checks.psaps(psaps, &psaps_of(sectors), &pools.iter().map(|pool| Psap::key(&pool.psap)).collect(), now);
+    for finding in table.overlaps().into_iter().chain(table.strays(sectors, config.choice.least_beamwidth, now)) {
+        checks.add("Boundaries", "", Level::Notice, finding, "Ask the 9-1-1 authority which is right.");
+    }
+    for name in config.sip.psap.keys().filter(|name| table.named(name).is_none()) {
+        checks.add(
+            "PSAPs",
+            name,
+            Level::Notice,
+            "It has headers in [sip.psap], and is not listed",
+            "Check its spelling.",
+        );
+    }
 }
 
 /// `None` for a database that has no tables yet.

@@ -34,7 +34,9 @@ pub async fn examine(config: &Config) -> Vec<Check> {
     checks.0.extend(data.0.into_iter().chain(peers.0));
     let listening = match running {
         Some(true) => listeners::plan(config, &certificates).map(drop),
-        _ => Sockets::bind(config, &certificates).map(drop),
+        _ => Sockets::bind(config, &certificates)
+            .and_then(|_| crate::network::sip::transport::bind(&config.sip))
+            .map(drop),
     };
     if let Err(error) = listening {
         checks.add("Listeners", "", Level::Harm, format!("{error:#}"), "The node cannot start until this is mended.");

@@ -1,0 +1,15 @@
+//! The LRF: a SIP redirect server that tells an IMS core where to send each emergency call.
+
+mod link;
+mod redirect;
+mod server;
+mod settings;
+mod subscription;
+pub mod transport;
+
+pub use link::Link;
+pub use server::Server;
+pub use settings::Settings;
+
+#[cfg(test)]
+mod tests;
