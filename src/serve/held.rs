@@ -17,7 +17,7 @@ use crate::gateway::{Answer, Arrival};
 use crate::host::inbound::Connection;
 use crate::host::setting::{Url, period};
 use crate::model::{Class, Failure, LocType, Outcome, Protocol, Query, Refusal, Target, Token, Urgency};
-use crate::wire::held::{self, Device, Error, LocationType, Presence, Request, ResponseTime};
+use crate::wire::held::{self, Device, Error, LocationType, Presence, Provider, Request, ResponseTime};
 
 const HELD_XML: &str = "application/held+xml;charset=utf-8";
 const PIDF_XML: &str = "application/pidf+xml;charset=utf-8";
@@ -31,9 +31,12 @@ pub struct Settings {
     /// The time allowed for `emergencyDispatch`, and for a request that states none.
     #[serde(deserialize_with = "period")]
     pub dispatch_time: Duration,
-    /// From the start of its call. A URI also ends with the call.
+    /// From the start of its call.
     #[serde(deserialize_with = "period")]
     pub uri_lifetime: Duration,
+    /// Whether a URI gives the last fix for the rest of its lifetime, or ends when its call stops lingering.
+    pub uri_outlives_call: bool,
+    pub provider: Option<Provider>,
     /// Whether holding a location URI is not enough, and an emergency client's login is needed too.
     pub authenticate_uris: bool,
     /// Whether everyone gets a Circle, as the holder of a location URI has no settings of its own.
@@ -46,6 +49,8 @@ impl Default for Settings {
             public_url: None,
             dispatch_time: Duration::from_secs(15),
             uri_lifetime: Duration::from_secs(4 * 3600),
+            uri_outlives_call: false,
+            provider: None,
             authenticate_uris: false,
             flat_shapes: false,
         }
@@ -95,7 +100,12 @@ async fn locate(
         &request,
         &answer,
         uri.as_ref().map(|(uri, expires)| (uri.as_str(), *expires)),
-        Form { device: request.device.as_ref(), bare: false, flat: held.is_flat(&intake, &request) },
+        Form {
+            device: request.device.as_ref(),
+            bare: false,
+            flat: held.is_flat(&intake, &request),
+            provider: held.settings.provider.as_ref(),
+        },
     )
 }
 
@@ -126,7 +136,17 @@ async fn dereference(
         Ok(request) => {
             let answer = held.ask(&intake, &request, Target { token: Some(token), ..Target::default() }).await;
             let bare = method != Method::POST && prefers_pidf(&headers);
-            respond(&request, &answer, None, Form { device: None, bare, flat: held.is_flat(&intake, &request) })
+            respond(
+                &request,
+                &answer,
+                None,
+                Form {
+                    device: None,
+                    bare,
+                    flat: held.is_flat(&intake, &request),
+                    provider: held.settings.provider.as_ref(),
+                },
+            )
         }
         Err(refusal) => *refusal,
     }
@@ -195,13 +215,14 @@ struct Form<'a> {
     /// The PIDF-LO with no HELD around it.
     bare: bool,
     flat: bool,
+    provider: Option<&'a Provider>,
 }
 
 fn respond(
     request: &Request,
     answer: &Answer,
     uri: Option<(&str, crate::model::Time)>,
-    Form { device, bare, flat }: Form<'_>,
+    Form { device, bare, flat, provider }: Form<'_>,
 ) -> Response {
     let wants = |wanted| request.types.is_empty() || request.types.contains(&wanted);
     let (uri, address) =
@@ -212,7 +233,16 @@ fn respond(
     let presence = answer.outcome.fix().filter(|_| geodetic || address.is_some()).map(|fix| {
         let civic_first =
             request.types.iter().find(|&&wanted| wanted != LocationType::Uri) == Some(&LocationType::Civic);
-        Presence { pseudonym: rand::random(), fix, geodetic, address, civic_first, with_floor: !request.exact, flat }
+        Presence {
+            pseudonym: rand::random(),
+            fix,
+            geodetic,
+            address,
+            civic_first,
+            with_floor: !request.exact,
+            flat,
+            provider,
+        }
     });
     let has = |wanted: &LocationType| match wanted {
         LocationType::Geodetic => presence.is_some(),
