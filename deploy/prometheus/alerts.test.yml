@@ -194,3 +194,17 @@ tests:
     promql_expr_test:
       - { eval_time: 29m, expr: &GmlcDatabaseWentBack 'count(ALERTS{alertname="GmlcDatabaseWentBack", alertstate="firing"})', exp_samples: [] }
       - { eval_time: 30m, expr: *GmlcDatabaseWentBack, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
+      - { series: 'gmlc_troubles_total{kind="default_route"}', values: 0x29 1x30 }
+      - { series: 'gmlc_troubles_total{kind="stranger_refused"}', values: 0+999x60 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: &GmlcDefaultRoute 'count(ALERTS{alertname="GmlcDefaultRoute", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 30m, expr: *GmlcDefaultRoute, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
+      - { series: 'gmlc_troubles_total{kind="release_unwatched"}', values: 0x29 1x30 }
+      - { series: 'gmlc_troubles_total{kind="stranger_refused"}', values: 0+999x60 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: &GmlcReleaseUnwatched 'count(ALERTS{alertname="GmlcReleaseUnwatched", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 30m, expr: *GmlcReleaseUnwatched, exp_samples: [{ labels: '{}', value: 1 }] }

@@ -42,6 +42,14 @@ groups:
         expr: increase(gmlc_troubles_total{kind="unlisted_sector"}[5m]) > 0
         labels: { severity: warning }
         annotations: { summary: "A caller is in a sector that the cell table lacks" }
+      - alert: GmlcDefaultRoute
+        expr: increase(gmlc_troubles_total{kind="default_route"}[5m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} sent a call to the default PSAP" }
+      - alert: GmlcReleaseUnwatched
+        expr: increase(gmlc_troubles_total{kind="release_unwatched"}[5m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} cannot learn from the IMS core when calls end" }
       - alert: GmlcTlsRefused
         expr: increase(gmlc_troubles_total{kind="tls_refused"}[5m]) > 0
         labels: { severity: warning }

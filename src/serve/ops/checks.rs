@@ -1,5 +1,7 @@
 //! Is all well? One line for each thing that can go wrong, with what to do about it.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -8,7 +10,8 @@ use super::{Kind, Vitals};
 use crate::host::clock::{self, span};
 use crate::host::tls::Certificates;
 use crate::host::{Clock, Witness};
-use crate::model::{Class, Time};
+use crate::model::{Class, Name, Psap, Time};
+use crate::psaps::review;
 
 const ALI_SILENCE: Duration = Duration::from_secs(600);
 const LONG_OVERLAP: Duration = Duration::from_secs(14 * 86_400);
@@ -70,6 +73,23 @@ impl Checks {
             if wrong { format!("This node is {by} {way} its {}", witness.word()) } else { "Within 2 s".to_owned() };
         let action = "Callers are still located, but audit records and some answers carry a wrong time. Check NTP on both hosts.";
         self.add("Clock", witness.word(), level(wrong, Level::Problem), state, action);
+    }
+
+    /// The names of the PSAPs, against those that the cell table and the pools have.
+    pub fn psaps(&mut self, psaps: &[Arc<Psap>], of_sectors: &BTreeSet<Name>, of_pools: &BTreeSet<Name>, now: Time) {
+        let mismatches = review::mismatches(psaps, of_sectors, of_pools, now);
+        if mismatches.is_empty() {
+            self.add("PSAPs", "", Level::Well, format!("{} listed, and their names match up", psaps.len()), "");
+        }
+        for mismatch in mismatches {
+            self.add(
+                "PSAPs",
+                "",
+                Level::Notice,
+                mismatch,
+                "Make the names agree, with `gmlc psap import`, `cells import` or `esrk import`.",
+            );
+        }
     }
 
     pub fn certificates(&mut self, certificates: &Certificates, now: Time) {
@@ -204,6 +224,14 @@ fn network(checks: &mut Checks, vitals: &Vitals, now: Time) {
         "With none there is no check and no fallback. Run `gmlc cells import`.",
     );
     let pools = gateway.calls.pool_use();
+    if !gateway.psaps.is_empty() {
+        checks.psaps(
+            &gateway.psaps.all(),
+            &gateway.cells.psaps(),
+            &pools.iter().map(|pool| pool.psap.clone()).collect(),
+            now,
+        );
+    }
     if !pools.is_empty() && gateway.calls.withholds_keys() {
         let state = "No key is issued: the call journal was lost, and nobody has said which keys are in use";
         let action = "Restore the link to the mate, or on a single node the database.";

@@ -57,6 +57,16 @@ fn advice(trouble: Trouble) -> (&'static str, Level, &'static str) {
             Notice,
             "Those callers lose their handset's fix. Check what the relay sends, and have the feed send the IMEI.",
         ),
+        Trouble::DefaultRoute => (
+            "Default route",
+            Notice,
+            "Those callers may have reached the wrong call centre. `gmlc report routing` counts them, and `gmlc psap list` shows each PSAP's URI.",
+        ),
+        Trouble::ReleaseUnwatched => (
+            "Releases not followed",
+            Notice,
+            "Those calls hold their keys until `calls.expiry`. Let the IMS core accept our SUBSCRIBE, or set `sip.subscribe = false`.",
+        ),
         Trouble::MessageRefused => {
             ("Message refused", Notice, "A call or a fix may have been missed. Tell the sender's owner.")
         }

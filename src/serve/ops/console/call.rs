@@ -8,14 +8,15 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::IntoResponse;
-use maud::html;
+use maud::{Markup, html};
 use serde_json::{Value, json};
 
 use super::layout::{self, Page, Tab};
 use super::{Console, Trouble, drawing};
 use crate::audit::explain::explain;
 use crate::geo::{Point, Wedge, whole_metres};
-use crate::model::{Asker, Entry, Identity, QueryRecord, Record, Time, Verdict};
+use crate::host::clock;
+use crate::model::{Asker, Entry, Identity, Name, QueryRecord, Record, RouteRecord, RoutedBy, Time, Verdict};
 use crate::store::AuditFilter;
 
 /// With no call record, queries about one caller that are this close are taken for one call.
@@ -32,6 +33,28 @@ struct Case {
 
 fn query_of(record: &Record) -> Option<&QueryRecord> {
     if let Entry::Query(query) = &record.entry { Some(query) } else { None }
+}
+
+fn route_of(record: &Record) -> Option<&RouteRecord> {
+    if let Entry::Route(route) = &record.entry { Some(route) } else { None }
+}
+
+/// The decision, drawn on today's boundaries.
+fn routing(console: &Console, record: &RouteRecord) -> Markup {
+    let (gateway, route) = (&console.vitals.desk.gateway, &record.route);
+    let listed = |name: &Option<Name>| gateway.psaps.named(name.as_ref()?);
+    let (chosen, of_sector) = (listed(&route.psap), listed(&route.sector_psap).filter(|_| route.overrules_sector()));
+    let area = record.esrd.and_then(|esrd| gateway.cells.by_esrd(esrd)).map(|coverage| coverage.area);
+    let how = match route.routed_by {
+        RoutedBy::Fix => "by the caller's position",
+        RoutedBy::Sector => "by its sector",
+        RoutedBy::Default => "to the default",
+    };
+    html! {
+        p { "Routed " (how) @if let Some(psap) = &route.psap { ": " b { (psap) } } "."
+            @if route.overrules_sector() { " The tower alone would have chosen " (route.sector_psap.as_deref().unwrap_or("the default")) "." } }
+        (drawing::route_figure(record.fix.as_ref(), area, [chosen.as_deref(), of_sector.as_deref()], clock::now()))
+    }
 }
 
 fn address(record: &Record) -> String {
@@ -61,6 +84,7 @@ impl Case {
         let (call, identity) = match &anchor.entry {
             Entry::Query(query) => (query.call, query.target.identity),
             Entry::Call { id, identity, .. } => (Some(*id), *identity),
+            Entry::Route(route) => (Some(route.id), route.identity),
             _ => return Err(missing()),
         };
         console.audit_view(asker, format!("looked at the call from {identity} at {at:.0}"), identity.best());
@@ -116,6 +140,10 @@ pub(super) async fn page(
                     (drawing::figure(query, query.sector.as_ref().map(|sector| cells.served_area(sector))))
                     @if let Some(sector) = &query.sector { p { (layout::sector_link(&sector.label(), "See this sector and its recent callers")) } }
                 } @else { p { "No position was delivered, so there is nothing to draw." } }
+                @if let Some(route) = case.records.iter().find_map(route_of) {
+                    h2 { "The route" }
+                    (routing(&console, route))
+                }
             }
             section {
                 h2 { "Timeline" }

@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 
 use crate::geo::{Point, Wedge, whole_metres};
-use crate::model::{Coverage, Evidence, Fix, QueryRecord, Verdict};
+use crate::model::{Coverage, Evidence, Fix, Psap, QueryRecord, Time, Verdict};
 
 /// The width and height of a view, in its own units.
 const SIZE: f64 = 400.0;
@@ -93,6 +93,56 @@ pub(super) fn sector_figure(coverage: &Coverage, callers: &[Evidence]) -> Markup
             li { (key(false)) span { "A caller outside it" } }
         }
     }
+}
+
+/// The fix and the sector that a route was chosen by, on the boundary of the chosen PSAP and that of the sector's.
+pub(super) fn route_figure(fix: Option<&Fix>, area: Option<Wedge>, psaps: [Option<&Psap>; 2], now: Time) -> Markup {
+    let outline = area.iter().flat_map(Wedge::outline).map(|point| (point, 0.0));
+    // A fix alone is shown with room for a boundary beside it.
+    let circles: Vec<_> = outline.chain(fix.map(|fix| (fix.circle.centre, fix.circle.radius_m.max(500.0)))).collect();
+    let Some(&(origin, _)) = circles.first() else { return html! {} };
+    let view = View::around(origin, circles.into_iter());
+    let drawn = psaps.into_iter().zip(["boundary chosen", "boundary"]).filter_map(|(psap, class)| Some((psap?, class)));
+    let drawn: Vec<_> =
+        drawn.map(|(psap, class)| (psap, class, trace(&view, psap, now))).filter(|it| !it.2.is_empty()).collect();
+    let marks = html! {
+        @for (_, class, path) in &drawn { path.(class) d=(path) {} }
+        @if let Some(fix) = fix {
+            @let (x, y) = view.place(fix.circle.centre);
+            circle.delivered cx=(x) cy=(y) r=(view.length(fix.circle.radius_m).max(3.0)) {}
+        }
+    };
+    html! {
+        div.views { (draw(&view, "When the call was routed", area, &marks)) }
+        ul.legend {
+            @if let Some(fix) = fix { li { (swatch("delivered")) span { "The fix in hand: " (fix.source) ", " (whole_metres(fix.circle.radius_m)) " m" } } }
+            @for (psap, class, _) in &drawn { li { (swatch(class)) span { "Today's boundary of " (psap.name) } } }
+            @if area.is_some() { li { (swatch("sector")) span { "The sector. The triangle is its tower." } } }
+        }
+    }
+}
+
+/// A boundary as a path. Of corners that follow each other far out on one side, only the first and the last are needed.
+fn trace(view: &View, psap: &Psap, now: Time) -> String {
+    let side = |&(x, y): &(f64, f64)| [x, y].map(|along| (along < -SIZE, along > 2.0 * SIZE));
+    let mut path = String::new();
+    for ring in psap.areas.iter().filter(|area| area.is_in_effect(now)).flat_map(|area| area.polygons.iter().flatten())
+    {
+        // An edge is straight in degrees, so a long one is drawn in pieces.
+        let pieces = ring.windows(2).flat_map(|edge| {
+            let ([x, y], [to_x, to_y]) = (edge[0], edge[1]);
+            let steps = ((to_x - x).abs().max((to_y - y).abs()) / 0.02).ceil().max(1.0);
+            (0..steps as u32)
+                .map(move |step| f64::from(step) / steps)
+                .map(move |t| Point { latitude: y + (to_y - y) * t, longitude: x + (to_x - x) * t })
+        });
+        let mut corners: Vec<_> = pieces.map(|point| view.place(point)).map(|(x, y)| (x.round(), y.round())).collect();
+        corners.dedup();
+        let runs = corners.chunk_by(|a, b| side(a) == side(b) && side(a) != [(false, false); 2]);
+        let kept = runs.flat_map(|run| run.first().into_iter().chain(run[1..].last()));
+        path += &format!("M{}z", Vec::from_iter(kept.map(|(x, y)| format!("{x},{y}"))).join(" "));
+    }
+    path
 }
 
 fn caller_mark((x, y): (f64, f64), inside: bool) -> Markup {
