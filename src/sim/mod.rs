@@ -3,6 +3,7 @@
 
 mod ali;
 mod amf;
+mod cscf;
 mod e2_host;
 mod location_server;
 mod mme;
@@ -13,6 +14,7 @@ use std::time::Duration;
 
 pub use ali::{Ali, Bid, Heard, Reply, acted_on};
 pub use amf::Amf;
+pub use cscf::{Cscf, Dial, Redirect};
 pub use e2_host::E2Host;
 pub use location_server::LocationServer;
 pub use mme::Mme;

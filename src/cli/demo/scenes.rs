@@ -11,11 +11,11 @@ use super::stage::{NAMES, Stage};
 use super::town::{self, EAST, EAST_ECGI, TURNED};
 use crate::cli::output::say;
 use crate::cli::query::show;
-use crate::geo::Point;
+use crate::geo::{Circle, Point};
 use crate::host::clock;
 use crate::host::http::JSON;
 use crate::model::{CoreEvent, Digits, Identity};
-use crate::sim::{Amf, Bid, Heard};
+use crate::sim::{Amf, Bid, Cscf, Dial, Heard};
 
 const LINGER: Duration = Duration::from_millis(500);
 
@@ -51,7 +51,17 @@ pub(super) async fn play(stage: &mut Stage) -> Result<()> {
     stage.tell(0, "/v1/namf/notify", JSON, Amf::notification("ORIGINATION", &identity(7)).to_string()).await?;
     tell(&ask(stage, 7, EAST).await, true)?;
 
-    say!("\n7. Node b is killed while it locates 613-555-0106. Node a notices, and takes over.")?;
+    say!(
+        "\n7. An IMS core asks by SIP where to send 613-555-0108's call. The tower is Ottawa's, and the caller is not."
+    )?;
+    let fix = Some(Circle { centre: town::ACROSS, radius_m: 30.0 });
+    let dial = Dial { call_id: "demo".to_owned(), identity: identity(8), cell: Some(257), fix };
+    let (redirect, _) =
+        Cscf::new().await?.route(stage.sip_address(0).context("node a has no SIP listener")?, &dial).await?;
+    say!("   node a: 300, send it to {}", redirect.uri)?;
+    tell(&ask(stage, 8, EAST).await, true)?;
+
+    say!("\n8. Node b is killed while it locates 613-555-0106. Node a notices, and takes over.")?;
     begin(stage, 1, 6, EAST).await?;
     let (ali, urls, bid) = (stage.ali.clone(), stage.ali_urls(), Bid::initial(&number(6), EAST));
     let kill = async {

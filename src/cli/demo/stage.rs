@@ -17,7 +17,9 @@ use crate::host::setting::Url;
 use crate::host::tls::ClientSettings;
 use crate::model::{Class, Client};
 use crate::node::{Config, Node};
+use crate::psaps::file::read_psap_file;
 use crate::sim::{Ali, Amf, LocationServer, Mme};
+use crate::store::Listed;
 
 pub(super) const PASSWORD: &str = "demo-password";
 pub(super) const NAMES: [&str; 2] = ["a", "b"];
@@ -36,7 +38,7 @@ pub(super) struct Stage {
 
 /// A node has a runtime of its own, so that it can be stopped as abruptly as a crash would.
 struct Running {
-    _node: Node,
+    node: Node,
     runtime: Option<Runtime>,
 }
 
@@ -95,6 +97,7 @@ impl Stage {
             r#"node = {{ name = "{name}", state_dir = {state_dir} }}
 database.url = {database}
 listen = {{ ali = "127.0.0.1:{ali}", network = "127.0.0.1:{network}", ops = "127.0.0.1:{ops}" }}
+sip = {{ listen = "127.0.0.1:0", peers = ["127.0.0.1"], default_uri = "sip:default@esrp.example" }}
 pair = {{ mate_name = "{mate}", mate_url = "http://127.0.0.1:{mate_port}" }}
 backend = [
   {{ name = "smlc", kind = "mlp", url = "{server}", id = "gmlc", password = "{PASSWORD}" }},
@@ -117,38 +120,16 @@ backend = [
         let clients = [client("ali", Class::Emergency), client("operator", Class::Operator)]
             .into_iter()
             .collect::<Result<Vec<_>>>()?;
-        admin
-            .apply(
-                Edit {
-                    based_on: 0,
-                    put: &clients,
-                    remove: &[],
-                    what: "added the demo's clients".to_owned(),
-                    client: None,
-                },
-                |_| (),
-            )
-            .await?;
-        let (sectors, _) = read_sectors(town::CELLS.as_bytes())?;
-        Ok(admin
-            .apply(
-                Edit {
-                    based_on: 0,
-                    put: &sectors,
-                    remove: &[],
-                    what: "imported the demo's cells".to_owned(),
-                    client: None,
-                },
-                |_| (),
-            )
-            .await?)
+        add(&mut admin, &clients).await?;
+        add(&mut admin, &read_sectors(town::CELLS.as_bytes())?.0).await?;
+        add(&mut admin, &read_psap_file(town::PSAPS.as_bytes(), &Default::default(), clock::now())?.psaps).await
     }
 
     pub(super) async fn start(&mut self, node: usize) -> Result<()> {
         let config = Config::parse(&self.config_text(node), [])?;
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
         match runtime.spawn(async move { Node::start(&config).await }).await? {
-            Ok(started) => self.nodes[node] = Some(Running { _node: started, runtime: Some(runtime) }),
+            Ok(started) => self.nodes[node] = Some(Running { node: started, runtime: Some(runtime) }),
             Err(error) => {
                 runtime.shutdown_background();
                 return Err(error).context("the demo's node cannot start");
@@ -175,6 +156,11 @@ backend = [
         [self.url(0, 0), self.url(1, 0)]
     }
 
+    pub(super) fn sip_address(&self, node: usize) -> Option<std::net::SocketAddr> {
+        let mut addresses = self.nodes[node].as_ref()?.node.addresses.iter();
+        addresses.find_map(|&(setting, address)| (setting == "sip").then_some(address))
+    }
+
     pub(super) fn console_url(&self) -> Url {
         self.url(0, 2)
     }
@@ -188,4 +174,9 @@ backend = [
         let reply = self.network.post(&self.url(node, 1).join(path), content_type, body).await?;
         if reply.status.is_success() { Ok(()) } else { bail!("{path} was answered with HTTP {}", reply.status) }
     }
+}
+
+async fn add<T: Listed>(admin: &mut Admin<'_>, put: &[T]) -> Result<()> {
+    let what = format!("added the demo's {}s", T::NOUN);
+    Ok(admin.apply(Edit { based_on: 0, put, remove: &[], what, client: None }, |_| ()).await?)
 }

@@ -7,6 +7,9 @@ use crate::model::{Failure, Identity};
 use crate::sim::Plan;
 
 pub(super) const CELLS: &str = include_str!("../../../config/cells.csv");
+pub(super) const PSAPS: &str = include_str!("../../../config/psaps.geojson");
+/// In the east sector, and beyond the boundary that crosses it.
+pub(super) const ACROSS: Point = Point { latitude: 45.4215, longitude: -75.674 };
 pub(super) const EAST: &str = "6135110001";
 /// The table says that this sector faces north-east. Its antenna has been turned to the south-west.
 pub(super) const TURNED: &str = "8195110001";
@@ -20,6 +23,9 @@ pub(super) fn place(caller: u64) -> Point {
     } else {
         (Point { latitude: 45.4215, longitude: -75.6972 }, 90.0, 2000.0)
     };
+    if caller == 8 {
+        return ACROSS;
+    }
     tower.travel(facing - 50.0 + (caller * 37 % 100) as f64, range_m * (0.45 + (caller * 53 % 50) as f64 / 100.0))
 }
 

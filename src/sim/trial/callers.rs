@@ -1,19 +1,23 @@
 //! A handset's life, and all that the feed, the core, the upstream server and the handset itself report of it.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use futures_util::future::{BoxFuture, join_all};
 
 use super::askers::{self, Routing};
 use super::backends;
 use super::history::Heard;
+use super::ims::{self, Leg};
 use super::judge;
 use super::site::{Site, Sites};
 use super::stage::{Measured, Stage};
 use super::world::{CallId, Millis, Weather, mme};
-use crate::gateway::Message;
+use crate::calls::{Found, Routed};
+use crate::gateway::{Gateway, Message};
 use crate::host::Signal;
-use crate::model::{CoreEvent, Digits, Identity, Movement, Numbering, Reporter, Sighting, Source, Step, Token};
+use crate::model::{CoreEvent, Digits, Identity, Movement, Numbering, Reporter, Sighting, Source, Step, Target, Token};
+use crate::sim::Dial;
 
 struct Caller {
     stage: Arc<Stage>,
@@ -59,13 +63,35 @@ impl Caller {
             esrd: sector.esrd.filter(|_| !carrier.feed_gives_cell),
             ..Message::default()
         };
+        let dial =
+            &Dial { call_id: format!("{}-{}", id.0, id.1), identity, cell: Some(257 + call.sector as u32), fix: None };
         let (message, leg) = (&message, &Signal::<Option<Option<Token>>>::default());
+        let (attempts, subscription) = (&AtomicU32::new(0), &parking_lot::Mutex::new(None));
+        let originate = async |site: &Site, gateway: Arc<Gateway>| {
+            if !carrier.sip {
+                let Routed { id, esrk, uri_token, .. } =
+                    gateway.events.begin_call(message.clone(), &Default::default()).await;
+                return Some(Leg { id, esrk, uri_token, subscribe: None });
+            }
+            let (redirect, subscribe) =
+                ims::invite(&site.sip()?, dial, attempts.fetch_add(1, Ordering::Relaxed)).await?;
+            let uri_token = redirect.location_uri?.rsplit('/').next()?.parse().ok()?;
+            let target = Target { token: Some(uri_token), ..Target::default() };
+            let (Found::Call(call) | Found::Ended(call)) = gateway.calls.find(&target, &|_, _| None) else {
+                return None;
+            };
+            let id = call.handles.iter().find(|handle| handle.uri_token == uri_token)?.id;
+            Some(Leg { id, esrk: redirect.esrk, uri_token, subscribe })
+        };
+        let originate = &originate;
         let begin = async {
             stage.until(call.began).await;
-            self.deliver(id, "feed origination", |site| async move {
+            self.deliver(id, if carrier.sip { "INVITE" } else { "feed origination" }, |site| async move {
                 let at = stage.now();
-                let told =
-                    site.visit(|gateway| async move { gateway.events.begin_call(message.clone()).await }).await?;
+                let told = site.visit(|gateway| originate(site, gateway)).await??;
+                if subscription.lock().is_none() {
+                    subscription.lock().clone_from(&told.subscribe);
+                }
                 stage
                     .history
                     .lock()
@@ -89,8 +115,14 @@ impl Caller {
         let release = async {
             stage.until(call.ended).await;
             let Some(leg) = leg.until(Option::is_some).await.flatten() else { return };
-            self.deliver(id, "feed release", |site| {
-                site.visit(move |gateway| async move { gateway.events.release_call(leg).await })
+            self.deliver(id, if carrier.sip { "NOTIFY of the end" } else { "feed release" }, |site| {
+                site.visit(move |gateway| async move {
+                    if !carrier.sip {
+                        gateway.events.release_call(leg).await;
+                    } else if let Some((server, subscribe)) = site.sip().zip(subscription.lock().clone()) {
+                        ims::hang_up(&server, dial, &subscribe);
+                    }
+                })
             })
             .await;
         };

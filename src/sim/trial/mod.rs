@@ -8,6 +8,7 @@ mod backends;
 mod callers;
 mod faults;
 mod history;
+mod ims;
 mod judge;
 mod site;
 mod stage;

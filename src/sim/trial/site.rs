@@ -11,8 +11,9 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::backends::{Condition, Server};
+use super::ims;
 use super::stage::Stage;
-use super::world::Millis;
+use super::world::{Millis, World};
 use crate::audit::Audit;
 use crate::calls::{self, Calls, Half, Journal, RowSharing};
 use crate::cells::Cells;
@@ -21,6 +22,7 @@ use crate::gateway::{Gateway, Parts, Recorder, Watched};
 use crate::host::files::{Content, Disk};
 use crate::host::{Clock, Health, Machine, Metrics};
 use crate::model::{Numbering, Time};
+use crate::network::sip;
 use crate::store::{CallRow, CallRows, Result as StoreResult, StoreError};
 
 /// Short enough for calls with no release to expire within a trial.
@@ -57,6 +59,7 @@ pub(super) struct Site {
     mate: OnceLock<Weak<Site>>,
     database: Arc<Mutex<Database>>,
     running: Mutex<Option<(Arc<Gateway>, CancellationToken)>>,
+    sip: Mutex<Option<Arc<sip::Server>>>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -85,6 +88,7 @@ impl Site {
                 mate: OnceLock::new(),
                 database: Arc::clone(&database),
                 running: Mutex::default(),
+                sip: Mutex::default(),
             })
         });
         for site in &sites {
@@ -116,6 +120,10 @@ impl Site {
         }
     }
 
+    pub(super) fn sip(&self) -> Option<Arc<sip::Server>> {
+        self.sip.lock().clone()
+    }
+
     pub(super) fn take_database_back_to(&self, moment: Millis) {
         let database = &mut *self.database.lock();
         let before = std::mem::replace(database, Database { era: database.era + 1, ..Database::default() });
@@ -127,6 +135,7 @@ impl Site {
     }
 
     pub(super) fn crash(&self) {
+        self.sip.lock().take();
         self.running.lock().take().into_iter().for_each(|(_, crash)| crash.cancel());
     }
 
@@ -146,6 +155,7 @@ impl Site {
         let mate =
             Mate::new(names.map(Into::into), Vec::new(), link, Arc::clone(&calls), Arc::clone(&machine), &metrics);
         let parts = Parts {
+            routing: ims::settings().routing(),
             settings: Default::default(),
             rules: Default::default(),
             queue: Default::default(),
@@ -180,6 +190,11 @@ impl Site {
         machine.spawn(async move {
             futures_util::future::OptionFuture::from(paired.pair.as_ref().map(|pair| pair.run())).await.unwrap_or(())
         });
+        if stage.world.carrier.sip {
+            gateway.psaps.install(&[Arc::new(World::psap())]);
+            *self.sip.lock() =
+                Some(sip::Server::new(ims::settings(), &gateway, "http://lis.example".parse().ok(), &metrics));
+        }
         *self.running.lock() = Some((gateway, crash));
     }
 

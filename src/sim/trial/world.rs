@@ -8,7 +8,7 @@ use rand::seq::IndexedRandom;
 
 use crate::gateway::mate::Standby;
 use crate::geo::{Point, Wedge};
-use crate::model::{Address, Digits, Identity, KeyPool, Sector, ServingNode};
+use crate::model::{Address, Digits, Identity, KeyPool, Psap, Sector, ServiceArea, ServingNode};
 
 /// Milliseconds since the trial began.
 pub(super) type Millis = u64;
@@ -36,6 +36,8 @@ pub(super) struct Carrier {
     pub(super) weather: Weather,
     pub(super) standby: Standby,
     pub(super) feed: bool,
+    /// The feed's part is played by an IMS core, in SIP.
+    pub(super) sip: bool,
     pub(super) feed_gives_id: bool,
     pub(super) feed_gives_imei: bool,
     /// In place of the ESRD.
@@ -86,10 +88,11 @@ impl World {
         let weather = *[Calm, OneFault, OneFault, OneMishap, Storm, Storm, Storm].choose(random).unwrap_or(&Calm);
         let (core, core_gives_number) = (random.random_bool(0.7), random.random_bool(0.7));
         let upstream_backend = !(core && core_gives_number) || random.random_bool(0.5);
-        let carrier = Carrier {
+        let mut carrier = Carrier {
             weather,
             standby: *Standby::ALL.choose(random).unwrap_or(&Standby::Watch),
             feed: random.random_bool(0.8),
+            sip: false,
             feed_gives_id: random.random_bool(0.5),
             feed_gives_imei: random.random_bool(0.5),
             feed_gives_cell: random.random_bool(0.3),
@@ -101,12 +104,22 @@ impl World {
             keys: random.random_range(8..60),
         };
         let handsets = (0..HANDSETS as u64).map(|place| Handset::new(place, random)).collect();
+        if carrier.feed && random.random_bool(0.4) {
+            (carrier.sip, carrier.feed_gives_id, carrier.feed_gives_cell) = (true, true, true);
+        }
         Self { carrier, sectors: (0..SECTORS).map(sector).map(Arc::new).collect(), handsets }
     }
 
     pub(super) fn pool(&self) -> KeyPool {
         let key = |n| digits(6_135_118_000 + n, 10);
         KeyPool { psap: "TOWN".into(), first: key(0), last: key(self.carrier.keys - 1), default_key: None }
+    }
+
+    /// Its boundary holds the first town.
+    pub(super) fn psap() -> Psap {
+        let ring = vec![[-76.0, 45.3], [-75.0, 45.3], [-75.0, 45.5], [-76.0, 45.5], [-76.0, 45.3]];
+        let areas = vec![ServiceArea { polygons: vec![vec![ring]], ..ServiceArea::default() }];
+        Psap { name: "Town".into(), uri: Some("sip:town@esrp.example".to_owned()), areas }
     }
 
     pub(super) fn call(&self, CallId(handset, call): CallId) -> &Call {
