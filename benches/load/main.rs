@@ -10,6 +10,7 @@
 )]
 
 mod priority;
+mod redirects;
 #[path = "../../tests/rig/mod.rs"]
 mod rig;
 mod scale;
@@ -17,12 +18,13 @@ mod soak;
 mod throughput;
 mod traffic;
 
-const SCENARIOS: [(&str, fn()); 7] = [
+const SCENARIOS: [(&str, fn()); 8] = [
     ("throughput", throughput::against_nginx),
     ("priority", priority::under_commercial_load),
     ("passwords", priority::under_wrong_passwords),
     ("surge", scale::surge),
     ("pair", throughput::pair_against_one_node),
+    ("sip", redirects::at_500_a_second),
     ("scale", scale::ten_times),
     ("soak", soak::twenty_minutes),
 ];

@@ -25,8 +25,10 @@ mod monitoring;
 mod operations;
 mod pair;
 mod project;
+mod psaps;
 mod reports;
 #[path = "../rig/mod.rs"]
 mod rig;
+mod sip;
 mod stored;
 mod tls;

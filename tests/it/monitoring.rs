@@ -1,6 +1,7 @@
 use std::collections::BTreeSet;
 use std::process::Command;
 
+use gmlc::harness::{Cscf, Dial};
 use serde_json::Value;
 
 use crate::rig::*;
@@ -30,7 +31,11 @@ fn busy_node(site: &Site) -> (Node, impl Sized + use<>) {
         backend(server.url()),
         server.url()
     );
-    let node = site.node("a", &config).with("GMLC_LISTEN__ALI_TLS", format!("127.0.0.1:{port}")).provisioned();
+    let sip_port = free_port();
+    let node = site
+        .node("a", &(sip(sip_port) + &config))
+        .with("GMLC_LISTEN__ALI_TLS", format!("127.0.0.1:{port}"))
+        .provisioned();
     node.cli(&format!("esrk import {}", site.write("pool.csv", "first,last,psap\n6135118000,6135118001,OTTAWA")));
     node.cli("client rotate ali");
     let node = node.started();
@@ -43,6 +48,8 @@ fn busy_node(site: &Site) -> (Node, impl Sized + use<>) {
     node.refusal(&format!("query e2://127.0.0.1:{link} --dial --esrk 6135118777"));
     node.refusal(&format!("query {} --id nobody --heartbeat", node.url()));
     node.await_metric("gmlc_reports_total", &["delivered"], 2.0);
+    let dial = Dial { call_id: "busy".to_owned(), ..Dial::default() };
+    wait(async { Cscf::new().await?.route(([127, 0, 0, 1], sip_port).into(), &dial).await }).unwrap();
     (node, server)
 }
 

@@ -149,6 +149,10 @@ impl Site {
     }
 }
 
+pub fn sip(port: u16) -> String {
+    format!("[sip]\nlisten = '127.0.0.1:{port}'\npeers = ['127.0.0.1']\ndefault_uri = 'sip:default@esrp.example'\n")
+}
+
 pub fn mate(name: &str, port: u16) -> String {
     format!("[pair]\nmate_name = '{name}'\nmate_url = 'http://127.0.0.1:{port}'\n")
 }

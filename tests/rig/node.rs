@@ -75,6 +75,14 @@ impl Node {
         self
     }
 
+    /// Imports the sample boundaries, and ten keys for each PSAP.
+    pub fn routing(self, site: &Site) -> Self {
+        let pools = "first,last,psap\n6135118000,6135118009,OTTAWA\n8195118000,8195118009,GATINEAU";
+        self.cli(&format!("esrk import {}", site.write("pools.csv", pools)));
+        self.cli(&format!("psap import {}", project_file("config/psaps.geojson").display()));
+        self
+    }
+
     pub fn add_client(&self, arguments: &str) {
         self.cli(&format!("client add {arguments} --password-stdin"));
     }
