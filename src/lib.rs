@@ -39,7 +39,7 @@ pub mod harness {
     pub use crate::model::*;
     pub use crate::network::slg::{read_message, write_message};
     pub use crate::psaps::{Psaps, export as export_psaps, file::read_psap_file};
-    pub use crate::sim::*;
+    pub use crate::sim::{Reply, *};
     pub use crate::store::{AuditRow, Snapshot, Store};
     pub use crate::wire::{aml, degrees, diameter, esp, gad, held, mlp, namf, sip, slg, xml};
 }

@@ -147,7 +147,7 @@ impl Events {
         let Message {
             reporter,
             reference,
-            sighting: Sighting { identity, movement, fix },
+            sighting: Sighting { identity, amf_names, movement, fix },
             is_last_seen,
             bare,
             esrd,
@@ -162,6 +162,7 @@ impl Events {
             bare,
             min,
             esrk,
+            amf_names,
             place: Place { is_last_seen, ..place_of(cells, esrd, movement.cell_id) },
             serving: movement.serving,
             fix: fix.map(|fix| Box::new(machine.clock.redate(fix))),

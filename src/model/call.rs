@@ -96,14 +96,26 @@ pub enum ServingNode {
 }
 
 impl ServingNode {
+    /// Whether these are one name, however it is spelt.
+    pub fn is(&self, other: &Self) -> bool {
+        self == other || (matches!(self, Self::Mme { .. }) && !self.differs_from(other))
+    }
+
     /// Whether these are certainly two nodes. An AMF need not name itself.
     pub fn differs_from(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Amf { id: ours }, Self::Amf { id: theirs }) => ours.is_some() && theirs.is_some() && ours != theirs,
-            (Self::Mme { host: ours, .. }, Self::Mme { host: theirs, .. }) => ours != theirs,
+            (Self::Mme { host: ours, .. }, Self::Mme { host: theirs, .. }) => !ours.eq_ignore_ascii_case(theirs),
             _ => self != other,
         }
     }
+}
+
+/// A handset's names as its AMF wrote them, where an [`Identity`] cannot give them back. Some AMFs know no other form.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct AmfNames {
+    pub supi: Option<Name>,
+    pub pei: Option<Name>,
 }
 
 /// What the network says of where a call now is. `None` leaves a value as it was.
@@ -117,6 +129,7 @@ pub struct Movement {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Sighting {
     pub identity: Identity,
+    pub amf_names: Option<Box<AmfNames>>,
     pub movement: Movement,
     pub fix: Option<Fix>,
 }
@@ -181,6 +194,7 @@ pub struct Call {
     pub names: Vec<Identity>,
     /// The number as an upstream server wrote it, where that was ten bare digits.
     pub spelling: Option<Digits>,
+    pub amf_names: Option<Box<AmfNames>>,
     /// The mobile identification number of a CDMA handset, which E2 passes on.
     pub min: Option<Digits>,
     /// Where it began.

@@ -28,6 +28,32 @@ words! {
     }
 }
 
+words! {
+    /// What the core is to tell or ask a subscriber whom a commercial client locates (TS 23.271 9.5).
+    #[derive(Default)]
+    Privacy {
+        #[default]
+        Silent = "silent",
+        Notify = "notify",
+        /// With no reply, the subscriber is located.
+        AskOrAllow = "ask-or-allow",
+        AskOrRefuse = "ask-or-refuse",
+    }
+}
+
+impl Privacy {
+    pub fn is_silent(&self) -> bool {
+        *self == Self::Silent
+    }
+}
+
+/// A subscriber whom no commercial client may locate.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct OptOut {
+    pub number: Digits,
+    pub since: Time,
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Client {
     pub id: Name,
@@ -37,6 +63,8 @@ pub struct Client {
     pub allow: Vec<IpNet>,
     /// Prefixes, in international form, of the numbers that it may locate commercially.
     pub subscribers: Vec<Digits>,
+    #[serde(default, skip_serializing_if = "Privacy::is_silent")]
+    pub privacy: Privacy,
     /// Commercial targets a second; `None` is the node's default.
     pub rate: Option<u32>,
     /// For the ETSI profile: the confidence of its answers, if not 90%.
@@ -68,6 +96,7 @@ impl Client {
             profile: Profile::default(),
             allow: Vec::new(),
             subscribers: Vec::new(),
+            privacy: Privacy::default(),
             rate: None,
             confidence: None,
             circle: false,

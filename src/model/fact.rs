@@ -1,6 +1,6 @@
 use serde::{Deserialize, Serialize};
 
-use super::{Digits, Fix, Identity, Name, Place, Push, Reporter, Route, ServingNode, Time, Token};
+use super::{AmfNames, Digits, Fix, Identity, Name, Place, Push, Reporter, Route, ServingNode, Time, Token};
 
 /// One thing that a node was told, or did. It is never edited: calls are worked out from facts.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -90,6 +90,8 @@ pub struct Account {
     /// A key that an upstream server gave the call.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub esrk: Option<Digits>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub amf_names: Option<Box<AmfNames>>,
     pub place: Place,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub serving: Option<ServingNode>,

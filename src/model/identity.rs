@@ -124,11 +124,16 @@ impl Numbering {
             Some(after(2))
         } else if !north_american && begins(0, 1) {
             self.country_code.then(after(1))
-        } else if Some(digits.count()) == self.national_digits.or(north_american.then_some(10)) {
+        } else if Some(digits.count()) == self.national_length() {
             self.country_code.then(digits)
         } else {
             Some(digits)
         }
+    }
+
+    /// That of a domestic number without its country code, where all have the same.
+    pub fn national_length(&self) -> Option<u32> {
+        self.national_digits.or((self.country_code.value() == 1).then_some(10))
     }
 
     /// A domestic number without its country code; any other unchanged.

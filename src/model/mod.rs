@@ -17,18 +17,18 @@ mod summary;
 mod time;
 
 pub use call::{
-    Call, CoreEvent, Handle, KeyPool, Movement, Place, Push, Reporter, Rival, ServingNode, Sighting, Token,
+    AmfNames, Call, CoreEvent, Handle, KeyPool, Movement, Place, Push, Reporter, Rival, ServingNode, Sighting, Token,
 };
 pub use cell_id::CellId;
-pub use client::{Class, Client, MAX_CREDENTIAL_CHARS, Password, PasswordUse, Profile};
+pub use client::{Class, Client, MAX_CREDENTIAL_CHARS, OptOut, Password, PasswordUse, Privacy, Profile};
 pub use coverage::Coverage;
 pub use digits::Digits;
 pub use fact::{Account, Event, Fact, Step};
 pub use fix::{Assumptions, Estimate, Fix, Height, Method, Source};
 pub use identity::{Identity, Likeness, Numbering};
-pub use outcome::{Candidate, Failure, Outcome, Refusal, Verdict};
+pub use outcome::{Candidate, Failure, Outcome, Refusal, Reply, Verdict};
 pub use psap::{Psap, Route, RoutedBy, ServiceArea};
-pub use query::{Asker, LocType, Protocol, Quality, Query, Target, Urgency};
+pub use query::{Asker, LocType, Protocol, Quality, Query, Requester, Target, Urgency};
 pub use record::{Entry, QueryRecord, Record, Role, RouteRecord};
 pub use sector::{Address, AddressPart, Sector};
 pub use summary::{Delivered, Evidence, Summary};

@@ -1,6 +1,6 @@
 use serde::{Deserialize, Serialize};
 
-use super::{Fix, words};
+use super::{Fix, Movement, words};
 
 /// How a query ended.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -40,6 +40,7 @@ words! {
     Failure {
         Denied = "denied",
         AbsentSubscriber = "absent_subscriber",
+        Withheld = "withheld",
         PositioningFailed = "positioning_failed",
         Unusable = "unusable_fix",
         Congested = "network_congested",
@@ -67,6 +68,9 @@ impl Failure {
         match self {
             Self::Denied => "the network refused to position this subscriber",
             Self::AbsentSubscriber => "the handset could not be reached",
+            Self::Withheld => {
+                "the core was not asked during an emergency, and the client was told of an absent subscriber"
+            }
             Self::PositioningFailed => "the network could not position the handset",
             Self::Unusable => "no fix passed the checks",
             Self::Congested => "the network is congested",
@@ -85,6 +89,27 @@ impl Failure {
     }
 }
 
+/// What a backend says.
+#[derive(Debug)]
+pub struct Reply {
+    pub result: Result<Fix, Failure>,
+    pub movement: Movement,
+    /// What an operator needs to know of a failure. It is logged, so it names no caller.
+    pub cause: Option<String>,
+}
+
+impl Reply {
+    pub fn fault(failure: Failure, cause: impl ToString) -> Self {
+        Self { cause: Some(cause.to_string()), ..Err(failure).into() }
+    }
+}
+
+impl From<Result<Fix, Failure>> for Reply {
+    fn from(result: Result<Fix, Failure>) -> Self {
+        Self { result, movement: Movement::default(), cause: None }
+    }
+}
+
 words! {
     /// Why a request was not taken up. A stranger is told only that it was unauthorised.
     Refusal {
@@ -94,6 +119,7 @@ words! {
         WrongClass = "wrong_class",
         TooManyLogins = "too_many_logins",
         NotSubscribed = "not_subscribed",
+        OptedOut = "opted_out",
         UnknownUri = "unknown_uri",
         RateLimited = "rate_limited",
         Malformed = "malformed",
@@ -110,6 +136,7 @@ impl Refusal {
             Self::WrongClass => "the client's class does not allow this",
             Self::TooManyLogins => "too many passwords from this address are waiting to be checked",
             Self::NotSubscribed => "the number is not among the client's subscribers",
+            Self::OptedOut => "the subscriber has opted out of commercial location",
             Self::UnknownUri => "the location URI is unknown, or has expired",
             Self::RateLimited => "the client is over its rate",
             Self::Malformed => "the request could not be read",

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Class, Digits, Identity, Name, Token, words};
+use super::{Class, Digits, Identity, Name, Privacy, Token, words};
 
 words! {
     Protocol {
@@ -65,6 +65,19 @@ pub struct Asker {
     pub address: Option<IpAddr>,
 }
 
+/// For whom a backend is asked.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Requester {
+    Emergency,
+    Commercial { client: Name, privacy: Privacy },
+}
+
+impl Requester {
+    pub fn is_emergency(&self) -> bool {
+        *self == Self::Emergency
+    }
+}
+
 /// Whom a query is about.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(default)]
@@ -97,6 +110,9 @@ pub struct Query {
     /// Emergency or commercial. Only a client of the emergency class is ever given the first.
     pub class: Class,
     pub asker: Asker,
+    /// A commercial client's. Only emergencies are sent to the mate.
+    #[serde(skip)]
+    pub privacy: Privacy,
     pub target: Target,
     pub loc_type: LocType,
     pub quality: Quality,
@@ -121,6 +137,7 @@ impl Query {
             protocol,
             class,
             asker,
+            privacy: Privacy::default(),
             target,
             loc_type,
             quality,

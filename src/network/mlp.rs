@@ -7,13 +7,13 @@ use serde::Deserialize;
 use tokio::time::Instant;
 
 use super::http_fault;
-use crate::gateway::{Backend, Outage, Reply, Request};
+use crate::gateway::{Backend, Outage, Request};
 use crate::geo::Confidence;
 use crate::host::clock;
 use crate::host::http::{self, HttpClient, XML};
 use crate::host::setting::{Secret, Url};
 use crate::host::tls::{Certificates, ClientSettings};
-use crate::model::{Assumptions, Class, Failure, Identity, LocType, Name, Numbering, Quality};
+use crate::model::{Assumptions, Failure, Identity, LocType, Name, Numbering, Quality, Reply, Requester};
 use crate::wire::mlp::{Answer, Ask, Msid, NoFix, Resid, Service, Subject, Version, read_answer};
 
 #[derive(Debug, Clone, Deserialize)]
@@ -123,7 +123,7 @@ impl MlpBackend {
             esrd: request.esrd.map(|esrd| esrd.to_string().into()),
             ..Subject::default()
         };
-        let service = if request.class == Class::Emergency { Service::Emergency } else { Service::Standard };
+        let service = if request.requester.is_emergency() { Service::Emergency } else { Service::Standard };
         let body = self.write(
             service,
             &subject,
@@ -148,6 +148,11 @@ impl MlpBackend {
 }
 
 impl Backend for MlpBackend {
+    /// MLP has no way to have the subscriber told or asked.
+    fn serves(&self, request: &Request) -> bool {
+        !matches!(request.requester, Requester::Commercial { privacy, .. } if !privacy.is_silent())
+    }
+
     fn locate<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Reply> {
         Box::pin(self.ask(request))
     }

@@ -12,10 +12,9 @@ pub mod slg;
 
 use serde::Deserialize;
 
-use crate::gateway::Reply;
 use crate::geo::Confidence;
 use crate::host::http::HttpError;
-use crate::model::{Assumptions, Failure, Name, Source};
+use crate::model::{Assumptions, Failure, Name, Reply, Source};
 
 /// One `[[backend]]`.
 #[derive(Debug, Clone, Deserialize)]

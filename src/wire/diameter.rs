@@ -60,6 +60,8 @@ pub const DESTINATION_HOST: Code = Code(293, 0);
 pub const ORIGIN_REALM: Code = Code(296, 0);
 pub const EXPERIMENTAL_RESULT: Code = Code(297, 0);
 pub const EXPERIMENTAL_RESULT_CODE: Code = Code(298, 0);
+/// A message's priority at a congested relay (RFC 7944). The highest is 0.
+pub const DRMP: Code = Code(301, 0);
 
 /// A list of AVPs, kept encoded.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -68,8 +70,8 @@ pub struct Avps(Vec<u8>);
 impl Avps {
     pub fn octets(mut self, code: Code, data: &[u8]) -> Self {
         let vendor = if code.1 == 0 { &[][..] } else { &code.1.to_be_bytes() };
-        // RFC 6733 forbids the mandatory bit on Product-Name. Every other AVP sent here needs it.
-        let flags = if code.1 == 0 { 0 } else { 0x80 } | if code == PRODUCT_NAME { 0 } else { 0x40 };
+        // RFC 6733 forbids the mandatory bit on Product-Name, and a peer that lacks DRMP must be free to ignore it.
+        let flags = if code.1 == 0 { 0 } else { 0x80 } | if matches!(code, PRODUCT_NAME | DRMP) { 0 } else { 0x40 };
         self.0.extend(code.0.to_be_bytes());
         self.0.extend(((8 + vendor.len() + data.len()) as u32 | flags << 24).to_be_bytes());
         self.0.extend(vendor.iter().chain(data));
@@ -136,9 +138,9 @@ impl<'a> Reader<'a> {
         std::str::from_utf8(self.octets(code)?).ok().filter(|text| !text.is_empty())
     }
 
-    /// A host or realm, which is compared without regard to case.
+    /// A host or realm as it was spelt, since some peers know theirs in no other case.
     pub fn name(self, code: Code) -> Option<Name> {
-        self.text(code).map(|text| printable(text, 255).to_ascii_lowercase())
+        self.text(code).map(|text| printable(text, 255))
     }
 
     pub fn number(self, code: Code) -> Option<u32> {
@@ -159,10 +161,16 @@ impl<'a> Reader<'a> {
     }
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone)]
 pub struct Peer {
     pub host: Name,
     pub realm: Name,
+}
+
+impl Peer {
+    pub fn is_named(&self, host: &str) -> bool {
+        self.host.eq_ignore_ascii_case(host)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -239,13 +247,13 @@ impl Message {
 }
 
 /// What a capabilities request or answer says after its origin.
-pub fn capabilities(avps: Avps, address: IpAddr, application: u32) -> Avps {
-    let address = match address {
-        IpAddr::V4(v4) => [&[0, 1], &v4.octets()[..]].concat(),
-        IpAddr::V6(v6) => [&[0, 2], &v6.octets()[..]].concat(),
-    };
+pub fn capabilities(avps: Avps, addresses: &[IpAddr], application: u32) -> Avps {
+    let avps = addresses.iter().fold(avps, |avps, address| match address {
+        IpAddr::V4(v4) => avps.octets(HOST_IP_ADDRESS, &[&[0, 1], &v4.octets()[..]].concat()),
+        IpAddr::V6(v6) => avps.octets(HOST_IP_ADDRESS, &[&[0, 2], &v6.octets()[..]].concat()),
+    });
     let offer = Avps::default().number(VENDOR_ID, VENDOR_3GPP).number(AUTH_APPLICATION_ID, application);
-    let avps = avps.octets(HOST_IP_ADDRESS, &address).number(VENDOR_ID, 0).text(PRODUCT_NAME, "gmlc");
+    let avps = avps.number(VENDOR_ID, 0).text(PRODUCT_NAME, "gmlc");
     avps.number(SUPPORTED_VENDOR_ID, VENDOR_3GPP).group(VENDOR_SPECIFIC_APPLICATION_ID, &offer)
 }
 

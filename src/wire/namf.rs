@@ -2,27 +2,30 @@
 
 use std::time::Duration;
 
+use compact_str::format_compact;
 use serde_json::{Value, json};
 
 use crate::geo::{Circle, Confidence, Ellipse, Point, Shape, Wedge};
 use crate::model::{
-    Assumptions, CellId, Class, CoreEvent, Digits, Estimate, Failure, Fix, Identity, LocType, Method, Movement,
-    Quality, ServingNode, Sighting, Time, Urgency, printable,
+    AmfNames, Assumptions, CellId, CoreEvent, Digits, Estimate, Failure, Fix, Identity, LocType, Method, Movement,
+    Name, Privacy, Quality, Reply, Requester, ServingNode, Sighting, Time, Urgency, printable,
 };
 
 /// The path under an AMF's API root, and the body, of a `provide-pos-info`.
-pub fn request(identity: &Identity, class: Class, loc_type: LocType, quality: &Quality) -> (String, Value) {
-    // TS 23.003 has the check digit sent as a zero.
+pub fn request(
+    (identity, spelt): (&Identity, Option<&AmfNames>),
+    requester: &Requester,
+    loc_type: LocType,
+    quality: &Quality,
+) -> (String, Value) {
+    let AmfNames { supi, pei } = spelt.cloned().unwrap_or_default();
     let names = [
-        ("supi", "imsi-", identity.imsi, ""),
-        ("pei", "imei-", identity.imei, "0"),
-        ("gpsi", "msisdn-", identity.number, ""),
+        ("supi", supi.or(identity.imsi.map(|imsi| format_compact!("imsi-{imsi}")))),
+        ("pei", pei.or(identity.imei.map(plain_pei))),
+        ("gpsi", identity.number.map(|number| format_compact!("msisdn-{number}"))),
     ];
-    let names: Vec<_> = names
-        .into_iter()
-        .filter_map(|(field, prefix, digits, end)| Some((field, format!("{prefix}{}{end}", digits?))))
-        .collect();
-    let emergency = class == Class::Emergency;
+    let names = Vec::from_iter(names.into_iter().filter_map(|(field, name)| Some((field, name?))));
+    let emergency = requester.is_emergency();
     let mut body = json!({
         "lcsClientType": if emergency { "EMERGENCY_SERVICES" } else { "VALUE_ADDED_SERVICES" },
         "lcsLocation": if loc_type == LocType::Current { "CURRENT_LOCATION" } else { "CURRENT_OR_LAST_KNOWN_LOCATION" },
@@ -39,35 +42,56 @@ pub fn request(identity: &Identity, class: Class, loc_type: LocType, quality: &Q
     if let Some(metres) = quality.accuracy_m {
         body["lcsQoS"]["hAccuracy"] = metres.into();
     }
+    if let Requester::Commercial { client, privacy } = requester {
+        let action = match privacy {
+            Privacy::Silent => "LOCATION_ALLOWED_WITHOUT_NOTIFICATION",
+            Privacy::Notify => "LOCATION_ALLOWED_WITH_NOTIFICATION",
+            Privacy::AskOrAllow => "LOCATION_ALLOWED_WITHOUT_RESPONSE",
+            Privacy::AskOrRefuse => "LOCATION_RESTRICTED_WITHOUT_RESPONSE",
+        };
+        body["externalClientIdentification"] = client.as_str().into();
+        body["uePrivacyRequirements"] = json!({"lcsServiceAuthInfo": action});
+    }
     for (field, name) in &names {
         body[field] = name.as_str().into();
     }
     (format!("/namf-loc/v1/{}/provide-pos-info", names.first().map_or("", |(_, name)| name)), body)
 }
 
+/// TS 23.003 has the check digit sent as a zero.
+fn plain_pei(imei: Digits) -> Name {
+    format_compact!("imei-{imei}0")
+}
+
 /// Reads an AMF's answer of any status but a redirect.
-pub fn read_answer(
-    status: u16,
-    body: &[u8],
-    assumptions: &Assumptions,
-    arrived: Time,
-) -> (Result<Fix, Failure>, Movement) {
+pub fn read_answer(status: u16, body: &[u8], assumptions: &Assumptions, arrived: Time) -> Reply {
     let parsed = serde_json::from_slice::<Value>(body).ok().filter(Value::is_object);
     let readable = parsed.is_some();
     let body = parsed.unwrap_or_default();
+    let (has_estimate, mut cause) = (!body["locationEstimate"].is_null(), None);
     let result = match (status, body["cause"].as_str().unwrap_or_default()) {
         (204, _) => Err(Failure::PositioningFailed),
-        (200, _) if !readable => Err(Failure::SystemFailure),
-        (200, _) if body["locationEstimate"].is_null() => Err(Failure::PositioningFailed),
-        (200, _) => read_fix(&body, assumptions, arrived).ok_or(Failure::Unusable),
+        // From Release 18, a positioning that a handover cut short can still give what it had.
+        (200 | 409, _) if has_estimate => read_fix(&body, assumptions, arrived).map_err(|why| {
+            cause = Some(format!("its position is unusable: {why}"));
+            Failure::Unusable
+        }),
+        (200, _) if body["locationPrivacyVerResult"] == "LOCATION_NOT_ALLOWED" => Err(Failure::Denied),
+        (200, _) if readable => Err(Failure::PositioningFailed),
         (_, "USER_UNKNOWN" | "CONTEXT_NOT_FOUND" | "USER_NOT_FOUND") => Err(Failure::UnknownSubscriber),
         (_, "DETACHED_USER" | "UNREACHABLE_USER" | "UE_NOT_REACHABLE") => Err(Failure::AbsentSubscriber),
         (_, "POSITIONING_DENIED") => Err(Failure::Denied),
         (_, "POSITIONING_FAILED") => Err(Failure::PositioningFailed),
         (429 | 503, _) => Err(Failure::Congested),
-        _ => Err(Failure::SystemFailure),
+        (_, stated) => {
+            // Only a cause in the standard's form is logged, as free text could name the caller.
+            let is_word = stated.len() <= 64 && stated.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_');
+            let stated = if is_word && !stated.is_empty() { stated } else { "no usable position" };
+            cause = Some(format!("HTTP {status}, with {stated}"));
+            Err(Failure::SystemFailure)
+        }
     };
-    (result, Movement { cell_id: read_cell(&body), serving: read_target_node(&body) })
+    Reply { result, movement: Movement { cell_id: read_cell(&body), serving: read_target_node(&body) }, cause }
 }
 
 /// Reads a NotifiedPosInfo.
@@ -94,7 +118,56 @@ pub fn read_notification(
     }
     let serving = read_target_node(&body).unwrap_or_else(|| amf(&body["servingNode"]));
     let movement = Movement { cell_id: read_cell(&body), serving: Some(serving) };
-    Ok((event, Sighting { identity, movement, fix: read_fix(&body, assumptions, arrived) }))
+    Ok((
+        event,
+        Sighting {
+            identity,
+            amf_names: read_names(&body, &identity),
+            movement,
+            fix: read_fix(&body, assumptions, arrived).ok(),
+        },
+    ))
+}
+
+/// These go back in a URL's path, so they must be plain.
+fn read_names(body: &Value, identity: &Identity) -> Option<Box<AmfNames>> {
+    let is_plain = |name: &&str| {
+        name.len() <= 255 && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.@+=".contains(&byte))
+    };
+    let name = |field: &str| body[field].as_str().filter(is_plain).map(Name::from);
+    let names = AmfNames {
+        supi: name("supi").filter(|supi| supi.starts_with("nai-")),
+        pei: name("pei").filter(|pei| identity.imei.is_some_and(|imei| *pei != plain_pei(imei))),
+    };
+    (names != AmfNames::default()).then(|| names.into())
+}
+
+/// The form that asks for an access token to any AMF's location service (TS 29.510 6.3.5.2.2).
+pub fn token_request(nf_instance_id: &str) -> String {
+    let fields = [
+        ("grant_type", "client_credentials"),
+        ("nfInstanceId", nf_instance_id),
+        ("nfType", "GMLC"),
+        ("targetNfType", "AMF"),
+        ("scope", "namf-loc"),
+    ];
+    form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish()
+}
+
+/// The token and its life, which is taken for ten minutes if none is stated, and is at most a day.
+pub fn read_token(status: u16, body: &[u8]) -> Result<(String, Duration), String> {
+    let body = serde_json::from_slice::<Value>(body).unwrap_or_default();
+    if status != 200 {
+        let error =
+            body["error"].as_str().or(body["cause"].as_str()).map(|error| format!(", {}", printable(error, 64)));
+        return Err(format!("it answers HTTP {status}{}", error.unwrap_or_default()));
+    }
+    let is_plain =
+        |token: &&str| (1..=16_384).contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic());
+    let token =
+        body["access_token"].as_str().filter(is_plain).ok_or("its answer has no access_token that can be sent")?;
+    let seconds = body["expires_in"].as_u64().or_else(|| body["expires_in"].as_str()?.parse().ok());
+    Ok((token.to_owned(), Duration::from_secs(seconds.unwrap_or(600).clamp(2, 86_400))))
 }
 
 fn amf(id: &Value) -> ServingNode {
@@ -103,7 +176,7 @@ fn amf(id: &Value) -> ServingNode {
 
 /// Where a handover has taken the call.
 fn read_target_node(body: &Value) -> Option<ServingNode> {
-    let name = |field: &str| body[field].as_str().map(|name| printable(name, 255).to_ascii_lowercase());
+    let name = |field: &str| body[field].as_str().map(|name| printable(name, 255));
     match name("targetMmeName") {
         Some(host) => {
             let realm =
@@ -122,14 +195,15 @@ fn read_cell(body: &Value) -> Option<CellId> {
     })
 }
 
-fn read_fix(body: &Value, assumptions: &Assumptions, arrived: Time) -> Option<Fix> {
+fn read_fix(body: &Value, assumptions: &Assumptions, arrived: Time) -> Result<Fix, String> {
     let age = Duration::from_secs(body["ageOfLocationEstimate"].as_u64().unwrap_or(0).saturating_mul(60));
     let measured =
         body["timestampOfLocationEstimate"].as_str().and_then(|text| text.parse().ok()).unwrap_or(arrived - age);
-    let mut estimate = read_area(&body["locationEstimate"])?;
+    let mut estimate = read_area(&body["locationEstimate"]).ok_or("its shape is unknown, or lacks a part")?;
     estimate.altitude_m = estimate.altitude_m.or(body["altitude"].as_f64());
     let speed = body["velocityEstimate"]["hSpeed"].as_f64().map(|kilometres_an_hour| kilometres_an_hour / 3.6);
-    Some(Fix { method: read_method(body), ..estimate.into_fix(assumptions, measured, arrived).ok()?.with_speed(speed) })
+    let fix = estimate.into_fix(assumptions, measured, arrived).map_err(|why| why.to_string())?;
+    Ok(Fix { method: read_method(body), ..fix.with_speed(speed) })
 }
 
 fn read_area(area: &Value) -> Option<Estimate> {
@@ -166,6 +240,7 @@ fn read_area(area: &Value) -> Option<Estimate> {
     Some(Estimate {
         altitude_m: number("altitude"),
         altitude_uncertainty_m: number("uncertaintyAltitude"),
+        altitude_confidence: number("vConfidence").and_then(Confidence::from_percent),
         ..Estimate::flat(shape, confidence)
     })
 }
@@ -209,7 +284,7 @@ mod tests {
     }
 
     fn answer(status: u16, body: &Value) -> Result<Fix, Failure> {
-        read_answer(status, body.to_string().as_bytes(), &assumptions(), NOW).0
+        read_answer(status, body.to_string().as_bytes(), &assumptions(), NOW).result
     }
 
     #[test]
@@ -271,7 +346,7 @@ mod tests {
             "positioningDataList": [{"method": "DL_TDOA", "usage": "UNSUCCESS"}, {"method": "NR_ECID", "usage": "SUCCESS_RESULTS_USED_TO_GENERATE_LOCATION"}],
         });
         let (event, sighting) = read_notification(body.to_string().as_bytes(), &assumptions(), NOW).unwrap();
-        let serving = Some(ServingNode::Mme { host: "mme1.test".into(), realm: "test".into() });
+        let serving = Some(ServingNode::Mme { host: "MME1.test".into(), realm: "test".into() });
         assert_eq!(
             (event, sighting.movement),
             (CoreEvent::Handover, Movement { cell_id: "001-01-26".parse().ok(), serving })
@@ -280,7 +355,35 @@ mod tests {
             sighting.fix.map(|fix| (fix.method, NOW.since(fix.measured).as_secs())),
             Some((Method::EnhancedCell, 60))
         );
-        let (path, _) = request(&sighting.identity, Class::Emergency, LocType::Current, &Quality::default());
-        assert_eq!(path, "/namf-loc/v1/imei-490154203237510/provide-pos-info");
+        let path = |names| {
+            request((&sighting.identity, names), &Requester::Emergency, LocType::Current, &Quality::default()).0
+        };
+        assert_eq!(path(None), "/namf-loc/v1/imei-490154203237510/provide-pos-info");
+        assert_eq!(path(sighting.amf_names.as_deref()), "/namf-loc/v1/imeisv-4901542032375101/provide-pos-info");
+    }
+
+    #[test]
+    fn a_name_that_is_not_plain_never_reaches_a_path() {
+        let identity = Identity { imei: Identity::parse_imei("490154203237518"), ..Identity::default() };
+        let names = |supi: &str| read_names(&json!({"supi": supi, "pei": "imei-490154203237510"}), &identity);
+        assert_eq!(names("nai-a@b.example").unwrap().supi.unwrap(), "nai-a@b.example");
+        assert_eq!([names("nai-../../x"), names("nai-a?b"), names("imsi-001010000000001")], [None, None, None]);
+    }
+
+    #[test]
+    fn a_409_can_carry_a_position_and_a_height_has_its_own_confidence() {
+        let height = |status, confidence: Option<u8>| {
+            let area = json!({
+                "shape": "POINT_ALTITUDE_UNCERTAINTY", "point": {"lat": 45, "lon": -75}, "confidence": 68,
+                "uncertaintyEllipse": {"semiMajor": 9, "semiMinor": 9}, "altitude": 70, "uncertaintyAltitude": 10,
+                "vConfidence": confidence,
+            });
+            answer(status, &json!({"locationEstimate": area}))
+                .map(|fix| fix.height.unwrap().uncertainty_m.unwrap().round())
+        };
+        assert_eq!(
+            [height(409, Some(90)), height(200, None), height(500, None)],
+            [Ok(10.0), Ok(17.0), Err(Failure::SystemFailure)]
+        );
     }
 }

@@ -6,8 +6,8 @@ use super::diameter::{self, Avps, Code, Message, Peer, Reader, VENDOR_3GPP, resu
 use super::gad::{self, Scale};
 use super::{read_bcd, write_bcd};
 use crate::model::{
-    Assumptions, CellId, Class, CoreEvent, Failure, Fix, Identity, LocType, Method, Movement, Quality, ServingNode,
-    Sighting, Time, Urgency,
+    Assumptions, CellId, CoreEvent, Failure, Fix, Identity, LocType, Method, Movement, Privacy, Quality, Reply,
+    Requester, ServingNode, Sighting, Time, Urgency,
 };
 
 pub const APPLICATION: u32 = 16_777_255;
@@ -37,14 +37,17 @@ const VERTICAL_REQUESTED: Code = tgpp(2507);
 const VELOCITY_REQUESTED: Code = tgpp(2508);
 const RESPONSE_TIME: Code = tgpp(2509);
 const SUPPORTED_SHAPES: Code = tgpp(2510);
+pub const PRIVACY_CHECK: Code = tgpp(2512);
 pub const AGE: Code = tgpp(2514);
 const VELOCITY: Code = tgpp(2515);
 const POSITIONING_DATA: Code = tgpp(2516);
 pub const ECGI: Code = tgpp(2517);
 pub const LOCATION_EVENT: Code = tgpp(2518);
+pub const PRIVACY_NON_SESSION: Code = tgpp(2521);
 const QOS_CLASS: Code = tgpp(2523);
 const REPORT_FLAGS: Code = tgpp(2530);
 const CELL_INFO: Code = tgpp(2552);
+const CDMA_CELL: Code = tgpp(2554);
 const AMF_INSTANCE_ID: Code = tgpp(2566);
 
 /// The Location-Event of a handover to the 5G core.
@@ -53,9 +56,10 @@ const TO_5G: u32 = 7;
 /// One bit for each of the eleven shapes.
 const ALL_SHAPES: u32 = 0x7FF;
 
-/// How every SLg request begins.
-pub fn request_head(session: &str, from: &Peer, to: &Peer, identity: &Identity) -> Avps {
-    let avps = stateless(Avps::default().text(diameter::SESSION_ID, session)).origin(from);
+/// How every SLg request begins. Any but an emergency's has a relay's default priority.
+pub fn request_head(session: &str, is_emergency: bool, from: &Peer, to: &Peer, identity: &Identity) -> Avps {
+    let avps = Avps::default().text(diameter::SESSION_ID, session);
+    let avps = stateless(if is_emergency { urgent(avps) } else { avps }).origin(from);
     avps.text(diameter::DESTINATION_HOST, &to.host)
         .text(diameter::DESTINATION_REALM, &to.realm)
         .optional(identity.imsi, |avps, imsi| avps.text(diameter::USER_NAME, &imsi.to_string()))
@@ -67,9 +71,16 @@ pub fn stateless(avps: Avps) -> Avps {
     avps.number(diameter::AUTH_SESSION_STATE, 1)
 }
 
-pub fn provide_location(head: Avps, class: Class, loc_type: LocType, quality: &Quality) -> Message {
-    // Anything but an emergency goes as a value-added service, so that the network's privacy check applies.
-    let commercial = u32::from(class != Class::Emergency);
+pub fn urgent(avps: Avps) -> Avps {
+    avps.number(diameter::DRMP, 0)
+}
+
+pub fn provide_location(head: Avps, requester: &Requester, loc_type: LocType, quality: &Quality) -> Message {
+    let (name, privacy) = match requester {
+        Requester::Emergency => ("gmlc", None),
+        Requester::Commercial { client, privacy } => (client.as_str(), Some(privacy)),
+    };
+    let commercial = u32::from(privacy.is_some());
     let qos = Avps::default()
         .number(QOS_CLASS, 1)
         .optional(quality.accuracy_m, |qos, metres| {
@@ -79,12 +90,21 @@ pub fn provide_location(head: Avps, class: Class, loc_type: LocType, quality: &Q
         .number(RESPONSE_TIME, u32::from(quality.urgency == Urgency::DelayTolerant));
     let avps = head
         .number(LOCATION_TYPE, u32::from(loc_type != LocType::Current))
-        .group(CLIENT_NAME, &Avps::default().text(NAME_STRING, "gmlc").number(FORMAT_INDICATOR, 0))
+        .group(CLIENT_NAME, &Avps::default().text(NAME_STRING, name).number(FORMAT_INDICATOR, 0))
         .number(CLIENT_TYPE, commercial)
         .number(PRIORITY, commercial)
         .group(QOS, &qos)
         .number(VELOCITY_REQUESTED, 1)
-        .number(SUPPORTED_SHAPES, ALL_SHAPES);
+        .number(SUPPORTED_SHAPES, ALL_SHAPES)
+        .optional(privacy, |avps, privacy| {
+            let action = match privacy {
+                Privacy::Silent => 0,
+                Privacy::Notify => 1,
+                Privacy::AskOrAllow => 2,
+                Privacy::AskOrRefuse => 3,
+            };
+            avps.group(PRIVACY_NON_SESSION, &Avps::default().number(PRIVACY_CHECK, action))
+        });
     Message::request(PROVIDE_LOCATION, APPLICATION, avps)
 }
 
@@ -95,19 +115,25 @@ pub fn read_result(answer: &Message) -> Option<(u32, bool)> {
     avps.number(diameter::RESULT_CODE).map(|code| (code, false)).or_else(|| Some((experimental()?, true)))
 }
 
-pub fn read_answer(answer: &Message, assumptions: &Assumptions, arrived: Time) -> (Result<Fix, Failure>, Movement) {
-    let avps = answer.avps.read();
+pub fn read_answer(answer: &Message, assumptions: &Assumptions, arrived: Time) -> Reply {
+    let (avps, mut cause) = (answer.avps.read(), None);
     let result = match read_result(answer) {
         Some((2000..3000, _)) if avps.octets(LOCATION_ESTIMATE).is_none() => Err(Failure::PositioningFailed),
-        Some((2000..3000, _)) => read_fix(avps, assumptions, arrived).ok_or(Failure::Unusable),
+        Some((2000..3000, _)) => read_fix(avps, assumptions, arrived).map_err(|why| {
+            cause = Some(format!("its position is unusable: {why}"));
+            Failure::Unusable
+        }),
         Some((5001, true)) => Err(Failure::UnknownSubscriber),
         Some((4221..=4223, true)) => Err(Failure::AbsentSubscriber),
         Some((4224, true)) => Err(Failure::Denied),
         Some((4225, true)) => Err(Failure::PositioningFailed),
         Some((result::TOO_BUSY, false)) => Err(Failure::Congested),
-        _ => Err(Failure::SystemFailure),
+        code => {
+            cause = Some(code.map_or("it has no result code".to_owned(), |(code, _)| format!("its result is {code}")));
+            Err(Failure::SystemFailure)
+        }
     };
-    (result, Movement { cell_id: read_cell(avps), serving: read_target_node(avps) })
+    Reply { result, movement: Movement { cell_id: read_cell(avps), serving: read_target_node(avps) }, cause }
 }
 
 /// The error is the AVP that is missing.
@@ -126,11 +152,13 @@ pub fn read_report(request: &Message, assumptions: &Assumptions, arrived: Time) 
     let sender = if from_sgsn { ServingNode::Legacy } else { ServingNode::Mme { host, realm } };
     // In a handover the old node's report names the new one, and the new node's report comes from it.
     let serving = match code {
-        TO_5G => ServingNode::Amf { id: avps.name(AMF_INSTANCE_ID) },
+        TO_5G => ServingNode::Amf { id: avps.name(AMF_INSTANCE_ID).map(|id| id.to_ascii_lowercase()) },
+        // A 1xRTT switch has no Diameter name, so its cell is all that shows where the call has gone.
+        3 if avps.octets(CDMA_CELL).is_some() => ServingNode::Legacy,
         _ => read_target_node(avps).unwrap_or(sender),
     };
     let movement = Movement { cell_id: read_cell(avps), serving: Some(serving) };
-    Ok((event, Sighting { identity, movement, fix: read_fix(avps, assumptions, arrived) }))
+    Ok((event, Sighting { identity, amf_names: None, movement, fix: read_fix(avps, assumptions, arrived).ok() }))
 }
 
 pub fn read_identity(avps: Reader<'_>) -> Identity {
@@ -147,11 +175,15 @@ pub fn read_identity(avps: Reader<'_>) -> Identity {
     }
 }
 
-fn read_fix(avps: Reader<'_>, assumptions: &Assumptions, arrived: Time) -> Option<Fix> {
+fn read_fix(avps: Reader<'_>, assumptions: &Assumptions, arrived: Time) -> Result<Fix, String> {
     let age = Duration::from_secs(60 * u64::from(avps.number(AGE).unwrap_or(0)));
-    let fix = gad::read(avps.octets(LOCATION_ESTIMATE)?)?.into_fix(assumptions, arrived - age, arrived).ok()?;
+    let shape = avps.octets(LOCATION_ESTIMATE).unwrap_or_default();
+    let kind = shape.first().map_or(0, |octet| octet >> 4);
+    let estimate =
+        gad::read(shape).ok_or_else(|| format!("a shape of type {kind} in {} octets cannot be read", shape.len()))?;
+    let fix = estimate.into_fix(assumptions, arrived - age, arrived).map_err(|why| why.to_string())?;
     let method = avps.octets(POSITIONING_DATA).and_then(read_method).unwrap_or_default();
-    Some(Fix { method, ..fix.with_speed(avps.octets(VELOCITY).and_then(gad::read_speed)) })
+    Ok(Fix { method, ..fix.with_speed(avps.octets(VELOCITY).and_then(gad::read_speed)) })
 }
 
 fn read_target_node(avps: Reader<'_>) -> Option<ServingNode> {
@@ -245,12 +277,12 @@ mod tests {
             .octets(LOCATION_ESTIMATE, &ELLIPSE)
             .number(AGE, 2)
             .octets(VELOCITY, &[0, 90, 0, 36]);
-        let (event, Sighting { identity, movement, fix }) = report(avps).unwrap();
+        let (event, Sighting { identity, movement, fix, .. }) = report(avps).unwrap();
         assert_eq!(
             (event, identity.to_string().as_str()),
             (CoreEvent::Origination, "+13035550123, IMEI 49015420323751")
         );
-        let serving = Some(ServingNode::Mme { host: "mme1.test".into(), realm: "test".into() });
+        let serving = Some(ServingNode::Mme { host: "MME1.test".into(), realm: "test".into() });
         assert_eq!(movement, Movement { cell_id: "310-410-0x1234567".parse().ok(), serving });
         let fix = fix.unwrap();
         assert_eq!(
@@ -271,6 +303,9 @@ mod tests {
             ServingNode::Mme { host: "mme2.test".into(), realm: "test".into() }
         );
         assert_eq!(handover(Avps::default().octets(tgpp(2403), &[0x21])), ServingNode::Legacy);
+        let to_cdma =
+            Avps::default().number(LOCATION_EVENT, 3).text(IMEI, "49015420323751").octets(CDMA_CELL, &[2, 0, 1]);
+        assert_eq!(report(to_cdma).unwrap().1.movement.serving, Some(ServingNode::Legacy));
         assert_eq!(report(Avps::default().number(LOCATION_EVENT, 0)), Err(diameter::USER_NAME));
     }
 
@@ -287,7 +322,7 @@ mod tests {
     #[test]
     fn each_result_has_its_failure() {
         let failure = |avps| {
-            read_answer(&Message::request(PROVIDE_LOCATION, APPLICATION, avps), &assumptions(), NOW).0.unwrap_err()
+            read_answer(&Message::request(PROVIDE_LOCATION, APPLICATION, avps), &assumptions(), NOW).result.unwrap_err()
         };
         let experimental = |code| {
             Avps::default()

@@ -128,7 +128,7 @@ fn diameter_message(input: &[u8]) {
     message.offers(slg::APPLICATION);
     let answer = message.answer(&diameter::Peer { host: "gmlc".into(), realm: "test".into() }, Some(2001), |avps| avps);
     assert!(answer.avps.read().is_well_formed());
-    slg::read_answer(&message, &assumptions(), NOW).0.iter().for_each(deliver);
+    slg::read_answer(&message, &assumptions(), NOW).result.iter().for_each(deliver);
     slg::read_report(&message, &assumptions(), NOW).iter().flat_map(|(_, sighting)| &sighting.fix).for_each(deliver);
 }
 
@@ -147,7 +147,8 @@ fn aml_report(input: &[u8]) {
 }
 
 fn namf_body(input: &[u8]) {
-    namf::read_answer(200, input, &assumptions(), NOW).0.iter().for_each(deliver);
+    namf::read_answer(200, input, &assumptions(), NOW).result.iter().for_each(deliver);
+    let _ = namf::read_token(200, input);
     namf::read_notification(input, &assumptions(), NOW)
         .iter()
         .flat_map(|(_, sighting)| &sighting.fix)

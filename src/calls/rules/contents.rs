@@ -8,7 +8,7 @@ use super::handsets::{Crowd, Handsets, only, prefer};
 use super::joins::Joined;
 use super::legs::{Leg, SAME_MOMENT, last_use};
 use crate::calls::settings::Settings;
-use crate::model::{Call, Event, Fact, Fix, Handle, Identity, Likeness, Place, Rival, Time};
+use crate::model::{AmfNames, Call, Event, Fact, Fix, Handle, Identity, Likeness, Place, Rival, Time};
 
 /// More than one, as the latest may fail the checks.
 const FIXES_PER_SOURCE: usize = 4;
@@ -91,6 +91,7 @@ fn outline(joined: &Joined<'_>) -> Call {
         identity: all().fold(Identity::default(), |identity, leg| identity.joined(leg.named)),
         names: all().map(|leg| leg.handset.joined(joined.handset)).collect(),
         spelling: said().find(|said| said.bare).and_then(|said| Some(said.identity.number?.last(10))),
+        amf_names: joined.bearers.iter().rev().find_map(|bearer| amf_names(bearer)),
         min: said().find_map(|said| said.min),
         origin: Place {
             esrd: said().find_map(|said| said.place.esrd),
@@ -117,11 +118,15 @@ fn outline(joined: &Joined<'_>) -> Call {
     call.names.dedup();
     call.handles.sort_by(|a, b| (a.at, &a.node).cmp(&(b.at, &b.node)));
     for node in joined.bearers.iter().rev().chain(&joined.legs).flat_map(|leg| &leg.serving) {
-        if !call.serving.contains(node) {
+        if !call.serving.iter().any(|known| known.is(node)) {
             call.serving.push(node.clone());
         }
     }
     call
+}
+
+fn amf_names(bearer: &Leg<'_>) -> Option<Box<AmfNames>> {
+    bearer.said.iter().rev().find_map(|fact| fact.account()?.amf_names.clone())
 }
 
 impl Filing<'_, '_> {
@@ -148,6 +153,7 @@ impl Filing<'_, '_> {
         let lends = |leg: &&Leg<'_>| leg.is_bearer() && active < leg.end() && handsets.is_same(&leg.handset, &handset);
         if let Some(bearer) = only(legs.iter().filter(lends)) {
             (call.identity, call.serving) = (call.identity.joined(bearer.named), bearer.serving.clone());
+            call.amf_names = amf_names(bearer);
         }
     }
 

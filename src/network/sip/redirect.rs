@@ -44,6 +44,7 @@ pub(super) fn read(
             identity: invite.identity,
             movement: Movement { cell_id, serving: None },
             fix: invite.fix,
+            amf_names: None,
         },
         is_last_seen: invite.is_last_cell,
         ..gateway::Message::default()

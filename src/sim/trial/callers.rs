@@ -59,7 +59,7 @@ impl Caller {
         let message = Message {
             reporter: Reporter::Feed,
             reference: carrier.feed_gives_id.then(|| id.to_string()),
-            sighting: Sighting { identity, movement, fix: None },
+            sighting: Sighting { identity, movement, ..Sighting::default() },
             esrd: sector.esrd.filter(|_| !carrier.feed_gives_cell),
             ..Message::default()
         };
@@ -153,8 +153,11 @@ impl Caller {
             let reference = &carrier.core_gives_id.then(|| format!("{id} {at}"));
             self.deliver(id, &format!("core {event:?} from mme{sector}"), |site| {
                 site.visit(move |gateway| async move {
-                    let sighting =
-                        Sighting { identity: Identity { number, ..call.sim }, movement: movement.clone(), fix: None };
+                    let sighting = Sighting {
+                        identity: Identity { number, ..call.sim },
+                        movement: movement.clone(),
+                        ..Sighting::default()
+                    };
                     gateway.events.hear_from_core(event, sighting, reference.clone());
                     match event {
                         CoreEvent::Release => stage.history.lock().hear_release(id.0, at, stage.now()),

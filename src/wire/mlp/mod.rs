@@ -72,7 +72,7 @@ impl Resid {
     pub fn of(failure: Failure, version: Version) -> Self {
         match failure {
             Failure::Denied => Self::NOT_ALLOWED,
-            Failure::AbsentSubscriber => Self(5),
+            Failure::AbsentSubscriber | Failure::Withheld => Self(5),
             Failure::PositioningFailed | Failure::Unusable | Failure::TimedOut | Failure::NotWaited => {
                 Self::POSITION_METHOD_FAILURE
             }

@@ -35,7 +35,7 @@ pub(super) fn numbered(wanted: &str) -> Option<usize> {
 }
 
 impl Header {
-    /// How many columns the best of `rows` names, and which row it is. A header names two at least.
+    /// How many columns the best of `rows` names, and which row it is. A header names two at least, if the table has two.
     pub(super) fn score_rows(rows: &[Vec<String>], fields: &[Field], format: &Format) -> Option<(usize, usize)> {
         let known = |title: &&String| {
             let title = clean(title);
@@ -45,7 +45,9 @@ impl Header {
                 || fields.iter().any(|field| field.matches(title).is_some())
         };
         let scores = rows.iter().map(|row| row.iter().filter(known).count()).zip(0..);
-        scores.filter(|&(score, _)| score >= 2).min_by_key(|&(score, place)| (std::cmp::Reverse(score), place))
+        scores
+            .filter(|&(score, _)| score >= fields.len().min(2))
+            .min_by_key(|&(score, place)| (std::cmp::Reverse(score), place))
     }
 
     /// `rows` are the first below the header.
