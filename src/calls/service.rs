@@ -240,6 +240,13 @@ impl Calls {
         }
     }
 
+    /// Every call that has this anchor or anything in common with this identity, stand-ins included.
+    pub fn about(&self, anchor: Option<Token>, identity: &Identity) -> Vec<Call> {
+        let table = &self.state.lock().table;
+        let names = table.index.keys_of_identity(identity).filter(|&key| !table.index.is_crowded(key));
+        self.calls_at(table, names.chain(anchor.map(Key::Anchor)))
+    }
+
     /// A call as it now stands, or as it last stood if it has been forgotten.
     pub fn latest(&self, call: &Call) -> Call {
         let anchors = call.anchors.iter().copied().map(Key::Anchor);

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tracing::warn;
 
 use crate::host::{Health, Metrics, Signal, Throttle};
-use crate::model::{Class, Digits, Failure, Fix, Identity, LocType, Movement, Name, Quality, ServingNode};
+use crate::model::{AmfNames, Digits, Failure, Identity, LocType, Name, Quality, Reply, Requester, ServingNode};
 
 /// How long a query waits for a backend that is down to show that it is back.
 const REVIVAL_GRACE: Duration = Duration::from_millis(150);
@@ -24,8 +24,9 @@ const LONG_WAIT: Duration = Duration::from_secs(4);
 
 #[derive(Debug, Clone)]
 pub struct Request {
-    pub class: Class,
+    pub requester: Requester,
     pub identity: Identity,
+    pub amf_names: Option<Box<AmfNames>>,
     /// The number may be another handset's too, so an IMSI or IMEI is the safer name.
     pub number_is_shared: bool,
     /// The number as an upstream server wrote it, which is how to ask one.
@@ -36,26 +37,6 @@ pub struct Request {
     pub loc_type: LocType,
     pub quality: Quality,
     pub deadline: Instant,
-}
-
-#[derive(Debug)]
-pub struct Reply {
-    pub result: Result<Fix, Failure>,
-    pub movement: Movement,
-    /// What an operator needs to know of a failure. It is logged, so it names no caller.
-    pub cause: Option<String>,
-}
-
-impl Reply {
-    pub fn fault(failure: Failure, cause: impl ToString) -> Self {
-        Self { cause: Some(cause.to_string()), ..Err(failure).into() }
-    }
-}
-
-impl From<Result<Fix, Failure>> for Reply {
-    fn from(result: Result<Fix, Failure>) -> Self {
-        Self { result, movement: Movement::default(), cause: None }
-    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -71,7 +52,8 @@ pub trait Backend: Send + Sync {
         true
     }
 
-    /// Whether a request goes to the node that serves the call, and so is left behind by a handover.
+    /// Whether a request goes to the node that serves the handset. It is then left behind by a handover, and it may
+    /// abort another request about that handset.
     fn asks_serving_node(&self) -> bool {
         false
     }
@@ -91,6 +73,8 @@ pub struct Watched {
     outage: Signal<Option<Outage>>,
     /// When the latest request that it has answered was sent, and when it last answered any.
     last_answer: Mutex<Option<(Instant, Instant)>>,
+    /// How long it last took to find a subscriber absent, or failing that to answer at all.
+    absence_time: Mutex<(bool, Duration)>,
     silences: AtomicU32,
     /// The longest of them, in seconds.
     longest_silence: AtomicU64,
@@ -122,6 +106,7 @@ impl Watched {
                 backend,
                 outage: Signal::default(),
                 last_answer: Mutex::default(),
+                absence_time: Mutex::new((false, Duration::from_secs(1))),
                 silences: AtomicU32::new(0),
                 longest_silence: AtomicU64::new(0),
                 probe_now: Notify::new(),
@@ -170,7 +155,7 @@ impl Watched {
             biased;
             reply = timeout_at(request.deadline, self.backend.locate(request)) => {
                 let reply = reply.unwrap_or_else(|_| Err(Failure::TimedOut).into());
-                self.learn(&reply, request.class, began.elapsed());
+                self.learn(&reply, request.requester.is_emergency(), began.elapsed());
                 reply
             }
             () = still_down => Err(Failure::Unreachable).into(),
@@ -180,11 +165,21 @@ impl Watched {
         reply
     }
 
-    fn learn(&self, reply: &Reply, class: Class, took: Duration) {
+    /// What it would say of a handset that is switched off, and about when, with nothing sent. `chance` is from 0 to 1.
+    pub(super) async fn feign_absence(&self, since: Instant, chance: f64) -> Reply {
+        let (took, failure) = match self.outage.get() {
+            Some(_) => (REVIVAL_GRACE, Failure::Unreachable),
+            None => (self.absence_time.lock().1.mul_f64(0.75 + chance / 2.0), Failure::Withheld),
+        };
+        tokio::time::sleep_until(since + took).await;
+        Err(failure).into()
+    }
+
+    fn learn(&self, reply: &Reply, is_emergency: bool, took: Duration) {
         let cause = reply.cause.as_deref();
         match reply.result {
             Err(Failure::Unreachable) => self.set(Some(Outage::Unreachable), cause.unwrap_or("unreachable")),
-            Err(Failure::TimedOut) if took >= LONG_WAIT && class == Class::Emergency => {
+            Err(Failure::TimedOut) if took >= LONG_WAIT && is_emergency => {
                 self.longest_silence.fetch_max(took.as_secs(), Ordering::Relaxed);
                 if self.silences.fetch_add(1, Ordering::Relaxed) + 1 >= SILENCES {
                     self.set(Some(Outage::Silent), "it takes requests and answers none");
@@ -196,6 +191,11 @@ impl Watched {
                 let (now, mut last) = (Instant::now(), self.last_answer.lock());
                 *last = Some((last.map_or(now - took, |(asked, _)| asked.max(now - took)), now));
                 drop(last);
+                let (is_absent, mut known) = (reply.result == Err(Failure::AbsentSubscriber), self.absence_time.lock());
+                if is_absent || !known.0 {
+                    *known = (is_absent, took);
+                }
+                drop(known);
                 self.set(None, "");
                 if let Some(cause) = cause.filter(|_| self.log.may_log()) {
                     warn!(cause, "backend {} answered with a fault", self.name);

@@ -1,34 +1,38 @@
 //! Locating for a commercial client. Nothing here is given the calls, which is what keeps emergency positions from it.
+//! It learns only whether the core may be asked.
 
 use std::sync::Arc;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use tokio::time::timeout_at;
+use tokio::time::{Instant, timeout_at};
 
 use super::answer::{Arrival, Finding};
 use super::backend::{Request, Watched};
 use super::choice::{Choice, Rules, Situation, choose};
 use super::patience::{Patience, Settings};
 use super::queue::Queue;
-use crate::host::Clock;
-use crate::model::{Call, Failure, LocType, Outcome, Query};
+use super::turns::Turns;
+use crate::host::Machine;
+use crate::model::{Call, Failure, LocType, Outcome, Query, Reply, Requester};
 
 /// All that a commercial query may use.
 pub(super) struct Means<'a> {
     pub(super) settings: &'a Settings,
     pub(super) rules: &'a Rules,
-    pub(super) clock: &'a Clock,
+    pub(super) machine: &'a Machine,
+    pub(super) turns: &'a Turns,
     pub(super) backends: &'a [Arc<Watched>],
     pub(super) queue: &'a Arc<Queue>,
 }
 
 pub(super) async fn locate(means: Means<'_>, query: &Query, arrival: Arrival) -> Finding {
-    let Means { settings, rules, clock, backends, queue } = means;
+    let Means { settings, rules, machine: Machine { clock, .. }, backends, queue, .. } = means;
     let deadline = arrival.deadline(query);
     let request = Request {
-        class: query.class,
+        requester: Requester::Commercial { client: query.asker.client.clone(), privacy: query.privacy },
         identity: query.target.identity,
+        amf_names: None,
         number_is_shared: false,
         spelling: None,
         esrd: None,
@@ -39,7 +43,7 @@ pub(super) async fn locate(means: Means<'_>, query: &Query, arrival: Arrival) ->
         deadline,
     };
     let serving = backends.iter().filter(|backend| backend.serves(&request));
-    let mut replies: FuturesUnordered<_> = serving.map(|backend| backend.ask(&request)).collect();
+    let mut replies: FuturesUnordered<_> = serving.map(|backend| ask(&means, backend, &request)).collect();
     if replies.is_empty() {
         return Finding::of(Outcome::Failed(Failure::NoBackend));
     }
@@ -62,4 +66,20 @@ pub(super) async fn locate(means: Means<'_>, query: &Query, arrival: Arrival) ->
         stop = patience.stop_at(&choice, false, true).map_or(deadline, |stop| clock.instant_of(stop)).min(deadline);
     }
     Finding::of_choice(choice, failures.into_iter().min().unwrap_or(Failure::TimedOut))
+}
+
+/// The core is not asked about a subscriber who is in an emergency. Neither the answer nor its timing may show that.
+async fn ask(means: &Means<'_>, backend: &Watched, request: &Request) -> Reply {
+    if !backend.asks_serving_node() {
+        return backend.ask(request).await;
+    }
+    let began = Instant::now();
+    if !means.turns.is_in_emergency(request.identity).await {
+        tokio::select! {
+            biased;
+            () = means.turns.until_emergency(request.identity) => {}
+            reply = backend.ask(request) => return reply,
+        }
+    }
+    backend.feign_absence(began, f64::from(means.machine.token().0[0]) / 255.0).await
 }

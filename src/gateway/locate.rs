@@ -133,7 +133,8 @@ impl Locator {
 
     pub(super) fn commercial(&self) -> Means<'_> {
         let Self { settings, rules, machine, positioner, .. } = self;
-        Means { settings, rules, clock: &machine.clock, backends: &positioner.backends, queue: &positioner.queue }
+        let Positioner { backends, queue, turns, .. } = &**positioner;
+        Means { settings, rules, machine, turns, backends, queue }
     }
 
     async fn await_call(&self, query: &Query, arrival: Arrival) -> Found {

@@ -14,6 +14,7 @@ mod positioning;
 mod queue;
 mod recorder;
 pub mod routing;
+mod turns;
 
 use std::sync::Arc;
 
@@ -22,7 +23,7 @@ use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 pub use answer::{Arrival, CallDetails};
-pub use backend::{Backend, Outage, Reply, Request, Watched};
+pub use backend::{Backend, Outage, Request, Watched};
 pub use events::{Events, Message};
 pub use patience::Settings;
 pub use queue::{Depth, Settings as QueueSettings};
@@ -106,8 +107,16 @@ impl Gateway {
         let Parts { settings, rules, queue, numbering, machine, routing, cells, calls, recorder, backends, mate } =
             parts;
         let (recorder, mate) = (Arc::new(recorder), mate.map(|(mate, standby)| (Arc::new(mate), standby)));
-        let positioner =
-            Positioner::new(backends.clone(), Queue::new(queue, metrics), &numbering, &machine, &cells, &calls);
+        let other = mate.as_ref().map(|(mate, _)| Arc::clone(mate));
+        let positioner = Positioner::new(
+            backends.clone(),
+            Queue::new(queue, metrics),
+            other.clone(),
+            &numbering,
+            &machine,
+            &cells,
+            &calls,
+        );
         let locator = Arc::new(Locator {
             settings,
             rules,
@@ -115,7 +124,7 @@ impl Gateway {
             cells: Arc::clone(&cells),
             calls: Arc::clone(&calls),
             positioner,
-            mate: mate.as_ref().map(|(mate, _)| Arc::clone(mate)),
+            mate: other,
         });
         let psaps = Arc::<Psaps>::default();
         let router = routing::Router { settings: routing, psaps: Arc::clone(&psaps), locator: Arc::clone(&locator) };

@@ -7,15 +7,18 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::backend::{Request, Watched};
+use super::mate::{Claim, Mate};
 use super::queue::Queue;
+use super::turns::Turns;
 use crate::calls::{Alarm, Calls};
 use crate::cells::Cells;
 use crate::host::{Machine, Signal};
 use crate::model::{
-    Account, Call, Class, Digits, Failure, Fix, Identity, LocType, Movement, Numbering, Place, Quality, Token, Urgency,
+    Account, Call, Class, Digits, Failure, Fix, Identity, LocType, Movement, Numbering, Place, Quality, Requester,
+    Token, Urgency,
 };
 
 const FULL_TIME: Duration = Duration::from_secs(29);
@@ -25,6 +28,7 @@ const HINDERED_AFTER: Duration = Duration::from_millis(200);
 pub(super) struct Positioner {
     pub(super) backends: Vec<Arc<Watched>>,
     pub(super) queue: Arc<Queue>,
+    pub(super) turns: Turns,
     numbering: Numbering,
     machine: Arc<Machine>,
     cells: Arc<Cells>,
@@ -42,6 +46,7 @@ pub(super) struct Run {
 
 pub(super) struct Positioning {
     pub(super) anchor: Token,
+    is_announced: bool,
     pub(super) request: Request,
     pub(super) began: Instant,
     /// Those of the queries that have joined it. The earliest is its place in the queue.
@@ -79,6 +84,7 @@ impl Positioner {
     pub(super) fn new(
         backends: Vec<Arc<Watched>>,
         queue: Queue,
+        mate: Option<Arc<Mate>>,
         numbering: &Numbering,
         machine: &Arc<Machine>,
         cells: &Arc<Cells>,
@@ -87,6 +93,7 @@ impl Positioner {
         Arc::new(Self {
             backends,
             queue: Arc::new(queue),
+            turns: Turns::new(numbering, calls, mate),
             numbering: numbering.clone(),
             machine: Arc::clone(machine),
             cells: Arc::clone(cells),
@@ -119,8 +126,9 @@ impl Positioner {
             return Err(Failure::Ambiguous);
         }
         Ok(Request {
-            class: Class::Emergency,
+            requester: Requester::Emergency,
             identity,
+            amf_names: call.amf_names.clone(),
             number_is_shared: has_other_name && self.calls.shares_number(call),
             spelling: call.spelling,
             esrd,
@@ -162,8 +170,13 @@ impl Positioner {
             shared.is_none() && self.backends[backend].serves(&request)
         });
         let Some(&anchor) = call.anchors.first().filter(|_| !wanted.is_empty() && may_start()) else { return runs };
-        let positioning =
-            Arc::new(Positioning { anchor, request, began: Instant::now(), deadlines: Signal::default() });
+        let positioning = Arc::new(Positioning {
+            anchor,
+            is_announced: call.is_announced(),
+            request,
+            began: Instant::now(),
+            deadlines: Signal::default(),
+        });
         let run = |backend| Run {
             backend,
             positioning: Arc::clone(&positioning),
@@ -188,41 +201,71 @@ impl Positioner {
     }
 
     async fn carry_out(&self, positioning: &Positioning, runs: &[Arc<Run>]) {
-        let Positioning { anchor, request, deadlines, .. } = positioning;
+        let Positioning { request, deadlines, .. } = positioning;
         let queued = async {
             sleep(HINDERED_AFTER).await;
             runs.iter().for_each(|run| run.enter(Stage::Hindered(Failure::Overloaded)));
         };
         let slot = beside(self.queue.acquire_for(Class::Emergency, request.deadline, deadlines), queued).await;
-        let ask = async |run: &Arc<Run>| {
-            let backend = &self.backends[run.backend];
-            let lost = async {
-                sleep(HINDERED_AFTER).await;
-                backend.is_down().await;
-                run.enter(Stage::Hindered(Failure::Unreachable));
-            };
-            let reply = if slot.is_some() {
-                run.enter(Stage::Asking);
-                beside(backend.ask(request), lost).await
-            } else {
-                Err(Failure::Overloaded).into()
-            };
-            let failure = reply.result.as_ref().err().copied();
-            // In this order, so that a query which finds no run in flight has already been told of its fix.
-            self.file(
-                *anchor,
-                request.identity,
-                reply.result.ok().map(|fix| self.machine.clock.redate(fix)),
-                reply.movement,
-            );
-            let mut in_flight = self.runs.lock();
-            in_flight.entry(*anchor).or_default().retain(|each| !Arc::ptr_eq(each, run));
-            if in_flight.get(anchor).is_some_and(Vec::is_empty) {
-                in_flight.remove(anchor);
+        if slot.is_none() {
+            return runs.iter().for_each(|run| self.conclude(run, Some(Failure::Overloaded)));
+        }
+        runs.iter().for_each(|run| run.enter(Stage::Asking));
+        let (of_core, others): (Vec<_>, Vec<_>) =
+            runs.iter().partition(|run| self.backends[run.backend].asks_serving_node());
+        let ask_others = join_all(others.iter().map(|run| self.ask(run, |_| ())));
+        tokio::join!(biased; self.ask_core(positioning, &of_core), ask_others);
+    }
+
+    async fn ask_core(&self, positioning: &Positioning, runs: &[&Arc<Run>]) {
+        if runs.is_empty() {
+            return;
+        }
+        let Positioning { anchor, is_announced, ref request, .. } = *positioning;
+        let (identity, serving) = (request.identity, request.serving.clone());
+        let turn = self.turns.enter(Claim { anchor, is_announced, identity, serving });
+        match timeout_at(request.deadline, turn.wait()).await {
+            Ok(None) => {
+                let on_news = |fix: Option<&Fix>| {
+                    if fix.is_some() || runs.iter().all(|run| run.stage() != Stage::Asking) {
+                        turn.end(fix);
+                    }
+                };
+                join_all(runs.iter().map(|run| self.ask(run, on_news))).await;
             }
-            run.enter(Stage::Ended(failure));
+            Ok(Some(fix)) => {
+                turn.end(Some(&fix));
+                self.file(anchor, identity, Some(fix), Movement::default());
+                runs.iter().for_each(|run| self.conclude(run, None));
+            }
+            Err(_) => runs.iter().for_each(|run| self.conclude(run, Some(Failure::TimedOut))),
+        }
+    }
+
+    /// Calls `on_news` when the run has ended, with its fix, and before that if its backend goes down.
+    async fn ask(&self, run: &Arc<Run>, on_news: impl Fn(Option<&Fix>)) {
+        let (backend, Positioning { anchor, request, .. }) = (&self.backends[run.backend], &*run.positioning);
+        let lost = async {
+            sleep(HINDERED_AFTER).await;
+            backend.is_down().await;
+            run.enter(Stage::Hindered(Failure::Unreachable));
+            on_news(None);
         };
-        join_all(runs.iter().map(ask)).await;
+        let reply = beside(backend.ask(request), lost).await;
+        let result = reply.result.map(|fix| self.machine.clock.redate(fix));
+        // In this order, so that a query which finds no run in flight has already been told of its fix.
+        self.file(*anchor, request.identity, result.clone().ok(), reply.movement);
+        self.conclude(run, result.as_ref().err().copied());
+        on_news(result.as_ref().ok());
+    }
+
+    fn conclude(&self, run: &Arc<Run>, failure: Option<Failure>) {
+        let (mut in_flight, anchor) = (self.runs.lock(), run.positioning.anchor);
+        in_flight.entry(anchor).or_default().retain(|each| !Arc::ptr_eq(each, run));
+        if in_flight.get(&anchor).is_some_and(Vec::is_empty) {
+            in_flight.remove(&anchor);
+        }
+        run.enter(Stage::Ended(failure));
     }
 }
 

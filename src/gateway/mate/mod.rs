@@ -9,14 +9,14 @@ use std::time::Duration;
 use prometheus::IntCounter;
 use tokio::time::{sleep, timeout};
 
-pub use protocol::{Envelope, Question, Response, Standby, Terms, Transport, differences};
+pub use protocol::{Claim, Envelope, Question, Response, Standby, Terms, Transport, differences};
 
 use self::link::{Link, SILENCE};
 use self::protocol::Status;
 use super::answer::Arrival;
 use crate::calls::{Calls, Half, Parcel};
 use crate::host::{Health, Machine, Metrics, Offset, Signal, Witness};
-use crate::model::{Fix, Name, Query, Target, Token, Urgency};
+use crate::model::{Fix, Identity, Name, Query, Target, Token, Urgency};
 
 /// The longest that anything urgent waits for the mate to hear or to tell of a call.
 const BRIEF_WAIT: Duration = Duration::from_millis(250);
@@ -126,7 +126,7 @@ impl Mate {
 
     /// Waits a moment for the mate to acknowledge every fact so far.
     pub(super) async fn deliver(&self) {
-        if matches!(self.contact.get(), Contact::Up { .. }) {
+        if self.is_up() {
             let _ = timeout(BRIEF_WAIT, self.calls.delivered()).await;
         }
     }
@@ -156,6 +156,27 @@ impl Mate {
             Response::Position(fix) => Some(*fix),
             _ => None,
         }
+    }
+
+    /// Waits while the mate has a request out about the caller, and gives the fix that it brings.
+    pub(super) async fn claim(&self, claim: &Claim) -> Option<Fix> {
+        self.is_up().then_some(())?;
+        // The mate must know the call to recognise it.
+        if claim.is_announced {
+            self.deliver().await;
+        }
+        match self.link.ask(Question::Claim(claim.clone())).await? {
+            Response::Position(fix) => Some(*fix),
+            _ => None,
+        }
+    }
+
+    pub(super) async fn knows_emergency(&self, identity: Identity) -> bool {
+        self.is_up() && self.link.ask(Question::InEmergency(identity)).await == Some(Response::InEmergency(true))
+    }
+
+    fn is_up(&self) -> bool {
+        matches!(self.contact.get(), Contact::Up { .. })
     }
 
     pub(super) fn answer_ping(&self, run: Option<Token>) -> Response {

@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
 use crate::calls::{CallEvent, Parcel};
-use crate::model::{Fix, Name, Query, Target, Time, Token, words};
+use crate::model::{Fix, Identity, Name, Query, ServingNode, Target, Time, Token, words};
 
 words! {
     /// What the node that does not own a query answers.
@@ -49,7 +49,7 @@ pub struct Envelope {
     pub question: Question,
 }
 
-/// None of these makes the node that is asked put a question of its own.
+/// Of these, only `TakeOver` and `Locate` can lead to a question in return, which is a `Claim`.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Question {
@@ -81,6 +81,20 @@ pub enum Question {
         query: Query,
         age: Duration,
     },
+    /// I am about to ask the core about this caller. Answer once you have no such request out.
+    Claim(Claim),
+    /// Do you know this subscriber to be in an emergency?
+    InEmergency(Identity),
+}
+
+/// A request that a node means to send to the core.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Claim {
+    /// That of the call, or of the stand-in for one that is not announced.
+    pub anchor: Token,
+    pub is_announced: bool,
+    pub identity: Identity,
+    pub serving: Option<ServingNode>,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -107,6 +121,7 @@ pub enum Response {
     Answered,
     /// Send this.
     Position(Box<Fix>),
+    InEmergency(bool),
     /// Do not count on me.
     Unable,
     /// The names in the envelope are not this pair's.

@@ -161,6 +161,13 @@ impl Pair {
             Question::Watch { query, age, standby } => {
                 self.watch(&query, arrival(age), standby).await.unwrap_or(Response::Unable)
             }
+            Question::Claim(claim) => {
+                let fix = self.locator.positioner.turns.give_way(&claim).await;
+                fix.map_or(Response::Unable, |fix| Response::Position(Box::new(fix)))
+            }
+            Question::InEmergency(identity) => {
+                Response::InEmergency(self.locator.positioner.turns.knows_emergency(identity))
+            }
             Question::TakeOver { query, age } => self.take_over(&query, arrival(age)).await,
             Question::Locate { query, age } => {
                 // To a rebid, a fix that was held would pass for a new one.

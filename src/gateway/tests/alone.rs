@@ -181,7 +181,7 @@ async fn a_call_event_does_not_cost_a_waiting_query_its_fix() {
 #[tokio::test(start_paused = true)]
 async fn a_handover_moves_a_positioning_and_only_the_new_node_can_end_the_call() {
     for old_node_ms in [800, 600_000] {
-        let rig = Rig::new(Settings::default(), &[(old_node_ms, Err(Failure::PositioningFailed))]);
+        let rig = Rig::new(Settings::default(), &[(old_node_ms, Err(Failure::PositioningFailed))]).on_core();
         let tell = async |event, host: &str| {
             let mut sighting = Sighting { identity: target().identity, ..Sighting::default() };
             sighting.movement.serving = Some(ServingNode::Mme { host: host.into(), realm: "test".into() });

@@ -1,6 +1,7 @@
 //! The gateway with scripted backends and a scripted way to the mate, on a paused clock.
 
 mod alone;
+mod core;
 mod paired;
 
 use std::sync::OnceLock;
@@ -19,7 +20,8 @@ use crate::calls::{self, Half};
 use crate::geo::{Circle, Confidence, Point, Shape, Wedge};
 use crate::host::clock;
 use crate::model::{
-    Asker, CoreEvent, Entry, Fix, Identity, LocType, Protocol, Sector, ServingNode, Sighting, Source, Target, Urgency,
+    Asker, CoreEvent, Entry, Fix, Identity, LocType, Protocol, Reply, Sector, ServingNode, Sighting, Source, Target,
+    Urgency,
 };
 
 const TOWER: Point = Point { latitude: 45.4215, longitude: -75.6972 };
@@ -39,11 +41,13 @@ struct Scripted {
     name: &'static str,
     plan: Mutex<(u64, Result<f64, Failure>)>,
     asked: Mutex<Vec<Request>>,
+    /// It stands for the MMEs, and not for an upstream server.
+    is_core: AtomicBool,
 }
 
 impl Backend for Scripted {
     fn asks_serving_node(&self) -> bool {
-        true
+        self.is_core.load(Ordering::Relaxed)
     }
 
     fn locate<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Reply> {
@@ -114,7 +118,9 @@ impl Rig {
         let (metrics, cells, wire) = (Metrics::default(), Arc::new(Cells::default()), Arc::new(Wire::default()));
         let area = Wedge { origin: TOWER, inner_m: 0.0, outer_m: 2000.0, azimuth: 90.0, opening: 120.0 };
         cells.install(&[Arc::new(Sector { esrd: target().esrd, ..Sector::bare(area) })]);
-        let script = |(&plan, name)| Arc::new(Scripted { name, plan: Mutex::new(plan), asked: Mutex::default() });
+        let script = |(&plan, name)| {
+            Arc::new(Scripted { name, plan: Mutex::new(plan), asked: Mutex::default(), is_core: false.into() })
+        };
         let backends: Vec<_> = plans.iter().zip(["one", "two"]).map(script).collect();
         let audit = Arc::new(Audit::new(name.into(), &metrics));
         let (machine, share) = (Arc::new(Machine::real()), mate.map_or(Half::Both, |(mate, _)| half(name, mate)));
@@ -162,6 +168,11 @@ impl Rig {
 
     fn plan(&self, delay: u64, result: Result<f64, Failure>) {
         *self.backends[0].plan.lock() = (delay, result);
+    }
+
+    fn on_core(self) -> Self {
+        self.backends[0].is_core.store(true, Ordering::Relaxed);
+        self
     }
 
     fn asked(&self) -> usize {

@@ -7,9 +7,9 @@ use parking_lot::Mutex;
 
 use super::stage::Stage;
 use super::world::{CallId, mme};
-use crate::gateway::{Backend, Outage, Reply, Request};
+use crate::gateway::{Backend, Outage, Request};
 use crate::host::Machine;
-use crate::model::{Class, Failure, Identity, Name, Numbering, Source};
+use crate::model::{Failure, Identity, Name, Numbering, Reply, Source};
 
 /// How a link, a disk, the database or a backend is.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -46,6 +46,15 @@ impl Server {
             .into_iter()
             .flatten()
             .collect()
+    }
+
+    /// Diameter's watchdog, or TCP's, gives up on a silent way to the core. An MLP server may just say nothing.
+    async fn hang(&self) -> Reply {
+        if !self.is_core {
+            std::future::pending::<()>().await;
+        }
+        self.stage.pause(3000..4000).await;
+        Err(Failure::SystemFailure).into()
     }
 
     /// The handset that the server takes the request to mean.
@@ -97,16 +106,16 @@ impl Backend for Server {
             let (stage, condition) = (&self.stage, *self.condition.lock());
             match condition {
                 Condition::Down => return Err(Failure::Unreachable).into(),
-                Condition::Hung => std::future::pending().await,
+                Condition::Hung => return self.hang().await,
                 Condition::Well | Condition::Slow => stage.pause(20..60).await,
             }
             let Some(handset) = self.subject(request) else { return Err(Failure::UnknownSubscriber).into() };
             stage.pause(if condition == Condition::Slow { 8000..12_000 } else { 300..3000 }).await;
             // What was in flight when the way there failed is never answered.
             if matches!(*self.condition.lock(), Condition::Hung | Condition::Down) {
-                std::future::pending::<()>().await;
+                return self.hang().await;
             }
-            let (source, commercial) = (Source::Network(name(self.is_core)), request.class != Class::Emergency);
+            let (source, commercial) = (Source::Network(name(self.is_core)), !request.requester.is_emergency());
             let measured = stage.measure(handset, source, stage.pick(30.0..300.0), commercial);
             measured.arriving(self.machine.clock.wall()).ok_or(Failure::Unusable).into()
         })

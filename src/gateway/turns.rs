@@ -1,0 +1,159 @@
+//! One request at a time about a handset, from the whole pair. Some cores abort the first when a second comes, so
+//! nothing that we send may follow an emergency's request while that is in flight.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use futures_util::future::OptionFuture;
+use parking_lot::Mutex;
+
+use super::mate::{Claim, Mate};
+use crate::calls::{Alarm, Calls, Phase};
+use crate::host::Signal;
+use crate::model::{Call, Fix, Identity, Likeness, Numbering, Target, Token};
+
+/// The emergency positionings that this node has in hand for the core.
+pub(super) struct Turns {
+    numbering: Numbering,
+    calls: Arc<Calls>,
+    mate: Option<Arc<Mate>>,
+    /// By the anchor of their call.
+    held: Mutex<HashMap<Token, Vec<Arc<Place>>>>,
+}
+
+struct Place {
+    claim: Claim,
+    state: Signal<State>,
+}
+
+#[derive(Clone, PartialEq)]
+enum State {
+    /// The mate is being asked whether it has a request out.
+    Conferring,
+    /// The same, and the mate has meanwhile been told to go ahead, so its answer is out of date.
+    Overtaken,
+    Sent,
+    /// Nothing more is expected from the core.
+    Over(Option<Arc<Fix>>),
+}
+
+/// One positioning's place, which it gives up when this is dropped.
+pub(super) struct Turn<'a> {
+    turns: &'a Turns,
+    place: Arc<Place>,
+}
+
+impl Turns {
+    pub(super) fn new(numbering: &Numbering, calls: &Arc<Calls>, mate: Option<Arc<Mate>>) -> Self {
+        Self { numbering: numbering.clone(), calls: Arc::clone(calls), mate, held: Default::default() }
+    }
+
+    pub(super) fn enter(&self, claim: Claim) -> Turn<'_> {
+        let place = Arc::new(Place { claim, state: Signal::new(State::Conferring) });
+        self.held.lock().entry(place.claim.anchor).or_default().push(Arc::clone(&place));
+        Turn { turns: self, place }
+    }
+
+    /// Answers the mate's claim once this node has no request out about that caller, with the fix that one brought.
+    pub(super) async fn give_way(&self, claim: &Claim) -> Option<Fix> {
+        // Of two claims that cross, that of the node whose name sorts first goes ahead.
+        let goes_first = self.mate.as_ref().is_some_and(|mate| mate.own_name < mate.name);
+        for place in self.rivals(claim) {
+            place.state.update(|state| {
+                if *state == State::Conferring && !goes_first {
+                    *state = State::Overtaken;
+                }
+            });
+            let is_settled = |state: &State| matches!(state, State::Over(_) | State::Overtaken);
+            if let State::Over(Some(fix)) = place.state.until(is_settled).await {
+                return Some((*fix).clone());
+            }
+        }
+        None
+    }
+
+    /// Whether either node knows that this subscriber is on an emergency call, or is being positioned for one.
+    pub(super) async fn is_in_emergency(&self, identity: Identity) -> bool {
+        match &self.mate {
+            Some(mate) if !self.knows_emergency(identity) => {
+                mate.knows_emergency(identity).await || self.knows_emergency(identity)
+            }
+            _ => self.knows_emergency(identity),
+        }
+    }
+
+    pub(super) fn knows_emergency(&self, identity: Identity) -> bool {
+        let is_up = |call: &Call| call.is_announced() && self.calls.phase(call) == Phase::Live;
+        let is_theirs = |call: &&Call| call.names.iter().any(|name| self.is_one_handset(name, &identity));
+        let calls = self.calls.about(None, &identity);
+        calls.iter().filter(is_theirs).any(|call| is_up(call) || !self.places_of(call).is_empty())
+    }
+
+    /// Ends when this node learns of such a call.
+    pub(super) async fn until_emergency(&self, identity: Identity) {
+        let alarm = Arc::<Alarm>::default();
+        let _watch = self.calls.watch(&Target { identity, ..Target::default() }, &alarm);
+        while !self.knows_emergency(identity) {
+            alarm.rung().await;
+            alarm.reset();
+        }
+    }
+
+    /// The positionings here whose fix the claim's own would be. An earlier call's is not, and may be aborted.
+    fn rivals(&self, claim: &Claim) -> Vec<Arc<Place>> {
+        let mut rivals = Vec::new();
+        for call in self.calls.about(Some(claim.anchor), &claim.identity) {
+            let is_rival = |place: &Arc<Place>| {
+                let own = &place.claim;
+                let has_left = own.serving.as_ref().zip(claim.serving.as_ref()).is_some_and(|(a, b)| a.differs_from(b));
+                let by_name =
+                    !(own.is_announced && claim.is_announced) && self.is_one_handset(&own.identity, &claim.identity);
+                !has_left && (by_name || call.anchors.contains(&claim.anchor))
+            };
+            rivals.extend(self.places_of(&call).into_iter().filter(is_rival));
+        }
+        rivals
+    }
+
+    fn places_of(&self, call: &Call) -> Vec<Arc<Place>> {
+        let held = self.held.lock();
+        call.anchors.iter().filter_map(|anchor| held.get(anchor)).flatten().cloned().collect()
+    }
+
+    fn is_one_handset(&self, a: &Identity, b: &Identity) -> bool {
+        self.numbering.compare(a, b) == Likeness::Same
+    }
+}
+
+impl Turn<'_> {
+    /// Ends when the request may be sent, or with the fix that the mate's own has brought.
+    pub(super) async fn wait(&self) -> Option<Fix> {
+        let Place { claim, state } = &*self.place;
+        while state.get() != State::Sent {
+            let fix = OptionFuture::from(self.turns.mate.as_ref().map(|mate| mate.claim(claim)));
+            if let Some(fix) = fix.await.flatten() {
+                return Some(fix);
+            }
+            state.update(|state| *state = if *state == State::Overtaken { State::Conferring } else { State::Sent });
+        }
+        None
+    }
+
+    /// Lets the mate go on. The first word stands.
+    pub(super) fn end(&self, fix: Option<&Fix>) {
+        if !matches!(self.place.state.get(), State::Over(_)) {
+            self.place.state.set(State::Over(fix.cloned().map(Arc::new)));
+        }
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.end(None);
+        let (mut held, anchor) = (self.turns.held.lock(), self.place.claim.anchor);
+        held.entry(anchor).or_default().retain(|other| !Arc::ptr_eq(other, &self.place));
+        if held.get(&anchor).is_some_and(Vec::is_empty) {
+            held.remove(&anchor);
+        }
+    }
+}
