@@ -44,11 +44,16 @@ pub fn bind_udp(address: SocketAddr) -> io::Result<std::net::UdpSocket> {
     Ok(socket.into())
 }
 
-/// The next connection and its address. Running out of descriptors is waited out, while the kernel keeps the queue.
+/// The next connection and its address.
 pub async fn accept(socket: &TcpListener) -> (TcpStream, IpAddr) {
+    keep_accepting(|| socket.accept()).await
+}
+
+/// Running out of descriptors is waited out, while the kernel keeps the queue.
+pub async fn keep_accepting<S, F: Future<Output = io::Result<(S, SocketAddr)>>>(accept: impl Fn() -> F) -> (S, IpAddr) {
     static LOG: std::sync::LazyLock<Throttle> = std::sync::LazyLock::new(Throttle::default);
     loop {
-        match socket.accept().await {
+        match accept().await {
             Ok((stream, peer)) => return (stream, peer.ip().to_canonical()),
             Err(error) if matches!(error.kind(), io::ErrorKind::ConnectionAborted | io::ErrorKind::ConnectionReset) => {
             }

@@ -34,7 +34,11 @@ struct Inner {
 impl Mme {
     /// `host` is its Origin-Host, whose realm is what follows the first dot.
     pub fn start(host: &str, script: Script) -> io::Result<Self> {
-        let socket = bind((Ipv4Addr::LOCALHOST, 0).into())?;
+        Self::start_at((Ipv4Addr::LOCALHOST, 0).into(), host, script)
+    }
+
+    pub fn start_at(address: SocketAddr, host: &str, script: Script) -> io::Result<Self> {
+        let socket = bind(address)?;
         let inner = Arc::new(Inner {
             peer: named(host),
             script,
@@ -82,6 +86,7 @@ impl Mme {
         };
         let avps = slg::request_head(
             &format!("{};1;{number}", self.inner.peer.host),
+            false,
             &self.inner.peer,
             &named(gmlc),
             identity,
@@ -135,7 +140,7 @@ impl Inner {
                 match message.command {
                     _ if !message.is_request() => {}
                     command::CAPABILITIES => {
-                        success(|avps| diameter::capabilities(avps, Ipv4Addr::LOCALHOST.into(), slg::APPLICATION));
+                        success(|avps| diameter::capabilities(avps, &[Ipv4Addr::LOCALHOST.into()], slg::APPLICATION));
                         self.outboxes.send_modify(|all| all.push(outbox.clone()));
                     }
                     slg::PROVIDE_LOCATION => {

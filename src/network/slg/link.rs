@@ -1,18 +1,15 @@
 //! One open Diameter connection: matching answers to requests.
 
 use std::collections::HashMap;
-use std::io;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::wire::diameter::{HEADER_BYTES, Message, Peer, message_length};
+use crate::wire::diameter::{Message, Peer};
 
-const WRITE_LIMIT: Duration = Duration::from_secs(10);
 const DOUBT_AFTER: Duration = Duration::from_secs(1);
 
 pub(super) struct Link {
@@ -94,25 +91,4 @@ impl Drop for Forget<'_> {
     fn drop(&mut self) {
         self.0.waiting.lock().remove(&self.1);
     }
-}
-
-pub async fn read_message(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Message> {
-    let closed = |error: io::Error| {
-        if error.kind() == io::ErrorKind::UnexpectedEof {
-            io::Error::other("the peer closed the connection")
-        } else {
-            error
-        }
-    };
-    let mut header = [0; HEADER_BYTES];
-    stream.read_exact(&mut header).await.map_err(closed)?;
-    let mut body = vec![0; message_length(&header).map_err(io::Error::other)? - HEADER_BYTES];
-    stream.read_exact(&mut body).await.map_err(closed)?;
-    Ok(Message::read(&header, body))
-}
-
-pub async fn write_message(stream: &mut (impl AsyncWrite + Unpin), message: &Message) -> io::Result<()> {
-    tokio::time::timeout(WRITE_LIMIT, stream.write_all(&message.write()))
-        .await
-        .map_err(|_| io::Error::other("the peer has stopped reading"))?
 }

@@ -2,8 +2,9 @@
 
 mod link;
 mod peering;
+mod transport;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
@@ -14,12 +15,12 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 
 use self::link::Link;
-pub use self::link::{read_message, write_message};
-use crate::gateway::{Backend, Gateway, Outage, Reply, Request};
+pub use self::transport::{Remote, read_message, write_message};
+use crate::gateway::{Backend, Gateway, Outage, Request};
 use crate::geo::Confidence;
-use crate::host::setting::{Endpoint, networks, period};
+use crate::host::setting::{Addresses, networks, period};
 use crate::host::{Health, Trouble, clock};
-use crate::model::{Assumptions, Failure, Name, ServingNode};
+use crate::model::{Assumptions, CoreEvent, Failure, Name, Reply, ServingNode};
 use crate::wire::diameter::{self, Avps, Message, Peer, command, flag, result};
 use crate::wire::slg;
 
@@ -31,9 +32,16 @@ pub struct Settings {
     pub origin_realm: Name,
     /// Dialled, and tried in this order.
     #[serde(default)]
-    pub peers: Vec<Endpoint>,
+    pub peers: Vec<Remote>,
+    /// For TCP.
     pub listen: Option<SocketAddr>,
-    /// Who may connect to `listen`, beside the hosts in `peers`.
+    /// The addresses of one SCTP endpoint, which share a port.
+    #[serde(default)]
+    pub sctp_listen: Addresses,
+    /// The addresses to dial SCTP peers from.
+    #[serde(default)]
+    pub sctp_source: Vec<IpAddr>,
+    /// Who may connect, beside the hosts in `peers`.
     #[serde(default)]
     pub accept: Vec<Accepted>,
     /// The MME to ask when no call names one. Without it, those connected directly are asked in turn.
@@ -56,6 +64,16 @@ pub struct Accepted {
     pub host: Option<Name>,
 }
 
+impl Settings {
+    pub fn listens(&self) -> bool {
+        self.listen.is_some() || !self.sctp_listen.0.is_empty()
+    }
+
+    pub fn uses_sctp(&self) -> bool {
+        !self.sctp_listen.0.is_empty() || self.peers.iter().any(|peer| peer.is_sctp)
+    }
+}
+
 fn ten_seconds() -> Duration {
     Duration::from_secs(10)
 }
@@ -71,7 +89,9 @@ pub struct SlgBackend {
     /// Open ones, in order of preference.
     links: Mutex<Vec<Arc<Link>>>,
     /// By place in `settings.peers`.
-    pub dialled: Vec<(Endpoint, Arc<Health>)>,
+    pub dialled: Vec<(Remote, Arc<Health>)>,
+    /// Down while the kernel has no SCTP.
+    pub sctp_listener: Option<(String, Arc<Health>)>,
     /// With the start time, this makes session ids and end-to-end ids unique across restarts.
     sequence: AtomicU32,
     started: i64,
@@ -79,9 +99,8 @@ pub struct SlgBackend {
 
 impl SlgBackend {
     pub fn new(settings: Settings, assumptions: Assumptions) -> Self {
-        let local =
-            Peer { host: settings.origin_host.to_ascii_lowercase(), realm: settings.origin_realm.to_ascii_lowercase() };
-        let health = |peer: &Endpoint| {
+        let local = Peer { host: settings.origin_host.clone(), realm: settings.origin_realm.clone() };
+        let health = |peer: &Remote| {
             (
                 peer.clone(),
                 Health::until_reached(
@@ -91,10 +110,15 @@ impl SlgBackend {
                 .into(),
             )
         };
+        let sctp_listener = settings.sctp_listen.0.first().map(|address| {
+            let name = format!("sctp_listen {address}");
+            (name.clone(), Health::new(name, "no Diameter peer can connect by SCTP").into())
+        });
         let started = clock::now().millis() / 1000;
         let sequence = AtomicU32::new((started as u32) << 20 | rand::random_range(0..1 << 20));
         Self {
             dialled: settings.peers.iter().map(health).collect(),
+            sctp_listener,
             settings,
             assumptions,
             local,
@@ -109,7 +133,7 @@ impl SlgBackend {
             return Some(Peer { host: host.clone(), realm: realm.clone() });
         }
         let realm = self.settings.default_realm.as_ref().unwrap_or(&self.local.realm);
-        Some(Peer { host: self.settings.default_host.as_ref()?.to_ascii_lowercase(), realm: realm.clone() })
+        Some(Peer { host: self.settings.default_host.clone()?, realm: realm.clone() })
     }
 
     /// The links to try, each with the MME to name: direct first, then relays, then any peer that may be a proxy.
@@ -123,7 +147,9 @@ impl SlgBackend {
                 .map(|link| (Arc::clone(&link), link.peer.clone()))
                 .collect();
         };
-        links.sort_by_key(|link| (link.is_suspect(), link.peer.host != to.host, !link.is_relay));
+        links.sort_by_key(|link| (link.is_suspect(), !link.peer.is_named(&to.host), !link.is_relay));
+        // A node's own spelling of its name beats another's, or the configuration's.
+        let to = links.iter().find(|link| link.peer.is_named(&to.host)).map_or(to, |link| link.peer.clone());
         links.into_iter().map(|link| (link, to.clone())).collect()
     }
 
@@ -133,12 +159,12 @@ impl SlgBackend {
         let routes = self.routes(request);
         for (place, (link, to)) in routes.iter().enumerate() {
             // After a failover the same request goes again, marked so that the MME can tell if it has seen it.
-            let message = match unanswered.take().filter(|(before, _)| before == to) {
+            let message = match unanswered.take().filter(|(before, _)| before.is_named(&to.host)) {
                 Some((_, sent)) => Message { flags: sent.flags | flag::RETRANSMITTED, ..sent },
                 None => self.provide_location(request, to),
             };
             let other_way = |(other, same): &(Arc<Link>, Peer)| {
-                same == to && !other.is_suspect() && (other.is_relay || other.peer.host == to.host)
+                same.is_named(&to.host) && !other.is_suspect() && (other.is_relay || other.peer.is_named(&to.host))
             };
             let answer = tokio::select! {
                 answer = link.ask(message.clone()) => answer,
@@ -153,13 +179,13 @@ impl SlgBackend {
                 continue;
             };
             let (code, from) = (slg::read_result(&answer), answer.avps.read().origin());
-            let (result, movement) = slg::read_answer(&answer, &self.assumptions, clock::now());
-            let cause = (result == Err(Failure::SystemFailure))
-                .then(|| format!("{} answered with result {}", link.peer.host, code.map_or(0, |(code, _)| code)));
+            reply = slg::read_answer(&answer, &self.assumptions, clock::now());
+            reply.cause = reply.cause.map(|cause| format!("in an answer from {}, {cause}", link.peer.host));
             let undelivered =
                 matches!(code, Some((result::UNABLE_TO_DELIVER | result::REALM_NOT_SERVED | result::TOO_BUSY, false)));
-            // A relay may hand a request for an MME that it has lost to another, which knows nothing of the call.
-            if !undelivered && from.is_none_or(|from| from.host != to.host) {
+            // A relay may hand a request for an MME that it has lost to another, which knows nothing of the call. A
+            // position is good under any name, though: a pool's blades can answer for each other.
+            if !undelivered && reply.result.is_err() && from.is_none_or(|from| !from.is_named(&to.host)) {
                 reply = Reply::fault(
                     Failure::SystemFailure,
                     format!("the answer through {} did not come from {}", link.peer.host, to.host),
@@ -167,8 +193,7 @@ impl SlgBackend {
                 continue;
             }
             let try_next =
-                undelivered || (result == Err(Failure::UnknownSubscriber) && self.destination(request).is_none());
-            reply = Reply { result, movement, cause };
+                undelivered || (reply.result == Err(Failure::UnknownSubscriber) && self.destination(request).is_none());
             if !try_next {
                 break;
             }
@@ -181,8 +206,8 @@ impl SlgBackend {
         let session = format!("{};{};{end_to_end}", self.local.host, self.started);
         let mut identity = request.identity;
         identity.number = identity.number.filter(|_| !request.number_is_shared);
-        let head = slg::request_head(&session, &self.local, to, &identity);
-        Message { end_to_end, ..slg::provide_location(head, request.class, request.loc_type, &request.quality) }
+        let head = slg::request_head(&session, request.requester.is_emergency(), &self.local, to, &identity);
+        Message { end_to_end, ..slg::provide_location(head, &request.requester, request.loc_type, &request.quality) }
     }
 
     fn own_request(&self, message: Message) -> Message {
@@ -219,10 +244,14 @@ impl SlgBackend {
         match slg::read_report(request, &self.assumptions, clock::now()) {
             Ok((event, sighting)) => {
                 // A retransmission has the same Origin-Host and End-to-End id, whichever way it comes (RFC 6733, 3).
-                let origin =
-                    request.avps.read().origin().map(|origin| format!("{} {}", origin.host, request.end_to_end));
+                let origin = request
+                    .avps
+                    .read()
+                    .origin()
+                    .map(|origin| format!("{} {}", origin.host.to_ascii_lowercase(), request.end_to_end));
                 gateway.events.hear_from_core(event, sighting, origin);
-                answer(result::SUCCESS)
+                let priority = if event == CoreEvent::Other { std::convert::identity } else { slg::urgent };
+                request.answer(&self.local, Some(result::SUCCESS), |avps| slg::stateless(priority(avps)))
             }
             Err(_) if !request.avps.read().is_well_formed() => answer(result::INVALID_AVP_LENGTH),
             Err(missing) => request.answer(&self.local, Some(result::MISSING_AVP), |avps| {

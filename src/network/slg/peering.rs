@@ -6,18 +6,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use tokio::io::BufReader;
-use tokio::net::{TcpListener, TcpStream, lookup_host};
+use lksctp::SctpListener;
 use tokio::sync::{Notify, Semaphore, mpsc};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::{Accepted, Link, SlgBackend, read_message, write_message};
+use super::link::Link;
+use super::transport::{Connection, Listener, Remote};
+use super::{Accepted, SlgBackend};
 use crate::gateway::Gateway;
-use crate::host::setting::Endpoint;
-use crate::host::socket::{accept, bind, dial};
-use crate::host::{Shift, Throttle, Trouble};
+use crate::host::socket::bind;
+use crate::host::{Health, Shift, Throttle, Trouble, sctp};
 use crate::model::Name;
 use crate::wire::diameter::{self, Avps, Message, Peer, command, result};
 use crate::wire::slg::APPLICATION;
@@ -31,7 +31,23 @@ impl SlgBackend {
         if let Some(address) = self.settings.listen {
             let socket = bind(address)
                 .with_context(|| format!("cannot listen on {address} for backend {}", self.settings.name))?;
-            shift.spawn_until_over(Arc::clone(self).listen(socket, Arc::clone(gateway), shift.clone()));
+            shift.spawn_until_over(Arc::clone(self).listen(Listener::Tcp(socket), Arc::clone(gateway), shift.clone()));
+        }
+        if let Some((name, health)) = &self.sctp_listener {
+            // A kernel that came up without SCTP must not keep the node from answering with what else it has.
+            let first = match sctp::listen(&self.settings.sctp_listen.0) {
+                Err(error) if error.kind() != io::ErrorKind::Unsupported => {
+                    return Err(error)
+                        .with_context(|| format!("cannot open {name} for backend {}", self.settings.name));
+                }
+                first => first,
+            };
+            let (backend, health, gateway, own) =
+                (Arc::clone(self), Arc::clone(health), Arc::clone(gateway), shift.clone());
+            shift.spawn_until_over(async move {
+                let socket = backend.await_sctp(first, &health).await;
+                backend.listen(Listener::Sctp(socket), gateway, own).await;
+            });
         }
         for place in 0..self.dialled.len() {
             shift.tasks.spawn(Arc::clone(self).keep_dialled(place, Arc::clone(gateway), shift.over.clone()));
@@ -39,16 +55,35 @@ impl SlgBackend {
         Ok(())
     }
 
+    async fn await_sctp(&self, mut opened: io::Result<SctpListener>, health: &Health) -> SctpListener {
+        loop {
+            match opened {
+                Ok(socket) => {
+                    health.up();
+                    return socket;
+                }
+                Err(error) => health.down(error),
+            }
+            sleep(self.settings.reconnect).await;
+            opened = sctp::listen(&self.settings.sctp_listen.0);
+        }
+    }
+
     async fn keep_dialled(self: Arc<Self>, place: usize, gateway: Arc<Gateway>, over: CancellationToken) {
         let (endpoint, health) = &self.dialled[place];
         let mut host: Option<Name> = None;
         while !over.is_cancelled() {
             // The peer may have connected to us instead.
-            if self.links.lock().iter().any(|link| link.dialled.is_none() && Some(&link.peer.host) == host.as_ref()) {
+            if self
+                .links
+                .lock()
+                .iter()
+                .any(|link| link.dialled.is_none() && host.as_ref().is_some_and(|host| link.peer.is_named(host)))
+            {
                 health.up();
             } else {
                 let open = async {
-                    let mut stream = dial(endpoint, None).await?;
+                    let mut stream = endpoint.dial(&self.settings.sctp_source).await?;
                     let (peer, is_relay) = timeout(EXCHANGE_LIMIT, self.introduce(&mut stream)).await??;
                     io::Result::Ok((stream, peer, is_relay))
                 };
@@ -69,18 +104,18 @@ impl SlgBackend {
 
     /// Exchanges capabilities with a peer, and says goodbye. A running node must not be connected to it, as a peer may
     /// take a second connection under one name for the first one's replacement.
-    pub async fn examine(&self, endpoint: &Endpoint) -> io::Result<Name> {
-        let mut stream = dial(endpoint, None).await?;
+    pub async fn examine(&self, endpoint: &Remote) -> io::Result<Name> {
+        let mut stream = endpoint.dial(&self.settings.sctp_source).await?;
         let (peer, _) = timeout(EXCHANGE_LIMIT, self.introduce(&mut stream)).await??;
-        write_message(&mut stream, &self.own_request(diameter::disconnect_request(&self.local))).await?;
-        let _ = timeout(Duration::from_secs(1), read_message(&mut stream)).await;
+        stream.outbound.write(&self.own_request(diameter::disconnect_request(&self.local))).await?;
+        let _ = timeout(Duration::from_secs(1), stream.read()).await;
         Ok(peer.host)
     }
 
-    async fn introduce(&self, stream: &mut TcpStream) -> io::Result<(Peer, bool)> {
-        let avps = diameter::capabilities(Avps::default().origin(&self.local), stream.local_addr()?.ip(), APPLICATION);
-        write_message(stream, &self.own_request(Message::request(command::CAPABILITIES, 0, avps))).await?;
-        let answer = read_message(stream).await?;
+    async fn introduce(&self, stream: &mut Connection) -> io::Result<(Peer, bool)> {
+        let avps = diameter::capabilities(Avps::default().origin(&self.local), &stream.own_addresses, APPLICATION);
+        stream.outbound.write(&self.own_request(Message::request(command::CAPABILITIES, 0, avps))).await?;
+        let answer = stream.read().await?;
         let (is_relay, speaks_slg) = answer.offers(APPLICATION);
         match (answer.avps.read().number(diameter::RESULT_CODE), answer.avps.read().origin()) {
             (Some(result::SUCCESS), Some(peer)) if is_relay || speaks_slg => Ok((peer, is_relay)),
@@ -91,12 +126,12 @@ impl SlgBackend {
         }
     }
 
-    async fn listen(self: Arc<Self>, socket: TcpListener, gateway: Arc<Gateway>, shift: Shift) {
+    async fn listen(self: Arc<Self>, socket: Listener, gateway: Arc<Gateway>, shift: Shift) {
         let (places, log) = (Arc::new(Semaphore::new(MAX_ACCEPTED)), Arc::new(Throttle::default()));
         // Strangers are told why they are refused, but from a few places of their own.
         let strangers = Arc::new(Semaphore::new(16));
         loop {
-            let (mut stream, address) = accept(&socket).await;
+            let (mut stream, address) = socket.accept().await;
             let listed = self.listed(address).next().is_some();
             let Ok(mut place) = Arc::clone(if listed { &places } else { &strangers }).try_acquire_owned() else {
                 let cause = format!("refused a Diameter connection from {address}: it is over the limit");
@@ -133,8 +168,8 @@ impl SlgBackend {
         }
     }
 
-    async fn greet(&self, stream: &mut TcpStream, address: IpAddr) -> io::Result<(Peer, bool)> {
-        let request = read_message(stream).await?;
+    async fn greet(&self, stream: &mut Connection, address: IpAddr) -> io::Result<(Peer, bool)> {
+        let request = stream.read().await?;
         let peer =
             request.avps.read().origin().filter(|_| request.command == command::CAPABILITIES && request.is_request());
         let peer = peer.ok_or_else(|| io::Error::other("it did not begin with its capabilities"))?;
@@ -144,12 +179,8 @@ impl SlgBackend {
             () if !is_relay && !speaks_slg => (result::NO_COMMON_APPLICATION, "offers neither SLg nor relaying"),
             () => (result::SUCCESS, ""),
         };
-        let local_address = stream.local_addr()?.ip().to_canonical();
-        write_message(
-            stream,
-            &request.answer(&self.local, Some(code), |avps| diameter::capabilities(avps, local_address, APPLICATION)),
-        )
-        .await?;
+        let offer = |avps| diameter::capabilities(avps, &stream.own_addresses, APPLICATION);
+        stream.outbound.write(&request.answer(&self.local, Some(code), offer)).await?;
         if code == result::SUCCESS {
             Ok((peer, is_relay))
         } else {
@@ -162,12 +193,12 @@ impl SlgBackend {
     }
 
     async fn admits(&self, peer: &Peer, address: IpAddr) -> bool {
-        let named = |host: &Name| host.eq_ignore_ascii_case(&peer.host);
+        let named = |host: &Name| peer.is_named(host);
         if self.listed(address).next().is_some() {
             return self.listed(address).any(|each| each.host.as_ref().is_none_or(named));
         }
         for endpoint in &self.settings.peers {
-            if lookup_host(endpoint.as_str()).await.is_ok_and(|mut found| found.any(|each| each.ip() == address)) {
+            if endpoint.addresses().await.is_ok_and(|found| found.iter().any(|each| each.ip() == address)) {
                 return true;
             }
         }
@@ -177,10 +208,10 @@ impl SlgBackend {
     /// Adds a link. Where both sides have dialled, both keep the connection made by the one whose name sorts first.
     fn enlist(&self, link: &Arc<Link>) {
         let mut links = self.links.lock();
-        let keep_dialled = self.local.host < link.peer.host;
+        let keep_dialled = self.local.host.to_ascii_lowercase() < link.peer.host.to_ascii_lowercase();
         if let Some(rival) = links
             .iter()
-            .find(|other| other.peer.host == link.peer.host && other.dialled.is_some() != link.dialled.is_some())
+            .find(|other| other.peer.is_named(&link.peer.host) && other.dialled.is_some() != link.dialled.is_some())
         {
             if link.dialled.is_some() == keep_dialled { rival } else { link }.closed.cancel();
         }
@@ -190,14 +221,14 @@ impl SlgBackend {
 
     async fn converse(
         &self,
-        stream: TcpStream,
+        stream: Connection,
         peer: Peer,
         is_relay: bool,
         dialled: Option<usize>,
         gateway: &Arc<Gateway>,
         over: &CancellationToken,
     ) -> io::Result<()> {
-        let (reader, mut writer) = stream.into_split();
+        let Connection { mut inbound, mut outbound, .. } = stream;
         let (outbox, mut outgoing) = mpsc::channel(1024);
         // Reports are taken in order, but apart from answers, which must not wait behind them.
         let (inbox, mut requests) = mpsc::channel::<Message>(1024);
@@ -205,9 +236,15 @@ impl SlgBackend {
         self.enlist(&link);
 
         let read = async {
-            let mut reader = BufReader::new(reader);
+            let on_path = |address: IpAddr, works: bool| match works {
+                true => info!(host = %link.peer.host, %address, "an SCTP path works again"),
+                false => {
+                    let cause = format!("lost the SCTP path to {} at {address}", link.peer.host);
+                    gateway.recorder.troubles.note(Trouble::PathLost, cause);
+                }
+            };
             loop {
-                let message = read_message(&mut reader).await?;
+                let message = inbound.read(on_path).await?;
                 heard.notify_one();
                 if message.is_request() {
                     inbox.send(message).await.map_err(io::Error::other)?
@@ -218,7 +255,7 @@ impl SlgBackend {
         };
         let write = async {
             while let Some(message) = outgoing.recv().await {
-                write_message(&mut writer, &message).await?;
+                outbound.write(&message).await?;
                 if message.command == command::DISCONNECT && !message.is_request() {
                     break;
                 }

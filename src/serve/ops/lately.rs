@@ -42,6 +42,9 @@ fn advice(trouble: Trouble) -> (&'static str, Level, &'static str) {
             Notice,
             "Its callers have no check and no fallback. `gmlc report cells` lists such sectors: import them.",
         ),
+        Trouble::PathLost => {
+            ("SCTP path lost", Notice, "The peer is reached by its other addresses. Check that network.")
+        }
         Trouble::TlsRefused => (
             "TLS refused",
             Notice,
