@@ -208,3 +208,12 @@ tests:
     promql_expr_test:
       - { eval_time: 29m, expr: &GmlcReleaseUnwatched 'count(ALERTS{alertname="GmlcReleaseUnwatched", alertstate="firing"})', exp_samples: [] }
       - { eval_time: 30m, expr: *GmlcReleaseUnwatched, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
+      - { series: 'gmlc_troubles_total{kind="path_lost"}', values: 0x29 1x30 }
+      - { series: 'gmlc_token_server_up', values: 1x29 0x30 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: &GmlcSctpPathLost 'count(ALERTS{alertname="GmlcSctpPathLost", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 30m, expr: *GmlcSctpPathLost, exp_samples: [{ labels: '{}', value: 1 }] }
+      - { eval_time: 29m, expr: &GmlcTokenServerDown 'count(ALERTS{alertname="GmlcTokenServerDown", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 32m, expr: *GmlcTokenServerDown, exp_samples: [{ labels: '{}', value: 1 }] }

@@ -137,6 +137,15 @@ groups:
         for: 2m
         labels: { severity: warning }
         annotations: { summary: "Diameter peer {{ $labels.peer }} is down at {{ $labels.instance }}" }
+      - alert: GmlcSctpPathLost
+        expr: increase(gmlc_troubles_total{kind="path_lost"}[5m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} has lost one path to a Diameter peer" }
+      - alert: GmlcTokenServerDown
+        expr: gmlc_token_server_up == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} cannot renew its token at {{ $labels.server }}" }
       - alert: GmlcReportReceiverDown
         expr: gmlc_report_receiver_up == 0
         for: 5m

@@ -6,7 +6,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
-use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue};
+use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HeaderName, HeaderValue};
 use hyper::{HeaderMap, Method, Request, StatusCode};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
@@ -22,6 +22,7 @@ const MAX_ANSWER: usize = 1 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(2500);
 
 pub const XML: &str = "text/xml; charset=utf-8";
+pub const FORM: &str = "application/x-www-form-urlencoded";
 pub const JSON: &str = "application/json";
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -31,6 +32,8 @@ pub enum Version {
     Http1Once,
     /// By prior knowledge in cleartext, and by ALPN over TLS.
     Http2,
+    /// HTTP/2 as the 5G core speaks it, which allows a PING only once a minute (TS 29.500 5.2.6).
+    Sbi,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -55,7 +58,8 @@ struct Pool {
 #[derive(Clone)]
 pub struct HttpClient {
     pool: Arc<ArcSwap<Pool>>,
-    authorization: Option<HeaderValue>,
+    /// Sent with every request.
+    headers: HeaderMap,
     version: Version,
 }
 
@@ -68,7 +72,11 @@ impl HttpClient {
     ) -> anyhow::Result<Self> {
         let files = [tls.ca.as_ref(), tls.certificate.as_ref(), tls.key.as_ref()];
         let tls = tls.clone();
-        Ok(Self { pool: certificates.watch(name, files, move || pool(version, &tls))?, authorization: None, version })
+        Ok(Self {
+            pool: certificates.watch(name, files, move || pool(version, &tls))?,
+            headers: HeaderMap::new(),
+            version,
+        })
     }
 
     /// For commands and simulators, which do not run long enough to reload certificates.
@@ -84,7 +92,12 @@ impl HttpClient {
         let mut value =
             HeaderValue::from_str(value).map_err(|_| anyhow::anyhow!("a token cannot hold control characters"))?;
         value.set_sensitive(true);
-        Ok(Self { authorization: Some(value), ..self })
+        Ok(self.with_header(AUTHORIZATION, value))
+    }
+
+    pub fn with_header(mut self, name: HeaderName, value: HeaderValue) -> Self {
+        self.headers.insert(name, value);
+        self
     }
 
     /// Makes a connection to `url`, with its TLS handshake. No request is sent.
@@ -115,7 +128,7 @@ impl HttpClient {
             let mut request = Request::new(Full::new(body.clone()));
             (*request.method_mut(), *request.uri_mut()) = (method.clone(), url.uri().clone());
             request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-            request.headers_mut().extend(self.authorization.clone().map(|value| (AUTHORIZATION, value)));
+            request.headers_mut().extend(self.headers.clone());
             self.pool.load().client.request(request)
         };
         let response = match attempt().await {
@@ -152,10 +165,18 @@ fn pool(version: Version, tls: &ClientSettings) -> anyhow::Result<Pool> {
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+    let is_sbi = version == Version::Sbi;
+    if is_sbi {
+        // In place of pings, TCP itself notices a path that has died, with a request waiting or not.
+        tcp.set_keepalive(Some(Duration::from_secs(1)));
+        tcp.set_keepalive_interval(Some(Duration::from_secs(1)));
+        #[cfg(target_os = "linux")]
+        tcp.set_tcp_user_timeout(Some(Duration::from_secs(4)));
+    }
     let connector = HttpsConnectorBuilder::new().with_tls_config(tls.build()?).https_or_http();
     let connector = match version {
         Version::Http1 | Version::Http1Once => connector.enable_http1().wrap_connector(tcp),
-        Version::Http2 => connector.enable_http2().wrap_connector(tcp),
+        Version::Http2 | Version::Sbi => connector.enable_http2().wrap_connector(tcp),
     };
     let client = Client::builder(TokioExecutor::new())
         .timer(TokioTimer::new())
@@ -163,9 +184,9 @@ fn pool(version: Version, tls: &ClientSettings) -> anyhow::Result<Pool> {
         .pool_idle_timeout(Duration::from_secs(5))
         .pool_max_idle_per_host(if version == Version::Http1Once { 0 } else { 256 })
         .http1_title_case_headers(true)
-        .http2_only(version == Version::Http2)
+        .http2_only(is_sbi || version == Version::Http2)
         // Without pings, one connection that a firewall has forgotten would swallow every request.
-        .http2_keep_alive_interval(Duration::from_secs(1))
+        .http2_keep_alive_interval(Duration::from_secs(if is_sbi { 60 } else { 1 }))
         .http2_keep_alive_timeout(Duration::from_secs(3))
         .build(connector.clone());
     Ok(Pool { client, connector })

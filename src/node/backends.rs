@@ -12,8 +12,9 @@ use crate::host::{Metrics, Shift};
 use crate::network::BackendSettings;
 use crate::network::mlp::MlpBackend;
 use crate::network::namf::NamfBackend;
+use crate::network::namf::token::Tokens;
 use crate::network::reports::Receiver;
-use crate::network::slg::SlgBackend;
+use crate::network::slg::{Remote, SlgBackend};
 use crate::serve::ops::{Dependency, Kind};
 
 type Subscription = tokio::sync::broadcast::Receiver<News>;
@@ -21,19 +22,24 @@ type Subscription = tokio::sync::broadcast::Receiver<News>;
 pub(super) struct Backends {
     pub(super) watched: Vec<Arc<Watched>>,
     diameter: Vec<Arc<SlgBackend>>,
+    tokens: Vec<Arc<Tokens>>,
     receivers: Vec<Arc<Receiver>>,
 }
 
 impl Backends {
     pub(super) fn build(config: &Config, certificates: &Certificates, metrics: &Metrics) -> Result<Self> {
-        let (mut all, mut diameter) = (Vec::new(), Vec::new());
+        let (mut all, mut diameter, mut tokens) = (Vec::new(), Vec::new(), Vec::new());
         for settings in &config.backend {
             let assumptions = settings.assumptions();
             let backend: Arc<dyn Backend> = match settings.clone() {
                 BackendSettings::Mlp(mlp) => {
                     Arc::new(MlpBackend::new(mlp, assumptions, config.numbering.clone(), certificates)?)
                 }
-                BackendSettings::Namf(namf) => Arc::new(NamfBackend::new(namf, assumptions, certificates)?),
+                BackendSettings::Namf(namf) => {
+                    let backend = NamfBackend::new(namf, assumptions, certificates)?;
+                    tokens.extend(backend.tokens.clone());
+                    Arc::new(backend)
+                }
                 BackendSettings::Slg(slg) => {
                     let backend = Arc::new(SlgBackend::new(slg, assumptions));
                     diameter.push(Arc::clone(&backend));
@@ -54,6 +60,7 @@ impl Backends {
         Ok(Self {
             watched: Watched::all(all, metrics),
             diameter,
+            tokens,
             receivers: config.report_to.iter().enumerate().map(receiver).collect::<Result<_>>()?,
         })
     }
@@ -83,12 +90,19 @@ impl Backends {
         }
         for backend in self.diameter {
             backend.start(gateway, shift)?;
-            let peer = |(endpoint, health): &(crate::host::setting::Endpoint, _)| Dependency {
+            let peer = |(endpoint, health): &(Remote, _)| Dependency {
                 kind: Kind::DiameterPeer,
                 name: endpoint.as_str().to_owned(),
                 health: Arc::clone(health),
             };
             dependencies.extend(backend.dialled.iter().map(peer));
+            let listener = backend.sctp_listener.clone();
+            dependencies.extend(listener.map(|(name, health)| Dependency { kind: Kind::DiameterPeer, name, health }));
+        }
+        for tokens in self.tokens {
+            let (name, health) = (tokens.url.endpoint().to_string(), Arc::clone(&tokens.health));
+            dependencies.push(Dependency { kind: Kind::TokenServer, name, health });
+            shift.spawn_until_over(tokens.keep_fresh());
         }
         Ok(dependencies)
     }

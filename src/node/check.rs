@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use super::Config;
+use crate::host::sctp;
 use crate::host::setting::Addresses;
-use crate::network::BackendSettings;
+use crate::network::{BackendSettings, namf};
 
 /// How long a United States ALI keeps showing an answer before it asks again.
 const ALI_CACHE: Duration = Duration::from_secs(15);
@@ -92,12 +93,26 @@ pub fn faults(config: &Config) -> Vec<String> {
         );
         if let BackendSettings::Slg(slg) = backend {
             refuse(
-                slg.peers.is_empty() && (slg.listen.is_none() || slg.accept.is_empty()),
+                slg.peers.is_empty() && (!slg.listens() || slg.accept.is_empty()),
                 &format!("backend {name} needs `peers`, or `listen` with `accept`"),
             );
             refuse(
                 slg.origin_host.is_empty() || slg.origin_realm.is_empty(),
                 &format!("backend {name} needs an origin_host and an origin_realm"),
+            );
+            refuse(
+                slg.sctp_listen.0.windows(2).any(|two| two[0].port() != two[1].port()),
+                &format!("the addresses in sctp_listen of backend {name} must have one port"),
+            );
+        }
+        if let BackendSettings::Namf(namf::Settings { oauth: Some(oauth), token, .. }) = backend {
+            let groups =
+                Vec::from_iter(oauth.nf_instance_id.split('-').map(|it| hex::decode(it).map_or(0, |it| it.len())));
+            refuse(token.is_some(), &format!("backend {name} has both token and oauth: keep one"));
+            refuse(groups != [4, 2, 2, 2, 6], &format!("oauth.nf_instance_id of backend {name} must be a UUID"));
+            refuse(
+                oauth.id.is_some() != oauth.password.is_some(),
+                &format!("the oauth of backend {name} needs both an id and a password, or neither"),
             );
         }
     }
@@ -161,5 +176,7 @@ pub fn warnings(config: &Config) -> Vec<String> {
     ];
     let ignored = config.store().map(|store| store.ignored_parameters().to_vec()).unwrap_or_default();
     let ignored = ignored.into_iter().map(|name| format!("database.url has a parameter that has no effect: {name}"));
-    warnings.into_iter().filter(|(applies, _)| *applies).map(|(_, warning)| warning.to_owned()).chain(ignored).collect()
+    let uses_sctp = config.backend.iter().any(|each| matches!(each, BackendSettings::Slg(slg) if slg.uses_sctp()));
+    let others = ignored.chain(uses_sctp.then(sctp::check).and_then(Result::err).map(|error| error.to_string()));
+    warnings.into_iter().filter(|(applies, _)| *applies).map(|(_, warning)| warning.to_owned()).chain(others).collect()
 }

@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use axum::extract::Path;
 use axum::http::header::LOCATION;
-use axum::http::{StatusCode, Version};
+use axum::http::{HeaderMap, StatusCode, Version};
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use axum::{Json, Router};
@@ -16,27 +16,45 @@ use crate::model::{Failure, Identity};
 /// An AMF's location service. Beneath `/moved` it redirects to itself.
 pub struct Amf {
     server: Server,
-    /// The UE context and the body of each request.
-    pub requests: Arc<Mutex<Vec<(String, Value)>>>,
+    pub requests: Arc<Mutex<Vec<AmfRequest>>>,
+    /// The bearer token that it demands, if any.
+    pub token: Arc<Mutex<Option<String>>>,
+}
+
+#[derive(Clone)]
+pub struct AmfRequest {
+    pub context: String,
+    pub body: Value,
+    headers: HeaderMap,
+}
+
+impl AmfRequest {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
 }
 
 impl Amf {
     pub fn start(script: Script) -> std::io::Result<Self> {
-        let requests: Arc<Mutex<Vec<(String, Value)>>> = Arc::default();
-        let seen = Arc::clone(&requests);
-        let provide = async move |version: Version, Path(context): Path<String>, Json(body): Json<Value>| {
+        let (requests, token) = (Arc::<Mutex<Vec<AmfRequest>>>::default(), Arc::<Mutex<Option<String>>>::default());
+        let (seen, demanded) = (Arc::clone(&requests), Arc::clone(&token));
+        let provide = async move |version: Version, Path(context), headers: HeaderMap, Json(body): Json<Value>| {
+            let request = AmfRequest { context, body, headers };
+            let sent = request.header("authorization").and_then(|value| value.strip_prefix("Bearer "));
             if version != Version::HTTP_2 {
                 return StatusCode::HTTP_VERSION_NOT_SUPPORTED.into_response();
+            } else if demanded.lock().as_deref().is_some_and(|token| sent != Some(token)) {
+                return StatusCode::UNAUTHORIZED.into_response();
             }
-            seen.lock().push((context.clone(), body));
-            answer(&context, &script).await
+            seen.lock().push(request.clone());
+            answer(&request.context, &script).await
         };
         let redirect =
             async |Path(rest): Path<String>| (StatusCode::TEMPORARY_REDIRECT, [(LOCATION, format!("/{rest}"))]);
         let router = Router::new()
             .route("/namf-loc/v1/{context}/provide-pos-info", post(provide))
             .route("/moved/{*rest}", post(redirect));
-        Ok(Self { server: Server::start(0, router)?, requests })
+        Ok(Self { server: Server::start(0, router)?, requests, token })
     }
 
     pub fn url(&self) -> &Url {
@@ -62,7 +80,7 @@ async fn answer(context: &str, script: &Script) -> Response {
     let identity = Identity {
         number: digits("msisdn-").and_then(|text| text.parse().ok()),
         imsi: digits("imsi-").and_then(Identity::parse_imsi),
-        imei: digits("imei-").and_then(Identity::parse_imei),
+        imei: digits("imei-").or(digits("imeisv-")).and_then(Identity::parse_imei),
     };
     let plan = script(&identity);
     tokio::time::sleep(plan.delay).await;

@@ -7,6 +7,7 @@ mod cscf;
 mod e2_host;
 mod location_server;
 mod mme;
+mod nrf;
 pub mod trial;
 
 use std::sync::Arc;
@@ -18,6 +19,7 @@ pub use cscf::{Cscf, Dial, Redirect};
 pub use e2_host::E2Host;
 pub use location_server::LocationServer;
 pub use mme::Mme;
+pub use nrf::Nrf;
 
 use crate::geo::Circle;
 use crate::host::setting::Url;

@@ -84,7 +84,17 @@ async fn backend(config: &Config, settings: &BackendSettings, certificates: &Cer
         }
         BackendSettings::Namf(namf) => match NamfBackend::new(namf, assumptions, certificates) {
             Ok(backend) => {
-                let faults = join_all(backend.roots().map(async |root| {
+                if let Some(tokens) = &backend.tokens {
+                    let (fault, level) =
+                        (tokens.renew().await.err(), if running { Level::Problem } else { Level::Harm });
+                    let action = "Check the server, and that it knows this node's nf_instance_id.";
+                    checks.health("Token server", &tokens.url.endpoint(), (fault, level), "It gives a token", action);
+                    // A running node may hold a token that this command cannot get, and speaks for itself.
+                    if running && !tokens.health.is_up() {
+                        return checks;
+                    }
+                }
+                let faults = join_all(backend.roots().into_iter().map(async |root| {
                     Some(format!("{}: {}", root.endpoint(), fault_of(backend.examine(root)).await?))
                 }));
                 let faults: Vec<String> = faults.await.into_iter().flatten().collect();
@@ -105,7 +115,7 @@ async fn diameter(checks: &mut Checks, settings: &slg::Settings, backend: &SlgBa
     let examine =
         |peer| fault_of(async move { backend.examine(peer).await.map(drop).map_err(|error| error.to_string()) });
     let faults = join_all(settings.peers.iter().map(examine)).await;
-    let is_cut_off = settings.listen.is_none() && faults.iter().all(Option::is_some);
+    let is_cut_off = !settings.listens() && faults.iter().all(Option::is_some);
     for (peer, fault) in settings.peers.iter().zip(faults) {
         let (level, action) = (
             if is_cut_off { Level::Harm } else { Level::Problem },

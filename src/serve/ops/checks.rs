@@ -212,6 +212,13 @@ fn network(checks: &mut Checks, vitals: &Vitals, now: Time) {
                 "No report has failed",
                 "Reports are retried, and then lost. Tell the receiver's owner.",
             ),
+            Kind::TokenServer => checks.health(
+                "Token server",
+                &each.name,
+                (each.health.fault(), Level::Problem),
+                "It gave the last token that was asked for",
+                "Mend it before the last token expires, and do not restart this node meanwhile.",
+            ),
             Kind::LocalFile => {}
         }
     }

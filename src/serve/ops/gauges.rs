@@ -80,6 +80,12 @@ pub(super) fn gather(vitals: &Vitals) -> Metrics {
         (Kind::LocalFile, "gmlc_local_file_ok", "Whether each file in the state folder can be written.", "file"),
         (Kind::DiameterPeer, "gmlc_diameter_peer_up", "Whether each dialled Diameter peer is connected.", "peer"),
         (Kind::ReportReceiver, "gmlc_report_receiver_up", "Whether each receiver took its last report.", "receiver"),
+        (
+            Kind::TokenServer,
+            "gmlc_token_server_up",
+            "Whether each OAuth2 server gave the last token asked of it.",
+            "server",
+        ),
     ] {
         let of_kind = vitals.dependencies.iter().filter(|each| each.kind == kind);
         out.gauges(name, help, [label], of_kind.map(|each| ([each.name.as_str()], flag(each.health.is_up()))));

@@ -51,6 +51,7 @@ pub enum Kind {
     LocalFile,
     DiameterPeer,
     ReportReceiver,
+    TokenServer,
 }
 
 pub fn router(vitals: Arc<Vitals>) -> Router {

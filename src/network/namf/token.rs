@@ -1,0 +1,117 @@
+//! An OAuth2 access token for the AMFs, got by client credentials and kept fresh (TS 29.510 5.4, RFC 6749 4.4).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use hyper::header::HeaderValue;
+use serde::Deserialize;
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+
+use crate::host::http::{FORM, HttpClient};
+use crate::host::setting::{Secret, Url};
+use crate::host::tls::{Certificates, ClientSettings};
+use crate::host::{Health, Signal};
+use crate::wire::namf::{read_token, token_request};
+
+const FETCH_LIMIT: Duration = Duration::from_secs(5);
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+/// However often an AMF refuses a token, the server is asked no more often than this.
+const LEAST_PAUSE: Duration = Duration::from_millis(250);
+/// How long a request waits for a token that is being fetched.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    /// The token endpoint, which on an NRF is `/oauth2/token`.
+    pub url: Url,
+    pub nf_instance_id: String,
+    /// For a server that wants HTTP Basic. An NRF usually knows its client by TLS.
+    pub id: Option<String>,
+    pub password: Option<Secret>,
+    #[serde(default)]
+    pub tls: ClientSettings,
+}
+
+pub struct Tokens {
+    pub url: Url,
+    pub health: Arc<Health>,
+    client: HttpClient,
+    form: String,
+    held: Signal<Held>,
+    refused: Notify,
+}
+
+#[derive(Clone, Default)]
+struct Held {
+    /// The latest Authorization header. It is used past its time too, as the AMF is the judge of that.
+    bearer: Option<HeaderValue>,
+    /// How many times the server has been tried.
+    tries: u64,
+}
+
+impl Tokens {
+    pub(super) fn new(backend: &str, settings: &Settings, certificates: &Certificates) -> anyhow::Result<Self> {
+        let name = format!("the token server of backend {backend}");
+        let mut client = super::sbi_client(&name, &settings.tls, certificates)?;
+        if let Some((id, password)) = settings.id.as_ref().zip(settings.password.as_ref()) {
+            let [id, password] =
+                [id, password.expose()].map(|text| String::from_iter(form_urlencoded::byte_serialize(text.as_bytes())));
+            let login = base64::engine::general_purpose::STANDARD.encode(format!("{id}:{password}"));
+            client = client.with_authorization(&format!("Basic {login}"))?;
+        }
+        Ok(Self {
+            url: settings.url.clone(),
+            health: Health::new(name, "the AMFs are sent the last token, and will refuse it once it expires").into(),
+            client,
+            form: token_request(&settings.nf_instance_id),
+            held: Signal::default(),
+            refused: Notify::new(),
+        })
+    }
+
+    /// Renews the token halfway through its life, so that the server can be away for the other half.
+    pub async fn keep_fresh(self: Arc<Self>) {
+        loop {
+            let pause = self.renew().await.map_or(RETRY_AFTER, |life| life / 2);
+            sleep(LEAST_PAUSE).await;
+            let _ = timeout(pause.saturating_sub(LEAST_PAUSE), self.refused.notified()).await;
+        }
+    }
+
+    /// Gives the new token's life.
+    pub async fn renew(&self) -> Result<Duration, String> {
+        let fetch = async {
+            let reply =
+                self.client.post(&self.url, FORM, self.form.clone()).await.map_err(|error| error.to_string())?;
+            let (token, life) = read_token(reply.status.as_u16(), &reply.body)?;
+            let mut bearer = HeaderValue::try_from(format!("Bearer {token}")).map_err(|error| error.to_string())?;
+            bearer.set_sensitive(true);
+            Ok((bearer, life))
+        };
+        let fetched = timeout(FETCH_LIMIT, fetch).await.unwrap_or_else(|_| Err("it does not answer".to_owned()));
+        fetched.as_ref().map_or_else(|cause| self.health.down(cause), |_| self.health.up());
+        self.held.update(|held| {
+            held.tries += 1;
+            held.bearer = fetched.as_ref().ok().map(|(bearer, _)| bearer.clone()).or(held.bearer.take());
+        });
+        fetched.map(|(_, life)| life)
+    }
+
+    /// It waits only in a node's first moments.
+    pub(super) async fn current(&self) -> Option<HeaderValue> {
+        timeout(PATIENCE, self.held.until(|held| held.tries > 0)).await.ok()?.bearer
+    }
+
+    /// Another token than the one that an AMF has refused, if one can be had at once.
+    pub(super) async fn other_than(&self, refused: Option<&HeaderValue>) -> Option<HeaderValue> {
+        let before = self.held.get();
+        if before.bearer.as_ref() == refused {
+            self.refused.notify_one();
+        }
+        let is_news = |held: &Held| held.tries > before.tries || held.bearer.as_ref() != refused;
+        timeout(PATIENCE, self.held.until(is_news)).await.ok()?.bearer.filter(|bearer| Some(bearer) != refused)
+    }
+}
