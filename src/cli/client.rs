@@ -16,7 +16,8 @@ use crate::clients::passwords;
 use crate::geo::Confidence;
 use crate::host::setting::{parse_duration, parse_network};
 use crate::host::{clock, tls};
-use crate::model::{Class, Client, Digits, Name, Profile};
+use crate::model::{Class, Client, Digits, Name, Privacy, Profile};
+use crate::network::BackendSettings;
 use crate::node::Config;
 use crate::store::StoreError;
 
@@ -91,6 +92,9 @@ pub(super) struct Options {
     /// The start of the numbers that it may locate commercially, with the country code, such as 1613555 [default: none]
     #[arg(long, value_name = "PREFIX", value_parser = parse_prefix, value_delimiter = ',')]
     subscribers: Vec<Digits>,
+    /// What the core tells or asks a subscriber whom it locates commercially [default: silent]
+    #[arg(long, value_name = "ACTION", value_parser = privacy_actions())]
+    privacy: Option<Privacy>,
     /// The dialect of MLP that it is answered in [default: canada]
     #[arg(long, value_parser = PossibleValuesParser::new(["canada", "etsi"]).try_map(|word| word.parse::<Profile>()))]
     profile: Option<Profile>,
@@ -118,6 +122,10 @@ fn classes() -> impl TypedValueParser<Value = Class> {
     PossibleValuesParser::new(Class::ALL.iter().map(|class| class.word())).try_map(|word| word.parse::<Class>())
 }
 
+fn privacy_actions() -> impl TypedValueParser<Value = Privacy> {
+    PossibleValuesParser::new(Privacy::ALL.iter().map(|action| action.word())).try_map(|word| word.parse::<Privacy>())
+}
+
 fn parse_prefix(text: &str) -> Result<Digits, &'static str> {
     Digits::parse(text.trim_start_matches('+')).filter(|prefix| prefix.count() <= 15).ok_or("expected 1 to 15 digits")
 }
@@ -141,6 +149,7 @@ impl Options {
         replace(&mut client.subscribers, &self.subscribers);
         replace(&mut client.certificates, &fingerprints);
         client.profile = self.profile.unwrap_or(client.profile);
+        client.privacy = self.privacy.unwrap_or(client.privacy);
         client.rate = self.rate.or(client.rate);
         client.confidence =
             self.confidence.and_then(|percent| Confidence::from_percent(percent.into())).or(client.confidence);
@@ -160,6 +169,15 @@ impl Options {
         let code = config.numbering.country_code;
         for foreign in self.subscribers.iter().filter(|prefix| !prefix.to_string().starts_with(&code.to_string())) {
             note!("warning: --subscribers {foreign} is another country's: a domestic prefix begins with {code}");
+        }
+        if self.privacy.is_some() && client.class == Class::Operator {
+            bail!("--privacy is for a client that locates subscribers, and an operator does not");
+        }
+        if !client.privacy.is_silent() && config.backend.iter().any(|each| matches!(each, BackendSettings::Mlp(_))) {
+            note!(
+                "warning: MLP cannot have a subscriber told or asked, so no MLP backend serves {}'s commercial queries",
+                client.id
+            );
         }
         if client.class == Class::Commercial && client.subscribers.is_empty() {
             note!("warning: {} has no --subscribers, so it can locate nobody", client.id);
@@ -269,6 +287,8 @@ pub(super) fn describe(client: &Client) -> String {
         client.flat_shapes.then(|| "flat shapes".to_owned()),
         list("from", &client.allow),
         list("subscribers", &client.subscribers),
+        (client.class == Class::Commercial || !client.subscribers.is_empty())
+            .then(|| format!("privacy {}", client.privacy)),
         client.rate.map(|rate| format!("{rate} a second")),
         list("certificate", &client.certificates.iter().map(|each| each.get(..12).unwrap_or(each)).collect::<Vec<_>>()),
     ];

@@ -12,7 +12,7 @@ use super::import::Progress;
 use super::output::{counted, note, say};
 use crate::cells::Entry;
 use crate::host::clock;
-use crate::model::{Client, KeyPool, Password, Psap, Sector};
+use crate::model::{Client, KeyPool, OptOut, Password, Psap, Sector};
 use crate::node::Config;
 use crate::store::{Db, Listed, Note, NoteKind, Purpose, Snapshot, Store, Table};
 
@@ -20,7 +20,7 @@ const AUDIT_PAGE: usize = 4096;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Write this node's own clients, sectors, pools and PSAPs to a database that lacks them
+    /// Write this node's own clients, sectors, pools, PSAPs and opt-outs to a database that lacks them
     ///
     /// Run it on a node's host. A row that the database has in a later version stays as it is.
     Refill {
@@ -28,7 +28,7 @@ pub(super) enum Command {
         #[arg(long)]
         force: bool,
     },
-    /// Add another database's clients, sectors, pools, PSAPs and audit trail to the configured one
+    /// Add another database's clients, sectors, pools, PSAPs, opt-outs and audit trail to the configured one
     ///
     /// It moves an installation from SQLite to PostgreSQL, or brings back a restored backup. Of two versions of a
     /// row the later is kept, so it can be run again, and while the nodes run.
@@ -36,7 +36,7 @@ pub(super) enum Command {
         /// The other database: its URL, or an SQLite file
         from: String,
     },
-    /// Make the clients, sectors, pools and PSAPs exactly those of an older database, on purpose
+    /// Make the clients, sectors, pools, PSAPs and opt-outs exactly those of an older database, on purpose
     ///
     /// The nodes follow within seconds. Passwords go back too, so an ALI that has changed its own is refused.
     GoBack {
@@ -72,6 +72,7 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             go_back::<Sector>(&mut admin, (&mut older, &label), dry_run, |older, _| older.clone()).await?;
             go_back::<KeyPool>(&mut admin, (&mut older, &label), dry_run, |older, _| older.clone()).await?;
             go_back::<Psap>(&mut admin, (&mut older, &label), dry_run, |older, _| older.clone()).await?;
+            go_back::<OptOut>(&mut admin, (&mut older, &label), dry_run, |older, _| older.clone()).await?;
             if dry_run { say!("This was a dry run, so nothing was written.") } else { Ok(()) }
         }
     }
@@ -127,7 +128,8 @@ async fn refill(admin: &mut Admin<'_>, force: bool) -> Result<()> {
     add(admin, &clients.table, &from).await?;
     add(admin, &sectors.table, &from).await?;
     add(admin, &pools.table, &from).await?;
-    add(admin, &psaps.table, &from).await
+    add(admin, &psaps.table, &from).await?;
+    add(admin, &read::<OptOut>(admin.config).table, &from).await
 }
 
 async fn copy(admin: &mut Admin<'_>, (mut source, label): (Db, String)) -> Result<()> {
@@ -137,20 +139,22 @@ async fn copy(admin: &mut Admin<'_>, (mut source, label): (Db, String)) -> Resul
         ensure!(is_free, "{label} and {} belong to two installations, so nothing was copied", admin.place);
         admin.db.take_over(id).await?;
     }
-    let (clients, sectors, pools, psaps) = (
+    let (clients, sectors, pools, psaps, opt_outs) = (
         source.read_since::<Client>(None).await?,
         source.read_since::<Sector>(None).await?,
         source.read_since::<KeyPool>(None).await?,
         source.read_since::<Psap>(None).await?,
+        source.read_since::<OptOut>(None).await?,
     );
     ensure!(
-        clients.1 + sectors.1 + pools.1 + psaps.1 == 0,
+        clients.1 + sectors.1 + pools.1 + psaps.1 + opt_outs.1 == 0,
         "{label} has rows that this release cannot read, so nothing was copied"
     );
     add(admin, &clients.0, &label).await?;
     add(admin, &sectors.0, &label).await?;
     add(admin, &pools.0, &label).await?;
     add(admin, &psaps.0, &label).await?;
+    add(admin, &opt_outs.0, &label).await?;
     copy_waiting_rows(admin, &mut source, &label).await?;
     let (progress, mut after, mut count) = (Progress::new("Copied", None), None, 0);
     loop {

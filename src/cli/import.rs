@@ -1,4 +1,4 @@
-//! What the imports of cells, keys and PSAPs have in common.
+//! What the imports of cells, keys, PSAPs and opt-outs have in common.
 
 use std::io::{IsTerminal, Read};
 use std::path::{Path, PathBuf};

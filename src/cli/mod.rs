@@ -12,6 +12,7 @@ mod doctor;
 mod esrk;
 mod import;
 mod logging;
+mod opt_out;
 mod output;
 mod passwords;
 mod psap;
@@ -70,6 +71,9 @@ enum Command {
     /// Manage the pools of routing keys for United States ALIs
     #[command(subcommand)]
     Esrk(esrk::Command),
+    /// Manage the subscribers whom no commercial client may locate
+    #[command(subcommand)]
+    OptOut(opt_out::Command),
     /// Manage the call centres that calls are routed to, and their boundaries
     #[command(subcommand)]
     Psap(psap::Command),
@@ -152,6 +156,7 @@ async fn dispatch(cli: Cli) -> Result<()> {
             say!("{what} is valid: node {}, database {}", config.node.name, config.store()?.label())
         }
         Command::Client(command) => client::run(command, &administered()?).await,
+        Command::OptOut(command) => opt_out::run(command, &administered()?).await,
         Command::Psap(command) => psap::run(command, &administered()?).await,
         Command::Cells(command) => cells::run(command, &administered()?).await,
         Command::Esrk(command) => esrk::run(command, &administered()?).await,

@@ -146,7 +146,7 @@ pub(super) async fn list(admin: &mut Admin<'_>, as_json: bool) -> Result<()> {
         objects.push(json!({
             "id": client.id, "class": client.class, "profile": client.profile, "allow": client.allow, "subscribers": client.subscribers,
             "rate": client.rate, "certificates": client.certificates, "confidence": client.confidence, "circle": client.circle,
-            "caller_location": client.caller_location, "flat_shapes": client.flat_shapes,
+            "caller_location": client.caller_location, "flat_shapes": client.flat_shapes, "privacy": client.privacy,
             "rotated": client.rotated, "passwords": described,
         }));
     }

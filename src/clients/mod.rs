@@ -2,6 +2,7 @@
 
 mod checker;
 mod credential;
+pub mod opt_outs;
 pub mod passwords;
 
 use std::collections::HashMap;
@@ -23,6 +24,7 @@ use crate::model::{Asker, Class, Client, MAX_CREDENTIAL_CHARS, Name, PasswordUse
 const REFUSAL_DELAY: Duration = Duration::from_millis(100);
 
 pub struct Clients {
+    pub opt_outs: opt_outs::OptOuts,
     table: ArcSwap<Table>,
     checker: Arc<Checker>,
     /// Keys the fingerprints of verified passwords, which mean nothing outside this process.
@@ -94,6 +96,7 @@ impl Default for Clients {
             table: ArcSwap::default(),
             checker: Arc::default(),
             key: rand::random(),
+            opt_outs: Default::default(),
             learned: KnownAddresses::default(),
             proven: KnownAddresses::default(),
         }

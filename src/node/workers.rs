@@ -17,7 +17,7 @@ use crate::calls::{Journal, RowSharing};
 use crate::host::files::Folder;
 use crate::host::tls::Certificates;
 use crate::host::{Health, Shift, Trouble};
-use crate::model::{Client, KeyPool, Psap, Sector};
+use crate::model::{Client, KeyPool, OptOut, Psap, Sector};
 use crate::serve::Desk;
 use crate::serve::ops::{Dependency, Kind};
 use crate::store::{Db, Installation, Purpose, Store};
@@ -84,7 +84,7 @@ impl Workers {
             installation: Arc::clone(&installation),
             troubles: Arc::clone(&troubles),
         };
-        let psaps = Arc::clone(&desk.gateway.psaps);
+        let (psaps, subscribers) = (Arc::clone(&desk.gateway.psaps), Arc::clone(&desk.clients));
         let restore = tokio::task::spawn_blocking(move || {
             let journal = Journal::open(Arc::new(Folder(home.folder.clone())), Arc::clone(&calls));
             let installation = Arc::clone(&home.installation);
@@ -98,10 +98,11 @@ impl Workers {
                 clients,
                 sectors,
                 Replica::<Psap>::restore(&home, move |all| psaps.install(all)),
+                Replica::<OptOut>::restore(&home, move |all| subscribers.opt_outs.install(all)),
                 Replica::<KeyPool>::restore(&home, move |all| calls.install_pools(all, &test_keys)),
             )
         });
-        let (journal, clients, sectors, psaps, pools) = restore.await?;
+        let (journal, clients, sectors, psaps, opt_outs, pools) = restore.await?;
 
         let health = Health::new(
             format!("the database {}", store.label()),
@@ -114,6 +115,7 @@ impl Workers {
             ("client snapshot", Arc::clone(&clients.snapshot)),
             ("cell snapshot", Arc::clone(&sectors.snapshot)),
             ("PSAP snapshot", Arc::clone(&psaps.snapshot)),
+            ("opt-out snapshot", Arc::clone(&opt_outs.snapshot)),
             ("key snapshot", Arc::clone(&pools.snapshot)),
         ];
         let workers = Self {
@@ -130,6 +132,7 @@ impl Workers {
             workers.employ(sectors),
             workers.employ(pools),
             workers.employ(psaps),
+            workers.employ(opt_outs),
             workers.employ(RowSharing::new(Arc::clone(calls))),
             workers.employ(Retention::new(config.audit.retention, Arc::clone(&desk.gateway.machine))),
         ];

@@ -175,7 +175,9 @@ impl Mlp {
             (Class::Commercial, Target { identity: subject.target.identity, ..Target::default() });
         let refusal = match query.target.identity.number {
             _ if !login.within_rate(self.commercial_rate) => Refusal::RateLimited,
+            Some(number) if self.desk.clients.opt_outs.contains(number) => Refusal::OptedOut,
             Some(number) if login.client().has_subscriber(number) => {
+                query.privacy = login.client().privacy;
                 return self.desk.gateway.answer(&query, intake.arrival).await;
             }
             _ => Refusal::NotSubscribed,

@@ -1,4 +1,4 @@
-//! Reading and changing the tables of clients, sectors, pools and PSAPs.
+//! Reading and changing the tables of clients, sectors, pools, PSAPs and opt-outs.
 
 use std::sync::Arc;
 
@@ -41,13 +41,17 @@ impl Db {
         rows.first().map_or(Ok(Digest::default()), |row| Ok(Digest { rows: row.try_get(0)?, sum: row.try_get(1)? }))
     }
 
-    /// Whether it has never held a client, a sector, a pool or a PSAP.
+    /// Whether it has never held a row in any of these tables.
     pub async fn is_blank(&mut self) -> Result<bool> {
         let any = "SELECT value FROM revision WHERE EXISTS (SELECT 1 FROM client) OR EXISTS (SELECT 1 FROM sector) \
                    OR EXISTS (SELECT 1 FROM key_pool)";
-        let any_psap = sqlx::query("SELECT revision FROM psap LIMIT 1");
-        Ok(self.number(QUICK, sqlx::query(any)).await?.is_none()
-            && !(self.has_table("psap").await? && self.number(QUICK, any_psap).await?.is_some()))
+        for table in ["psap", "opt_out"] {
+            let any = sqlx::query(AssertSqlSafe(format!("SELECT revision FROM {table} LIMIT 1")));
+            if self.has_table(table).await? && self.number(QUICK, any).await?.is_some() {
+                return Ok(false);
+            }
+        }
+        Ok(self.number(QUICK, sqlx::query(any)).await?.is_none())
     }
 
     pub async fn list<T: Listed>(&mut self) -> Result<Listing<T>> {

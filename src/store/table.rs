@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Client, KeyPool, Password, Psap, Sector};
+use crate::model::{Client, KeyPool, OptOut, Password, Psap, Sector};
 
 /// Keeps the sum of a table's revisions within 64 bits.
 pub(super) const DIGEST_MODULUS: i64 = (1 << 31) - 1;
@@ -84,6 +84,16 @@ impl Listed for Psap {
 
     fn name(&self) -> String {
         Self::key(&self.name).into()
+    }
+}
+
+impl Listed for OptOut {
+    const TABLE: &'static str = "opt_out";
+    const NOUN: &'static str = "opt-out";
+    const IS_ORIGINAL: bool = false;
+
+    fn name(&self) -> String {
+        self.number.to_string()
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::cells::psaps_of;
 use crate::host::{Offset, Witness, clock};
-use crate::model::{Class, Client, KeyPool, Psap, Sector};
+use crate::model::{Class, Client, KeyPool, OptOut, Psap, Sector};
 use crate::node::Config;
 use crate::psaps::Psaps;
 use crate::serve::ops::checks::{Checks, Level, level};
@@ -27,6 +27,7 @@ pub(super) async fn examine(config: &Config) -> Checks {
     let sectors = table::<Sector>(&mut checks, config, db.as_mut()).await;
     let pools = table::<KeyPool>(&mut checks, config, db.as_mut()).await;
     let psaps = table::<Psap>(&mut checks, config, db.as_mut()).await;
+    table::<OptOut>(&mut checks, config, db.as_mut()).await;
     routing(&mut checks, config, &psaps, &sectors, &pools);
     let sectors = sectors.len();
 
