@@ -1,37 +1,35 @@
 use std::process::Command;
 
 use gmlc::harness::diameter::{self, Avps, Message, Peer, command};
-use gmlc::harness::{
-    Amf, Bid, CoreEvent, Failure, Identity, LocType, Mme, Script, mlp, read_message, slg, write_message,
-};
+use gmlc::harness::{Amf, Bid, CoreEvent, Failure, Identity, LocType, Mme, Script, read_message, slg, write_message};
 use serde_json::json;
 
 use crate::e2::dissect;
 use crate::rig::*;
 
-const ECGI: [u8; 7] = [0x00, 0xF1, 0x10, 0, 0, 1, 1];
+pub const ECGI: [u8; 7] = [0x00, 0xF1, 0x10, 0, 0, 1, 1];
 
-fn mme(host: &str, script: Script) -> Mme {
+pub fn mme(host: &str, script: Script) -> Mme {
     wait(async { Mme::start(host, script).unwrap() })
 }
 
-fn lte(mmes: &[&Mme], more: &str) -> String {
+pub fn lte(mmes: &[&Mme], more: &str) -> String {
     let peers: Vec<String> = mmes.iter().map(|mme| mme.address.to_string()).collect();
     format!(
         "[[backend]]\nname = 'lte'\nkind = 'slg'\norigin_host = 'gmlc.test'\norigin_realm = 'test'\npeers = {peers:?}\n{more}\n"
     )
 }
 
-fn report(mme: &Mme, event: CoreEvent, target: Option<&str>) {
+pub fn report(mme: &Mme, event: CoreEvent, target: Option<&str>) {
     assert_eq!(wait(mme.report("gmlc.test", event, &caller(), Some(ECGI), target)), Some(2001));
 }
 
 /// With no ESRD, so that a sector can come only from the serving cell.
-fn rebid(node: &Node) -> Result<u32, u16> {
+pub fn rebid(node: &Node) -> Result<u32, u16> {
     node.ask_as("ali", PASSWORD, &Bid { loc_type: LocType::Current, ..Bid::initial(NUMBER, "") })
 }
 
-fn requests(mme: &Mme, command: u32) -> Vec<Message> {
+pub fn requests(mme: &Mme, command: u32) -> Vec<Message> {
     mme.received().into_iter().filter(|message| message.command == command && message.is_request()).collect()
 }
 
@@ -53,13 +51,6 @@ fn an_lte_call_is_asked_of_its_serving_mme_through_a_handover() {
 
     report(&first, CoreEvent::Handover, Some("mme2.test"));
     assert_eq!((rebid(&node), requests(&second, slg::PROVIDE_LOCATION).len()), (Ok(58), 1));
-    let commercial = Bid { service: mlp::Service::Standard, ..Bid::initial(NUMBER, "") };
-    assert_eq!(node.ask_as("fleet", PASSWORD, &commercial), Err(5));
-    let client_types: Vec<_> = requests(&second, slg::PROVIDE_LOCATION)
-        .iter()
-        .map(|request| request.avps.read().number(slg::CLIENT_TYPE))
-        .collect();
-    assert_eq!(client_types, [Some(0), Some(1)]);
 
     report(&second, CoreEvent::Release, None);
     assert_eq!(node.metric("gmlc_call_events_total", &["release"]), 1.0);
@@ -93,7 +84,7 @@ fn a_request_leaves_a_peer_that_has_fallen_silent() {
     let node = site.serving(&config.replace("peers = [", &format!("peers = ['127.0.0.1:{port}', ")));
     let (mut silent, _) = wait(listener.accept()).unwrap();
     let own = Peer { host: "mme.test".into(), realm: "test".into() };
-    let offer = |avps| diameter::capabilities(avps, [127, 0, 0, 1].into(), slg::APPLICATION);
+    let offer = |avps| diameter::capabilities(avps, &[[127, 0, 0, 1].into()], slg::APPLICATION);
     let answer = wait(read_message(&mut silent)).unwrap().answer(&own, Some(2001), offer);
     wait(write_message(&mut silent, &answer)).unwrap();
     node.await_metric("gmlc_diameter_peer_up", &[], 2.0);
@@ -118,7 +109,7 @@ fn only_configured_peers_are_admitted_and_a_silent_one_is_dropped() {
         let mut stream = wait(async { tokio::net::TcpStream::from_std(stream).unwrap() });
         let avps = diameter::capabilities(
             Avps::default().origin(&Peer { host: host.into(), realm: "test".into() }),
-            [127, 0, 0, from].into(),
+            &[[127, 0, 0, from].into()],
             application,
         );
         (exchange(&mut stream, &Message::request(command::CAPABILITIES, 0, avps)), stream)
@@ -168,9 +159,9 @@ fn a_5g_call_goes_to_its_own_amf_and_continues_over_lte() {
 
     notify("ORIGINATION", &caller(), "servingNode", "AMF-2");
     assert_eq!((rebid(&node), requests(&mme, slg::PROVIDE_LOCATION).len()), (Ok(70), 0));
-    let (context, body) = own.requests.lock()[0].clone();
+    let asked = own.requests.lock()[0].clone();
     assert_eq!(
-        (context.as_str(), &body["lcsClientType"], &body["priority"]),
+        (asked.context.as_str(), &asked.body["lcsClientType"], &asked.body["priority"]),
         ("imsi-001010000000001", &json!("EMERGENCY_SERVICES"), &json!("HIGHEST_PRIORITY"))
     );
 
@@ -207,6 +198,7 @@ fn tshark_decodes_our_diameter_with_nothing_malformed() {
         "LCS-Client-Type",
         "LCS-Priority",
         "Result-Code",
+        "DRMP",
     ];
     let fields: Vec<String> = fields
         .iter()
@@ -216,11 +208,11 @@ fn tshark_decodes_our_diameter_with_nothing_malformed() {
     assert_eq!(
         dissect(&site, &packets, "diameter", &fields.iter().map(String::as_str).collect::<Vec<_>>()),
         [
-            "257|gmlc.test|16777255|||||||||",
-            "280|gmlc.test||||||||||",
-            "282|gmlc.test||||||||||",
-            "8388620|gmlc.test||mme.test|001010000000001|49015420323751|0|0||16135550123||",
-            "8388621|gmlc.test|||||||2001|||",
+            "257|gmlc.test|16777255||||||||||",
+            "280|gmlc.test|||||||||||",
+            "282|gmlc.test|||||||||||",
+            "8388620|gmlc.test||mme.test|001010000000001|49015420323751|0|0||0|16135550123||",
+            "8388621|gmlc.test|||||||2001|0|||",
         ]
     );
 }

@@ -13,6 +13,7 @@ mod calibration;
 mod calls;
 mod console;
 mod core_network;
+mod core_requests;
 mod database;
 mod drill;
 mod e2;
@@ -29,6 +30,7 @@ mod psaps;
 mod reports;
 #[path = "../rig/mod.rs"]
 mod rig;
+mod sctp;
 mod sip;
 mod stored;
 mod tls;

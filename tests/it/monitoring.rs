@@ -31,6 +31,11 @@ fn busy_node(site: &Site) -> (Node, impl Sized + use<>) {
         backend(server.url()),
         server.url()
     );
+    let config = config
+        + &format!(
+            "\n[[backend]]\nname = 'nr'\nkind = 'namf'\nurl = 'http://127.0.0.1:{nowhere}'\n\
+         oauth = {{ url = 'http://127.0.0.1:{nowhere}', nf_instance_id = '6f1b9c52-0000-4000-8000-00000000000a' }}"
+        );
     let sip_port = free_port();
     let node = site
         .node("a", &(sip(sip_port) + &config))
