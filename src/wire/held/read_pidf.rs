@@ -10,6 +10,9 @@ const MAX_DOCUMENTS: usize = 8;
 /// One with only an address is no fix, and no fault.
 pub fn read_presence(body: &[u8], arrived: Time) -> Result<Option<Fix>, String> {
     let (text, mut outcome) = (String::from_utf8_lossy(body), Ok(None));
+    if documents(&text).next().is_none() && text.to_ascii_lowercase().contains("application/pidf+xml") {
+        return Err("it is empty, or encoded".to_owned());
+    }
     for document in documents(&text).take(MAX_DOCUMENTS) {
         let document = Document::parse(document).map_err(|error| error.to_string());
         match document.and_then(|document| read_document(document.root(), arrived)) {

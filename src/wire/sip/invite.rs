@@ -24,13 +24,14 @@ pub struct Invite {
     pub ignored: Vec<String>,
 }
 
-/// A caller can write any number in From, so it counts only if the operator has said to `trust_from`.
+/// A caller can write any number or IMSI in From, so it counts only if the operator has said to `trust_from`.
 pub fn read_invite(request: &Message, numbering: &Numbering, trust_from: bool, arrived: Time) -> Invite {
     let asserted: Vec<String> = request.values("P-Asserted-Identity").map(|value| Party::read(value).uri).collect();
     let from = request.party("From").map(|from| from.uri).unwrap_or_default();
     let by_network = asserted.iter().fold(Identity::default(), |known, uri| known.joined(read_user(uri, numbering)));
     let mut by_caller = read_user(&from, numbering);
     by_caller.number = by_caller.number.filter(|&number| trust_from || numbering.is_substitute(number));
+    by_caller.imsi = by_caller.imsi.filter(|_| trust_from);
     let instance = request.values("Contact").find_map(|contact| {
         let contact = contact.to_ascii_lowercase();
         let digits =
@@ -79,13 +80,15 @@ fn read_access(request: &Message, invite: &mut Invite) {
             .is_some_and(|age: u64| age < LAST_CELL_SECONDS)
     };
     let last = request.values("Cellular-Network-Info").filter(is_recent);
-    for (value, is_last_cell) in cellular.map(|value| (*value, false)).chain(last.map(|value| (value, true))) {
+    for (value, is_last_cell) in cellular.map(|value| (*value, false)).chain(last.map(|value| (value, true))).take(8) {
         let Some(digits) = parameter(value, "utran-cell-id-3gpp").or(parameter(value, "cgi-3gpp")) else { continue };
         match read_cell(&access_of(value), digits) {
-            Some(cells) => {
-                (invite.cells, invite.is_last_cell) = (cells, is_last_cell);
-                return;
+            // The handset's own word on its cell is the next best, if the table lacks the network's.
+            Some(cells) if invite.cells.is_empty() || !(is_last_cell || invite.is_last_cell) => {
+                invite.is_last_cell = is_last_cell;
+                invite.cells.extend(Vec::from_iter(cells.into_iter().filter(|cell| !invite.cells.contains(cell))));
             }
+            Some(_) => {}
             None => invite.ignored.push("its cell, whose digits do not suit its kind of access".to_owned()),
         }
     }

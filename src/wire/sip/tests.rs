@@ -88,12 +88,16 @@ fn the_caller_is_read_in_each_spelling() {
             "{headers}"
         );
     }
-    for (user, trust_from, is_taken) in
-        [("+16135550123", false, false), ("+16135550123", true, true), ("9114203237", false, true)]
-    {
+    for (user, trust_from, is_taken) in [
+        ("+16135550123", false, false),
+        ("+16135550123", true, true),
+        ("9114203237", false, true),
+        ("001010000000001", false, false),
+        ("001010000000001", true, true),
+    ] {
         let message =
             Message::parse((HEAD.replace("sip:anonymous", &format!("sip:{user}")) + "\r\n").as_bytes()).unwrap();
-        assert_eq!(read_invite(&message, &Numbering::default(), trust_from, now()).identity.number.is_some(), is_taken);
+        assert_eq!(read_invite(&message, &Numbering::default(), trust_from, now()).identity.is_empty(), !is_taken);
     }
 }
 
@@ -154,6 +158,11 @@ fn a_pidf_lo_is_read_at_its_own_confidence_and_time() {
     assert!(invite("X: y", &(civic.clone() + &pidf(circle, "", ""))).fix.is_some());
     for (body, complaints) in [
         (civic, 0),
+        (
+            "Content-Type: application/PIDF+xml\r\nContent-Transfer-Encoding: base64\r\n\r\nPHByZXNlbmNlLz4="
+                .to_owned(),
+            1,
+        ),
         (pidf("<gml:Point>@</gml:Point>", "", ""), 1),
         (pidf(&circle.replacen('>', " srsName='urn:ogc:def:crs:EPSG::4267'>", 1), "", ""), 1),
         (pidf(circle, "", "<dm:timestamp>yesterday</dm:timestamp>"), 1),
