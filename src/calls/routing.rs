@@ -40,7 +40,8 @@ impl Calls {
         let psap = routed.route.psap.clone().filter(|psap| self.keys.has_pool(psap));
         let mut keys = call.handles.iter().filter(|handle| psap.is_none() || handle.id == id);
         routed.esrk = keys.find_map(|handle| handle.esrk).filter(|_| psap.is_some() || told.is_named);
-        let needs_key = routed.esrk.is_none() && call.released.is_none();
+        // A redial may have overtaken an INVITE that waited for a fix, and the core may yet complete either.
+        let needs_key = routed.esrk.is_none() && (call.released.is_none() || routed.is_first);
         match psap.filter(|_| needs_key).and_then(|psap| self.keys.issue(&psap, &self.ledger(state))) {
             Some(Ok(esrk)) => {
                 let keyed = self.record(state, self.fact(Event::Keyed { handle: id, esrk }), false);

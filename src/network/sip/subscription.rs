@@ -124,9 +124,9 @@ impl Subscriptions {
         info.dialogs.retain(|(_, call_id, _)| call_id.as_ref().map_or(is_specific, |id| Token::of_text(id) == call));
         let Err(news) = self.pass_on(leg, Box::new((notify.clone(), info))) else { return true };
         let states = || news.1.dialogs.iter().map(|(.., state)| *state);
-        if states().any(|state| state == DialogState::Up) {
+        if states().any(DialogState::is_open) {
             self.gateway.calls.confirm(leg);
-        } else if states().any(|state| state == DialogState::Terminated) {
+        } else if states().any(|state| state != DialogState::Failed) {
             let gateway = Arc::clone(&self.gateway);
             self.gateway.machine.spawn(async move { gateway.events.release_call(leg).await });
         }
@@ -307,12 +307,19 @@ impl Follower {
         if info.dialogs.is_empty() {
             return;
         }
+        // A dialog that ends before it is answered may be only an attempt that has failed.
+        let judge = |(id, _, state): &(String, _, DialogState)| match (self.dialogs.get(id), *state) {
+            (Some(DialogState::Early | DialogState::Failed), DialogState::Ended) => (id.clone(), DialogState::Failed),
+            (_, DialogState::Ended) => (id.clone(), DialogState::Terminated),
+            (_, state) => (id.clone(), state),
+        };
+        let news = Vec::from_iter(info.dialogs.iter().map(judge));
         if info.is_full || self.dialogs.len() > 256 {
             self.dialogs.clear();
         }
-        self.dialogs.extend(info.dialogs.iter().map(|(id, _, state)| (id.clone(), *state)));
+        self.dialogs.extend(news);
         let has = |wanted| self.dialogs.values().any(|&state| state == wanted);
-        self.release_at = if has(DialogState::Up) {
+        self.release_at = if self.dialogs.values().any(|state| state.is_open()) {
             self.all.gateway.calls.confirm(self.name.leg);
             None
         } else {

@@ -228,6 +228,22 @@ async fn a_call_waits_only_for_a_fix_that_can_route() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_invite_that_a_redial_overtakes_still_gets_a_key() {
+    let rig = Rig::new("wait = '2s'");
+    rig.invite(1).await;
+    pass(0.3).await;
+    let redial = format!(
+        "INVITE urn:service:sos SIP/2.0\nVia: SIP/2.0/UDP 127.0.0.1;branch=2\nFrom: <sip:a@ims.example>;tag=u\n\
+         To: <urn:service:sos>\nCall-ID: d@ue\nCSeq: 1 INVITE\nP-Asserted-Identity: <tel:+16135550123>\n\
+         P-Access-Network-Info: {LTE}\n\n"
+    );
+    rig.send(redial.replace('\n', "\r\n")).await;
+    pass(2.1).await;
+    let second = OTTAWA.replace("8000", "8001");
+    assert_eq!(rig.responses()[2..], [format!("2 {OTTAWA}"), format!("2.3 {second}")]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_cancelled_invite_takes_no_key_and_its_call_can_still_be_routed() {
     let rig = Rig::new("wait = '2s'");
     rig.request("CANCEL", 1, "").await;
@@ -324,6 +340,11 @@ async fn a_refused_form_is_tried_bare_and_only_this_calls_last_dialog_releases_i
     pass(0.6).await;
     let again = rig.subscribes().remove(0).1;
     assert!(rig.is_live() && again.call_id() != bare.call_id());
+    for state in [">early", ">terminated", ">confirmed"] {
+        rig.notify(&again, "active", &dialog(2, "c@ue", state)).await;
+        pass(1.5).await;
+    }
+    assert!(rig.is_live());
     rig.notify(&again, "active", &dialog(2, "c@ue", ">terminated")).await;
     assert!(!rig.is_live());
 }

@@ -6,11 +6,21 @@ const MAX_DIALOGS: usize = 64;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum DialogState {
-    /// Being set up, or established, or replaced by another dialog of the same call.
+    /// Being set up.
+    Early,
+    /// Established, or replaced by another dialog of the same call.
     Up,
     /// The attempt was refused, and one to the next Contact may follow.
     Failed,
+    /// It has ended, and the notifier does not say why.
+    Ended,
     Terminated,
+}
+
+impl DialogState {
+    pub fn is_open(self) -> bool {
+        matches!(self, Self::Early | Self::Up)
+    }
 }
 
 #[derive(Debug, Default)]
@@ -34,10 +44,12 @@ pub fn read_dialog_info(body: &[u8]) -> Result<DialogInfo, String> {
         let is_refusal =
             state.attribute("code").is_some_and(|code| code.parse().is_ok_and(|code: u16| code >= 300 && code != 487));
         let state = match state.attribute("event").as_deref() {
-            _ if !state.text().eq_ignore_ascii_case("terminated") => DialogState::Up,
+            _ if state.text().eq_ignore_ascii_case("confirmed") => DialogState::Up,
+            _ if !state.text().eq_ignore_ascii_case("terminated") => DialogState::Early,
             Some("replaced") => DialogState::Up,
             Some("rejected") => DialogState::Failed,
             _ if is_refusal => DialogState::Failed,
+            None if state.attribute("code").is_none() => DialogState::Ended,
             _ => DialogState::Terminated,
         };
         Some((dialog.attribute("id").unwrap_or_default().into(), dialog.attribute("call-id").map(Into::into), state))

@@ -201,7 +201,8 @@ fn a_stream_is_cut_by_its_content_lengths() {
 #[test]
 fn a_dialog_is_over_only_when_it_has_terminated() {
     for (state, expected) in [
-        ("<state>early</state>", DialogState::Up),
+        ("<state>early</state>", DialogState::Early),
+        ("<state>terminated</state>", DialogState::Ended),
         ("<state event='replaced'>terminated</state>", DialogState::Up),
         ("<state event='rejected' code='503'>terminated</state>", DialogState::Failed),
         ("<state event='cancelled' code='487'> Terminated </state>", DialogState::Terminated),
