@@ -135,7 +135,7 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
 
 async fn import(source: &Source, admin: &mut Admin<'_>, stored: &Listing<Psap>) -> Result<()> {
     let ((bytes, format), now) = (source.read()?, clock::now());
-    let PsapFile { psaps: read, good_rows, has_boundaries, findings } =
+    let PsapFile { psaps: read, good_rows, has_boundaries, expired, findings } =
         read_psap_file(&bytes, &format, now).with_context(|| source.name())?;
     if read.is_empty() && findings.bad_rows.is_empty() {
         explain(&findings);
@@ -152,9 +152,13 @@ async fn import(source: &Source, admin: &mut Admin<'_>, stored: &Listing<Psap>) 
 
     let mut rest: BTreeMap<String, &Arc<Psap>> = stored.items.iter().map(|psap| (psap.name(), psap)).collect();
     let (mut after, mut put, mut changes) = (Vec::new(), Vec::new(), Vec::new());
-    for psap in read {
-        let old = rest.remove(&psap.name());
-        let new = old.map_or(psap.clone(), |old| updated(old, &psap, has_boundaries, now));
+    let merge =
+        |psap: Psap| rest.get(&psap.name()).map_or(psap.clone(), |old| updated(old, &psap, has_boundaries, now));
+    let lapsed = expired.iter().filter(|_| !source.replace).filter_map(|name| rest.get(name.as_str()));
+    let undrawn =
+        lapsed.map(|old| Psap { name: old.name.clone(), uri: old.uri_at(now).map(str::to_owned), areas: Vec::new() });
+    for new in Vec::from_iter(read.into_iter().map(merge).chain(undrawn)) {
+        let old = rest.remove(&new.name());
         if old.is_none_or(|old| **old != new) {
             changes.extend(old.map(|old| describe_change(old, &new)));
             put.push(new.clone());

@@ -19,6 +19,8 @@ const FIELDS: &[Field] = &[
     Field::new("expire", &["expires", "expiry", "expiredate", "expirationdate"]),
 ];
 
+const EXPIRED: &str = "they have expired";
+
 pub struct PsapFile {
     /// As the file has them, with nothing of what is stored.
     pub psaps: Vec<Psap>,
@@ -26,11 +28,16 @@ pub struct PsapFile {
     pub good_rows: usize,
     /// A table leaves boundaries as they are.
     pub has_boundaries: bool,
+    /// The PSAPs, by their keys, of which the file has only rows that have expired.
+    pub expired: BTreeSet<Name>,
     pub findings: Findings,
 }
 
 /// A GeoJSON file's features are numbered from 1, in place of lines.
 pub fn read_psap_file(bytes: &[u8], format: &Format, now: Time) -> Result<PsapFile, FileError> {
+    if [&b"\0\0\x27\x0a"[..], b"SQLite format 3"].iter().any(|mark| bytes.starts_with(mark)) {
+        return Err(FileError(format!("it is a shapefile or a GeoPackage: {}", geojson::CONVERT)));
+    }
     let (mut features, mut decoding) = (Vec::new(), Findings::default());
     let text = if sheet::is_workbook(bytes) { "".into() } else { sheet::decode(bytes, format, &mut decoding)? };
     let has_boundaries = text.trim_start().starts_with('{');
@@ -56,6 +63,7 @@ pub fn read_psap_file(bytes: &[u8], format: &Format, now: Time) -> Result<PsapFi
         let polygons =
             features.get_mut(row.line.wrapping_sub(1)).map(|it| std::mem::replace(&mut it.polygons, Ok(Vec::new())));
         if let Some(why) = rows.why_left_out(row)? {
+            rows.expired.extend(row.get("psap").filter(|_| why == EXPIRED && has_boundaries).map(Psap::key));
             *rows.left_out.entry(why).or_default() += 1;
             return Ok(());
         }
@@ -72,11 +80,13 @@ pub fn read_psap_file(bytes: &[u8], format: &Format, now: Time) -> Result<PsapFi
         findings.doubts.append(&mut decoding.doubts);
     }
     findings.notes.extend(rows.left_out.iter().map(|(why, count)| format!("left out {count} of the rows, as {why}")));
+    let expired = rows.expired.into_iter().filter(|name| !rows.psaps.contains_key(name)).collect();
     let psaps = rows.psaps.into_values().collect();
     Ok(PsapFile {
         psaps,
         good_rows: rows.used,
         has_boundaries,
+        expired,
         findings: Findings { first_row: rows.first, ..findings },
     })
 }
@@ -95,14 +105,16 @@ struct Rows {
     now: Time,
     psaps: BTreeMap<Name, Psap>,
     used: usize,
+    expired: BTreeSet<Name>,
     left_out: BTreeMap<String, usize>,
     first: Option<Problem>,
 }
 
 impl Rows {
     fn why_left_out(&self, row: &Row<'_>) -> Result<Option<String>, String> {
-        const PSAP_SERVICES: [&str; 4] = [
+        const PSAP_SERVICES: [&str; 5] = [
             "urn:service:sos",
+            "urn:service:sos.psap",
             "urn:emergency:service:sos.psap",
             "urn:nena:service:sos.psap",
             "urn:emergency:service:sos",
@@ -114,9 +126,7 @@ impl Rows {
             (_, Some(uri)) if uri.to_ascii_lowercase().ends_with(":servicenotimplemented") => {
                 Some("they mark areas with no service".to_owned())
             }
-            _ if row.parse("expire", read_time)?.is_some_and(|until| until <= self.now) => {
-                Some("they have expired".to_owned())
-            }
+            _ if row.parse("expire", read_time)?.is_some_and(|until| until <= self.now) => Some(EXPIRED.to_owned()),
             _ => None,
         })
     }
@@ -190,7 +200,17 @@ fn read_time(text: &str) -> Result<Time, &'static str> {
 /// A stored PSAP with what a file says of it. A file changes only what it has.
 pub fn updated(stored: &Psap, read: &Psap, has_boundaries: bool, now: Time) -> Psap {
     let gives_uri = read.uri.is_some() || read.areas.iter().any(|area| area.uri.is_some());
-    let mut psap = read.clone();
+    let mut psap = Psap { name: if has_boundaries { &read.name } else { &stored.name }.clone(), ..read.clone() };
+    // A file of next year's boundaries must not take this year's away.
+    let first_day = read.areas.iter().map(|area| area.effective).min().flatten().filter(|&from| from > now);
+    if let Some(from) = first_day.filter(|_| has_boundaries) {
+        let until_then = |area: &ServiceArea| ServiceArea {
+            expires: Some(area.expires.map_or(from, |own| own.min(from))),
+            ..area.clone()
+        };
+        psap.areas.extend(stored.areas.iter().filter(|area| area.is_in_effect(now)).map(until_then));
+        psap.uri = psap.uri.or(stored.uri.clone());
+    }
     if !gives_uri {
         psap.uri = stored.uri_at(now).map(str::to_owned);
     }

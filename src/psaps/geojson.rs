@@ -9,9 +9,9 @@ use crate::model::{Psap, ServiceArea, printable};
 use crate::wire::sheet::FileError;
 
 const MAX_POINTS: usize = 5_000_000;
-const CONVERT: &str = "convert it with `ogr2ogr -f GeoJSON -t_srs EPSG:4326 new.geojson OLD`";
-pub(super) const SWAP: &str = "GeoJSON puts the longitude first: swap them with `ogr2ogr -f GeoJSON -s_srs \
-    \"+proj=latlong +datum=WGS84 +axis=neu\" -t_srs EPSG:4326 new.geojson OLD`, or export the layer again";
+pub(super) const CONVERT: &str = "convert it with `ogr2ogr -f GeoJSON -t_srs EPSG:4326 new.geojson OLD`";
+pub(super) const SWAP: &str = "GeoJSON puts the longitude first: swap them with `ogr2ogr -f GeoJSON -ct \
+    \"+proj=axisswap +order=2,1\" -t_srs EPSG:4326 new.geojson OLD`, or export the layer again";
 
 pub(super) type Polygons = Vec<Vec<Vec<[f64; 2]>>>;
 

@@ -18,7 +18,7 @@ fn collection(features: &[Value]) -> String {
 #[test]
 fn psaps_are_imported_exported_and_removed_and_a_wrong_file_changes_nothing() {
     let site = Site::new();
-    let node = site.node("a", "").provisioned().routing(&site);
+    let node = site.node("a", "").provisioned().routing();
     assert_eq!(
         ["45.4215 -75.685", "45.4215, -75.675"].map(|at| node.cli(&format!("psap which {at}"))),
         ["OTTAWA\n", "GATINEAU\n"]
@@ -45,6 +45,23 @@ fn psaps_are_imported_exported_and_removed_and_a_wrong_file_changes_nothing() {
     node.cli("psap remove hull");
     let listed: Value = serde_json::from_str(&node.cli("psap list --json")).unwrap();
     assert_eq!((listed.as_array().unwrap().len(), &listed[0]["keys"]), (2, &json!(10)));
+}
+
+#[test]
+fn a_future_boundary_leaves_todays_and_an_expired_one_takes_it_away() {
+    let site = Site::new();
+    let node = site.node("a", "").provisioned().routing();
+    let sample = std::fs::read_to_string(project_file("config/psaps.geojson")).unwrap();
+    let import = |date: &str| {
+        let dated = sample.replace(r#""psap": "GATINEAU","#, &format!(r#""psap": "GATINEAU", {date},"#));
+        node.cli(&format!("psap import {}", site.write("dated.geojson", dated)))
+    };
+    assert!(import(r#""Effective": "2999-01-01""#).contains("1 changed"));
+    assert!(import(r#""Effective": "2999-01-01""#).contains("2 unchanged"));
+    assert_eq!(node.cli("psap which 45.4215 -75.675"), "GATINEAU\n");
+    import(r#""Expire": "2020-01-01""#);
+    node.refusal("psap which 45.4215 -75.675");
+    assert!(node.cli("psap show gatineau").contains("sip:gatineau@esrp.example"));
 }
 
 #[test]

@@ -20,7 +20,7 @@ fn dial(call_id: &str, fix: Option<(Point, f64)>) -> Dial {
 
 fn lrf(site: &Site, extra: &str) -> (Node, SocketAddr) {
     let port = free_port();
-    let node = site.node("a", &(sip(port) + extra)).provisioned().routing(site).started();
+    let node = site.node("a", &(sip(port) + extra)).provisioned().routing().started();
     (node, ([127, 0, 0, 1], port).into())
 }
 
@@ -34,7 +34,7 @@ fn a_call_is_routed_by_its_fix_once_for_the_pair_and_either_node_finds_and_relea
     let (site, ports, link) = (Site::new(), [free_port(), free_port()], free_port());
     let e2 = format!("[[e2.ali]]\nlisten = '127.0.0.1:{link}'\npeers = ['127.0.0.1']\n");
     let [a, b] = site.pair([&sip(ports[0]), &(sip(ports[1]) + &e2)]);
-    let a = a.routing(&site);
+    let a = a.routing();
     for node in [&a, &b] {
         node.await_metric("gmlc_psaps", &[], 2.0);
         node.await_metric("gmlc_mate_up", &[], 1.0);

@@ -76,9 +76,8 @@ impl Node {
     }
 
     /// Imports the sample boundaries, and ten keys for each PSAP.
-    pub fn routing(self, site: &Site) -> Self {
-        let pools = "first,last,psap\n6135118000,6135118009,OTTAWA\n8195118000,8195118009,GATINEAU";
-        self.cli(&format!("esrk import {}", site.write("pools.csv", pools)));
+    pub fn routing(self) -> Self {
+        self.cli(&format!("esrk import {}", project_file("config/pools.csv").display()));
         self.cli(&format!("psap import {}", project_file("config/psaps.geojson").display()));
         self
     }

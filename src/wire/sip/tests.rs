@@ -111,7 +111,7 @@ fn the_cell_is_read_for_each_kind_of_access() {
         ("#3GPP-NR-TDD;utran-cell-id-3gpp=00101000001100000101".to_owned(), "001-01-4294967553"),
         ("#3GPP-UTRAN-FDD;utran-cell-id-3gpp=0010101F500103E9".to_owned(), "001-01-501-66537 001-01-501-1001"),
         ("#3GPP-GERAN;cgi-3gpp=0010101F503E9".to_owned(), "001-01-501-1001"),
-        (format!("#{lte}, 3GPP-E-UTRAN;utran-cell-id-3gpp=0010100010000102;network-provided"), "001-01-258"),
+        (format!("#{lte}, 3GPP-E-UTRAN;utran-cell-id-3gpp=0010100010000102;network-provided"), "001-01-258 001-01-257"),
         (format!("#3GPP-E-UTRAN;network-provided\n#{lte}"), "001-01-257"),
         (format!("#{lte}\n{wifi};network-provided"), ""),
         (format!("{wifi}\nCellular-Network-Info: {lte};cell-info-age=299"), "last 001-01-257"),
