@@ -1,10 +1,10 @@
 //! Decoding, conversion and encoding, apart from any socket.
 
-#![allow(clippy::unwrap_used, reason = "the inputs are literals")]
+#![allow(clippy::unwrap_used, clippy::print_stdout, reason = "this is a benchmark, and its inputs are literals")]
 
 use std::hint::black_box;
+use std::time::{Duration, Instant};
 
-use criterion::{Criterion, criterion_group, criterion_main};
 use gmlc::harness::*;
 
 const CALLER: Point = Point { latitude: 45.4215, longitude: -75.685 };
@@ -29,7 +29,7 @@ fn mlp_answer(fix: &Fix, subject: &mlp::Subject) -> String {
     )
 }
 
-fn decoding(criterion: &mut Criterion) {
+fn decoding() {
     let (numbering, bid) = (Numbering::default(), Bid::initial("6135550123", "6135110001"));
     let assumptions = Assumptions { source: Source::Handset, confidence: Confidence::NINETY, point_radius_m: None };
     let request = Ali::new("ali", "password", &ClientSettings::default()).unwrap().write(&bid);
@@ -43,20 +43,16 @@ fn decoding(criterion: &mut Criterion) {
         gad::write_ellipse(&ellipse(), 68),
     );
 
-    let mut group = criterion.benchmark_group("decode");
-    group.bench_function("MLP request", |b| {
-        b.iter(|| mlp::read_request(black_box(request.as_bytes()), &numbering).order.unwrap())
-    });
-    group.bench_function("MLP answer", |b| {
-        b.iter(|| mlp::read_answer(black_box(answer.as_bytes()), &numbering, &assumptions, NOW).unwrap())
-    });
-    group.bench_function("E2 request", |b| b.iter(|| esp::read_request(black_box(&query))));
-    group.bench_function("AML form", |b| b.iter(|| aml::read_form(black_box(form), &context).fix.unwrap()));
-    group.bench_function("GAD ellipse", |b| b.iter(|| gad::read(black_box(&shape)).unwrap()));
+    println!("== decode");
+    time("MLP request", || mlp::read_request(black_box(request.as_bytes()), &numbering).order.unwrap());
+    time("MLP answer", || mlp::read_answer(black_box(answer.as_bytes()), &numbering, &assumptions, NOW).unwrap());
+    time("E2 request", || esp::read_request(black_box(&query)));
+    time("AML form", || aml::read_form(black_box(form), &context).fix.unwrap());
+    time("GAD ellipse", || gad::read(black_box(&shape)).unwrap());
 }
 
-fn conversion(criterion: &mut Criterion) {
-    let mut group = criterion.benchmark_group("convert");
+fn conversion() {
+    println!("== convert");
     for (name, shape, confidence) in [
         ("circle", Shape::Circle(Circle { centre: CALLER, radius_m: 100.0 }), Confidence::NETWORK_DEFAULT),
         ("ellipse", Shape::Ellipse(ellipse()), Confidence::NETWORK_DEFAULT),
@@ -75,11 +71,11 @@ fn conversion(criterion: &mut Criterion) {
             Confidence::CERTAIN,
         ),
     ] {
-        group.bench_function(name, |b| b.iter(|| black_box(&shape).circle_at_90(confidence).unwrap()));
+        time(name, || black_box(&shape).circle_at_90(confidence).unwrap());
     }
 }
 
-fn encoding(criterion: &mut Criterion) {
+fn encoding() {
     let (fix, subject) = (fix(), Bid::initial("6135550123", "6135110001").subject);
     let position =
         esp::Position { time: NOW, centre: CALLER, radius_m: 100.0, height: None, source: 1, from_handset: false };
@@ -101,15 +97,30 @@ fn encoding(criterion: &mut Criterion) {
         provider: None,
     };
 
-    let mut group = criterion.benchmark_group("encode");
-    group.bench_function("MLP answer", |b| b.iter(|| mlp_answer(black_box(&fix), &subject)));
-    group.bench_function("E2 response", |b| b.iter(|| black_box(&response).write(&to)));
-    group.bench_function("HELD response", |b| b.iter(|| held::write_response(None, Some(black_box(&presence)), None)));
+    println!("== encode");
+    time("MLP answer", || mlp_answer(black_box(&fix), &subject));
+    time("E2 response", || black_box(&response).write(&to));
+    time("HELD response", || held::write_response(None, Some(black_box(&presence)), None));
 }
 
-criterion_group! {
-    name = benches;
-    config = Criterion::default().warm_up_time(std::time::Duration::from_millis(500)).measurement_time(std::time::Duration::from_secs(2));
-    targets = decoding, conversion, encoding
+/// Prints the median time of one run, over fifteen turns of about 50 ms.
+fn time<T>(name: &str, mut work: impl FnMut() -> T) {
+    let mut turn = |runs: u32| {
+        let began = Instant::now();
+        (0..runs).for_each(|_| drop(black_box(work())));
+        began.elapsed()
+    };
+    let mut runs = 1;
+    while turn(runs) < Duration::from_millis(35) {
+        runs *= 2;
+    }
+    let mut turns = [(); 15].map(|()| turn(runs) / runs);
+    turns.sort();
+    println!("{name:14} {:.2?} ({:.2?} to {:.2?})", turns[7], turns[0], turns[14]);
 }
-criterion_main!(benches);
+
+fn main() {
+    decoding();
+    conversion();
+    encoding();
+}

@@ -54,13 +54,6 @@ impl Metrics {
         self.gauges::<0, &str>(name, help, [], [([], value)]);
     }
 
-    /// Adds the process's memory, descriptors and processor time.
-    pub fn with_process(self) -> Self {
-        #[cfg(target_os = "linux")]
-        self.0.register(Box::new(prometheus::process_collector::ProcessCollector::for_self())).expect("a new registry");
-        self
-    }
-
     pub fn text(&self) -> String {
         TextEncoder::new().encode_to_string(&self.0.gather()).unwrap_or_default()
     }

@@ -7,6 +7,7 @@ pub mod http;
 pub mod inbound;
 mod machine;
 mod metrics;
+pub mod process;
 pub mod sctp;
 pub mod setting;
 mod shift;

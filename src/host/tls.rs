@@ -5,6 +5,7 @@ use std::sync::{Arc, LazyLock};
 
 use anyhow::{Context, Result, bail};
 use arc_swap::ArcSwap;
+use bcder::{Mode, Tag};
 use parking_lot::Mutex;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -240,7 +241,46 @@ fn content(files: &[PathBuf]) -> blake3::Hash {
 
 fn expiry(files: &[PathBuf]) -> Option<Time> {
     let certificates = files.iter().flat_map(|file| read_certificates(file).unwrap_or_default());
-    let ends = certificates
-        .filter_map(|der| Some(x509_parser::parse_x509_certificate(&der).ok()?.1.validity().not_after.timestamp()));
-    ends.min().map(|seconds| Time::from_millis(seconds.saturating_mul(1000)))
+    certificates.filter_map(|der| not_after(&der)).min()
+}
+
+/// The end of a certificate's validity, which is the fourth field after its optional version (RFC 5280 4.1).
+fn not_after(der: &[u8]) -> Option<Time> {
+    let text = Mode::Der.decode(der, |outer| {
+        outer.take_sequence(|certificate| {
+            let text = certificate.take_sequence(|fields| {
+                fields.take_opt_constructed_if(Tag::CTX_0, |version| version.skip_all())?;
+                (0..3).try_for_each(|_| fields.skip_one().map(drop))?;
+                let text = fields.take_sequence(|validity| {
+                    validity.skip_one()?;
+                    validity.take_primitive(|_, time| time.take_all())
+                })?;
+                fields.skip_all().map(|()| text)
+            })?;
+            certificate.skip_all().map(|()| text)
+        })
+    });
+    let text = String::from_utf8(text.ok()?.into()).ok()?;
+    // A year of two digits is from 1950 to 2049.
+    let century = match text.len() {
+        13 if text.as_str() < "50" => "20",
+        13 => "19",
+        _ => "",
+    };
+    let whole = format!("{century}{text}");
+    format!("{}T{}", whole.get(..8)?, whole.get(8..)?).parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_end_of_validity_is_read_with_a_year_of_two_digits_or_four() {
+        for year in [1999, 2027, 2049, 2050] {
+            let mut parameters = rcgen::CertificateParams::default();
+            parameters.not_after = rcgen::date_time_ymd(year, 3, 9);
+            let certificate = parameters.self_signed(&rcgen::KeyPair::generate().unwrap()).unwrap();
+            assert_eq!(super::not_after(certificate.der()), Some(format!("{year}-03-09T00:00:00Z").parse().unwrap()));
+            assert_eq!(super::not_after(&certificate.der()[..99]), None);
+        }
+    }
 }

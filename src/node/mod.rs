@@ -57,7 +57,7 @@ pub struct Node {
 impl Node {
     pub async fn start(config: &Config) -> Result<Self> {
         let lock = claim_state_dir(config)?;
-        let (metrics, certificates) = (Metrics::default().with_process(), Arc::new(Certificates::default()));
+        let (metrics, certificates) = (Metrics::default(), Arc::new(Certificates::default()));
         let name = &config.node.name;
         let audit = Arc::new(Audit::new(name.clone(), &metrics));
         let share = config.pair.as_ref().map_or(Half::Both, |pair| half(name, &pair.mate_name));

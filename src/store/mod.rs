@@ -8,6 +8,7 @@ mod audit;
 mod catalog;
 mod installation;
 mod live_calls;
+mod migrations;
 mod nodes;
 mod notes;
 mod session;
@@ -161,7 +162,7 @@ impl Store {
         if matches!(purpose, Purpose::Source | Purpose::Examination) {
             return Ok(db);
         }
-        let mut migrator = sqlx::migrate!();
+        let mut migrator = migrations::migrator();
         let newest = migrator.iter().map(|migration| migration.version).max();
         let applied = sqlx::query("SELECT version FROM _sqlx_migrations WHERE success ORDER BY version DESC LIMIT 1");
         match db.number(QUICK, applied).await {

@@ -91,6 +91,7 @@ pub(super) fn gather(vitals: &Vitals) -> Metrics {
         out.gauges(name, help, [label], of_kind.map(|each| ([each.name.as_str()], flag(each.health.is_up()))));
     }
 
+    crate::host::process::measure(&out);
     out.gauge("gmlc_psaps", "PSAPs that are listed.", gateway.psaps.all().len() as f64);
     let pools = gateway.calls.pool_use();
     out.gauges(
