@@ -18,7 +18,7 @@ use crate::geo::Confidence;
 use crate::host::http::{self, HttpClient, XML};
 use crate::host::setting::{Secret, Url, duration};
 use crate::host::tls::{Certificates, ClientSettings};
-use crate::host::{Health, Shift, Trouble, Troubles, clock};
+use crate::host::{Health, TaskGroup, Trouble, Troubles, clock};
 use crate::model::{Call, Digits, Identity, Name, Outcome, Profile, Push, Target};
 use crate::wire::mlp::{Item, Msid, Resid, Style, Subject, Trigger, Version, write_report};
 
@@ -111,7 +111,7 @@ impl Receiver {
     }
 
     /// Reports about one handset go in order. Those about different handsets do not wait for each other.
-    pub async fn run(self: Arc<Self>, gateway: Arc<Gateway>, mut news: broadcast::Receiver<News>, shift: Shift) {
+    pub async fn run(self: Arc<Self>, gateway: Arc<Gateway>, mut news: broadcast::Receiver<News>, group: TaskGroup) {
         // Under each of its identities, as a call gains them. A token is cancelled when its report is done with.
         let mut latest: HashMap<Digits, CancellationToken> = HashMap::new();
         loop {
@@ -138,7 +138,7 @@ impl Receiver {
                 .collect();
             earlier.retain(|earlier| *earlier != done);
             let (receiver, gateway, done) = (Arc::clone(&self), Arc::clone(&gateway), done.drop_guard());
-            shift.tasks.spawn(async move {
+            group.tasks.spawn(async move {
                 // A release waits for its origination first, to name the caller as that did.
                 let wait_for_earlier = || join_all(earlier.iter().map(CancellationToken::cancelled));
                 let happened = news.call.released.filter(|_| news.released).unwrap_or(news.call.began);

@@ -8,7 +8,7 @@ use super::Config;
 use crate::calls::News;
 use crate::gateway::{Backend, Gateway, Watched};
 use crate::host::tls::Certificates;
-use crate::host::{Metrics, Shift};
+use crate::host::{Metrics, TaskGroup};
 use crate::network::BackendSettings;
 use crate::network::mlp::MlpBackend;
 use crate::network::namf::NamfBackend;
@@ -74,11 +74,11 @@ impl Backends {
         self,
         gateway: &Arc<Gateway>,
         news: Vec<Subscription>,
-        shift: &Shift,
+        group: &TaskGroup,
     ) -> Result<Vec<Dependency>> {
         let mut dependencies = Vec::new();
         for backend in self.watched {
-            shift.spawn_until_over(backend.keep_watch());
+            group.spawn_until_over(backend.keep_watch());
         }
         for (receiver, news) in self.receivers.into_iter().zip(news) {
             dependencies.push(Dependency {
@@ -86,10 +86,10 @@ impl Backends {
                 name: receiver.name.clone(),
                 health: Arc::clone(&receiver.health),
             });
-            shift.spawn_until_over(receiver.run(Arc::clone(gateway), news, shift.clone()));
+            group.spawn_until_over(receiver.run(Arc::clone(gateway), news, group.clone()));
         }
         for backend in self.diameter {
-            backend.start(gateway, shift)?;
+            backend.start(gateway, group)?;
             let peer = |(endpoint, health): &(Remote, _)| Dependency {
                 kind: Kind::DiameterPeer,
                 name: endpoint.as_str().to_owned(),
@@ -102,7 +102,7 @@ impl Backends {
         for tokens in self.tokens {
             let (name, health) = (tokens.url.endpoint().to_string(), Arc::clone(&tokens.health));
             dependencies.push(Dependency { kind: Kind::TokenServer, name, health });
-            shift.spawn_until_over(tokens.keep_fresh());
+            group.spawn_until_over(tokens.keep_fresh());
         }
         Ok(dependencies)
     }

@@ -10,7 +10,7 @@ use tokio::net::TcpListener;
 
 use super::Config;
 use crate::host::tls::Certificates;
-use crate::host::{Shift, socket};
+use crate::host::{TaskGroup, socket};
 use crate::model::Class;
 use crate::network::intake::Intake;
 use crate::network::senders::Senders;
@@ -19,7 +19,7 @@ use crate::serve::gate::{ALI_LISTENER, Gates};
 use crate::serve::held;
 use crate::serve::listener::Listener;
 use crate::serve::mlp::Mlp;
-use crate::serve::ops::{self, Vitals};
+use crate::serve::ops::{self, Diagnostics};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Role {
@@ -70,28 +70,30 @@ impl Sockets {
     pub(super) fn serve(
         self,
         config: &Config,
-        vitals: &Arc<Vitals>,
-        front: &Shift,
-        back: &Shift,
+        diagnostics: &Arc<Diagnostics>,
+        front: &TaskGroup,
+        back: &TaskGroup,
     ) -> Vec<(&'static str, SocketAddr)> {
-        let desk = &vitals.desk;
+        let services = &diagnostics.services;
         let gates =
-            Gates::new(&config.limits, getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX), &vitals.metrics);
-        let mlp =
-            |classes| Mlp { desk: desk.clone(), classes, commercial_rate: config.limits.commercial_rate }.router();
+            Gates::new(&config.limits, getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX), &diagnostics.metrics);
+        let mlp = |classes| {
+            Mlp { services: services.clone(), classes, commercial_rate: config.limits.commercial_rate }.router()
+        };
         // Once commercial clients have a listener of their own, the ALI's is for emergencies alone.
         let ali_classes = if config.listen.commercial.0.is_empty() {
             &[Class::Emergency, Class::Commercial][..]
         } else {
             &[Class::Emergency]
         };
-        let held = held::router(desk.clone(), held::Settings { public_url: config.held_url(), ..config.held.clone() });
-        let (clients, senders) = (Arc::clone(&desk.clients), Arc::new(Senders::new(config.network.clone())));
+        let held =
+            held::router(services.clone(), held::Settings { public_url: config.held_url(), ..config.held.clone() });
+        let (clients, senders) = (Arc::clone(&services.clients), Arc::new(Senders::new(config.network.clone())));
         let first = |is_kind: fn(&&BackendSettings) -> bool, otherwise| {
             config.backend.iter().find(is_kind).map_or(assumptions_of(otherwise), BackendSettings::assumptions)
         };
         let intake = Intake {
-            gateway: Arc::clone(&desk.gateway),
+            gateway: Arc::clone(&services.gateway),
             senders: Arc::clone(&senders),
             aml: config.aml.clone(),
             from_amf: first(|backend| matches!(backend, BackendSettings::Namf(_)), "amf"),
@@ -103,26 +105,30 @@ impl Sockets {
             held_url: config.held_url(),
         };
         // By role.
-        let services = [
+        let routers = [
             (
                 gates.gate(ALI_LISTENER, move |address| clients.is_emergency_address(address)),
                 held.merge(mlp(ali_classes)),
                 front,
             ),
             (gates.gate("commercial", |_| false), mlp(&[Class::Commercial]), front),
-            (gates.gate("network", move |address| senders.is_known(address)), intake.router(&vitals.metrics), back),
-            (gates.gate("ops", |_| false), ops::router(Arc::clone(vitals)), back),
+            (
+                gates.gate("network", move |address| senders.is_known(address)),
+                intake.router(&diagnostics.metrics),
+                back,
+            ),
+            (gates.gate("ops", |_| false), ops::router(Arc::clone(diagnostics)), back),
         ];
         let serve = |(planned, socket): (Planned, TcpListener)| {
-            let ((gate, router, shift), address) =
-                (&services[planned.role as usize], socket.local_addr().unwrap_or(planned.address));
+            let ((gate, router, group), address) =
+                (&routers[planned.role as usize], socket.local_addr().unwrap_or(planned.address));
             Listener {
                 gate: Arc::clone(gate),
                 router: router.clone(),
                 tls: planned.tls,
                 http2: planned.role == Role::Network,
             }
-            .spawn(socket, shift);
+            .spawn(socket, group);
             (planned.setting, address)
         };
         self.0.into_iter().map(serve).collect()

@@ -34,21 +34,21 @@ use crate::clients::Clients;
 use crate::gateway::mate::{Mate, Standby, half};
 use crate::gateway::{Gateway, Parts, Recorder};
 use crate::host::tls::Certificates;
-use crate::host::{Machine, Metrics, Shift, clock, files};
+use crate::host::{Machine, Metrics, TaskGroup, clock, files};
 use crate::model::Query;
 use crate::network::mate::MateLink;
 use crate::network::sip;
-use crate::serve::ops::Vitals;
-use crate::serve::{Desk, e2};
+use crate::serve::ops::Diagnostics;
+use crate::serve::{Services, e2};
 
 pub struct Node {
     /// What it listens on, by the name of the setting.
     pub addresses: Vec<(&'static str, SocketAddr)>,
-    vitals: Arc<Vitals>,
+    diagnostics: Arc<Diagnostics>,
     /// What takes queries.
-    front: Shift,
+    front: TaskGroup,
     /// What the queries in hand still need: the mate's questions, call events and the core's links.
-    back: Shift,
+    back: TaskGroup,
     workers: Workers,
     audit_writing: Writing,
     _lock: Option<File>,
@@ -79,21 +79,21 @@ impl Node {
             calls,
             machine,
         };
-        let desk = Desk { gateway: Gateway::new(parts, &metrics), clients: Arc::new(Clients::default()) };
+        let services = Services { gateway: Gateway::new(parts, &metrics), clients: Arc::new(Clients::default()) };
 
-        let news = backends.subscribe(&desk.gateway);
-        let (workers, audit_writing) = Workers::start(config, &desk, &audit, &certificates).await?;
+        let news = backends.subscribe(&services.gateway);
+        let (workers, audit_writing) = Workers::start(config, &services, &audit, &certificates).await?;
         // Only now, as a connection that is refused costs an ALI less than one that is left waiting.
         let (sockets, sip_sockets) = (Sockets::bind(config, &certificates)?, sip::transport::bind(&config.sip)?);
-        let (front, back) = (Shift::default(), Shift::default());
-        let mut dependencies = backends.start(&desk.gateway, news, &back)?;
+        let (front, back) = (TaskGroup::default(), TaskGroup::default());
+        let mut dependencies = backends.start(&services.gateway, news, &back)?;
         dependencies.extend(workers.files());
-        let vitals = Arc::new(Vitals {
+        let diagnostics = Arc::new(Diagnostics {
             name: name.clone(),
             started: clock::now(),
             ready: true.into(),
-            e2_links: e2::start(&config.e2, &desk.gateway, &metrics, &front)?,
-            desk,
+            e2_links: e2::start(&config.e2, &services.gateway, &metrics, &front)?,
+            services,
             metrics,
             store: config.store()?,
             installation: Arc::clone(&workers.installation),
@@ -103,29 +103,34 @@ impl Node {
             dependencies,
             certificates,
         });
-        let mut addresses = sockets.serve(config, &vitals, &front, &back);
+        let mut addresses = sockets.serve(config, &diagnostics, &front, &back);
         if config.sip.is_on() {
-            let server = sip::Server::new(config.sip.clone(), &vitals.desk.gateway, config.held_url(), &vitals.metrics);
+            let server = sip::Server::new(
+                config.sip.clone(),
+                &diagnostics.services.gateway,
+                config.held_url(),
+                &diagnostics.metrics,
+            );
             for sockets in sip_sockets {
                 addresses.push(("sip", sockets.address));
                 sockets.serve(&server, &back)?;
             }
         }
-        back.spawn_until_over(status::serve(config.node.state_dir.clone(), Arc::clone(&vitals)));
-        let gateway = Arc::clone(&vitals.desk.gateway);
+        back.spawn_until_over(status::serve(config.node.state_dir.clone(), Arc::clone(&diagnostics)));
+        let gateway = Arc::clone(&diagnostics.services.gateway);
         back.spawn_until_over(async move {
             if let Some(pair) = &gateway.pair {
                 pair.run().await;
             }
         });
-        Ok(Self { addresses, vitals, front, back, workers, audit_writing, _lock: lock })
+        Ok(Self { addresses, diagnostics, front, back, workers, audit_writing, _lock: lock })
     }
 
     /// Finishes the emergency queries in hand, and leaves nothing unwritten.
     pub async fn stop(self) {
         info!("stopping: finishing the emergency queries in hand");
-        self.vitals.ready.store(false, Ordering::Relaxed);
-        let gateway = &self.vitals.desk.gateway;
+        self.diagnostics.ready.store(false, Ordering::Relaxed);
+        let gateway = &self.diagnostics.services.gateway;
         gateway.leave();
         // A second with no emergency in hand lets those on their way arrive, and the last answers be written.
         let quiet = async {

@@ -17,7 +17,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::time::{sleep, timeout};
 
 use crate::serve::ops::checks::Check;
-use crate::serve::ops::{Vitals, all_checks};
+use crate::serve::ops::{Diagnostics, all_checks};
 
 const LIMIT: Duration = Duration::from_secs(3);
 
@@ -42,7 +42,7 @@ pub async fn ask(folder: &Path) -> io::Result<Status> {
     Ok(serde_json::from_slice(&json)?)
 }
 
-pub(super) async fn serve(folder: PathBuf, vitals: Arc<Vitals>) {
+pub(super) async fn serve(folder: PathBuf, diagnostics: Arc<Diagnostics>) {
     let Ok((listener, owner)) = address(&folder).and_then(|(address, owner)| Ok((UnixListener::bind(address)?, owner)))
     else {
         return;
@@ -53,7 +53,7 @@ pub(super) async fn serve(folder: PathBuf, vitals: Arc<Vitals>) {
             check_peer(&stream, owner)?;
             let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
             let status =
-                Status { release: env!("CARGO_PKG_VERSION").to_owned(), descriptors, checks: all_checks(&vitals) };
+                Status { release: env!("CARGO_PKG_VERSION").to_owned(), descriptors, checks: all_checks(&diagnostics) };
             timeout(LIMIT, stream.write_all(&serde_json::to_vec(&status)?)).await?
         };
         if answer.await.is_err() {

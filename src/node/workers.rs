@@ -16,9 +16,9 @@ use crate::audit::{Audit, Spool, Writing};
 use crate::calls::{Journal, RowSharing};
 use crate::host::files::Folder;
 use crate::host::tls::Certificates;
-use crate::host::{Health, Shift, Trouble};
+use crate::host::{Health, TaskGroup, Trouble};
 use crate::model::{Client, KeyPool, OptOut, Psap, Sector};
-use crate::serve::Desk;
+use crate::serve::Services;
 use crate::serve::ops::{Dependency, Kind};
 use crate::store::{Db, Installation, Purpose, Store};
 
@@ -28,7 +28,7 @@ const ADMIT_EVERY: Duration = Duration::from_secs(1);
 const FLUSH_LIMIT: Duration = Duration::from_secs(4);
 
 pub(super) struct Workers {
-    shift: Shift,
+    group: TaskGroup,
     store: Store,
     pub(super) installation: Arc<Installation>,
     database: Arc<DatabaseHealth>,
@@ -57,7 +57,7 @@ impl Workers {
     /// Returns once the node's state is loaded: from the database if it answers, and otherwise from the local files.
     pub(super) async fn start(
         config: &Config,
-        desk: &Desk,
+        services: &Services,
         audit: &Arc<Audit>,
         certificates: &Arc<Certificates>,
     ) -> anyhow::Result<(Self, Writing)> {
@@ -74,17 +74,18 @@ impl Workers {
             audit.start(&folder, &config.audit, Arc::clone(&spool_health)).context("cannot start the audit writer")?;
 
         let (clients, cells, calls) =
-            (Arc::clone(&desk.clients), Arc::clone(&desk.gateway.cells), Arc::clone(&desk.gateway.calls));
+            (Arc::clone(&services.clients), Arc::clone(&services.gateway.cells), Arc::clone(&services.gateway.calls));
         // A caller who was given a test key would be answered with its position.
         let test_keys: Vec<_> = config.e2.test_key.iter().map(|test| test.esrk).collect();
-        let (installation, troubles) = (Arc::<Installation>::default(), Arc::clone(&desk.gateway.recorder.troubles));
+        let (installation, troubles) =
+            (Arc::<Installation>::default(), Arc::clone(&services.gateway.recorder.troubles));
         let home = Home {
             node: config.node.name.clone(),
             folder,
             installation: Arc::clone(&installation),
             troubles: Arc::clone(&troubles),
         };
-        let (psaps, subscribers) = (Arc::clone(&desk.gateway.psaps), Arc::clone(&desk.clients));
+        let (psaps, subscribers) = (Arc::clone(&services.gateway.psaps), Arc::clone(&services.clients));
         let restore = tokio::task::spawn_blocking(move || {
             let journal = Journal::open(Arc::new(Folder(home.folder.clone())), Arc::clone(&calls));
             let installation = Arc::clone(&home.installation);
@@ -119,14 +120,14 @@ impl Workers {
             ("key snapshot", Arc::clone(&pools.snapshot)),
         ];
         let workers = Self {
-            shift: Shift::default(),
+            group: TaskGroup::default(),
             store,
             installation,
             database: Arc::new(DatabaseHealth { health, failing: Mutex::default() }),
             spool,
             files,
         };
-        let (name, calls) = (&config.node.name, &desk.gateway.calls);
+        let (name, calls) = (&config.node.name, &services.gateway.calls);
         let loads = [
             workers.employ(clients),
             workers.employ(sectors),
@@ -134,17 +135,17 @@ impl Workers {
             workers.employ(psaps),
             workers.employ(opt_outs),
             workers.employ(RowSharing::new(Arc::clone(calls))),
-            workers.employ(Retention::new(config.audit.retention, Arc::clone(&desk.gateway.machine))),
+            workers.employ(Retention::new(config.audit.retention, Arc::clone(&services.gateway.machine))),
         ];
         let (audit, spool) = (Arc::clone(audit), Arc::clone(&workers.spool));
         let (retention, installation) = (config.audit.retention, Arc::clone(&workers.installation));
         workers.employ(Shipping { audit, spool, retention, checked: Instant::now(), installation });
         let mate = config.pair.as_ref().map(|pair| pair.mate_name.clone());
-        workers.employ(Reporting { node: name.clone(), mate, clients: Arc::clone(&desk.clients) });
+        workers.employ(Reporting { node: name.clone(), mate, clients: Arc::clone(&services.clients) });
 
-        workers.shift.tasks.spawn(journal.run(journal_health, workers.shift.over.clone().cancelled_owned()));
+        workers.group.tasks.spawn(journal.run(journal_health, workers.group.over.clone().cancelled_owned()));
         let (calls, certificates) = (Arc::clone(calls), Arc::clone(certificates));
-        workers.shift.spawn_until_over(async move {
+        workers.group.spawn_until_over(async move {
             let mut evicted = 0;
             loop {
                 sleep(Duration::from_secs(1)).await;
@@ -168,9 +169,9 @@ impl Workers {
     /// The receiver hears when the first attempt has ended, either way.
     fn employ<J: Job>(&self, mut job: J) -> oneshot::Receiver<()> {
         let (tried, first_attempt) = oneshot::channel::<()>();
-        let (store, database, over) = (self.store.clone(), Arc::clone(&self.database), self.shift.over.clone());
+        let (store, database, over) = (self.store.clone(), Arc::clone(&self.database), self.group.over.clone());
         let installation = Arc::clone(&self.installation);
-        self.shift.tasks.spawn(async move {
+        self.group.tasks.spawn(async move {
             let (mut tried, mut connection, mut session) = (Some(tried), None::<Db>, None);
             // When the database was last found to be this installation's. `None` after any failure.
             let mut admitted = None::<Instant>;
@@ -228,7 +229,7 @@ impl Workers {
     }
 
     pub(super) async fn stop(self) {
-        self.shift.end(FLUSH_LIMIT).await;
+        self.group.end(FLUSH_LIMIT).await;
         if let records @ 1.. = self.spool.unsaved() {
             tracing::error!(records, "audit records are lost, as neither the disk nor the database took them");
         }

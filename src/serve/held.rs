@@ -12,7 +12,7 @@ use axum::routing::{get, post};
 use axum::{Extension, Router};
 use serde::Deserialize;
 
-use super::{Desk, Intake, unauthorized};
+use super::{Intake, Services, unauthorized};
 use crate::gateway::{Answer, Arrival};
 use crate::host::inbound::Connection;
 use crate::host::setting::{Url, period};
@@ -58,16 +58,16 @@ impl Default for Settings {
 }
 
 struct Held {
-    desk: Desk,
+    services: Services,
     settings: Settings,
 }
 
-pub fn router(desk: Desk, settings: Settings) -> Router {
+pub fn router(services: Services, settings: Settings) -> Router {
     let routes = Router::new()
         .route("/held", post(locate))
         .route("/held/", post(locate))
         .route("/held/{token}", get(dereference).post(dereference));
-    routes.with_state(Arc::new(Held { desk, settings }))
+    routes.with_state(Arc::new(Held { services, settings }))
 }
 
 async fn locate(
@@ -76,7 +76,7 @@ async fn locate(
     headers: HeaderMap,
     body: Body,
 ) -> Response {
-    let mut intake = Intake::new(&held.desk, Protocol::Held, Arrival::now(), &connection);
+    let mut intake = Intake::new(&held.services, Protocol::Held, Arrival::now(), &connection);
     let body = connection.read_body(body).await;
     if let Err(refusal) = intake.log_in_by_http(&headers, &connection, Class::Emergency).await {
         intake.refuse(refusal, Target::default(), None);
@@ -117,7 +117,7 @@ async fn dereference(
     headers: HeaderMap,
     body: Body,
 ) -> Response {
-    let mut intake = Intake::new(&held.desk, Protocol::Held, Arrival::now(), &connection);
+    let mut intake = Intake::new(&held.services, Protocol::Held, Arrival::now(), &connection);
     let body = connection.read_body(body).await;
     if !held.settings.authenticate_uris {
         intake.asker.client = "(location URI)".into();
@@ -162,7 +162,7 @@ impl Held {
 
     async fn live_token(&self, text: &str, intake: &Intake<'_>) -> Option<Token> {
         let token = text.parse().ok()?;
-        let began = self.desk.gateway.events.call_by_uri(token).await?;
+        let began = self.services.gateway.events.call_by_uri(token).await?;
         (intake.arrival.time < began + self.settings.uri_lifetime).then_some(token)
     }
 
@@ -185,7 +185,7 @@ impl Held {
                 },
             )
         })?;
-        Request::read(&bytes, &self.desk.gateway.numbering)
+        Request::read(&bytes, &self.services.gateway.numbering)
             .and_then(|request| check(&request).map(|()| request))
             .map_err(|error| refuse(StatusCode::OK, error))
     }
@@ -204,7 +204,7 @@ impl Held {
             ResponseTime::Within(time) if !only_uri && time >= Duration::from_millis(100) => query.timer = time,
             _ => (query.loc_type, query.quality.urgency) = (LocType::Last, Urgency::NoDelay),
         }
-        self.desk.gateway.answer(&query, intake.arrival).await
+        self.services.gateway.answer(&query, intake.arrival).await
     }
 }
 

@@ -23,7 +23,7 @@ use tower::ServiceExt;
 use super::gate::Gate;
 use crate::host::inbound::{ALI_DELIVERY_LIMIT, Connection, DELIVERY_LIMIT};
 use crate::host::socket::accept;
-use crate::host::{Shift, Trouble, tls};
+use crate::host::{TaskGroup, Trouble, tls};
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
 /// The mate has one stream open for each query in hand.
@@ -45,11 +45,11 @@ struct Server {
 }
 
 impl Listener {
-    pub fn spawn(self, socket: TcpListener, shift: &Shift) {
-        let (listener, tasks) = (Arc::new(self), shift.tasks.clone());
+    pub fn spawn(self, socket: TcpListener, group: &TaskGroup) {
+        let (listener, tasks) = (Arc::new(self), group.tasks.clone());
         let [for_others, for_alis] =
-            [DELIVERY_LIMIT, ALI_DELIVERY_LIMIT].map(|limit| Server::new(&listener, limit, shift));
-        shift.spawn_until_over(async move {
+            [DELIVERY_LIMIT, ALI_DELIVERY_LIMIT].map(|limit| Server::new(&listener, limit, group));
+        group.spawn_until_over(async move {
             loop {
                 let (stream, address) = accept(&socket).await;
                 let Some(pass) = listener.gate.admit(address) else { continue };
@@ -66,7 +66,7 @@ impl Listener {
 }
 
 impl Server {
-    fn new(listener: &Arc<Listener>, delivery_limit: Duration, shift: &Shift) -> Arc<Self> {
+    fn new(listener: &Arc<Listener>, delivery_limit: Duration, group: &TaskGroup) -> Arc<Self> {
         let mut http = Builder::new(TokioExecutor::new());
         http.http1()
             .timer(TokioTimer::new())
@@ -79,7 +79,7 @@ impl Server {
             .keep_alive_interval(Duration::from_secs(10))
             .max_concurrent_streams(MAX_STREAMS);
         let http = if listener.http2 { http } else { http.http1_only() };
-        Arc::new(Self { listener: Arc::clone(listener), http, delivery_limit, over: shift.over.clone() })
+        Arc::new(Self { listener: Arc::clone(listener), http, delivery_limit, over: group.over.clone() })
     }
 
     async fn serve_tls(&self, stream: TcpStream, address: IpAddr) {

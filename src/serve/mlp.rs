@@ -9,7 +9,7 @@ use axum::http::{HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use futures_util::future::join_all;
 
-use super::{Desk, Intake};
+use super::{Intake, Services};
 use crate::clients::Authenticated;
 use crate::gateway::{Answer, Arrival, CallDetails};
 use crate::geo::Confidence;
@@ -21,7 +21,7 @@ use crate::wire::mlp::{self, Fault, Item, Order, Request, Resid, Service, Style,
 
 /// One listener's MLP service.
 pub struct Mlp {
-    pub desk: Desk,
+    pub services: Services,
     /// Which clients this listener is for.
     pub classes: &'static [Class],
     pub commercial_rate: u32,
@@ -40,7 +40,7 @@ async fn handle(State(server): State<Arc<Mlp>>, request: HttpRequest) -> Respons
     };
     if head.method != Method::POST {
         let cause = format!("refused a request from {} that is not a POST", connection.address);
-        server.desk.gateway.recorder.troubles.note(Trouble::StrangerRefused, cause);
+        server.services.gateway.recorder.troubles.note(Trouble::StrangerRefused, cause);
         return (
             StatusCode::METHOD_NOT_ALLOWED,
             [(ALLOW, "POST")],
@@ -55,9 +55,9 @@ async fn handle(State(server): State<Arc<Mlp>>, request: HttpRequest) -> Respons
         .filter_map(|value| value.to_str().ok())
         .any(|value| value.split(',').any(|option| option.trim().eq_ignore_ascii_case("keep-alive")));
     drop(head);
-    let mut intake = Intake::new(&server.desk, Protocol::Mlp, Arrival::now(), &connection);
+    let mut intake = Intake::new(&server.services, Protocol::Mlp, Arrival::now(), &connection);
     let (mut status, request) = match connection.read_body(body).await {
-        Ok(bytes) => (StatusCode::OK, mlp::read_request(&bytes, &server.desk.gateway.numbering)),
+        Ok(bytes) => (StatusCode::OK, mlp::read_request(&bytes, &server.services.gateway.numbering)),
         Err(error) => (error.status(), Request::unreadable(error.to_string())),
     };
     let (service, version) = (request.service, request.version);
@@ -139,7 +139,7 @@ impl Mlp {
             return write(&items.collect::<Vec<_>>(), None);
         };
         if service == Service::Emergency && subject.is_heartbeat() {
-            self.desk.gateway.recorder.heartbeat(&client.id);
+            self.services.gateway.recorder.heartbeat(&client.id);
             return write(&[Item { subject, result: Err(Resid::UNKNOWN_SUBSCRIBER) }], None);
         }
         let mut answer = self.ask(intake, login, order, subject, service).await;
@@ -169,16 +169,16 @@ impl Mlp {
         };
         if service == Service::Emergency {
             query.sent_to_both = login.client().profile == Profile::Canada;
-            return self.desk.gateway.answer(&query, intake.arrival).await;
+            return self.services.gateway.answer(&query, intake.arrival).await;
         }
         (query.class, query.target) =
             (Class::Commercial, Target { identity: subject.target.identity, ..Target::default() });
         let refusal = match query.target.identity.number {
             _ if !login.within_rate(self.commercial_rate) => Refusal::RateLimited,
-            Some(number) if self.desk.clients.opt_outs.contains(number) => Refusal::OptedOut,
+            Some(number) if self.services.clients.opt_outs.contains(number) => Refusal::OptedOut,
             Some(number) if login.client().has_subscriber(number) => {
                 query.privacy = login.client().privacy;
-                return self.desk.gateway.answer(&query, intake.arrival).await;
+                return self.services.gateway.answer(&query, intake.arrival).await;
             }
             _ => Refusal::NotSubscribed,
         };

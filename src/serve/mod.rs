@@ -21,14 +21,14 @@ use crate::model::{Asker, Class, MAX_CREDENTIAL_CHARS, Outcome, Protocol, QueryR
 
 /// What every protocol's handler works with.
 #[derive(Clone)]
-pub struct Desk {
+pub struct Services {
     pub gateway: Arc<Gateway>,
     pub clients: Arc<Clients>,
 }
 
 /// A request on its way to being a query, or to being refused.
 struct Intake<'a> {
-    desk: &'a Desk,
+    services: &'a Services,
     protocol: Protocol,
     arrival: Arrival,
     asker: Asker,
@@ -38,9 +38,9 @@ struct Intake<'a> {
 }
 
 impl<'a> Intake<'a> {
-    fn new(desk: &'a Desk, protocol: Protocol, arrival: Arrival, connection: &Connection) -> Self {
+    fn new(services: &'a Services, protocol: Protocol, arrival: Arrival, connection: &Connection) -> Self {
         Self {
-            desk,
+            services,
             protocol,
             arrival,
             asker: Asker { address: Some(connection.address), ..Asker::default() },
@@ -52,7 +52,7 @@ impl<'a> Intake<'a> {
     async fn log_in(&mut self, id: &str, password: &str, classes: &[Class]) -> Result<Authenticated, Refusal> {
         // One character more than any id has, so that a longer one cannot pass for its beginning.
         self.asker.client = printable(id, MAX_CREDENTIAL_CHARS + 1);
-        let login = self.desk.clients.authenticate(&self.asker, password, classes).await?;
+        let login = self.services.clients.authenticate(&self.asker, password, classes).await?;
         (self.class, self.client) = (Some(login.client().class), Some(login.clone()));
         Ok(login)
     }
@@ -67,7 +67,7 @@ impl<'a> Intake<'a> {
         if let Some((id, password)) = basic_login(headers) {
             return self.log_in(&id, &password, &[class]).await;
         }
-        let login = self.desk.clients.by_certificate(
+        let login = self.services.clients.by_certificate(
             connection.certificate.as_deref().ok_or(Refusal::UnknownClient)?,
             connection.address,
             &[class],
@@ -79,7 +79,7 @@ impl<'a> Intake<'a> {
     fn refuse(&self, refusal: Refusal, target: Target, detail: Option<&str>) {
         self.tell_of(refusal, detail);
         let record = QueryRecord::new(self.protocol, self.class, self.asker.clone(), Outcome::Refused(refusal));
-        self.desk
+        self.services
             .gateway
             .recorder
             .record(self.arrival, QueryRecord { target, detail: detail.map(str::to_owned), ..record });
@@ -87,7 +87,7 @@ impl<'a> Intake<'a> {
 
     /// Tells the operator, with no more alarm than what is known of the asker justifies.
     fn tell_of(&self, refusal: Refusal, detail: Option<&str>) {
-        let (clients, Asker { client, address, .. }) = (&self.desk.clients, &self.asker);
+        let (clients, Asker { client, address, .. }) = (&self.services.clients, &self.asker);
         let (class, from_ali) =
             (clients.class_of(client), address.is_some_and(|address| clients.is_surely_an_ali(address)));
         let trouble = match (class, self.class) {
@@ -109,7 +109,7 @@ impl<'a> Intake<'a> {
         // The detail can quote the request, so it is for the audit trail alone.
         let more = if detail.is_some_and(|detail| !detail.is_empty()) { "; `gmlc audit` has the detail" } else { "" };
         let cause = format!("refused a request{who}{from} by {protocol}: {}{more}", refusal.explain());
-        self.desk.gateway.recorder.troubles.note(trouble, cause);
+        self.services.gateway.recorder.troubles.note(trouble, cause);
     }
 }
 

@@ -23,7 +23,7 @@ pub use nrf::Nrf;
 
 use crate::geo::Circle;
 use crate::host::setting::Url;
-use crate::host::{Shift, socket};
+use crate::host::{TaskGroup, socket};
 use crate::model::{Failure, Identity};
 use crate::serve::gate::Gate;
 use crate::serve::listener::Listener;
@@ -47,9 +47,9 @@ struct Server {
 impl Server {
     /// Port 0 is any that is free.
     fn start(port: u16, router: axum::Router) -> std::io::Result<Self> {
-        let (socket, shift) = (socket::bind(([127, 0, 0, 1], port).into())?, Shift::default());
+        let (socket, group) = (socket::bind(([127, 0, 0, 1], port).into())?, TaskGroup::default());
         let url = format!("http://{}/", socket.local_addr()?).parse().map_err(std::io::Error::other)?;
-        Listener { gate: Gate::open_to_all(), router, tls: None, http2: true }.spawn(socket, &shift);
-        Ok(Self { url, _stop: shift.over.drop_guard() })
+        Listener { gate: Gate::open_to_all(), router, tls: None, http2: true }.spawn(socket, &group);
+        Ok(Self { url, _stop: group.over.drop_guard() })
     }
 }

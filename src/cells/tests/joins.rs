@@ -100,8 +100,8 @@ fn a_sector_known_by_its_esrd_and_one_known_by_its_cell_become_one() {
 
 #[test]
 fn an_esrd_given_to_cells_that_face_apart_is_a_bad_row_in_either_order() {
-    let desk = "ECI,ESRD\n257,6135110001\n259,6135110001";
-    for [first, second] in [[RADIO, desk], [desk, RADIO]] {
+    let services = "ECI,ESRD\n257,6135110001\n259,6135110001";
+    for [first, second] in [[RADIO, services], [services, RADIO]] {
         let bad = lines(&Table::of(&[first]).import(second, false).findings.bad_rows);
         assert!(bad.len() == 1 && bad[0].contains("on line 2, facing 120° away"), "{bad:?}");
     }

@@ -1,7 +1,7 @@
 //! Two nodes, each sent the same query. The ALI acts on the first position and discards a 4,
 //! so a 4 sent too early loses a caller, and a quick sector beats a slower good fix.
 
-mod board;
+mod open_queries;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use tokio::time::{sleep, sleep_until, timeout_at};
 
-pub use board::Receipt;
+pub use open_queries::Receipt;
 
-use self::board::{Board, Claim, Progress};
+use self::open_queries::{Claim, OpenQueries, Progress};
 use super::answer::{Arrival, Finding};
 use super::locate::{Help, Locator};
 use super::mate::{Envelope, Mate, Question, Response, Standby, half};
@@ -28,7 +28,7 @@ pub struct Pair {
     pub mate: Arc<Mate>,
     standby: Standby,
     locator: Arc<Locator>,
-    board: Board,
+    queries: OpenQueries,
     /// The node is stopping, and takes no more queries.
     leaving: AtomicBool,
 }
@@ -36,7 +36,7 @@ pub struct Pair {
 /// This node's part in a query that was sent to both.
 impl Pair {
     pub(super) fn new(mate: Arc<Mate>, standby: Standby, locator: Arc<Locator>) -> Self {
-        Self { mate, standby, locator, board: Board::default(), leaving: AtomicBool::new(false) }
+        Self { mate, standby, locator, queries: OpenQueries::default(), leaving: AtomicBool::new(false) }
     }
 
     pub fn leave(&self) {
@@ -48,14 +48,14 @@ impl Pair {
         let sweep = async {
             loop {
                 sleep(Duration::from_secs(1)).await;
-                self.board.sweep();
+                self.queries.sweep();
             }
         };
         tokio::join!(biased; self.mate.run(), sweep);
     }
 
     pub(super) async fn answer(&self, query: &Query, arrival: Arrival) -> (Finding, Receipt) {
-        let receipt = self.board.post(query, arrival.instant);
+        let receipt = self.queries.post(query, arrival.instant);
         let finding = self.play_part(query, arrival, &receipt).await;
         receipt.set(match &finding.outcome {
             Outcome::Located(fix) => Progress::Located(Arc::new(fix.clone())),
@@ -85,7 +85,7 @@ impl Pair {
             // The mate may have been told of a call that would make it the owner.
             self.mate.consult_for(query, arrival).await;
         }
-        if (consulted && self.owns(&query.target)) || !self.board.stand_by(query, receipt) {
+        if (consulted && self.owns(&query.target)) || !self.queries.stand_by(query, receipt) {
             return self.locate_or_hand_over(query, arrival, receipt, Role::Owner).await;
         }
         let watch = Question::Watch { query: query.clone(), age: arrival.instant.elapsed(), standby: self.standby };
@@ -156,7 +156,7 @@ impl Pair {
             Question::Knowledge(target) => Response::Knowledge(self.locator.calls.version_1_knowledge(&target)),
             Question::Watch { query, standby: Standby::Decline, .. } => {
                 let willing = !self.leaving.load(Ordering::Relaxed) && self.owns(&query.target);
-                if willing && self.board.promise(&query) { Response::Answered } else { Response::Unable }
+                if willing && self.queries.promise(&query) { Response::Answered } else { Response::Unable }
             }
             Question::Watch { query, age, standby } => {
                 self.watch(&query, arrival(age), standby).await.unwrap_or(Response::Unable)
@@ -178,7 +178,7 @@ impl Pair {
     }
 
     async fn watch(&self, query: &Query, arrival: Arrival, standby: Standby) -> Option<Response> {
-        let twin = self.board.claim(query, arrival.instant, Claim::Watch).await?;
+        let twin = self.queries.claim(query, arrival.instant, Claim::Watch).await?;
         let repeat = standby == Standby::Repeat;
         let settled = twin.progress.until(|progress| match progress {
             Progress::Locating => false,
@@ -195,7 +195,7 @@ impl Pair {
     }
 
     async fn take_over(&self, query: &Query, arrival: Arrival) -> Response {
-        if let Some(twin) = self.board.claim(query, arrival.instant, Claim::TakeOver).await {
+        if let Some(twin) = self.queries.claim(query, arrival.instant, Claim::TakeOver).await {
             let settled = twin.progress.until(|progress| {
                 !matches!(progress, Progress::Locating | Progress::StandingBy | Progress::Located(_))
             });

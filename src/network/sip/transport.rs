@@ -18,7 +18,7 @@ use super::link::Link;
 use super::server::Server;
 use super::settings::Settings;
 use crate::host::inbound::DELIVERY_LIMIT;
-use crate::host::{Shift, Trouble, socket};
+use crate::host::{TaskGroup, Trouble, socket};
 use crate::wire::sip::{Frame, MAX_BODY_BYTES, frame};
 
 const MAX_CONNECTIONS: usize = 1024;
@@ -48,7 +48,7 @@ pub fn bind(settings: &Settings) -> anyhow::Result<Vec<Sockets>> {
 /// One listening address.
 struct Port {
     server: Arc<Server>,
-    shift: Shift,
+    group: TaskGroup,
     address: SocketAddr,
     own: String,
     /// Not tokio's, which refuses to send until it has been polled.
@@ -91,15 +91,15 @@ impl Link for Way {
 }
 
 impl Sockets {
-    pub fn serve(self, server: &Arc<Server>, shift: &Shift) -> io::Result<()> {
+    pub fn serve(self, server: &Arc<Server>, group: &TaskGroup) -> io::Result<()> {
         let own = server.settings.advertise.as_ref().map_or(self.address.to_string(), |name| name.as_str().to_owned());
         let (datagrams, places) =
             (UdpSocket::from_std(self.udp.try_clone()?)?, Arc::new(Semaphore::new(MAX_CONNECTIONS)));
         let (server, dialled) = (Arc::clone(server), Mutex::default());
         let port =
-            Arc::new(Port { server, shift: shift.clone(), address: self.address, own, udp: self.udp, places, dialled });
-        shift.spawn_until_over(Arc::clone(&port).take_datagrams(datagrams));
-        shift.spawn_until_over(port.take_connections(self.tcp));
+            Arc::new(Port { server, group: group.clone(), address: self.address, own, udp: self.udp, places, dialled });
+        group.spawn_until_over(Arc::clone(&port).take_datagrams(datagrams));
+        group.spawn_until_over(port.take_connections(self.tcp));
         Ok(())
     }
 }
@@ -135,7 +135,7 @@ impl Port {
                 _ if !self.admits(address) => {}
                 (Ok(peer), Ok(place)) => {
                     let (port, channel) = (Arc::clone(&self), mpsc::channel(MAX_QUEUED));
-                    self.shift.spawn_until_over(async move {
+                    self.group.spawn_until_over(async move {
                         port.converse(stream, peer, channel).await;
                         drop(place);
                     });
@@ -160,7 +160,7 @@ impl Port {
         let Ok(place) = Arc::clone(&self.places).try_acquire_owned() else { return outbox };
         dialled.insert(to, outbox.clone());
         let channel = (outbox.clone(), queue);
-        self.shift.spawn_until_over(async move {
+        self.group.spawn_until_over(async move {
             let source = Some(port.address.ip()).filter(|own| !own.is_unspecified());
             if let Ok(stream) = socket::dial_address(SocketAddr::new(to.ip().to_canonical(), to.port()), source).await {
                 port.converse(stream, to, channel).await;

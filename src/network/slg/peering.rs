@@ -17,7 +17,7 @@ use super::transport::{Connection, Listener, Remote};
 use super::{Accepted, SlgBackend};
 use crate::gateway::Gateway;
 use crate::host::socket::bind;
-use crate::host::{Health, Shift, Throttle, Trouble, sctp};
+use crate::host::{Health, TaskGroup, Throttle, Trouble, sctp};
 use crate::model::Name;
 use crate::wire::diameter::{self, Avps, Message, Peer, command, result};
 use crate::wire::slg::APPLICATION;
@@ -26,12 +26,12 @@ const EXCHANGE_LIMIT: Duration = Duration::from_secs(10);
 const MAX_ACCEPTED: usize = 256;
 
 impl SlgBackend {
-    /// Connects to the peers, and says goodbye to them when `shift` ends.
-    pub fn start(self: &Arc<Self>, gateway: &Arc<Gateway>, shift: &Shift) -> anyhow::Result<()> {
+    /// Connects to the peers, and says goodbye to them when `group` ends.
+    pub fn start(self: &Arc<Self>, gateway: &Arc<Gateway>, group: &TaskGroup) -> anyhow::Result<()> {
         if let Some(address) = self.settings.listen {
             let socket = bind(address)
                 .with_context(|| format!("cannot listen on {address} for backend {}", self.settings.name))?;
-            shift.spawn_until_over(Arc::clone(self).listen(Listener::Tcp(socket), Arc::clone(gateway), shift.clone()));
+            group.spawn_until_over(Arc::clone(self).listen(Listener::Tcp(socket), Arc::clone(gateway), group.clone()));
         }
         if let Some((name, health)) = &self.sctp_listener {
             // A kernel that came up without SCTP must not keep the node from answering with what else it has.
@@ -43,14 +43,14 @@ impl SlgBackend {
                 first => first,
             };
             let (backend, health, gateway, own) =
-                (Arc::clone(self), Arc::clone(health), Arc::clone(gateway), shift.clone());
-            shift.spawn_until_over(async move {
+                (Arc::clone(self), Arc::clone(health), Arc::clone(gateway), group.clone());
+            group.spawn_until_over(async move {
                 let socket = backend.await_sctp(first, &health).await;
                 backend.listen(Listener::Sctp(socket), gateway, own).await;
             });
         }
         for place in 0..self.dialled.len() {
-            shift.tasks.spawn(Arc::clone(self).keep_dialled(place, Arc::clone(gateway), shift.over.clone()));
+            group.tasks.spawn(Arc::clone(self).keep_dialled(place, Arc::clone(gateway), group.over.clone()));
         }
         Ok(())
     }
@@ -126,7 +126,7 @@ impl SlgBackend {
         }
     }
 
-    async fn listen(self: Arc<Self>, socket: Listener, gateway: Arc<Gateway>, shift: Shift) {
+    async fn listen(self: Arc<Self>, socket: Listener, gateway: Arc<Gateway>, group: TaskGroup) {
         let (places, log) = (Arc::new(Semaphore::new(MAX_ACCEPTED)), Arc::new(Throttle::default()));
         // Strangers are told why they are refused, but from a few places of their own.
         let strangers = Arc::new(Semaphore::new(16));
@@ -139,8 +139,8 @@ impl SlgBackend {
                 continue;
             };
             let (backend, gateway, over, log, places) =
-                (Arc::clone(&self), Arc::clone(&gateway), shift.over.clone(), Arc::clone(&log), Arc::clone(&places));
-            shift.tasks.spawn(async move {
+                (Arc::clone(&self), Arc::clone(&gateway), group.over.clone(), Arc::clone(&log), Arc::clone(&places));
+            group.tasks.spawn(async move {
                 let Some(greeted) =
                     over.run_until_cancelled(timeout(EXCHANGE_LIMIT, backend.greet(&mut stream, address))).await
                 else {

@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Ali, Settings, answer::answer};
 use crate::gateway::{Arrival, Gateway};
 use crate::host::socket::{accept, bind, dial};
-use crate::host::{Health, Metrics, Shift, Trouble, clock};
+use crate::host::{Health, Metrics, TaskGroup, Trouble, clock};
 use crate::model::{Asker, Name, Outcome, Protocol, QueryRecord, Refusal, Time};
 use crate::wire::esp::{Correlation, Framed, Incoming, Problem, Response, next_message, read_request};
 
@@ -38,12 +38,12 @@ pub struct Link {
     settings: Arc<Settings>,
 }
 
-/// Starts every configured link. They finish the requests in hand when `shift` ends.
+/// Starts every configured link. They finish the requests in hand when `group` ends.
 pub fn start(
     settings: &Settings,
     gateway: &Arc<Gateway>,
     metrics: &Metrics,
-    shift: &Shift,
+    group: &TaskGroup,
 ) -> anyhow::Result<Vec<Arc<Link>>> {
     let messages = metrics.counters(
         "gmlc_e2_messages_total",
@@ -65,9 +65,9 @@ pub fn start(
         match ali.listen {
             Some(address) => {
                 let socket = bind(address).with_context(|| format!("cannot listen on {address} for E2"))?;
-                shift.spawn_until_over(Arc::clone(&link).listen(socket, ali.clone(), shift.clone()));
+                group.spawn_until_over(Arc::clone(&link).listen(socket, ali.clone(), group.clone()));
             }
-            None => drop(shift.tasks.spawn(Arc::clone(&link).keep_dialled(ali.clone(), shift.over.clone()))),
+            None => drop(group.tasks.spawn(Arc::clone(&link).keep_dialled(ali.clone(), group.over.clone()))),
         }
         Ok(link)
     };
@@ -91,7 +91,7 @@ impl Link {
         }
     }
 
-    async fn listen(self: Arc<Self>, socket: TcpListener, ali: Ali, shift: Shift) {
+    async fn listen(self: Arc<Self>, socket: TcpListener, ali: Ali, group: TaskGroup) {
         loop {
             let (stream, address) = accept(&socket).await;
             let is_peer = ali.peers.iter().any(|net| net.contains(&address));
@@ -104,8 +104,8 @@ impl Link {
                 self.refuse("connection_refused", trouble, &format!("a connection from {address}, as {why}"));
                 continue;
             }
-            let (link, over) = (Arc::clone(&self), shift.over.clone());
-            shift.tasks.spawn(async move { link.converse(stream, Some(address), &over).await });
+            let (link, over) = (Arc::clone(&self), group.over.clone());
+            group.tasks.spawn(async move { link.converse(stream, Some(address), &over).await });
         }
     }
 

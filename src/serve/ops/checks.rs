@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Kind, Vitals};
+use super::{Diagnostics, Kind};
 use crate::host::clock::{self, span};
 use crate::host::tls::Certificates;
 use crate::host::{Clock, Witness};
@@ -110,24 +110,24 @@ pub fn level(bad: bool, then: Level) -> Level {
     if bad { then } else { Level::Well }
 }
 
-pub(super) fn of_state(vitals: &Vitals) -> Vec<Check> {
+pub(super) fn of_state(diagnostics: &Diagnostics) -> Vec<Check> {
     let (mut checks, now) = (Checks::default(), clock::now());
-    node(&mut checks, vitals, now);
-    network(&mut checks, vitals, now);
-    clients(&mut checks, vitals, now);
-    service(&mut checks, vitals, now);
+    node(&mut checks, diagnostics, now);
+    network(&mut checks, diagnostics, now);
+    clients(&mut checks, diagnostics, now);
+    service(&mut checks, diagnostics, now);
     checks.0
 }
 
-fn node(checks: &mut Checks, vitals: &Vitals, now: Time) {
+fn node(checks: &mut Checks, diagnostics: &Diagnostics, now: Time) {
     checks.add(
         "This node",
-        &vitals.name,
+        &diagnostics.name,
         Level::Well,
-        format!("Up for {}, release {}", span(now.since(vitals.started)), env!("CARGO_PKG_VERSION")),
+        format!("Up for {}, release {}", span(now.since(diagnostics.started)), env!("CARGO_PKG_VERSION")),
         "",
     );
-    if let Some(pair) = &vitals.desk.gateway.pair {
+    if let Some(pair) = &diagnostics.services.gateway.pair {
         let mate = &pair.mate;
         checks.health(
             "Mate",
@@ -147,12 +147,12 @@ fn node(checks: &mut Checks, vitals: &Vitals, now: Time) {
         }
     }
     for witness in Witness::ALL {
-        let Some(ahead_ms) = vitals.desk.gateway.machine.clock.difference_ms(witness) else { continue };
+        let Some(ahead_ms) = diagnostics.services.gateway.machine.clock.difference_ms(witness) else { continue };
         checks.clock(witness, ahead_ms);
     }
     let action = "Callers are still located. Changes to clients and cells wait, and audit records are spooled. `gmlc doctor` tries the database afresh.";
-    checks.health("Database", "", (vitals.database.fault(), Level::Problem), "Connected", action);
-    let (dropped, backlog_mb) = (vitals.audit.dropped(), vitals.spool.backlog_bytes() >> 20);
+    checks.health("Database", "", (diagnostics.database.fault(), Level::Problem), "Connected", action);
+    let (dropped, backlog_mb) = (diagnostics.audit.dropped(), diagnostics.spool.backlog_bytes() >> 20);
     let state = format!("{backlog_mb} MB waiting for the database, {dropped} records dropped");
     checks.add(
         "Audit trail",
@@ -161,7 +161,7 @@ fn node(checks: &mut Checks, vitals: &Vitals, now: Time) {
         state,
         "Free disk space or restore the database. The count lasts until a restart.",
     );
-    for file in vitals.dependencies.iter().filter(|each| each.kind == Kind::LocalFile && !each.health.is_up()) {
+    for file in diagnostics.dependencies.iter().filter(|each| each.kind == Kind::LocalFile && !each.health.is_up()) {
         checks.health(
             "Local file",
             &file.name,
@@ -170,11 +170,11 @@ fn node(checks: &mut Checks, vitals: &Vitals, now: Time) {
             "Check the state folder's disk, space and permissions. A damaged snapshot is mended from the database.",
         );
     }
-    checks.certificates(&vitals.certificates, now);
+    checks.certificates(&diagnostics.certificates, now);
 }
 
-fn network(checks: &mut Checks, vitals: &Vitals, now: Time) {
-    let gateway = &vitals.desk.gateway;
+fn network(checks: &mut Checks, diagnostics: &Diagnostics, now: Time) {
+    let gateway = &diagnostics.services.gateway;
     for backend in &gateway.backends {
         checks.health(
             "Backend",
@@ -184,7 +184,7 @@ fn network(checks: &mut Checks, vitals: &Vitals, now: Time) {
             "Its callers get the mate's fix, the handset's or only the sector. Check the server and the way to it.",
         );
     }
-    for link in &vitals.e2_links {
+    for link in &diagnostics.e2_links {
         let well = link.last_contact.lock().map_or("Connected, no request yet".to_owned(), |last| {
             format!("Connected, last heard {} ago", span(now.since(last)))
         });
@@ -196,7 +196,7 @@ fn network(checks: &mut Checks, vitals: &Vitals, now: Time) {
             "It redials by itself. Check the circuit, and that the ALI expects this source address.",
         );
     }
-    for each in &vitals.dependencies {
+    for each in &diagnostics.dependencies {
         match each.kind {
             Kind::DiameterPeer => checks.health(
                 "Diameter peer",
@@ -256,10 +256,10 @@ fn network(checks: &mut Checks, vitals: &Vitals, now: Time) {
     }
 }
 
-fn clients(checks: &mut Checks, vitals: &Vitals, now: Time) {
-    let accounts = vitals.desk.clients.accounts();
+fn clients(checks: &mut Checks, diagnostics: &Diagnostics, now: Time) {
+    let accounts = diagnostics.services.clients.accounts();
     let alis = || accounts.iter().filter(|account| account.client.class == Class::Emergency);
-    if alis().next().is_none() && vitals.e2_links.is_empty() {
+    if alis().next().is_none() && diagnostics.e2_links.is_empty() {
         checks.add(
             "ALI",
             "",
@@ -295,8 +295,8 @@ fn clients(checks: &mut Checks, vitals: &Vitals, now: Time) {
     }
 }
 
-fn service(checks: &mut Checks, vitals: &Vitals, now: Time) {
-    let gateway = &vitals.desk.gateway;
+fn service(checks: &mut Checks, diagnostics: &Diagnostics, now: Time) {
+    let gateway = &diagnostics.services.gateway;
     let depth = gateway.queue_depth();
     let state = format!(
         "{} of {} slots in use; {} emergency and {} commercial waiting",

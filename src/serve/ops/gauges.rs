@@ -1,6 +1,6 @@
 //! The gauges, read from the node's state at each scrape.
 
-use super::{Kind, Vitals};
+use super::{Diagnostics, Kind};
 use crate::host::{Metrics, Witness, clock};
 use crate::model::Time;
 
@@ -8,25 +8,25 @@ fn flag(holds: bool) -> f64 {
     f64::from(u8::from(holds))
 }
 
-pub(super) fn gather(vitals: &Vitals) -> Metrics {
-    let (out, now, gateway) = (Metrics::default(), clock::now(), &vitals.desk.gateway);
+pub(super) fn gather(diagnostics: &Diagnostics) -> Metrics {
+    let (out, now, gateway) = (Metrics::default(), clock::now(), &diagnostics.services.gateway);
     let age = |then: Time| now.since(then).as_secs_f64();
     out.gauges(
         "gmlc_build_info",
         "The node's name and release.",
         ["node", "version"],
-        [([vitals.name.as_str(), env!("CARGO_PKG_VERSION")], 1.0)],
+        [([diagnostics.name.as_str(), env!("CARGO_PKG_VERSION")], 1.0)],
     );
     out.gauge(
         "gmlc_tasks",
         "Tasks alive in the runtime.",
         tokio::runtime::Handle::current().metrics().num_alive_tasks() as f64,
     );
-    out.gauge("gmlc_database_up", "Whether the database can be read and written.", flag(vitals.database.is_up()));
+    out.gauge("gmlc_database_up", "Whether the database can be read and written.", flag(diagnostics.database.is_up()));
     out.gauge(
         "gmlc_audit_backlog_bytes",
         "Audit records on disk that the database lacks.",
-        vitals.spool.backlog_bytes() as f64,
+        diagnostics.spool.backlog_bytes() as f64,
     );
     out.gauge("gmlc_sectors", "Sectors in the cell table.", gateway.cells.count() as f64);
     let (calls, evicted) = gateway.calls.census();
@@ -62,14 +62,15 @@ pub(super) fn gather(vitals: &Vitals) -> Metrics {
         ["against"],
         Witness::ALL.into_iter().filter_map(difference),
     );
-    let links = || vitals.e2_links.iter();
+    let links = || diagnostics.e2_links.iter();
     out.gauges(
         "gmlc_e2_link_up",
         "Whether each E2 link is connected.",
         ["link"],
         links().map(|link| ([link.name.as_str()], flag(link.health.is_up()))),
     );
-    let silences = links().map(|link| ([link.name.as_str()], age(link.last_contact.lock().unwrap_or(vitals.started))));
+    let silences =
+        links().map(|link| ([link.name.as_str()], age(link.last_contact.lock().unwrap_or(diagnostics.started))));
     out.gauges(
         "gmlc_e2_last_contact_seconds",
         "Time since each E2 link brought a request, or since the start.",
@@ -87,7 +88,7 @@ pub(super) fn gather(vitals: &Vitals) -> Metrics {
             "server",
         ),
     ] {
-        let of_kind = vitals.dependencies.iter().filter(|each| each.kind == kind);
+        let of_kind = diagnostics.dependencies.iter().filter(|each| each.kind == kind);
         out.gauges(name, help, [label], of_kind.map(|each| ([each.name.as_str()], flag(each.health.is_up()))));
     }
 
@@ -106,7 +107,7 @@ pub(super) fn gather(vitals: &Vitals) -> Metrics {
         ["psap"],
         pools.iter().map(|pool| ([pool.psap.as_str()], pool.free as f64)),
     );
-    let certificates = vitals.certificates.status();
+    let certificates = diagnostics.certificates.status();
     let expiries =
         certificates.iter().filter_map(|each| Some(([each.name.as_str()], each.expires?.millis() as f64 / 1000.0)));
     out.gauges(
@@ -118,7 +119,7 @@ pub(super) fn gather(vitals: &Vitals) -> Metrics {
     let reloads = certificates.iter().map(|each| ([each.name.as_str()], flag(each.fault.is_none())));
     out.gauges("gmlc_certificate_reload_ok", "Whether the files on disk are those in use.", ["use"], reloads);
 
-    let accounts = vitals.desk.clients.accounts();
+    let accounts = diagnostics.services.clients.accounts();
     let silences = accounts
         .iter()
         .map(|each| ([each.client.id.as_str(), each.client.class.word()], each.silence(now).as_secs_f64()));

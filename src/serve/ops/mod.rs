@@ -16,7 +16,7 @@ use axum::response::IntoResponse;
 use axum::routing::get;
 
 use self::checks::{Check, Level};
-use super::{Desk, e2};
+use super::{Services, e2};
 use crate::audit::{Audit, Spool};
 use crate::host::tls::Certificates;
 use crate::host::{Health, Metrics};
@@ -24,11 +24,11 @@ use crate::model::{Name, Time};
 use crate::store::{Installation, Store};
 
 /// Everything that says how a node is.
-pub struct Vitals {
+pub struct Diagnostics {
     pub name: Name,
     pub started: Time,
     pub ready: AtomicBool,
-    pub desk: Desk,
+    pub services: Services,
     pub metrics: Metrics,
     pub store: Store,
     pub installation: Arc<Installation>,
@@ -54,31 +54,31 @@ pub enum Kind {
     TokenServer,
 }
 
-pub fn router(vitals: Arc<Vitals>) -> Router {
+pub fn router(diagnostics: Arc<Diagnostics>) -> Router {
     let probes = Router::new()
         .route("/metrics", get(metrics))
         .route("/healthz", get("alive\n"))
         .route("/readyz", get(readiness));
-    probes.with_state(Arc::clone(&vitals)).merge(console::router(vitals))
+    probes.with_state(Arc::clone(&diagnostics)).merge(console::router(diagnostics))
 }
 
-async fn metrics(State(vitals): State<Arc<Vitals>>) -> impl IntoResponse {
-    ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], vitals.metrics.text() + &gauges::gather(&vitals).text())
+async fn metrics(State(diagnostics): State<Arc<Diagnostics>>) -> impl IntoResponse {
+    ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], diagnostics.metrics.text() + &gauges::gather(&diagnostics).text())
 }
 
 /// How the node is, and then what has lately gone wrong.
-pub fn all_checks(vitals: &Vitals) -> Vec<Check> {
-    let mut checks = checks::of_state(vitals);
-    checks.extend(lately::checks(&vitals.desk.gateway.recorder.troubles));
+pub fn all_checks(diagnostics: &Diagnostics) -> Vec<Check> {
+    let mut checks = checks::of_state(diagnostics);
+    checks.extend(lately::checks(&diagnostics.services.gateway.recorder.troubles));
     checks
 }
 
 /// A degraded node still answers callers, so it stays ready. Causes are for the console, which asks for a login.
-async fn readiness(State(vitals): State<Arc<Vitals>>) -> (StatusCode, String) {
-    if !vitals.ready.load(Ordering::Relaxed) {
+async fn readiness(State(diagnostics): State<Arc<Diagnostics>>) -> (StatusCode, String) {
+    if !diagnostics.ready.load(Ordering::Relaxed) {
         return (StatusCode::SERVICE_UNAVAILABLE, "stopping\n".to_owned());
     }
-    let checks = checks::of_state(&vitals);
+    let checks = checks::of_state(&diagnostics);
     let mut failing: Vec<&str> =
         checks.iter().filter(|check| check.level >= Level::Problem).map(|check| &*check.topic).collect();
     failing.dedup();

@@ -41,7 +41,7 @@ fn route_of(record: &Record) -> Option<&RouteRecord> {
 
 /// The decision, drawn on today's boundaries.
 fn routing(console: &Console, record: &RouteRecord) -> Markup {
-    let (gateway, route) = (&console.vitals.desk.gateway, &record.route);
+    let (gateway, route) = (&console.diagnostics.services.gateway, &record.route);
     let listed = |name: &Option<Name>| gateway.psaps.named(name.as_ref()?);
     let (chosen, of_sector) = (listed(&route.psap), listed(&route.sector_psap).filter(|_| route.overrules_sector()));
     let area = record.esrd.and_then(|esrd| gateway.cells.by_esrd(esrd)).map(|coverage| coverage.area);
@@ -127,7 +127,7 @@ pub(super) async fn page(
     Path(name): Path<String>,
 ) -> Result<Page, Trouble> {
     let case = Case::open(&console, asker, &name).await?;
-    let cells = &console.vitals.desk.gateway.cells;
+    let cells = &console.diagnostics.services.gateway.cells;
     let shown = case.shown.map(|place| &case.records[place]);
     let start = case.records.first().map(|first| first.at).unwrap_or_default();
     let content = html! {
@@ -159,7 +159,7 @@ pub(super) async fn page(
             }
         }
     };
-    Ok(layout::page(&console.vitals.name, "Call", Tab::Calls, &content))
+    Ok(layout::page(&console.diagnostics.name, "Call", Tab::Calls, &content))
 }
 
 pub(super) async fn geojson(
@@ -172,7 +172,7 @@ pub(super) async fn geojson(
     for (record, query) in case.records.iter().filter_map(|record| Some((record, query_of(record)?))) {
         features.extend(query.sector.iter().map(|sector| {
             feature(
-                &console.vitals.desk.gateway.cells.served_area(sector),
+                &console.diagnostics.services.gateway.cells.served_area(sector),
                 &json!({"kind": "sector", "query": record.at, "sector": sector.label()}),
             )
         }));

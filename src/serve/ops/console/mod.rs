@@ -25,7 +25,7 @@ use maud::{Markup, html};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use self::layout::{Page, Tab};
-use super::Vitals;
+use super::Diagnostics;
 use crate::audit::report::each_query;
 use crate::gateway::Arrival;
 use crate::host::inbound::Connection;
@@ -34,15 +34,15 @@ use crate::serve::{Intake, unauthorized};
 use crate::store::{Db, StoreError};
 
 struct Console {
-    vitals: Arc<Vitals>,
+    diagnostics: Arc<Diagnostics>,
     /// Operators must not take the database's attention from the audit trail.
     readers: Semaphore,
 }
 
 type Parameters = Query<HashMap<String, String>>;
 
-pub(super) fn router(vitals: Arc<Vitals>) -> Router {
-    let console = Arc::new(Console { vitals, readers: Semaphore::new(2) });
+pub(super) fn router(diagnostics: Arc<Diagnostics>) -> Router {
+    let console = Arc::new(Console { diagnostics, readers: Semaphore::new(2) });
     Router::new()
         .route("/", get(overview::page))
         .route("/calls", get(search::page))
@@ -62,11 +62,11 @@ async fn admit(
     mut request: Request,
     next: Next,
 ) -> Response {
-    let mut intake = Intake::new(&console.vitals.desk, Protocol::Mlp, Arrival::now(), &connection);
+    let mut intake = Intake::new(&console.diagnostics.services, Protocol::Mlp, Arrival::now(), &connection);
     if let Err(refusal) = intake.log_in_by_http(request.headers(), &connection, Class::Operator).await {
         // A browser always asks once without a login.
         if !intake.asker.client.is_empty() {
-            console.vitals.desk.gateway.recorder.refused_login(intake.asker, refusal);
+            console.diagnostics.services.gateway.recorder.refused_login(intake.asker, refusal);
         }
         return unauthorized(Class::Operator);
     }
@@ -89,8 +89,8 @@ async fn admit(
 impl Console {
     async fn database(&self) -> Result<(Db, Option<SemaphorePermit<'_>>), Trouble> {
         let turn = self.readers.acquire().await.ok();
-        let mut db = self.vitals.store.connect().await?;
-        self.vitals.installation.admit(&mut db).await?;
+        let mut db = self.diagnostics.store.connect().await?;
+        self.diagnostics.installation.admit(&mut db).await?;
         Ok((db, turn))
     }
 
@@ -112,7 +112,7 @@ impl Console {
     }
 
     fn audit_view(&self, asker: Asker, what: String, number: Option<Digits>) {
-        self.vitals.desk.gateway.recorder.audit(Entry::View { asker, what, number });
+        self.diagnostics.services.gateway.recorder.audit(Entry::View { asker, what, number });
     }
 }
 
@@ -148,7 +148,7 @@ impl Console {
             Ok(content) => (StatusCode::OK, content),
             Err(Trouble(status, why)) => (status, html! { p.verdict.problem role="alert" { (why) } }),
         };
-        (status, layout::page(&self.vitals.name, title, tab, &html! { h1 { (title) } (form) (content) }))
+        (status, layout::page(&self.diagnostics.name, title, tab, &html! { h1 { (title) } (form) (content) }))
     }
 }
 

@@ -14,8 +14,8 @@ use crate::serve::ops::all_checks;
 use crate::serve::ops::checks::{Check, Level, RECENT};
 
 pub(super) async fn page(State(console): State<Arc<Console>>) -> Page {
-    let (vitals, now) = (&console.vitals, clock::now());
-    let mut checks = all_checks(vitals);
+    let (diagnostics, now) = (&console.diagnostics, clock::now());
+    let mut checks = all_checks(diagnostics);
     checks.sort_by_key(|check| std::cmp::Reverse(check.level));
     let count = |level| checks.iter().filter(|check| check.level == level).count();
     let (level, verdict) = match (count(Level::Problem) + count(Level::Harm), count(Level::Notice)) {
@@ -25,7 +25,7 @@ pub(super) async fn page(State(console): State<Arc<Console>>) -> Page {
         (problems, _) => (Level::Problem, format!("{problems} problems")),
     };
 
-    let recent = vitals.desk.gateway.recorder.recent(now - RECENT);
+    let recent = diagnostics.services.gateway.recorder.recent(now - RECENT);
     let mut latencies: Vec<f64> = recent.iter().map(|query| query.latency_ms).collect();
     latencies.sort_by(f64::total_cmp);
     let share =
@@ -43,7 +43,7 @@ pub(super) async fn page(State(console): State<Arc<Console>>) -> Page {
         dl.figures { @for (name, value) in figures { div { dt { (name) } dd { (value.as_deref().unwrap_or("–")) } } } }
         ul.checks { @for check in &checks { (line(check)) } }
     };
-    layout::page(&vitals.name, &verdict, Tab::Status, &content)
+    layout::page(&diagnostics.name, &verdict, Tab::Status, &content)
 }
 
 fn line(check: &Check) -> Markup {

@@ -9,7 +9,7 @@ use super::Console;
 use super::layout::{self, Page, Tab};
 
 pub(super) async fn page(State(console): State<Arc<Console>>) -> Page {
-    let gateway = &console.vitals.desk.gateway;
+    let gateway = &console.diagnostics.services.gateway;
     let header =
         ["PSAP", "Keys here", "Free", "In use or resting", "Default key", "Ranges"].map(str::to_owned).to_vec();
     let rows = gateway.calls.pool_use().into_iter().map(|pool| {
@@ -27,5 +27,5 @@ pub(super) async fn page(State(console): State<Arc<Console>>) -> Page {
             (layout::table_with(&rows, |psap| layout::link("/calls?psap=", psap, psap)))
         }
     };
-    layout::page(&console.vitals.name, "Pools", Tab::Pools, &content)
+    layout::page(&console.diagnostics.name, "Pools", Tab::Pools, &content)
 }

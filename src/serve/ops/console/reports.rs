@@ -26,7 +26,7 @@ pub(super) async fn page(State(console): State<Arc<Console>>, Query(form): Param
 async fn reports(console: &Console, form: &HashMap<String, String>) -> Result<Markup, Trouble> {
     let until = field(form, "until", clock::parse_moment)?.unwrap_or_else(clock::now);
     let since = field(form, "since", clock::parse_moment)?.unwrap_or(until - DEFAULT_PERIOD);
-    let cells = Arc::clone(&console.vitals.desk.gateway.cells);
+    let cells = Arc::clone(&console.diagnostics.services.gateway.cells);
     let add = |(all, by_sector): &mut (accuracy::Tally, sectors::Tally), summary: Summary| {
         by_sector.add(summary.clone());
         all.add(summary);

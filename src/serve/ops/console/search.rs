@@ -36,7 +36,7 @@ pub(super) async fn page(
 }
 
 async fn list(console: &Console, asker: Asker, form: &HashMap<String, String>) -> Result<Markup, Trouble> {
-    let numbering = &console.vitals.desk.gateway.numbering;
+    let numbering = &console.diagnostics.services.gateway.numbering;
     let filter = AuditFilter {
         numbers: field(form, "number", |text| {
             Identity::spellings(text, numbering).ok_or("expected 3 to 16 digits".to_owned())

@@ -20,7 +20,7 @@ pub(super) async fn page(
     Extension(asker): Extension<Asker>,
     Query(form): Parameters,
 ) -> (StatusCode, Page) {
-    let cells = &console.vitals.desk.gateway.cells;
+    let cells = &console.diagnostics.services.gateway.cells;
     let content = async {
         let since = field(&form, "since", clock::parse_moment)?.unwrap_or(clock::now() - DEFAULT_PERIOD);
         let Some(name) = field(&form, "name", |text| Ok(text.to_owned()))? else {

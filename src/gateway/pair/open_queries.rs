@@ -40,7 +40,7 @@ pub(super) enum Claim {
 type Key = (Name, Target, LocType);
 
 #[derive(Default)]
-pub(super) struct Board(Mutex<HashMap<Key, Column>>);
+pub(super) struct OpenQueries(Mutex<HashMap<Key, Column>>);
 
 #[derive(Default)]
 struct Column {
@@ -56,7 +56,7 @@ pub(super) struct Entry {
     pub(super) progress: Signal<Progress>,
 }
 
-/// A query's place on the board. Dropped without being confirmed, it tells the mate that the ALI has no position from here.
+/// A query's place among the open ones. Dropped without being confirmed, it tells the mate that the ALI has no position from here.
 pub struct Receipt(Arc<Entry>);
 
 impl Receipt {
@@ -88,11 +88,11 @@ fn key(query: &Query) -> Key {
     (query.asker.client.clone(), query.target, query.loc_type)
 }
 
-impl Board {
+impl OpenQueries {
     pub(super) fn post(&self, query: &Query, arrived: Instant) -> Receipt {
         let entry = Arc::new(Entry { arrived, claimed: Default::default(), progress: Signal::new(Progress::Locating) });
-        let mut board = self.0.lock();
-        let column = board.entry(key(query)).or_default();
+        let mut queries = self.0.lock();
+        let column = queries.entry(key(query)).or_default();
         column.entries.push(Arc::clone(&entry));
         column.posted.notify_waiters();
         Receipt(entry)
@@ -100,8 +100,9 @@ impl Board {
 
     /// Leaves a query to the mate, unless this node has promised to answer it. Says whether it did.
     pub(super) fn stand_by(&self, query: &Query, receipt: &Receipt) -> bool {
-        let board = self.0.lock();
-        let free = board.get(&key(query)).and_then(|column| column.promised).is_none_or(|until| until < Instant::now());
+        let queries = self.0.lock();
+        let free =
+            queries.get(&key(query)).and_then(|column| column.promised).is_none_or(|until| until < Instant::now());
         if free {
             receipt.set(Progress::StandingBy);
         }
@@ -110,8 +111,8 @@ impl Board {
 
     /// Binds this node to answer a query that may not have come yet, unless it is leaving that one to the mate.
     pub(super) fn promise(&self, query: &Query) -> bool {
-        let mut board = self.0.lock();
-        let column = board.entry(key(query)).or_default();
+        let mut queries = self.0.lock();
+        let column = queries.entry(key(query)).or_default();
         let is_left = |entry: &Arc<Entry>| {
             matches!(entry.progress.get(), Progress::StandingBy | Progress::HandingOver | Progress::Unanswered)
         };

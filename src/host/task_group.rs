@@ -6,12 +6,12 @@ use tokio_util::task::TaskTracker;
 
 /// Tasks that stop together: first they take no new work, and then they finish what they have.
 #[derive(Clone, Default)]
-pub struct Shift {
+pub struct TaskGroup {
     pub over: CancellationToken,
     pub tasks: TaskTracker,
 }
 
-impl Shift {
+impl TaskGroup {
     /// Says whether everything finished within `limit`.
     pub async fn end(&self, limit: Duration) -> bool {
         self.over.cancel();
@@ -19,7 +19,7 @@ impl Shift {
         timeout(limit, self.tasks.wait()).await.is_ok()
     }
 
-    /// Runs `work` until the shift is over.
+    /// Runs `work` until the group is over.
     pub fn spawn_until_over(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.tasks.spawn(self.over.clone().run_until_cancelled_owned(work));
     }
