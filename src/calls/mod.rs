@@ -7,6 +7,7 @@ mod exchange;
 mod index;
 mod journal;
 mod keys;
+mod lookup;
 mod past;
 mod review;
 mod routing;

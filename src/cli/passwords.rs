@@ -9,7 +9,7 @@ use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use super::admin::Admin;
-use super::client::{describe, no_such};
+use super::client_edit::{describe, no_such};
 use super::output::{self, note, say};
 use crate::clients::passwords::{self, PasswordError};
 use crate::host::clock::{self, span};

@@ -1,14 +1,18 @@
 //! Shapes on the WGS 84 ellipsoid, and their conversion to a circle at 90% confidence.
 
+mod circle;
 mod confidence;
+mod error;
 mod point;
 mod polygon;
 mod shape;
 mod wedge;
 
+pub use circle::Circle;
 pub use confidence::Confidence;
+pub use error::ShapeError;
 pub use point::{Point, is_wgs84};
-pub use shape::{Circle, Ellipse, Shape, ShapeError, whole_metres};
+pub use shape::{Ellipse, Shape, whole_metres};
 pub use wedge::Wedge;
 
 /// The smallest radius in `low..=high` whose `share` reaches `wanted`, erring on the large side.

@@ -3,36 +3,11 @@ use std::f64::consts::FRAC_PI_2;
 use serde::{Deserialize, Serialize};
 
 use super::polygon::Polygon;
-use super::{Confidence, Point, Wedge, covering_radius};
+use super::{Circle, Confidence, Point, ShapeError, Wedge, covering_radius};
 
 /// The ALI's radius field has six digits.
 const MAX_SIZE_M: f64 = 999_999.0;
 const MAX_CORNERS: usize = 256;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub enum ShapeError {
-    #[error("the latitude is not from -90 to 90")]
-    Latitude,
-    #[error("the longitude is not from -180 to 180")]
-    Longitude,
-    #[error("the shape states no uncertainty")]
-    NoUncertainty,
-    #[error("a size is not from 0 to 999,999 m")]
-    Size,
-    #[error("an angle is out of range")]
-    Angle,
-    #[error("a polygon has 3 to 256 corners")]
-    Corners,
-    #[error("the position is 0, 0, which stands for none")]
-    Nowhere,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Circle {
-    #[serde(flatten)]
-    pub centre: Point,
-    pub radius_m: f64,
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Ellipse {

@@ -45,6 +45,39 @@ fn each_floor_uses_only_those_below_and_the_codecs_touch_nothing() {
     }
 }
 
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+}
+
+/// Whether `file` uses the module `other` beside it, by its name or through what their folder exports from it.
+fn imports(file: &Path, other: &Path) -> bool {
+    let (text, name) = (std::fs::read_to_string(file).unwrap(), other.file_stem().unwrap().to_str().unwrap());
+    let parent = std::fs::read_to_string(file.with_file_name("mod.rs")).unwrap();
+    let until_end = |rest: &'_ str| rest.split(';').next().unwrap().to_owned();
+    let exports = [format!("use {name}::"), format!("use self::{name}::")]
+        .map(|start| parent.split(&start).skip(1).map(until_end).collect::<String>());
+    let folder = format!("{}::", file.parent().unwrap().file_name().unwrap().to_str().unwrap());
+    let code = text.split("#[cfg(test)]").next().unwrap();
+    code.split("super::").skip(1).chain(code.split(&folder).skip(1)).any(|rest| {
+        let used = rest.strip_prefix('{').map_or_else(|| words(rest).next().unwrap().to_owned(), until_end);
+        words(&used).any(|word| {
+            !word.is_empty() && (word == name || exports.iter().flat_map(|it| words(it)).any(|it| it == word))
+        })
+    })
+}
+
+/// Files in two folders are kept in order by the floors. A `mod.rs` is its folder, which its files may use.
+#[test]
+fn no_two_files_import_each_other() {
+    let source = project_file("src");
+    let mut all = files(&source);
+    all.retain(|path| !path.ends_with("mod.rs") && path.parent() != Some(&source));
+    assert!(imports(&source.join("geo/shape.rs"), &source.join("geo/point.rs")));
+    let pairs = all.iter().flat_map(|a| all.iter().map(move |b| (a, b)));
+    let mutual = pairs.filter(|(a, b)| a < b && a.parent() == b.parent() && imports(a, b) && imports(b, a));
+    assert_eq!(Vec::from_iter(mutual), []);
+}
+
 #[test]
 fn every_link_in_the_manual_leads_somewhere() {
     for page in files(&project_file("docs"))

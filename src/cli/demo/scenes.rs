@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 use super::stage::{NAMES, Stage};
 use super::town::{self, EAST, EAST_ECGI, TURNED};
 use crate::cli::output::say;
-use crate::cli::query::show;
+use crate::cli::query::mlp::show;
 use crate::geo::{Circle, Point};
 use crate::host::clock;
 use crate::host::http::JSON;

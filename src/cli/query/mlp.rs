@@ -1,86 +1,22 @@
-//! `gmlc query`: playing a Canadian ALI.
+//! `gmlc query http://…`: playing a Canadian ALI.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use clap::Args;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::json;
 
-use super::output::{self, say};
-use super::passwords::read_password;
+use super::Arguments;
 use crate::audit::explain::latency;
+use crate::cli::output::{self, say};
+use crate::cli::passwords::read_password;
 use crate::geo::whole_metres;
 use crate::host::setting::Url;
 use crate::host::tls::ClientSettings;
-use crate::model::{LocType, printable};
+use crate::model::printable;
 use crate::sim::{Ali, Bid, Heard, Reply, acted_on};
 use crate::wire::mlp::{Msid, Service, Subject};
 
-#[derive(Args)]
-pub(super) struct Arguments {
-    /// One node or both, such as http://host:9210/. To play an E2 host, e2://ADDRESS:PORT waits there for the gateway to dial
-    #[arg(required = true, num_args = 1..=2, value_name = "URL")]
-    pub(super) urls: Vec<String>,
-    /// The client to log in as; for E2, the ESME id [default for E2: 10]
-    #[arg(long)]
-    pub(super) id: Option<String>,
-    /// Read the password from standard input, even if GMLC_PASSWORD is set
-    #[arg(long)]
-    password_stdin: bool,
-    /// The caller's number
-    #[arg(long, required_unless_present_any = ["esrk", "heartbeat"])]
-    pub(super) number: Option<String>,
-    /// The serving sector
-    #[arg(long)]
-    pub(super) esrd: Option<String>,
-    /// The call's routing key
-    #[arg(long)]
-    pub(super) esrk: Option<String>,
-    /// Send a heartbeat in place of a query
-    #[arg(long, conflicts_with_all = ["number", "esrd", "esrk", "commercial"])]
-    pub(super) heartbeat: bool,
-    /// Which position to ask for; current is a rebid
-    #[arg(long = "type", value_name = "TYPE", default_value = "initial", value_parser = loc_types())]
-    pub(super) loc_type: LocType,
-    /// How long to wait
-    #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..=120))]
-    pub(super) timer: u64,
-    /// Ask as a commercial client does
-    #[arg(long)]
-    commercial: bool,
-    /// Say which of the client's machines this is
-    #[arg(long, value_name = "NAME")]
-    service_id: Option<String>,
-    /// For E2: dial a gateway whose link listens, instead of waiting for it
-    #[arg(long)]
-    pub(super) dial: bool,
-    /// For https: the certificates to trust, in PEM
-    #[arg(long, value_name = "FILE")]
-    ca: Option<PathBuf>,
-    /// For https: a client certificate, in PEM
-    #[arg(long, value_name = "FILE", requires = "key")]
-    certificate: Option<PathBuf>,
-    /// Its private key
-    #[arg(long, value_name = "FILE", requires = "certificate")]
-    key: Option<PathBuf>,
-    /// Print the answers as they came: XML, or for E2 hexadecimal
-    #[arg(long, conflicts_with = "json")]
-    pub(super) raw: bool,
-    /// Print JSON
-    #[arg(long)]
-    pub(super) json: bool,
-}
-
-fn loc_types() -> impl TypedValueParser<Value = LocType> {
-    PossibleValuesParser::new(LocType::ALL.iter().map(|each| each.word())).try_map(|word| word.parse::<LocType>())
-}
-
 pub(super) async fn run(arguments: Arguments) -> Result<()> {
-    if arguments.urls.iter().any(|url| url.starts_with("e2://")) {
-        return super::query_e2::run(&arguments).await;
-    }
     let urls = arguments
         .urls
         .iter()
@@ -153,7 +89,7 @@ fn bid(arguments: &Arguments) -> Bid {
 }
 
 /// Each node's reply, and then what the ALI makes of them.
-pub(super) fn show(nodes: &[String], heard: &[Heard], with_verdict: bool, indent: &str) -> Result<()> {
+pub(in crate::cli) fn show(nodes: &[String], heard: &[Heard], with_verdict: bool, indent: &str) -> Result<()> {
     let words = |reply: &Reply| match reply {
         Reply::Position(fix) => {
             let centre = fix.circle.centre;

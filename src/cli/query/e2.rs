@@ -6,8 +6,8 @@ use anyhow::{Context, Result, anyhow, bail};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use super::output::{self, note, say};
-use super::query::Arguments;
+use super::Arguments;
+use crate::cli::output::{self, note, say};
 use crate::host::socket;
 use crate::model::{Digits, LocType};
 use crate::sim::E2Host;
