@@ -72,6 +72,13 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             (&numbers - &known, if source.replace { &known - &numbers } else { BTreeSet::new() }, source.dry_run)
         }
     };
+    let foreign = Vec::from_iter(added.iter().filter(|number| !number.starts_with(config.numbering.country_code)));
+    if !foreign.is_empty() {
+        note!(
+            "warning: these are read as foreign numbers: {}",
+            sample(foreign.iter().map(|number| format!("+{number}")))
+        );
+    }
     let summary = format!("{} added, {} removed", added.len(), removed.len());
     if !dry_run && added.len() + removed.len() > 0 {
         let put = Vec::from_iter(added.iter().map(|&number| OptOut { number, since: clock::now() }));

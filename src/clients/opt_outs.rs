@@ -26,12 +26,22 @@ impl OptOuts {
 
 /// A number that is cut short would protect nobody, so a domestic one must have all its digits.
 pub fn read_number(text: &str, numbering: &Numbering) -> Result<Digits, &'static str> {
+    // A spreadsheet writes 6135550123.0 for a number, and people write 613.555.0123.
+    let text = match text.trim().split_once('.') {
+        Some((whole, "0" | "00")) => whole,
+        Some((_, rest)) if !rest.contains('.') => return Err("has a fraction, so digits may have been lost"),
+        _ => text,
+    };
     let is_whole = |number: &Digits| match (number.starts_with(numbering.country_code), numbering.national_length()) {
         (true, Some(length)) => numbering.national(*number).count() == length,
         (true, None) => number.count() >= 8,
         (false, _) => number.count() >= if text.trim_start().starts_with('+') { 8 } else { 11 },
     };
-    numbering.number(text).filter(is_whole).ok_or("is not a whole telephone number, such as +16135550123")
+    numbering
+        .number(text)
+        .filter(is_whole)
+        .filter(|number| number.first(1).value() != 0)
+        .ok_or("is not a whole telephone number, such as +16135550123")
 }
 
 pub fn read_opt_out_file(

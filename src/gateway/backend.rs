@@ -75,6 +75,8 @@ pub struct Watched {
     last_answer: Mutex<Option<(Instant, Instant)>>,
     /// How long it last took to find a subscriber absent, or failing that to answer at all.
     absence_time: Mutex<(bool, Duration)>,
+    /// Its last answer and how long that took, if it was a fault that is no one subscriber's.
+    general_fault: Mutex<Option<(Duration, Failure)>>,
     silences: AtomicU32,
     /// The longest of them, in seconds.
     longest_silence: AtomicU64,
@@ -107,6 +109,7 @@ impl Watched {
                 outage: Signal::default(),
                 last_answer: Mutex::default(),
                 absence_time: Mutex::new((false, Duration::from_secs(1))),
+                general_fault: Mutex::default(),
                 silences: AtomicU32::new(0),
                 longest_silence: AtomicU64::new(0),
                 probe_now: Notify::new(),
@@ -165,11 +168,15 @@ impl Watched {
         reply
     }
 
-    /// What it would say of a handset that is switched off, and about when, with nothing sent. `chance` is from 0 to 1.
+    /// What it would say of a handset that is switched off, and about when, with nothing sent. A backend in trouble
+    /// says the same of everyone. `chance` is from 0 to 1.
     pub(super) async fn feign_absence(&self, since: Instant, chance: f64) -> Reply {
-        let (took, failure) = match self.outage.get() {
-            Some(_) => (REVIVAL_GRACE, Failure::Unreachable),
-            None => (self.absence_time.lock().1.mul_f64(0.75 + chance / 2.0), Failure::Withheld),
+        let can_connect = timeout(REVIVAL_GRACE, self.backend.probe(Outage::Unreachable)).await.unwrap_or(true);
+        let (took, failure) = match (self.outage.get(), *self.general_fault.lock()) {
+            _ if !can_connect => (Duration::ZERO, Failure::Unreachable),
+            (Some(_), _) => (REVIVAL_GRACE, Failure::Unreachable),
+            (None, Some(fault)) => fault,
+            (None, None) => (self.absence_time.lock().1.mul_f64(0.75 + chance / 2.0), Failure::Withheld),
         };
         tokio::time::sleep_until(since + took).await;
         Err(failure).into()
@@ -196,6 +203,10 @@ impl Watched {
                     *known = (is_absent, took);
                 }
                 drop(known);
+                *self.general_fault.lock() = match reply.result {
+                    Err(failure @ (Failure::Congested | Failure::SystemFailure)) => Some((took, failure)),
+                    _ => None,
+                };
                 self.set(None, "");
                 if let Some(cause) = cause.filter(|_| self.log.may_log()) {
                     warn!(cause, "backend {} answered with a fault", self.name);

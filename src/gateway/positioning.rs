@@ -147,7 +147,7 @@ impl Positioner {
     /// Whether a run in flight can still bring what `request` wants of the call.
     pub(super) fn suits(&self, run: &Run, call: &Call, request: &Request) -> bool {
         let asked = &run.positioning.request;
-        let has_left = asked.serving.as_ref().zip(request.serving.as_ref()).is_some_and(|(a, b)| a.differs_from(b));
+        let has_left = asked.serving.as_ref().zip(request.serving.as_ref()).is_some_and(|(a, b)| a.is_left_for(b));
         let is_nameless = |identity: &Identity| self.numbering.is_nameless(identity);
         call.anchors.contains(&run.positioning.anchor)
             && is_nameless(&asked.identity) == is_nameless(&request.identity)

@@ -41,6 +41,8 @@ enum State {
 pub(super) struct Turn<'a> {
     turns: &'a Turns,
     place: Arc<Place>,
+    /// Those at this node that it must wait for.
+    ahead: Vec<Arc<Place>>,
 }
 
 impl Turns {
@@ -49,9 +51,18 @@ impl Turns {
     }
 
     pub(super) fn enter(&self, claim: Claim) -> Turn<'_> {
+        // A call's own queries share a positioning already. These are about the handset under another call's name.
+        let is_other = |place: &Arc<Place>| {
+            !self
+                .calls
+                .about(Some(claim.anchor), &Identity::default())
+                .iter()
+                .any(|call| call.anchors.contains(&place.claim.anchor) && call.anchors.contains(&claim.anchor))
+        };
+        let ahead = self.rivals(&claim).into_iter().filter(is_other).collect();
         let place = Arc::new(Place { claim, state: Signal::new(State::Conferring) });
         self.held.lock().entry(place.claim.anchor).or_default().push(Arc::clone(&place));
-        Turn { turns: self, place }
+        Turn { turns: self, place, ahead }
     }
 
     /// Answers the mate's claim once this node has no request out about that caller, with the fix that one brought.
@@ -105,10 +116,13 @@ impl Turns {
         for call in self.calls.about(Some(claim.anchor), &claim.identity) {
             let is_rival = |place: &Arc<Place>| {
                 let own = &place.claim;
-                let has_left = own.serving.as_ref().zip(claim.serving.as_ref()).is_some_and(|(a, b)| a.differs_from(b));
+                let has_left = own.serving.as_ref().zip(claim.serving.as_ref()).is_some_and(|(a, b)| a.is_left_for(b));
                 let by_name =
                     !(own.is_announced && claim.is_announced) && self.is_one_handset(&own.identity, &claim.identity);
-                !has_left && (by_name || call.anchors.contains(&claim.anchor))
+                // A fix that was asked for by a shared number is no answer to a request by a better name.
+                let is_as_good =
+                    self.numbering.is_nameless(&own.identity) == self.numbering.is_nameless(&claim.identity);
+                !has_left && is_as_good && (by_name || call.anchors.contains(&claim.anchor))
             };
             rivals.extend(self.places_of(&call).into_iter().filter(is_rival));
         }
@@ -126,8 +140,13 @@ impl Turns {
 }
 
 impl Turn<'_> {
-    /// Ends when the request may be sent, or with the fix that the mate's own has brought.
+    /// Ends when the request may be sent, or with the fix that another has brought.
     pub(super) async fn wait(&self) -> Option<Fix> {
+        for other in &self.ahead {
+            if let State::Over(Some(fix)) = other.state.until(|state| matches!(state, State::Over(_))).await {
+                return Some((*fix).clone());
+            }
+        }
         let Place { claim, state } = &*self.place;
         while state.get() != State::Sent {
             let fix = OptionFuture::from(self.turns.mate.as_ref().map(|mate| mate.claim(claim)));

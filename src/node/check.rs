@@ -101,6 +101,10 @@ pub fn faults(config: &Config) -> Vec<String> {
                 &format!("backend {name} needs an origin_host and an origin_realm"),
             );
             refuse(
+                !slg.sctp_source.is_empty() && !slg.peers.iter().any(|peer| peer.is_sctp),
+                &format!("backend {name} has sctp_source and no SCTP peer: write one as \"sctp://HOST:PORT\""),
+            );
+            refuse(
                 slg.sctp_listen.0.windows(2).any(|two| two[0].port() != two[1].port()),
                 &format!("the addresses in sctp_listen of backend {name} must have one port"),
             );

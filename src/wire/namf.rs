@@ -158,8 +158,16 @@ pub fn token_request(nf_instance_id: &str) -> String {
 pub fn read_token(status: u16, body: &[u8]) -> Result<(String, Duration), String> {
     let body = serde_json::from_slice::<Value>(body).unwrap_or_default();
     if status != 200 {
-        let error =
-            body["error"].as_str().or(body["cause"].as_str()).map(|error| format!(", {}", printable(error, 64)));
+        // Any other text could be an echo of our password.
+        const ERRORS: [&str; 6] = [
+            "invalid_request",
+            "invalid_client",
+            "invalid_grant",
+            "unauthorized_client",
+            "unsupported_grant_type",
+            "invalid_scope",
+        ];
+        let error = ERRORS.iter().find(|&&known| body["error"] == known).map(|error| format!(", {error}"));
         return Err(format!("it answers HTTP {status}{}", error.unwrap_or_default()));
     }
     let is_plain =

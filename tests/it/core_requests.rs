@@ -60,19 +60,24 @@ fn a_commercial_query_about_a_caller_is_not_sent_and_looks_like_any_absent_subsc
     assert_eq!(types.filter(|&it| it == Some(1)).count(), 1);
     report(&mme, CoreEvent::Release, None);
     assert_eq!(commercial(&node, NUMBER), Ok(58));
+
+    report(&mme, CoreEvent::Origination, None);
+    drop(mme);
+    node.await_metric("gmlc_diameter_peer_up", &[], 0.0);
+    assert_eq!([commercial(&node, NUMBER), commercial(&node, "6135550124")], [Err(1), Err(1)]);
 }
 
 #[test]
 fn an_opt_out_stops_commercial_queries_and_no_emergency_and_outlasts_the_database() {
     let (site, server) = (Site::new(), upstream(0, script(0, Ok(100.0))));
     let mut node = site.serving(&backend(server.url()));
-    for short in ["5550123", "613555012", "+1613555012", "call-me"] {
+    for short in ["5550123", "613555012", "+1613555012", "call-me", "0016135550131"] {
         assert!(
             node.refusal(&format!("opt-out add {NUMBER} {short}")).contains("not a whole telephone number"),
             "{short}"
         );
     }
-    let file = site.write("opt-outs.csv", "Name,MSISDN\nA,(613) 555-0123\nB,+447700900123\nC,16135550123");
+    let file = site.write("opt-outs.csv", "Name,MSISDN\nA,(613) 555-0123\nB,+447700900123\nC,6135550123.0");
     assert!(node.cli(&format!("opt-out import {file}")).contains("2 added"));
     eventually("it takes effect", || commercial(&node, NUMBER) == Err(202));
     assert_eq!((node.ask(NUMBER), commercial(&node, "6135550124")), (Ok(100), Ok(100)));
@@ -95,8 +100,14 @@ fn an_opt_out_stops_commercial_queries_and_no_emergency_and_outlasts_the_databas
 #[test]
 fn a_call_with_no_amf_named_is_sought_at_each_and_by_the_name_that_its_amf_gave() {
     let (site, default, own) = (Site::new(), amf(script(0, Err(Failure::UnknownSubscriber))), amf(script(0, Ok(70.0))));
-    let others =
-        format!("amfs = {{ a = 'http://127.0.0.1:{}', b = '{}', c = '{}' }}", free_port(), default.url(), own.url());
+    let faulty = amf(script(0, Err(Failure::SystemFailure)));
+    let others = format!(
+        "amfs = {{ a = 'http://127.0.0.1:{}', b = '{}', c = '{}', d = '{}' }}",
+        free_port(),
+        default.url(),
+        faulty.url(),
+        own.url()
+    );
     let node = site.serving(&nr(&default, &others));
     let body = json!({"locationEvent": "EMERGENCY_CALL_ORIGINATION", "gpsi": format!("msisdn-1{NUMBER}"), "pei": "imeisv-4901542032375107"});
     assert_eq!(node.tell("POST /v1/namf/notify", body).status, 204);

@@ -101,3 +101,30 @@ async fn a_commercial_query_that_waits_for_a_slot_is_not_sent_once_a_call_has_be
     let (_, behind, ()) = tokio::join!(biased; ahead, ask_commercially(&rig), call);
     assert_eq!((behind.0, rig.asked()), (Err("withheld"), 2));
 }
+
+#[tokio::test(start_paused = true)]
+async fn queries_about_one_number_from_two_sectors_share_one_request() {
+    let rig = Rig::new(Settings::default(), &[(5000, Ok(100.0))]).on_core();
+    let elsewhere = async {
+        sleep(ms(1000)).await;
+        rig.ask_with(Initial, |query| query.target.esrd = "6135110002".parse().ok()).await
+    };
+    assert_eq!((tokio::join!(ask_alone(&rig), elsewhere), rig.asked()), (((Ok(100), 5000), (Ok(100), 4000)), 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handover_from_an_amf_with_no_name_moves_the_positioning() {
+    let rig = Rig::new(Settings::default(), &[(600_000, Ok(9.0))]).on_core();
+    let tell = |event, id: Option<&str>| {
+        let mut sighting = Sighting { identity: target().identity, ..Sighting::default() };
+        sighting.movement.serving = Some(ServingNode::Amf { id: id.map(Into::into) });
+        rig.gateway.events.hear_from_core(event, sighting, None);
+    };
+    tell(CoreEvent::Origination, None);
+    let handover = async {
+        sleep(ms(500)).await;
+        rig.plan(100, Ok(100.0));
+        tell(CoreEvent::Handover, Some("new"));
+    };
+    assert_eq!(tokio::join!(ask_alone(&rig), handover).0, (Ok(100), 600));
+}

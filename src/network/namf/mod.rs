@@ -104,12 +104,15 @@ impl NamfBackend {
         for root in listed.map_or_else(|| self.roots(), |(_, root)| vec![root]) {
             match self.ask_at(root.join(&path), &body, is_emergency).await {
                 Ok(reply) if reply.result == Err(Failure::UnknownSubscriber) => {}
+                Ok(reply) if matches!(reply.result, Err(Failure::Congested | Failure::SystemFailure)) => {
+                    outcome = reply
+                }
                 Ok(reply) => return reply,
                 // One AMF of several being away does not make the backend down.
                 Err(error @ HttpError::Connect(_)) if !self.settings.amfs.is_empty() => {
                     outcome = Reply::fault(Failure::SystemFailure, format!("{}: {error}", root.endpoint()));
                 }
-                Err(error) => return http_fault(&error),
+                Err(error) => outcome = http_fault(&error),
             }
         }
         outcome
