@@ -167,7 +167,7 @@ fn print(calibration: &Calibration, samples: usize, applied: bool, json: bool) -
         ("would get", "Nothing was changed: `--apply` stores them.")
     };
     say!(
-        "\nFrom all the samples, {} {verb} a calibrated circle, {sampled} of them from samples of their own. {next}",
+        "\nFrom all the samples, {} {verb} a calibrated circle ({sampled} from a sector's own samples). {next}",
         counted(sectors, "sector")
     )
 }

@@ -69,7 +69,7 @@ pub struct Calibration {
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error(
-    "too few samples to shrink any circle: with some kept back to judge by, it takes at least {} callers at {} places {} m apart, and there are {count} samples in all",
+    "too few samples to shrink any circle: with some kept back to judge by, it takes at least {} callers at {} places {} m apart, and the samples number {count} in all",
     fit::LEAST_CALLERS,
     fit::LEAST_PLACES,
     fit::BLOCK_M

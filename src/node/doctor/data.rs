@@ -33,7 +33,7 @@ pub(super) async fn examine(config: &Config) -> Checks {
 
     let alis = clients.iter().filter(|client| client.class == Class::Emergency).count() + config.e2.ali.len();
     let action = "Nobody can ask where a caller is. Run `gmlc client add ID --class emergency`.";
-    checks.add("ALI", "", level(alis == 0, Level::Harm), format!("{alis} emergency clients and E2 links"), action);
+    checks.add("ALI", "", level(alis == 0, Level::Harm), format!("Emergency clients and E2 links: {alis}"), action);
     let action = "A caller with no fix gets no position at all. Run `gmlc cells import`.";
     checks.add("Cell table", "", level(sectors == 0, Level::Harm), format!("{sectors} sectors"), action);
     checks
