@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 
 use super::index::Key;
 use super::settings::Settings;
@@ -28,6 +29,9 @@ pub(super) struct Keys {
 struct Pool {
     /// Those that this node issues.
     keys: Vec<Digits>,
+    /// Those that were free at the last look, with since when; the next to issue is last. Any key freed after that
+    /// look comes behind them all, so a large pool need not be searched for each call.
+    in_line: Mutex<Vec<(Time, Digits)>>,
     /// The first and last of each range, in both halves.
     ranges: Vec<(Digits, Digits)>,
     default_key: Option<Digits>,
@@ -98,7 +102,14 @@ impl Keys {
         let pools = self.pools.load();
         let pool = pools.get(&Name::from(psap).to_uppercase())?;
         let freed = |key: &Digits| ledger.table.key_freed.get(key).copied().unwrap_or_default();
-        Some(pool.keys.iter().copied().filter(|&key| ledger.is_free(key)).min_by_key(freed).ok_or(pool.default_key))
+        let line = &mut *pool.in_line.lock();
+        let still_free = |&(since, key): &(Time, Digits)| ledger.is_free(key) && freed(&key) == since;
+        let next = std::iter::from_fn(|| line.pop()).find(still_free).or_else(|| {
+            line.extend(pool.keys.iter().filter(|&&key| ledger.is_free(key)).map(|key| (freed(key), *key)));
+            line.sort_unstable_by(|a, b| b.cmp(a));
+            line.pop()
+        });
+        Some(next.map(|(_, key)| key).ok_or(pool.default_key))
     }
 
     pub(super) fn usage(&self, ledger: &Ledger<'_>) -> Vec<PoolUse> {
