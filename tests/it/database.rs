@@ -267,8 +267,8 @@ fn a_lock_leaves_no_sessions_behind_and_an_import_that_vanishes_lets_go_of_its_o
         Process(psql)
     };
     let (log, locked) = (|| std::fs::read_to_string(database.log()).unwrap(), lock("revision"));
-    eventually("each job has given up three times", || log().matches("statement timeout").count() >= 21);
-    assert!(count("true") <= 9 && node.status().contains("look for a lock"));
+    eventually("each job has given up three times", || log().matches("statement timeout").count() >= 27);
+    assert!(count("true") <= 11 && node.status().contains("look for a lock"));
     drop(locked);
     node.await_metric("gmlc_database_up", &[], 1.0);
 
