@@ -113,6 +113,8 @@ pub fn by_handset(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now
     }
     if !numbering.is_nameless(&target.identity) {
         prefer(&mut latest, in_sector);
+        // A query's sector is that in which its call began, and the other caller has only driven there.
+        prefer(&mut latest, |call| !call.origin.differs_from(&asked));
         // A handset that reports its other slot's IMEI lends its number to the call that it made with that SIM.
         if latest.iter().all(|call| likeness(call, &target.identity, numbering) == Some(Likeness::Same)) {
             prefer(&mut latest, |call| call.identity.number.is_some() || call.released.is_none());

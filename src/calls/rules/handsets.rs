@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::model::{Account, Digits, Event, Fact, Identity, Likeness, Numbering, Place};
+use crate::model::{Account, Digits, Event, Fact, Identity, Likeness, Numbering, Place, Time};
 
 /// Where too many calls share the dossier's substitute number for their facts to be in it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,6 +15,7 @@ pub enum Crowd {
 pub(super) struct Handsets<'a> {
     pub(super) numbering: &'a Numbering,
     pub(super) crowd: Crowd,
+    facts: &'a [Arc<Fact>],
     /// Each identity that the network or a handset gave without ambiguity, with where it was given.
     known: Vec<(Identity, Option<&'a Place>)>,
 }
@@ -32,7 +33,7 @@ impl<'a> Handsets<'a> {
                 known.push(given);
             }
         }
-        Self { numbering, crowd, known }
+        Self { numbering, crowd, facts, known }
     }
 
     /// Adds what other facts about the same handset agree on. So a report that names both a number and an IMEI
@@ -86,6 +87,14 @@ impl<'a> Handsets<'a> {
     pub(super) fn is_made_from(&self, a: &Identity, b: &Identity) -> bool {
         let part = |number, imei| Identity { number, imsi: None, imei };
         self.compare(&part(a.number, None), &part(None, b.imei)) == Likeness::Alias
+    }
+
+    /// Whether anything has given this handset's number since that time.
+    pub(super) fn is_numbered_since(&self, handset: &Identity, since: Time) -> bool {
+        let told = |fact: &&Arc<Fact>| matches!(fact.event, Event::Told { .. } | Event::Reported { .. });
+        let mut given =
+            self.facts.iter().filter(|fact| fact.at >= since).filter(told).filter_map(|fact| fact.identity());
+        given.any(|identity| identity.number.is_some() && self.is_same(&identity, handset))
     }
 
     /// Whether a substitute number may tie two sightings. It can only in one sector, with all who share it in view.

@@ -242,3 +242,47 @@ async fn a_quick_redial_keeps_its_own_reports_whatever_the_handsets_clock() {
         assert_eq!(found(&calls, by_key(dial("second", 2.0).esrk)), Ok(vec![2]), "{clock_ahead_ms}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_shared_number_from_an_earlier_call_does_not_tie_a_bearer_to_a_new_one() {
+    let calls = alone();
+    let first = begin(&calls, feed(who(SUBSTITUTE, 0), EAST));
+    report(&calls, who(SUBSTITUTE, 1), 10.0);
+    calls.delete(first.id);
+    pass(20, &[&calls]).await;
+    for imei in [1, 2] {
+        begin(&calls, core(who("", imei), "mme"));
+    }
+    let second = by_key(begin(&calls, feed(who(SUBSTITUTE, 0), EAST)).esrk);
+    assert_eq!(call_of(&calls, second).unwrap().identity, who(SUBSTITUTE, 0));
+    report(&calls, who(SUBSTITUTE, 2), 20.0);
+    assert_eq!(call_of(&calls, second).unwrap().identity, who(SUBSTITUTE, 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_bearer_is_nobodys_while_a_later_call_with_its_number_has_none() {
+    let calls = alone();
+    begin(&calls, core(who(SUBSTITUTE, 1), "mme"));
+    let first = by_key(begin(&calls, feed(who(SUBSTITUTE, 0), EAST)).esrk);
+    let imei_of_first = || call_of(&calls, first).unwrap().identity.imei;
+    pass(25, &[&calls]).await;
+    begin(&calls, feed(who(SUBSTITUTE, 0), EAST));
+    assert_eq!(imei_of_first(), None);
+    begin(&calls, core(who(SUBSTITUTE, 2), "mme"));
+    assert_eq!(imei_of_first(), who("", 1).imei);
+}
+
+#[tokio::test(start_paused = true)]
+async fn ten_digits_are_the_caller_who_began_in_the_sector_and_not_one_who_drove_into_it() {
+    let calls = alone();
+    let in_cell = |esrd: &str, account| {
+        let cell = Some(format!("001-01-{}", &esrd[7..]).parse().unwrap());
+        Account { place: Place { cell, cell_esrd: esrd.parse().ok(), ..Place::default() }, ..account }
+    };
+    begin(&calls, in_cell(WEST, feed(who("+4745550123", 0), "")));
+    begin(&calls, in_cell(EAST, feed(who("+14745550123", 0), "")));
+    pass(30, &[&calls]).await;
+    calls.tell(Step::Handover, in_cell(EAST, core(who("+4745550123", 0), "mme")));
+    let number_in = |esrd| call_of(&calls, by_number("4745550123", esrd)).map(|call| call.identity.number);
+    assert_eq!([EAST, WEST].map(number_in), ["+14745550123", "+4745550123"].map(|number| Ok(who(number, 0).number)));
+}
