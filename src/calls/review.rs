@@ -137,7 +137,11 @@ impl Review<'_> {
         let settings = &self.rules.settings;
         let held = || facts.iter().filter_map(|fact| self.table.held.get(&fact.id));
         let shaping = || held().filter(|held| held.fact.shapes_calls());
-        let last_written = shaping().filter_map(|held| Some(held.row?.at)).max().unwrap_or_default();
+        // While a release is unwritten, a mate that comes back finds only the beginning of the call in the database.
+        let written = |held: &Held| {
+            if self.table.unwritten.contains_key(&held.serial) { Some(self.now) } else { Some(held.row?.at) }
+        };
+        let last_written = shaping().filter_map(written).max().unwrap_or_default();
         let last_learned = shaping().map(|held| held.learned).max().unwrap_or_default();
         let unknown = |held: &Held| self.mate.is_none_or(|mate| !mate.may_know(held, last_written));
         // The mate has all that ended the call, and had no word of its going on.
@@ -148,7 +152,8 @@ impl Review<'_> {
 
         let announced = || calls.iter().filter(|call| call.is_announced());
         let last_end = announced().map(|call| call.ends).max().unwrap_or_default();
-        let all_go = when(shaping().all(unknown) || agreed_over(last_end), needed_until(calls, facts, settings));
+        let needed = needed_until(calls, facts, settings).max(self.hides_earlier_holder_until(facts));
+        let all_go = when(shaping().all(unknown) || agreed_over(last_end), needed);
         let goes = |held: &Held| match &held.fact.event {
             Event::Keyed { handle, .. } => {
                 let users = announced().filter(|call| call.anchors.contains(handle));
@@ -174,6 +179,19 @@ impl Review<'_> {
             _ => None,
         };
         held().map(|held| (held.fact.id, goes(held).map_or(all_go, |at| at.min(all_go)))).collect()
+    }
+
+    /// An upstream server's key must not lead back to an earlier caller whose release was lost, so the fact that it
+    /// passed on is kept until that call would have expired.
+    fn hides_earlier_holder_until(&self, facts: &[Arc<Fact>]) -> Time {
+        let passed_on = |fact: &&Arc<Fact>| {
+            let is_earlier = |other: &Arc<Fact>| {
+                other.at < fact.at && other.account().is_some() && facts.iter().all(|own| own.id != other.id)
+            };
+            let key = fact.account().and_then(|account| account.esrk);
+            key.is_some_and(|key| self.table.index.get(Key::Esrk(key)).iter().any(is_earlier))
+        };
+        facts.iter().rfind(passed_on).map(|fact| fact.at + self.rules.settings.expiry).unwrap_or_default()
     }
 
     fn keep(&mut self, id: Token, due: Time) {

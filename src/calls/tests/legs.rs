@@ -218,3 +218,15 @@ async fn an_origination_that_comes_again_does_not_take_its_key_from_the_next_cal
     }
     assert_eq!(call_of(&calls, by_key(Some(key(50)))).map(|call| call.identity), Ok(next.identity));
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_upstream_key_never_leads_back_to_a_caller_whose_release_was_lost() {
+    let calls = alone();
+    begin(&calls, upstream(who(NUMBER, 0), EAST, 50));
+    pass(100, &[&calls]).await;
+    for step in [Step::Origination, Step::Release] {
+        calls.tell(step, upstream(who("6135550124", 0), EAST, 50));
+    }
+    pass(300, &[&calls]).await;
+    assert_eq!(found(&calls, by_key(Some(key(50)))), Err("nothing"));
+}

@@ -104,6 +104,24 @@ async fn the_database_alone_shares_calls_and_frees_keys_whether_the_mate_reads_i
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_key_stays_out_until_its_release_has_followed_it_into_the_database() {
+    let ([a, _], mut rows) = (pair(), Rows::default());
+    let (mut sharing, told) = (RowSharing::new(Arc::clone(&a)), begin(&a, feed(who(NUMBER, 0), EAST)));
+    let mut share = async |seconds| {
+        for second in 0..seconds {
+            sharing.exchange(&mut rows, second == 0).await.unwrap();
+            pass(1, &[&a]).await;
+        }
+    };
+    share(20).await;
+    a.delete(told.id);
+    pass(200, &[&a]).await;
+    assert_eq!(a.pool_use()[0].free, 1);
+    share(10).await;
+    assert_eq!(a.pool_use()[0].free, 2);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_node_that_missed_a_release_does_not_bring_the_call_back() {
     let [a, b] = pair();
     let told = begin(&a, feed(who(NUMBER, 0), EAST));
