@@ -146,6 +146,17 @@ impl History {
         !carrier.feed && !carrier.upstream_reports && !releases.any(|&(sent, _)| sent >= world.call(id).ended)
     }
 
+    /// Whether an upstream server alone reports call legs, and its release of this one never came.
+    pub(super) fn lost_its_release(&self, world: &World, id: CallId) -> bool {
+        !world.carrier.feed && world.carrier.upstream_reports && !self.released_upstream.contains(&id)
+    }
+
+    /// Whether a call's originations had come so far apart that, under a shared number, they could be two callers'.
+    pub(super) fn looks_like_two(&self, id: CallId, by: Millis) -> bool {
+        let times = || self.heard.get(&id).into_iter().flatten().map(|heard| heard.at).filter(|&at| at <= by);
+        times().max().zip(times().min()).is_some_and(|(last, first)| last - first > SAME_MOMENT)
+    }
+
     /// Whether a report that gives the caller's number had reached the site.
     pub(super) fn knew(&self, world: &World, call: CallId, site: usize, by: Millis) -> bool {
         let names_number = world.carrier.core_gives_number && world.call(call).sim.imsi.is_some();

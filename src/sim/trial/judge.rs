@@ -58,6 +58,11 @@ impl History {
         if own.ten_digits() != theirs.ten_digits() {
             return None;
         }
+        let took_its_place =
+            own.ended < measured && own.sector != theirs.sector && own.sector == theirs.sector_at(measured);
+        if own.sim.imsi.is_none() && took_its_place && self.lost_its_release(world, bid.call) {
+            return Some(Verdict::TakenForLive);
+        }
         let knew = |call, by| (0..2).all(|site| self.knew(world, call, site, by));
         let one_sector = own.sector == theirs.sector || own.sector == theirs.sector_at(measured);
         let is_merged = |call: CallId| {
@@ -183,7 +188,10 @@ impl History {
             !is_own && theirs.ten_digits() == call.ten_digits() && theirs.began <= end + 1000 && in_the_way
         };
         // A substitute number counts only in the call's own sector.
-        let is_adrift = call.sim.imsi.is_none() && (bid.way == Way::NumberAlone || call.sector_at(end) != call.sector);
+        let is_adrift = call.sim.imsi.is_none()
+            && (bid.way == Way::NumberAlone
+                || call.sector_at(end) != call.sector
+                || self.looks_like_two(bid.call, end));
         let known = |reporter| self.knew_from(reporter, bid.call, site, bid.asked);
         let has_number = self.knew(world, bid.call, site, bid.asked);
         let is_found = match bid.way {
