@@ -56,6 +56,19 @@ impl<'a> Handsets<'a> {
         }
     }
 
+    /// The same for a leg. That its handset had a substitute number in an earlier call does not set it apart from the
+    /// others who have that number, so only what was said `since` counts.
+    pub(super) fn complete_since(&self, identity: Identity, since: Time) -> Identity {
+        let whole = self.complete(identity);
+        let is_given = || {
+            let told = |fact: &&Arc<Fact>| matches!(fact.event, Event::Told { .. } | Event::Reported { .. });
+            let given = self.facts.iter().filter(|fact| fact.at >= since).filter(told);
+            given.filter_map(|fact| fact.identity()).any(|other| other.number.is_some() && self.is_same(other, &whole))
+        };
+        let is_shared = whole.number.is_some_and(|number| self.numbering.is_substitute(number));
+        if is_shared && identity.number.is_none() && !is_given() { Identity { number: None, ..whole } } else { whole }
+    }
+
     /// Whom an account is about. Ten bare digits are read as another fact from that sector reads them. Failing
     /// that they are a domestic number, unless its subscriber is known to be elsewhere.
     pub(super) fn named_by(&self, account: &Account) -> Identity {
@@ -87,14 +100,6 @@ impl<'a> Handsets<'a> {
     pub(super) fn is_made_from(&self, a: &Identity, b: &Identity) -> bool {
         let part = |number, imei| Identity { number, imsi: None, imei };
         self.compare(&part(a.number, None), &part(None, b.imei)) == Likeness::Alias
-    }
-
-    /// Whether anything has given this handset's number since that time.
-    pub(super) fn is_numbered_since(&self, handset: &Identity, since: Time) -> bool {
-        let told = |fact: &&Arc<Fact>| matches!(fact.event, Event::Told { .. } | Event::Reported { .. });
-        let mut given =
-            self.facts.iter().filter(|fact| fact.at >= since).filter(told).filter_map(|fact| fact.identity());
-        given.any(|identity| identity.number.is_some() && self.is_same(&identity, handset))
     }
 
     /// Whether a substitute number may tie two sightings. It can only in one sector, with all who share it in view.

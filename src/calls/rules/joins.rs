@@ -119,17 +119,11 @@ fn bearers_of<'a>(
 ) -> Vec<&'a Leg<'a>> {
     let overlap = |call: &Joined<'_>, bearer: &Leg<'_>| bearer.began < call.legs_end() && call.began < bearer.end();
     let same = |call: &Joined<'_>, bearer: &Leg<'_>| handsets.is_same(&call.handset, &bearer.handset);
-    let shares_number = |call: &Joined<'_>, bearer: &Leg<'_>| {
-        let mut places = bearer.said.iter().filter_map(|fact| fact.account()).map(|account| &account.place);
-        places.any(|place| handsets.is_alias((&call.handset, call.place()), (&bearer.handset, place)))
-    };
     let alias = |call: &Joined<'_>, bearer: &Leg<'_>| {
-        // That a handset had a shared number in an earlier call does not set it apart from the others who have it.
-        let is_new = || {
-            call.began.apart_from(bearer.began) <= SAME_MOMENT
-                && handsets.is_numbered_since(&bearer.handset, call.began.min(bearer.began))
-        };
-        shares_number(call, bearer) && (handsets.is_made_from(&call.handset, &bearer.handset) || is_new())
+        let mut places = bearer.said.iter().filter_map(|fact| fact.account()).map(|account| &account.place);
+        let is_new = call.began.apart_from(bearer.began) <= SAME_MOMENT;
+        let named = handsets.is_made_from(&call.handset, &bearer.handset) || is_new;
+        named && places.any(|place| handsets.is_alias((&call.handset, call.place()), (&bearer.handset, place)))
     };
     let one_handset = |found: &[&Leg<'_>]| found.iter().all(|each| handsets.is_same(&each.handset, &found[0].handset));
     let during = || bearers.iter().copied().filter(|bearer| overlap(call, bearer));
@@ -150,14 +144,9 @@ fn bearers_of<'a>(
         found.extend(during().filter(|bearer| alias(call, bearer)));
         let rival = |other: &Joined<'_>| {
             let at_once = !std::ptr::eq(other, call) && other.began < call.legs_end() && call.began < other.legs_end();
-            let fits = |bearer: &&Leg<'_>| overlap(other, bearer) && (same(other, bearer) || alias(other, bearer));
-            // A call with no bearer in view may be this one's own, reported late.
-            let may_be_late = |bearer: &&Leg<'_>| {
-                other.began.apart_from(bearer.began) <= JOIN_WINDOW
-                    && shares_number(other, bearer)
-                    && !bearers.iter().any(fits)
-            };
-            at_once && found.iter().any(|bearer| fits(bearer) || may_be_late(bearer))
+            found
+                .iter()
+                .any(|bearer| overlap(other, bearer) && at_once && (same(other, bearer) || alias(other, bearer)))
         };
         if calls.iter().any(rival) {
             return Vec::new();

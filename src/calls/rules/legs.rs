@@ -111,7 +111,7 @@ pub(super) fn follow<'a>(facts: &'a [Arc<Fact>], handsets: &Handsets<'a>, settin
 impl<'a> Legs<'a, '_> {
     fn hear(&mut self, fact: &'a Fact, step: Step, handle: Handle, account: &'a Account) {
         let named = self.handsets.named_by(account);
-        let (handset, at) = (self.handsets.complete(named), fact.at);
+        let (handset, at) = (self.handsets.complete_since(named, fact.at - SAME_MOMENT), fact.at);
         let delivered_before = self.delivered_before(account, &handset, at);
         let known = delivered_before.or_else(|| match step {
             Step::Origination => self.repeated(account, &handset, at),

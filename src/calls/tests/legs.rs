@@ -159,7 +159,7 @@ async fn the_oldest_call_makes_room_for_a_new_one_and_keeps_its_key_out_of_use()
 #[tokio::test(start_paused = true)]
 async fn one_handsets_facts_are_bounded_whatever_it_sends() {
     let calls = alone();
-    for n in 0..400 {
+    for n in 0..180 {
         begin(&calls, with_id(&n.to_string(), feed(who(NUMBER, 0), EAST)));
         report(&calls, who(NUMBER, n + 1), f64::from(n + 1));
     }

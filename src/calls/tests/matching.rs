@@ -254,22 +254,10 @@ async fn a_shared_number_from_an_earlier_call_does_not_tie_a_bearer_to_a_new_one
         begin(&calls, core(who("", imei), "mme"));
     }
     let second = by_key(begin(&calls, feed(who(SUBSTITUTE, 0), EAST)).esrk);
-    assert_eq!(call_of(&calls, second).unwrap().identity, who(SUBSTITUTE, 0));
+    let call = call_of(&calls, second).unwrap();
+    assert_eq!((call.identity, calls.is_contested(&call)), (who(SUBSTITUTE, 0), false));
     report(&calls, who(SUBSTITUTE, 2), 20.0);
     assert_eq!(call_of(&calls, second).unwrap().identity, who(SUBSTITUTE, 2));
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_bearer_is_nobodys_while_a_later_call_with_its_number_has_none() {
-    let calls = alone();
-    begin(&calls, core(who(SUBSTITUTE, 1), "mme"));
-    let first = by_key(begin(&calls, feed(who(SUBSTITUTE, 0), EAST)).esrk);
-    let imei_of_first = || call_of(&calls, first).unwrap().identity.imei;
-    pass(25, &[&calls]).await;
-    begin(&calls, feed(who(SUBSTITUTE, 0), EAST));
-    assert_eq!(imei_of_first(), None);
-    begin(&calls, core(who(SUBSTITUTE, 2), "mme"));
-    assert_eq!(imei_of_first(), who("", 1).imei);
 }
 
 #[tokio::test(start_paused = true)]
