@@ -128,6 +128,10 @@ impl Fault {
         )
     }
 
+    pub(super) fn cuts_link(self) -> bool {
+        matches!(self, Self::Link(_) | Self::LinkFrom(_) | Self::SiteCutOff)
+    }
+
     pub(super) fn is_crash(self) -> bool {
         matches!(self, Self::Crash | Self::CrashLosingJournal | Self::CrashDamagingJournal)
     }

@@ -92,9 +92,7 @@ impl History {
     pub(super) fn had_reached(&self, heard: &Heard, site: usize, by: Millis) -> bool {
         let faults: Vec<_> = self.faults_between(heard.at, by).collect();
         let has = |is: &dyn Fn(Fault, usize) -> bool| faults.iter().any(|&(fault, at)| is(fault, at));
-        let link_failed = has(&|fault, _| {
-            matches!(fault, Fault::Link(_) | Fault::LinkFrom(_) | Fault::SiteCutOff) || fault.is_crash()
-        });
+        let link_failed = has(&|fault, _| fault.cuts_link() || fault.is_crash());
         let database_failed = has(&|fault, _| fault.is_of_database());
         // What a node hears in its last moments dies with it.
         let died = self
@@ -117,13 +115,24 @@ impl History {
             faults(heard.at, now)
                 .any(|(fault, at)| at == site && fault.is_crash() && (fault != Fault::Crash || disk_failed))
         };
-        let mate_missed_it = faults(heard.at, heard.at + 300).any(|(fault, at)| {
-            matches!(fault, Fault::Link(_) | Fault::LinkFrom(_) | Fault::SiteCutOff)
-                || (fault.is_crash() && at != heard.site)
-        });
+        let mate_missed_it = faults(heard.at, heard.at + 300)
+            .any(|(fault, at)| fault.cuts_link() || (fault.is_crash() && at != heard.site));
         let died_first = faults(heard.at + 300, heard.at + 300).any(|(fault, at)| fault.is_crash() && at == heard.site);
         let database_failed = died_first || faults(heard.at, now).any(|(fault, _)| fault.is_of_database());
         wiped(heard.site) && (mate_missed_it || wiped(1 - heard.site)) && database_failed
+    }
+
+    /// Whether the site has lost its journal, and with its mate out of reach had only a database from before the call.
+    pub(super) fn went_back_on(&self, id: CallId, site: usize, now: Millis) -> bool {
+        let is_lost = |heard: &Heard| {
+            let faults = || self.faults_between(heard.at, now);
+            faults().any(|(fault, at)| at == site && fault.is_crash() && fault != Fault::Crash)
+                && faults().any(|(fault, _)| matches!(fault, Fault::DatabaseGoesBack(_)))
+                && self
+                    .faults_between(now, now)
+                    .any(|(fault, at)| fault.cuts_link() || (at != site && fault.is_crash()))
+        };
+        self.heard.get(&id).into_iter().flatten().filter(|heard| heard.leg.is_some()).all(is_lost)
     }
 
     /// Whether something ended the call by that time, though it was up: the release of an earlier bearer or of an

@@ -55,6 +55,9 @@ impl History {
         if let Some(&reason) = self.reissued.get(&bid.call).filter(|_| bid.way == Way::Key) {
             return Some(reason);
         }
+        if bid.way == Way::Key && self.went_back_on(bid.call, reply.site, reply.asked) {
+            return Some(Verdict::KeyUnrecorded);
+        }
         if own.ten_digits() != theirs.ten_digits() {
             return None;
         }
@@ -75,9 +78,14 @@ impl History {
             let told = |reporter, call| self.knew_from(reporter, call, site, measured.max(reply.asked));
             [Reporter::Feed, Reporter::Upstream].into_iter().any(|each| told(each, bid.call) && told(each, other))
         };
+        // So do one's feed leg and the other's bearer, if the other's feed leg is too late to have been that bearer's.
+        let lent_its_bearer = world.carrier.core
+            && !world.carrier.feed_gives_imei
+            && own.sector == theirs.sector
+            && !self.knew_from(Reporter::Feed, other, reply.site, theirs.began + SAME_MOMENT);
         let are_halves = own.sim.imsi.is_none()
             && own.began.abs_diff(theirs.began) <= SAME_MOMENT
-            && !(0..2).all(one_reporter_told_of_both);
+            && (!(0..2).all(one_reporter_told_of_both) || lent_its_bearer);
         if own.sim.imsi.is_none() && (is_merged(bid.call) || is_merged(other)) {
             Some(Verdict::TwinRepeat)
         } else if are_halves

@@ -26,7 +26,7 @@ words! {
         TwinTenDigits = "indistinguishable: a roamer and a subscriber with the same ten digits in one sector",
         TakenForOver = "indistinguishable: a live call was taken for over, and its number or key then led to another caller",
         TakenForLive = "indistinguishable: a call's release was lost, and another caller with its substitute number drove into its sector",
-        KeyUnrecorded = "indistinguishable: every record of a key was lost with a journal, and it was issued again",
+        KeyUnrecorded = "indistinguishable: every record of a key was lost with a journal, and it led to another caller",
         KeyPassedOn = "indistinguishable: an upstream server gave its key to another caller, and the messages that said so were lost",
     }
 }
