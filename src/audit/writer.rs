@@ -46,9 +46,7 @@ pub(super) fn encode(spool: &Spool, records: &[Record]) -> [Vec<u8>; 3] {
     let mut texts = <[Vec<u8>; 3]>::default();
     for record in records {
         let text = &mut texts[rank(&record.entry) as usize];
-        if let Err(error) =
-            AuditRow::of(record).map_err(io::Error::from).and_then(|row| files::write_checked_line(text, &row))
-        {
+        if let Err(error) = files::write_checked_line(text, &AuditRow::unencoded(record)) {
             spool.lose(1, || error.to_string());
         }
     }

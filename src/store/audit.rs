@@ -9,7 +9,7 @@ use crate::model::{Digits, Entry, Name, Record, Summary, Time, Token};
 
 /// A record as the table holds it. The spool holds these too, so that shipping need not understand a record.
 #[derive(Serialize, Deserialize)]
-pub struct AuditRow {
+pub struct AuditRow<S = Box<RawValue>, B = Box<RawValue>> {
     at: i64,
     id: i64,
     kind: Name,
@@ -17,8 +17,8 @@ pub struct AuditRow {
     number: Option<i64>,
     esrd: Option<i64>,
     call: Option<Name>,
-    summary: Option<Box<RawValue>>,
-    body: Box<RawValue>,
+    summary: Option<S>,
+    body: B,
 }
 
 /// A record's time and id, which no other has.
@@ -30,6 +30,15 @@ impl AuditRow {
     }
 
     pub fn of(record: &Record) -> serde_json::Result<Self> {
+        let AuditRow { at, id, kind, client, number, esrd, call, summary, body } = AuditRow::unencoded(record);
+        let (summary, body) = (summary.as_ref().map(to_raw_value).transpose()?, to_raw_value(body)?);
+        Ok(Self { at, id, kind, client, number, esrd, call, summary, body })
+    }
+}
+
+impl<'a> AuditRow<Summary, &'a Record> {
+    /// It serialises to the same text as the row, in one pass.
+    pub(crate) fn unencoded(record: &'a Record) -> Self {
         let (kind, client, number, esrd, call) = match &record.entry {
             Entry::Query(query) => {
                 ("query", Some(&query.asker.client), query.target.identity.best(), query.esrd(), query.call)
@@ -39,7 +48,7 @@ impl AuditRow {
             Entry::Change { client, .. } => ("change", client.as_ref(), None, None, None),
             Entry::View { asker, number, .. } => ("view", Some(&asker.client), *number, None, None),
         };
-        Ok(Self {
+        Self {
             at: record.at.millis(),
             id: record.id,
             kind: kind.into(),
@@ -47,9 +56,9 @@ impl AuditRow {
             number: number.map(last_ten),
             esrd: esrd.map(last_ten),
             call: call.map(|id| compact_str::format_compact!("{id}")),
-            summary: Summary::of(record).as_ref().map(to_raw_value).transpose()?,
-            body: to_raw_value(record)?,
-        })
+            summary: Summary::of(record),
+            body: record,
+        }
     }
 }
 
