@@ -71,12 +71,7 @@ pub struct Watched {
     pub health: Health,
     backend: Arc<dyn Backend>,
     outage: Signal<Option<Outage>>,
-    /// When the latest request that it has answered was sent, and when it last answered any.
-    last_answer: Mutex<Option<(Instant, Instant)>>,
-    /// How long it last took to find a subscriber absent, or failing that to answer at all.
-    absence_time: Mutex<(bool, Duration)>,
-    /// Its last answer and how long that took, if it was a fault that is no one subscriber's.
-    general_fault: Mutex<Option<(Duration, Failure)>>,
+    answers: Mutex<Answers>,
     silences: AtomicU32,
     /// The longest of them, in seconds.
     longest_silence: AtomicU64,
@@ -84,6 +79,30 @@ pub struct Watched {
     requests: IntCounterVec,
     duration: Histogram,
     log: Throttle,
+}
+
+/// What a backend's answers so far say of it.
+#[derive(Clone, Copy, Default)]
+struct Answers {
+    /// When the latest request that it has answered was sent, and when it last answered any.
+    last: Option<(Instant, Instant)>,
+    /// How long its last answer took, and its last that found a subscriber absent.
+    took: Option<Duration>,
+    took_for_absence: Option<Duration>,
+    /// Its last answer, if that was a fault that is no one subscriber's.
+    general_fault: Option<Failure>,
+}
+
+impl Answers {
+    fn add(&mut self, failure: Option<Failure>, took: Duration) {
+        let now = Instant::now();
+        self.last = Some((self.last.map_or(now - took, |(asked, _)| asked.max(now - took)), now));
+        self.took = Some(took);
+        if failure == Some(Failure::AbsentSubscriber) {
+            self.took_for_absence = Some(took);
+        }
+        self.general_fault = failure.filter(|failure| matches!(failure, Failure::Congested | Failure::SystemFailure));
+    }
 }
 
 impl Watched {
@@ -107,9 +126,7 @@ impl Watched {
                 ),
                 backend,
                 outage: Signal::default(),
-                last_answer: Mutex::default(),
-                absence_time: Mutex::new((false, Duration::from_secs(1))),
-                general_fault: Mutex::default(),
+                answers: Mutex::default(),
                 silences: AtomicU32::new(0),
                 longest_silence: AtomicU64::new(0),
                 probe_now: Notify::new(),
@@ -127,7 +144,7 @@ impl Watched {
     }
 
     pub(super) fn last_answer(&self) -> Option<(Instant, Instant)> {
-        *self.last_answer.lock()
+        self.answers.lock().last
     }
 
     /// Ends once the backend is known to be down.
@@ -172,11 +189,13 @@ impl Watched {
     /// says the same of everyone. `chance` is from 0 to 1.
     pub(super) async fn feign_absence(&self, since: Instant, chance: f64) -> Reply {
         let can_connect = timeout(REVIVAL_GRACE, self.backend.probe(Outage::Unreachable)).await.unwrap_or(true);
-        let (took, failure) = match (self.outage.get(), *self.general_fault.lock()) {
+        let answers = *self.answers.lock();
+        let usual = answers.took_for_absence.or(answers.took).unwrap_or(Duration::from_secs(1));
+        let (took, failure) = match (self.outage.get(), answers.took.zip(answers.general_fault)) {
             _ if !can_connect => (Duration::ZERO, Failure::Unreachable),
             (Some(_), _) => (REVIVAL_GRACE, Failure::Unreachable),
             (None, Some(fault)) => fault,
-            (None, None) => (self.absence_time.lock().1.mul_f64(0.75 + chance / 2.0), Failure::Withheld),
+            (None, None) => (usual.mul_f64(0.75 + chance / 2.0), Failure::Withheld),
         };
         tokio::time::sleep_until(since + took).await;
         Err(failure).into()
@@ -195,18 +214,7 @@ impl Watched {
             Err(Failure::TimedOut) => {}
             _ => {
                 self.duration.observe(took.as_secs_f64());
-                let (now, mut last) = (Instant::now(), self.last_answer.lock());
-                *last = Some((last.map_or(now - took, |(asked, _)| asked.max(now - took)), now));
-                drop(last);
-                let (is_absent, mut known) = (reply.result == Err(Failure::AbsentSubscriber), self.absence_time.lock());
-                if is_absent || !known.0 {
-                    *known = (is_absent, took);
-                }
-                drop(known);
-                *self.general_fault.lock() = match reply.result {
-                    Err(failure @ (Failure::Congested | Failure::SystemFailure)) => Some((took, failure)),
-                    _ => None,
-                };
+                self.answers.lock().add(reply.result.as_ref().err().copied(), took);
                 self.set(None, "");
                 if let Some(cause) = cause.filter(|_| self.log.may_log()) {
                     warn!(cause, "backend {} answered with a fault", self.name);

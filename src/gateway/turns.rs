@@ -7,8 +7,8 @@ use std::sync::Arc;
 use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 
-use super::mate::{Claim, Mate};
-use crate::calls::{Alarm, Calls, Phase};
+use super::mate::{self, Claim, Mate};
+use crate::calls::{Alarm, Calls, Half, Phase};
 use crate::host::Signal;
 use crate::model::{Call, Fix, Identity, Likeness, Numbering, Target, Token};
 
@@ -37,6 +37,11 @@ enum State {
     Over(Option<Arc<Fix>>),
 }
 
+struct Rival {
+    place: Arc<Place>,
+    is_same_call: bool,
+}
+
 /// One positioning's place, which it gives up when this is dropped.
 pub(super) struct Turn<'a> {
     turns: &'a Turns,
@@ -52,14 +57,10 @@ impl Turns {
 
     pub(super) fn enter(&self, claim: Claim) -> Turn<'_> {
         // A call's own queries share a positioning already. These are about the handset under another call's name.
-        let is_other = |place: &Arc<Place>| {
-            !self
-                .calls
-                .about(Some(claim.anchor), &Identity::default())
-                .iter()
-                .any(|call| call.anchors.contains(&place.claim.anchor) && call.anchors.contains(&claim.anchor))
-        };
-        let ahead = self.rivals(&claim).into_iter().filter(is_other).collect();
+        let (own, mut others): (Vec<_>, Vec<_>) = self.rivals(&claim).into_iter().partition(|rival| rival.is_same_call);
+        // One anchor can be both a stand-in's and a call's.
+        others.retain(|other| own.iter().all(|own| !Arc::ptr_eq(&own.place, &other.place)));
+        let ahead = others.into_iter().map(|rival| rival.place).collect();
         let place = Arc::new(Place { claim, state: Signal::new(State::Conferring) });
         self.held.lock().entry(place.claim.anchor).or_default().push(Arc::clone(&place));
         Turn { turns: self, place, ahead }
@@ -68,8 +69,8 @@ impl Turns {
     /// Answers the mate's claim once this node has no request out about that caller, with the fix that one brought.
     pub(super) async fn give_way(&self, claim: &Claim) -> Option<Fix> {
         // Of two claims that cross, that of the node whose name sorts first goes ahead.
-        let goes_first = self.mate.as_ref().is_some_and(|mate| mate.own_name < mate.name);
-        for place in self.rivals(claim) {
+        let goes_first = self.mate.as_ref().is_some_and(|mate| mate::half(&mate.own_name, &mate.name) == Half::Lower);
+        for Rival { place, .. } in self.rivals(claim) {
             place.state.update(|state| {
                 if *state == State::Conferring && !goes_first {
                     *state = State::Overtaken;
@@ -111,9 +112,10 @@ impl Turns {
     }
 
     /// The positionings here whose fix the claim's own would be. An earlier call's is not, and may be aborted.
-    fn rivals(&self, claim: &Claim) -> Vec<Arc<Place>> {
+    fn rivals(&self, claim: &Claim) -> Vec<Rival> {
         let mut rivals = Vec::new();
         for call in self.calls.about(Some(claim.anchor), &claim.identity) {
+            let is_same_call = call.anchors.contains(&claim.anchor);
             let is_rival = |place: &Arc<Place>| {
                 let own = &place.claim;
                 let has_left = own.serving.as_ref().zip(claim.serving.as_ref()).is_some_and(|(a, b)| a.is_left_for(b));
@@ -122,9 +124,10 @@ impl Turns {
                 // A fix that was asked for by a shared number is no answer to a request by a better name.
                 let is_as_good =
                     self.numbering.is_nameless(&own.identity) == self.numbering.is_nameless(&claim.identity);
-                !has_left && is_as_good && (by_name || call.anchors.contains(&claim.anchor))
+                !has_left && is_as_good && (by_name || is_same_call)
             };
-            rivals.extend(self.places_of(&call).into_iter().filter(is_rival));
+            rivals
+                .extend(self.places_of(&call).into_iter().filter(is_rival).map(|place| Rival { place, is_same_call }));
         }
         rivals
     }
