@@ -31,7 +31,11 @@ impl Row<'_> {
             fields.iter().filter_map(|&field| Some((self.header.column(field)?.place, self.get(field)?))).collect();
         parts.sort_unstable();
         let words = parts.iter().flat_map(|(_, text)| text.split(|c: char| c.is_whitespace() || c.is_control()));
-        let text = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ");
+        let mut text = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ");
+        // What is kept must read the same when it has been exported and imported again.
+        while let Some(cleaner) = Some(filled(&text).unwrap_or_default()).filter(|&cleaner| cleaner != text) {
+            text = cleaner.to_owned();
+        }
         let is_error =
             |text: &str| ["#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "#SPILL!"].contains(&text);
         if let Some(field) = fields.iter().find(|field| self.get(field).is_some_and(is_error)) {
