@@ -37,9 +37,11 @@ pub use time::Time;
 /// Short text, held without an allocation up to 24 bytes.
 pub type Name = compact_str::CompactString;
 
-/// A peer's text made safe to keep and to show: at most `limit` characters, none of them a control.
+/// A peer's text made safe to keep and to show: at most `limit` characters, none of them a control, a line
+/// separator or a mark that changes the direction of what follows.
 pub fn printable(text: &str, limit: usize) -> Name {
-    text.chars().take(limit).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect()
+    let misleads = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    text.chars().take(limit).map(|c| if misleads(c) { '\u{fffd}' } else { c }).collect()
 }
 
 /// Metres in one of a unit of length, which is in lower case.
@@ -114,3 +116,11 @@ macro_rules! serde_as_text {
     };
 }
 pub(crate) use serde_as_text;
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn printable_text_cannot_break_or_reverse_a_line() {
+        assert_eq!(super::printable("é\n\u{2028}\u{202e}\u{2067}ab", 6), "é\u{fffd}\u{fffd}\u{fffd}\u{fffd}a");
+    }
+}
