@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use gmlc::harness::E2Host;
-use gmlc::harness::esp::{Key, Request, RequestType};
+use gmlc::harness::esp::{Key, Request, RequestType, Response};
 use tokio::task::JoinSet;
 
 use crate::rig::*;
@@ -83,7 +83,8 @@ async fn call(n: usize, template: String, alis: [u16; 2], feeds: [u16; 2], e2_po
             request_type: RequestType::Updated,
             key: Key { callback: number.parse().ok(), ..Key::default() },
         };
-        located &= host.ask(&rebid).await.unwrap().0.to_string().contains("Updated");
+        let (response, _) = host.ask(&rebid).await.unwrap();
+        located &= matches!(response, Response::Result(report) if report.position.as_ref().is_some_and(|fix| fix.radius_m < 200.0));
     }
     if let Some((_, rest)) = created.split_once(r#""id":""#) {
         tell(&format!("DELETE /v1/calls/{}", &rest[..32]), String::new()).await;
