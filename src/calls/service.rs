@@ -173,19 +173,23 @@ impl Calls {
     }
 
     /// Files a handset's fix.
-    pub fn report(&self, identity: Identity, fix: Fix) -> Filed {
+    pub fn report(&self, identity: Identity, bare: bool, fix: Fix) -> Filed {
         let state = &mut *self.state.lock();
         let index = &state.table.index;
         let known = || index.keys_of_identity(&identity).flat_map(|key| index.get(key));
-        let is_repeat = |fact: &&Arc<Fact>| matches!(&fact.event, Event::Reported { identity: who, fix: held } if *who == identity && held.repeats(&fix));
+        let is_repeat = |fact: &&Arc<Fact>| matches!(&fact.event, Event::Reported { identity: who, fix: held, .. } if *who == identity && held.repeats(&fix));
         let (circle, first) = (fix.circle, known().find(is_repeat).map(|fact| fact.id));
         let at = known().map(|fact| fact.at).filter(|&at| at <= self.soon()).fold(self.now(), Time::max);
         let crowded = index.keys_of_identity(&identity).all(|key| index.is_crowded(key));
         let calls = match first {
             Some(id) => self.review(state).run(id, false).calls,
             None => {
-                self.record(state, Fact { at, ..self.fact(Event::Reported { identity, fix: Box::new(fix) }) }, false)
-                    .calls
+                self.record(
+                    state,
+                    Fact { at, ..self.fact(Event::Reported { identity, bare, fix: Box::new(fix) }) },
+                    false,
+                )
+                .calls
             }
         };
         let mut current = calls.iter().filter(|call| call.is_announced() && self.phase(call) <= Phase::Lingering);

@@ -69,7 +69,7 @@ impl Calls {
             calls.iter().any(|call| call.is_announced() && call.fixes.iter().any(|held| held.circle == fix.circle))
         };
         let report = |fact: &Fact| match &fact.event {
-            Event::Reported { identity, fix } if !is_filed(fix) => {
+            Event::Reported { identity, fix, .. } if !is_filed(fix) => {
                 Some((fact.id, CallEvent::Report { identity: *identity, fix: fix.clone() }))
             }
             _ => None,
@@ -92,7 +92,7 @@ impl Calls {
                         id,
                         node: self.node.clone(),
                         at: fix.arrived,
-                        event: Event::Reported { identity, fix },
+                        event: Event::Reported { identity, bare: false, fix },
                     }]
                 }
                 CallEvent::Call(record)

@@ -125,8 +125,9 @@ impl Events {
         self.record(&told.news, step == Step::Release);
     }
 
-    pub fn report_handset(&self, identity: Identity, fix: Fix) -> Filed {
-        self.locator.calls.report(identity, self.locator.machine.clock.redate(fix))
+    /// `bare` says that the number came as ten digits with no plus.
+    pub fn report_handset(&self, identity: Identity, bare: bool, fix: Fix) -> Filed {
+        self.locator.calls.report(identity, bare, self.locator.machine.clock.redate(fix))
     }
 
     /// When the call began, by the wall clock, if the location URI that holds `token` still leads to it.

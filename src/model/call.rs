@@ -203,8 +203,10 @@ pub struct Call {
     pub amf_names: Option<Box<AmfNames>>,
     /// The mobile identification number of a CDMA handset, which E2 passes on.
     pub min: Option<Digits>,
-    /// Where it began.
+    /// Where it began, or else where it was first seen.
     pub origin: Place,
+    /// The sector in which it is known to have begun.
+    pub first_sector: Option<Digits>,
     /// The cells in which it has been seen, and when; oldest first.
     pub cells: Vec<(Place, Time)>,
     /// The nodes that have served it; the latest first.

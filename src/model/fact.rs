@@ -39,6 +39,9 @@ pub enum Event {
     /// A handset reported its own position.
     Reported {
         identity: Identity,
+        /// The number came as ten bare digits, which may be a roamer's.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        bare: bool,
         fix: Box<Fix>,
     },
     /// A backend answered. The account's identity is the one that it was asked about.

@@ -330,8 +330,8 @@ impl Service {
             Some(aml::Report { identity, .. }) if identity.is_empty() => {
                 ("no_identity", Some("it names no number, IMSI or IMEI"))
             }
-            Some(aml::Report { identity, fix: Some(fix) }) => {
-                match self.intake.gateway.events.report_handset(identity, fix) {
+            Some(aml::Report { identity, bare, fix: Some(fix) }) => {
+                match self.intake.gateway.events.report_handset(identity, bare, fix) {
                     Filed::WithCall => ("matched", None),
                     Filed::Kept => ("kept", None),
                     Filed::Ambiguous => {

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use hmac::{Hmac, KeyInit, Mac};
 
 use crate::geo::{Circle, Confidence, Point, Shape};
-use crate::model::{Digits, Fix, Height, Identity, Method, Numbering, Source, Time, finite, printable};
+use crate::model::{Digits, Fix, Height, Identity, Method, Numbering, Source, Target, Time, finite, printable};
 
 /// What a report is read against.
 pub struct Context<'a> {
@@ -18,6 +18,8 @@ pub struct Context<'a> {
 #[derive(Debug, PartialEq)]
 pub struct Report {
     pub identity: Identity,
+    /// The number came as ten digits with no plus.
+    pub bare: bool,
     /// `None` when the handset has no location.
     pub fix: Option<Fix>,
 }
@@ -54,7 +56,8 @@ pub fn read_form(form: &[u8], context: &Context<'_>) -> Report {
         floor: fields.text("location_floor").map(|floor| printable(floor, 24)),
         ..fix.with_speed(fields.number("location_speed"))
     });
-    Report { identity: identity(number, fields.text("device_imsi"), fields.text("device_imei")), fix }
+    let bare = fields.raw("device_number").is_some_and(|number| !number.starts_with(' ') && Target::may_be_cut(number));
+    Report { identity: identity(number, fields.text("device_imsi"), fields.text("device_imei")), bare, fix }
 }
 
 /// `None` if the text is not AML of version 1 or 2.
@@ -87,6 +90,7 @@ pub fn read_sms(from: &str, text: &str, context: &Context<'_>) -> Option<Report>
     // An SMS always carries its IMSI masked.
     Some(Report {
         identity: identity(context.numbering.number(from), None, fields.text("ei")),
+        bare: Target::may_be_cut(from),
         fix: reading.into_fix(context),
     })
 }
@@ -225,6 +229,12 @@ mod tests {
             (NOW - 2000, Method::Wifi, Some("3B"), None)
         );
         assert_eq!(fix.height.unwrap().uncertainty_m.unwrap().ceil(), 17.0);
+    }
+
+    #[test]
+    fn ten_digits_are_bare_unless_a_plus_came_with_them() {
+        let spellings = ["4745550123", "+4745550123", "%2B4745550123", "14745550123"];
+        assert_eq!(spellings.map(|number| form(&format!("device_number={number}")).bare), [true, false, false, false]);
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::handset_clock::{CALL_SETUP_MS, set_right};
-use super::handsets::{Crowd, Handsets, only, prefer};
+use super::handsets::{Crowd, Handsets, only, prefer, reporter};
 use super::joins::Joined;
 use super::legs::{Leg, SAME_MOMENT, last_use};
 use crate::calls::settings::Settings;
@@ -54,7 +54,9 @@ pub(super) fn fill<'a>(
                 let calls = carried_by(&|leg| leg.has_handle(*anchor));
                 filing.file_answer(fact, calls, &account.identity);
             }
-            Event::Reported { identity, .. } => filing.file_report(fact, handsets.complete(*identity)),
+            Event::Reported { identity, bare, .. } => {
+                filing.file_report(fact, handsets.complete(reporter(facts, *identity, *bare)))
+            }
             Event::Keyed { handle, esrk } => {
                 for call in &mut filing.calls {
                     let Some(known) = call.handles.iter().position(|known| known.id == *handle) else { continue };
@@ -100,6 +102,7 @@ fn outline(joined: &Joined<'_>) -> Call {
             psap: said().find_map(|said| said.place.psap.clone()),
             is_last_seen: said().find(|said| said.place.cell.is_some()).is_some_and(|said| said.place.is_last_seen),
         },
+        first_sector: joined.own_legs().find_map(|leg| leg.first_sector()),
         began: joined.began,
         active: joined.own_legs().map(|leg| leg.active).min().unwrap_or_default(),
         ends,
@@ -223,6 +226,16 @@ impl Filing<'_, '_> {
         earlier.filter(is_better).unwrap_or(likely)
     }
 
+    /// Whether a report's call time is that of an earlier call under its substitute number, and not this one's.
+    fn fits_earlier_caller(&self, report: &Fact, handset: &Identity, call: usize) -> bool {
+        let Some(stated) = report.fix().and_then(|fix| fix.call_time) else { return false };
+        let fits = |call: &Call| call.began.ahead_of(stated).abs() <= CALL_SETUP_MS;
+        let is_alike =
+            |name: &Identity| matches!(self.handsets.compare(name, handset), Likeness::Same | Likeness::Alias);
+        !fits(&self.calls[call])
+            && self.calls[..call].iter().any(|earlier| fits(earlier) && earlier.names.iter().any(is_alike))
+    }
+
     /// A report that fits `calls` only by a substitute number goes to each handset's, with all who could as well have sent
     /// it. Only the cell table can say whether those are too far away.
     fn file_by_alias(&mut self, report: &Fact, handset: &Identity, calls: &[usize]) {
@@ -233,6 +246,9 @@ impl Filing<'_, '_> {
             if self.owner(&own, report.at).map(|owner| self.by_call_time(report, owner)) != Some(place) {
                 continue;
             }
+            if self.fits_earlier_caller(report, handset, place) {
+                continue;
+            }
             let call = &self.calls[place];
             let is_anothers = |who: &Identity| {
                 handsets.compare(who, handset) == Likeness::Different
@@ -240,7 +256,7 @@ impl Filing<'_, '_> {
             };
             let reports = self.facts.iter().filter(|fact| fact.at + SAME_MOMENT >= call.began).filter_map(|fact| {
                 match &fact.event {
-                    Event::Reported { identity, fix } if is_anothers(identity) => Some(Rival::Report(fix.circle)),
+                    Event::Reported { identity, fix, .. } if is_anothers(identity) => Some(Rival::Report(fix.circle)),
                     _ => None,
                 }
             });

@@ -119,7 +119,8 @@ pub fn by_handset(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now
         if latest.iter().all(|call| likeness(call, &target.identity, numbering) == Some(Likeness::Same)) {
             prefer(&mut latest, |call| call.identity.number.is_some() || call.released.is_none());
         }
-        prefer(&mut latest, |call| is_exactly(call) && call.released.is_none());
+        let may_win_tie = |call: &Call| target.esrd.is_none_or(|esrd| call.first_sector == Some(esrd));
+        prefer(&mut latest, |call| is_exactly(call) && call.released.is_none() && may_win_tie(call));
     }
     if latest.is_empty() { Found::Nothing } else { only(latest).map_or(Found::Ambiguous, Found::Call) }
 }

@@ -26,7 +26,7 @@ impl<'a> Handsets<'a> {
         for fact in facts {
             let given = match &fact.event {
                 Event::Told { account, .. } if !account.bare => (account.identity, Some(&account.place)),
-                Event::Reported { identity, .. } => (*identity, None),
+                Event::Reported { identity, bare, .. } => (reporter(facts, *identity, *bare), None),
                 _ => continue,
             };
             if !known.contains(&given) {
@@ -56,7 +56,7 @@ impl<'a> Handsets<'a> {
         }
     }
 
-    /// The same for a leg. That its handset had a substitute number in an earlier call does not set it apart from the
+    /// Completes a leg's identity. That its handset had a substitute number in an earlier call does not set it apart from the
     /// others who have that number, so only what was said `since` counts.
     pub(super) fn complete_since(&self, identity: Identity, since: Time) -> Identity {
         let whole = self.complete(identity);
@@ -111,6 +111,14 @@ impl<'a> Handsets<'a> {
         };
         in_view && !here.differs_from(there) && self.compare(a, b) == Likeness::Alias
     }
+}
+
+/// Whom a handset's report is about. Ten bare digits name nobody once a roamer is known to have them too.
+pub(super) fn reporter(facts: &[Arc<Fact>], identity: Identity, bare: bool) -> Identity {
+    let Some(domestic) = identity.number.filter(|_| bare) else { return identity };
+    let mut told = facts.iter().filter_map(|fact| fact.account()?.identity.number);
+    let is_shared = told.any(|number| number != domestic && number.last(10) == domestic.last(10));
+    Identity { number: identity.number.filter(|_| !is_shared), ..identity }
 }
 
 /// The one item, if there is exactly one.

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use super::handsets::{Handsets, only};
 use crate::calls::settings::Settings;
-use crate::model::{Account, Event, Fact, Handle, Identity, Likeness, Reporter, ServingNode, Step, Time, Token};
+use crate::model::{
+    Account, Digits, Event, Fact, Handle, Identity, Likeness, Reporter, ServingNode, Step, Time, Token,
+};
 
 /// An origination this soon after another is a repeat, and a report this soon before a call belongs to it.
 pub(super) const SAME_MOMENT: Duration = Duration::from_secs(10);
@@ -54,6 +56,14 @@ impl Leg<'_> {
             && self.released.is_none()
             && self.first.reference.is_none()
             && self.first.esrk.is_none()
+    }
+
+    /// The sector that its origination gave. A handover's is only where the call has gone.
+    pub(super) fn first_sector(&self) -> Option<Digits> {
+        self.said.iter().find_map(|fact| match &fact.event {
+            Event::Told { step: Step::Origination, account, .. } => account.place.sector(),
+            _ => None,
+        })
     }
 
     pub(super) fn has_handle(&self, id: Token) -> bool {

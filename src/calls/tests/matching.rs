@@ -201,12 +201,12 @@ async fn a_late_report_whose_call_time_is_the_earlier_calls_is_not_the_redials()
             ..fix(Source::Handset, radius_m)
         };
         let first = begin(&calls, feed(who(NUMBER, 0), EAST));
-        calls.report(who(NUMBER, 0), taken(1.0, 0));
+        calls.report(who(NUMBER, 0), false, taken(1.0, 0));
         pass(20, &[&calls]).await;
         calls.delete(first.id);
         let redial = begin(&calls, feed(who(NUMBER, 0), EAST));
         pass(3, &[&calls]).await;
-        calls.report(who(NUMBER, 0), taken(2.0, 15_000));
+        calls.report(who(NUMBER, 0), false, taken(2.0, 15_000));
         assert_eq!([first.esrk, redial.esrk].map(|esrk| found(&calls, by_key(esrk))), [Ok(vec![1, 2]), Ok(vec![])]);
     }
 }
@@ -232,7 +232,11 @@ async fn a_quick_redial_keeps_its_own_reports_whatever_the_handsets_clock() {
         let dial = |id: &str, radius_m| {
             let (told, now) =
                 (begin(&calls, with_id(id, feed(who(NUMBER, 0), EAST))), Some(clock::now().shifted(clock_ahead_ms)));
-            calls.report(who(NUMBER, 0), Fix { handset_time: now, call_time: now, ..fix(Source::Handset, radius_m) });
+            calls.report(
+                who(NUMBER, 0),
+                false,
+                Fix { handset_time: now, call_time: now, ..fix(Source::Handset, radius_m) },
+            );
             told
         };
         let first = dial("first", 1.0);
@@ -273,4 +277,41 @@ async fn ten_digits_are_the_caller_who_began_in_the_sector_and_not_one_who_drove
     calls.tell(Step::Handover, in_cell(EAST, core(who("+4745550123", 0), "mme")));
     let number_in = |esrd| call_of(&calls, by_number("4745550123", esrd)).map(|call| call.identity.number);
     assert_eq!([EAST, WEST].map(number_in), ["+14745550123", "+4745550123"].map(|number| Ok(who(number, 0).number)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_roamer_wins_a_tie_only_in_the_sector_in_which_that_call_began() {
+    let calls = alone();
+    begin(&calls, feed(who("+14745550123", 0), EAST));
+    let place = Place { cell: "257".parse().ok(), cell_esrd: EAST.parse().ok(), ..Place::default() };
+    calls.tell(Step::Handover, Account { place, ..core(who("+4745550123", 0), "mme") });
+    assert_eq!(found(&calls, by_number("4745550123", EAST)), Err("ambiguous"));
+
+    begin(&calls, feed(who("+14745550124", 0), EAST));
+    begin(&calls, feed(who("+4745550124", 0), WEST));
+    assert_eq!(found(&calls, by_number("4745550124", "6135110003")), Err("ambiguous"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_report_with_ten_bare_digits_that_a_roamer_has_too_goes_by_its_imei_or_nowhere() {
+    let calls = alone();
+    let report_bare = |imei, radius_m| calls.report(who("4745550123", imei), true, fix(Source::Handset, radius_m));
+    let subscriber = begin(&calls, feed(who("+14745550123", 1), WEST)).esrk;
+    let roamer = begin(&calls, feed(who("+4745550123", 2), EAST)).esrk;
+    for (imei, radius_m) in [(1, 10.0), (2, 20.0), (0, 30.0)] {
+        report_bare(imei, radius_m);
+    }
+    assert_eq!([subscriber, roamer].map(|esrk| found(&calls, by_key(esrk))), [Ok(vec![10]), Ok(vec![20])]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_late_report_with_an_earlier_callers_call_time_is_not_the_next_callers() {
+    let (calls, dialled) = (alone(), Some(clock::now()));
+    calls.delete(begin(&calls, feed(who(SUBSTITUTE, 0), EAST)).id);
+    pass(62, &[&calls]).await;
+    let next = by_key(begin(&calls, feed(who(SUBSTITUTE, 0), EAST)).esrk);
+    for (call_time, radius_m) in [(dialled, 10.0), (Some(clock::now()), 20.0)] {
+        calls.report(who(SUBSTITUTE, 0), false, Fix { call_time, ..fix(Source::Handset, radius_m) });
+    }
+    assert_eq!(found(&calls, next), Ok(vec![20]));
 }

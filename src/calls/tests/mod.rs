@@ -89,7 +89,7 @@ fn fix(source: Source, radius_m: f64) -> Fix {
 }
 
 fn report(calls: &Calls, identity: Identity, radius_m: f64) -> Filed {
-    calls.report(identity, fix(Source::Handset, radius_m))
+    calls.report(identity, false, fix(Source::Handset, radius_m))
 }
 
 fn by_number(number: &str, esrd: &str) -> Target {

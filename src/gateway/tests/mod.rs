@@ -188,7 +188,7 @@ impl Rig {
 
     async fn handset_at(&self, millis: u64, radius_m: f64) {
         sleep(ms(millis)).await;
-        self.gateway.events.report_handset(target().identity, fix(Source::Handset, radius_m));
+        self.gateway.events.report_handset(target().identity, false, fix(Source::Handset, radius_m));
     }
 
     async fn ask(&self, loc_type: LocType) -> Seen {

@@ -168,7 +168,7 @@ impl Rig {
             clock::now(),
             clock::now(),
         );
-        self.gateway.events.report_handset(caller(), fix.unwrap());
+        self.gateway.events.report_handset(caller(), false, fix.unwrap());
     }
 
     fn is_live(&self) -> bool {

@@ -230,7 +230,7 @@ impl Caller {
             let measured = &stage.measure(id.0, Source::Handset, stage.pick(10.0..60.0), false);
             self.deliver(id, &format!("handset report as {identity}"), |site| {
                 site.visit(move |gateway| async move {
-                    measured.arriving(site.wall()).map(|fix| gateway.events.report_handset(identity, fix));
+                    measured.arriving(site.wall()).map(|fix| gateway.events.report_handset(identity, false, fix));
                 })
             })
             .await;
