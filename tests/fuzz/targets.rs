@@ -112,7 +112,9 @@ fn e2(mut input: &[u8]) {
             esp::Framed::Message(length) => {
                 esp::Response::read(&input[..length]);
                 if let esp::Incoming::Faulty(to, response) = esp::read_request(&input[..length]) {
-                    assert_eq!(esp::Response::read(&response.write(&to)), Some((to, response)));
+                    // An id that could not be read is answered as 0.
+                    let answered = esp::Correlation { invoke: to.invoke.or(Some(0)), ..to.clone() };
+                    assert_eq!(esp::Response::read(&response.write(&to)), Some((answered, response)));
                 }
                 length
             }
