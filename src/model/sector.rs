@@ -89,16 +89,16 @@ words! {
 #[serde(from = "BTreeMap<AddressPart, Name>", into = "BTreeMap<AddressPart, Name>")]
 pub struct Address(Box<str>);
 
-const SEPARATOR: &str = "\u{1f}";
+const SEPARATOR: char = '\u{1f}';
 
 impl Address {
     pub fn new<'a>(part: impl Fn(AddressPart) -> &'a str) -> Self {
-        let parts: Vec<&str> = AddressPart::ALL.iter().map(|&each| part(each)).collect();
-        if parts.iter().any(|text| text.contains(SEPARATOR)) {
-            let cleaned: Vec<String> = parts.iter().map(|text| text.replace(SEPARATOR, " ")).collect();
-            return Self(cleaned.join(SEPARATOR).trim_end_matches(SEPARATOR).into());
+        let mut joined = String::with_capacity(128);
+        for &each in AddressPart::ALL {
+            joined.extend(part(each).chars().map(|c| if c == SEPARATOR { ' ' } else { c }));
+            joined.push(SEPARATOR);
         }
-        Self(parts.join(SEPARATOR).trim_end_matches(SEPARATOR).into())
+        Self(joined.trim_end_matches(SEPARATOR).into())
     }
 
     pub fn get(&self, part: AddressPart) -> Option<&str> {
@@ -118,6 +118,7 @@ impl From<BTreeMap<AddressPart, Name>> for Address {
 
 impl From<Address> for BTreeMap<AddressPart, Name> {
     fn from(address: Address) -> Self {
-        AddressPart::ALL.iter().filter_map(|&part| Some((part, address.get(part)?.into()))).collect()
+        let parts = AddressPart::ALL.iter().zip(address.0.split(SEPARATOR));
+        parts.filter(|(_, text)| !text.is_empty()).map(|(&part, text)| (part, text.into())).collect()
     }
 }

@@ -100,8 +100,8 @@ struct Rows {
 
 impl Rows {
     fn add(&mut self, entry: Entry, line: usize) -> Result<(), String> {
-        let same_cell =
-            entry.cell_id.as_ref().and_then(|cell| Some((format!("cell {cell}"), *self.by_cell.get(cell)?)));
+        let same_cell = entry.cell_id.as_ref().and_then(|cell| self.by_cell.get_key_value(cell));
+        let same_cell = same_cell.map(|(cell, &earlier)| (format!("cell {cell}"), earlier));
         // Cells may share an ESRD, but a row with no cell speaks for all of it.
         let same_esrd = || {
             let (esrd, earlier) = entry.esrd.and_then(|esrd| Some((esrd, *self.by_esrd.get(&esrd)?)))?;

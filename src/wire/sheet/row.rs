@@ -7,6 +7,7 @@ use super::value::filled;
 use crate::model::printable;
 
 const MAX_TEXT_CHARS: usize = 120;
+const SPREADSHEET_ERRORS: [&str; 7] = ["#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "#SPILL!"];
 
 pub struct Row<'a> {
     pub line: usize,
@@ -27,19 +28,23 @@ impl Row<'_> {
 
     /// The words of these fields, in the order of their columns.
     pub fn text(&self, fields: &[&str]) -> Result<String, String> {
-        let mut parts: Vec<_> =
-            fields.iter().filter_map(|&field| Some((self.header.column(field)?.place, self.get(field)?))).collect();
-        parts.sort_unstable();
-        let words = parts.iter().flat_map(|(_, text)| text.split(|c: char| c.is_whitespace() || c.is_control()));
+        let part = |&field| {
+            let place = self.header.column(field)?.place;
+            Some((place, filled(self.cells.get(place)?)?, field))
+        };
+        let mut parts: Vec<_> = fields.iter().filter_map(part).collect();
+        if parts.is_empty() {
+            return Ok(String::new());
+        }
+        if let Some((.., field)) = parts.iter().find(|(_, text, _)| SPREADSHEET_ERRORS.contains(text)) {
+            return Err(self.bad(field, "is a spreadsheet's error"));
+        }
+        parts.sort_unstable_by_key(|&(place, ..)| place);
+        let words = parts.iter().flat_map(|(_, text, _)| text.split(|c: char| c.is_whitespace() || c.is_control()));
         let mut text = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ");
         // What is kept must read the same when it has been exported and imported again.
         while let Some(cleaner) = Some(filled(&text).unwrap_or_default()).filter(|&cleaner| cleaner != text) {
             text = cleaner.to_owned();
-        }
-        let is_error =
-            |text: &str| ["#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "#SPILL!"].contains(&text);
-        if let Some(field) = fields.iter().find(|field| self.get(field).is_some_and(is_error)) {
-            return Err(self.bad(field, "is a spreadsheet's error"));
         }
         if text.chars().count() > MAX_TEXT_CHARS {
             return Err(self.bad(fields[0], &format!("is longer than {MAX_TEXT_CHARS} characters")));
