@@ -19,8 +19,8 @@ use crate::cells::Cells;
 use crate::geo::{Circle, Wedge};
 use crate::host::Machine;
 use crate::model::{
-    Asker, Call, CellId, Coverage, Digits, Failure, Fix, LocType, Movement, Name, Outcome, Protocol, Quality, Query,
-    Rival, Role, Source, Target, Time, Urgency,
+    Asker, Call, CellId, Coverage, Digits, Failure, Fix, LocType, Movement, Name, Outcome, Place, Protocol, Quality,
+    Query, Rival, Role, Source, Target, Time, Urgency,
 };
 
 /// A caller who was in a sector this recently is still near it.
@@ -281,17 +281,20 @@ impl Locator {
             let travelled = self.rules.travel_speed_mps * fix.arrived.since(since).as_secs_f64();
             area.metres_from(circle.centre) > circle.radius_m + self.rules.satellite_margin_m.max(NEAR_M) + travelled
         };
-        area.is_some_and(|area| match rival {
-            Rival::Report(circle) => is_clear_of(area, *circle, fix.arrived),
+        let sector_at = |place: &Place| {
+            let by_cell = place.cell.as_ref().and_then(|cell| self.cells.by_cell(cell));
+            by_cell.or_else(|| self.cells.by_esrd(place.sector()?)).map(|coverage| coverage.area)
+        };
+        match rival {
+            Rival::Report(circle) => area.is_some_and(|area| is_clear_of(area, *circle, fix.arrived)),
             Rival::Call(place, began) => {
-                let theirs = place
-                    .cell
-                    .as_ref()
-                    .and_then(|cell| self.cells.by_cell(cell))
-                    .or_else(|| self.cells.by_esrd(place.sector()?));
-                theirs.is_some_and(|theirs| is_clear_of(theirs.area, fix.circle, *began))
+                area.and(sector_at(place)).is_some_and(|theirs| is_clear_of(theirs, fix.circle, *began))
             }
-        })
+            // The backend was told the sector too, so only a fix that both sectors hold is in doubt.
+            Rival::Neighbour(place) => {
+                sector_at(place).is_none_or(|theirs| theirs.metres_from(fix.circle.centre) > 0.0)
+            }
+        }
     }
 
     /// Those of the two that the cell table lacks.

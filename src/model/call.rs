@@ -241,6 +241,8 @@ pub enum Rival {
     Call(Place, Time),
     /// It reported itself to be here.
     Report(Circle),
+    /// It was on a call in this place while a backend was asked by the number.
+    Neighbour(Place),
 }
 
 /// A report that a receiver has been sent.

@@ -200,10 +200,14 @@ impl Filing<'_, '_> {
         }
         let Some(owner) = only(calls.iter().copied()).or_else(|| self.owner(&calls, at)) else { return };
         let call = &self.calls[owner];
-        let mut rivals = sharers.iter().filter(|&&other| other != owner).map(|&other| &self.calls[other]);
+        let rivals = sharers.iter().filter(|&&other| other != owner).map(|&other| &self.calls[other]);
         let proven = !nameless || (rivals.clone().next().is_none() && handsets.crowd == Crowd::None);
         let is_its_name = nameless || call.names.iter().any(|name| handsets.is_same(name, asked));
-        if is_its_name && rivals.all(|rival| rival.origin.differs_from(&call.origin)) {
+        if is_its_name && rivals.clone().all(|rival| rival.origin.differs_from(&call.origin)) {
+            let places = rivals.map(|rival| rival.cells.last().map_or(&rival.origin, |(place, _)| place));
+            let contest = |place: &Place| Some((fact.fix()?.circle, Rival::Neighbour(place.clone())));
+            let contests: Vec<_> = places.filter_map(contest).collect();
+            self.calls[owner].rivals.extend(contests);
             take_in(&mut self.calls[owner], fact, proven);
         }
     }

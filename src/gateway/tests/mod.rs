@@ -20,8 +20,8 @@ use crate::calls::{self, Half};
 use crate::geo::{Circle, Confidence, Point, Shape, Wedge};
 use crate::host::clock;
 use crate::model::{
-    Asker, CoreEvent, Entry, Fix, Identity, LocType, Protocol, Reply, Sector, ServingNode, Sighting, Source, Target,
-    Urgency,
+    Asker, CoreEvent, Digits, Entry, Fix, Identity, LocType, Protocol, Reply, Sector, ServingNode, Sighting, Source,
+    Target, Urgency,
 };
 
 const TOWER: Point = Point { latitude: 45.4215, longitude: -75.6972 };
@@ -180,8 +180,12 @@ impl Rig {
     }
 
     fn begin(&self, identity: Identity) {
+        self.begin_in(target().esrd, identity);
+    }
+
+    fn begin_in(&self, esrd: Option<Digits>, identity: Identity) {
         let sighting = Sighting { identity, ..Sighting::default() };
-        let message = Message { sighting, esrd: target().esrd, ..Message::default() };
+        let message = Message { sighting, esrd, ..Message::default() };
         // It has taken the call in by its first wait, which is for the mate to acknowledge it.
         drop(self.gateway.events.begin_call(message, &Default::default()).now_or_never());
     }
