@@ -89,11 +89,13 @@ pub fn by_handset(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now
     };
     let is_cut = |call: &Call| call.names.iter().any(|name| name.number.map(|number| number.last(10)) == ten);
     calls.retain(|call| call.is_announced() && rules.settings.phase(call, now) <= Phase::Lingering);
-    // A call that is known only from a later cell may have begun in the query's sector.
+    // A roamer may be meant who could have begun in the query's sector, or who has since been seen there.
+    let was_seen_there = |call: &Call| call.cells.iter().any(|(place, _)| place.sector() == target.esrd);
     let may_be_a_roamers = target.maybe_cut
         && calls.iter().any(|call| {
             let is_other = likeness(call, &target.identity, numbering).is_none() && !is_exactly(call);
-            is_other && is_cut(call) && call.origin.esrd.is_none() && call.released.is_none() && is_near(call)
+            let may_be_there = (call.origin.esrd.is_none() && is_near(call)) || was_seen_there(call);
+            is_other && is_cut(call) && call.released.is_none() && may_be_there
         });
     calls.retain(|call| match likeness(call, &target.identity, numbering) {
         Some(Likeness::Same) => is_near(call),

@@ -101,6 +101,18 @@ async fn ten_digits_from_another_sector_may_be_a_roamer_whose_origination_was_mi
 }
 
 #[tokio::test(start_paused = true)]
+async fn ten_digits_from_a_sector_that_a_roamer_drove_into_are_not_a_subscriber_who_began_in_another() {
+    let (calls, third) = (alone(), "6135110003");
+    begin(&calls, feed(who("+17700900123", 0), WEST));
+    begin(&calls, feed(who("+447700900123", 0), EAST));
+    assert!(is_live(&calls, by_number("7700900123", third)));
+    let place = Place { cell: "259".parse().ok(), cell_esrd: third.parse().ok(), ..Place::default() };
+    calls.tell(Step::Handover, Account { place, ..core(who("+447700900123", 0), "mme") });
+    assert_eq!(found(&calls, by_number("7700900123", third)), Err("ambiguous"));
+    assert!(is_live(&calls, by_number("7700900123", WEST)));
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_upstream_servers_ten_digits_are_not_a_subscriber_who_is_elsewhere() {
     let calls = alone();
     begin(&calls, feed(who("+14745550123", 0), FAR));
