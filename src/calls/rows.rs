@@ -47,8 +47,10 @@ pub struct RowSharing {
     /// The last of the mate's facts that has been used, and the mark as it was last written.
     used: i64,
     marked: (i64, i64),
+    marked_at: Time,
     /// How far the database's clock is ahead of ours, and when that was read.
     offset: Option<(i64, Time)>,
+    /// The database shows that there have been calls, or that this node has run before.
     found_rows: bool,
 }
 
@@ -57,7 +59,16 @@ impl RowSharing {
     pub const EVERY: Duration = Duration::from_millis(100);
 
     pub fn new(calls: Arc<Calls>) -> Self {
-        Self { calls, written: 0, read: 0, used: 0, marked: (0, 0), offset: None, found_rows: false }
+        Self {
+            calls,
+            written: 0,
+            read: 0,
+            used: 0,
+            marked: (0, 0),
+            marked_at: Time::default(),
+            offset: None,
+            found_rows: false,
+        }
     }
 
     /// Does one round, and says whether more is waiting. After a gap there is no telling what the database holds.
@@ -69,7 +80,8 @@ impl RowSharing {
             let own = db.read_calls(&calls.node, false, 0).await?;
             let by_clock = calls.now().shifted(ahead_ms).millis() * 1000;
             self.written = own.last().map_or(0, |row| row.sequence).max(self.written).max(by_clock);
-            (self.read, self.marked) = (0, (0, 0));
+            (self.read, self.marked, self.marked_at) = (0, (0, 0), Time::default());
+            self.found_rows |= !own.is_empty();
             self.use_rows(own, ahead_ms).await;
             let table = &mut calls.state.lock().table;
             let own = table.held.values().filter(|held| !held.local && held.fact.node == calls.node);
@@ -94,8 +106,12 @@ impl RowSharing {
         let state = &mut *calls.state.lock();
         state.database_read = Some(calls.now());
         // The rows lack any key that was issued while the database was away, so a mate has the last word,
-        // unless there is no sign that either node has been at work.
-        state.whole |= state.mate.is_none() || !self.found_rows;
+        // unless this is a first start.
+        if !state.whole && (state.mate.is_none() || !self.found_rows) {
+            state.whole = true;
+            // Until the journal says so, a restart would find this node's mark and doubt its keys.
+            calls.unsaved.notify_one();
+        }
         if let Some(mate) = &mut state.mate {
             let Mark { seen, kept, complete_at } = mark.unwrap_or_default();
             (mate.seen, mate.kept, mate.read) = (mate.seen.max(seen), mate.kept.max(kept), asked);
@@ -149,19 +165,23 @@ impl RowSharing {
             add(format!("{FOR_VERSION_1}{id}"), serde_json::to_string(&record)?);
         }
         let kept = if journalled { self.used } else { self.marked.1 };
-        if paired && (seen, kept) != self.marked {
+        // A quiet node keeps its mark alive, so that a lost journal is not taken for a first start.
+        let marks = (seen, kept) != self.marked || now.since(self.marked_at) > calls.rules.settings.key_rest;
+        if paired && marks {
             let complete_at = (!more).then(|| now.shifted(ahead_ms));
             add(MARK.to_owned(), serde_json::to_string(&Body::Mark(Mark { seen, kept, complete_at }))?);
         }
         if !rows.is_empty() {
             db.write_calls(&calls.node, &rows).await?;
         }
-        self.marked = (seen, kept);
+        if marks {
+            (self.marked, self.marked_at) = ((seen, kept), now);
+        }
         Ok(more)
     }
 
     async fn use_rows(&mut self, rows: Vec<CallRow>, ahead_ms: i64) {
-        self.found_rows |= !rows.is_empty();
+        self.found_rows |= rows.iter().any(|row| row.name != MARK);
         let (calls, mut changed, mut records) = (&*self.calls, Vec::new(), Vec::new());
         for row in rows.iter().filter(|row| !row.name.starts_with(FOR_VERSION_1)) {
             match serde_json::from_str(&row.body) {
@@ -172,7 +192,7 @@ impl RowSharing {
                         Dating::Database,
                     ));
                 }
-                Ok(Body::Mark(_)) => {}
+                Ok(Body::Mark(mark)) => self.found_rows |= mark.seen > 0,
                 Err(_) => records.extend(serde_json::from_str::<CallEvent>(&row.body)),
             }
             tokio::task::coop::consume_budget().await;

@@ -83,6 +83,29 @@ async fn a_node_with_no_sound_journal_issues_no_key_until_its_mate_has_spoken() 
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_lost_journal_is_no_first_start_however_long_the_pair_was_quiet() {
+    let start = |place: usize| {
+        let calls = Arc::clone(&pair()[place]);
+        open(&tempfile::tempdir().unwrap(), &calls);
+        (RowSharing::new(Arc::clone(&calls)), calls)
+    };
+    let (mut rows, (mut sharing, a)) = (Rows::default(), start(0));
+    for minute in 0..120 {
+        sharing.exchange(&mut rows, minute == 0).await.unwrap();
+        advance(Duration::from_secs(60)).await;
+        let now = rows.clock().await.unwrap().unwrap();
+        rows.0.retain(|(_, row)| row.expires > now);
+    }
+    assert!(!a.withholds_keys());
+    // The mate has never run, and so has no key out. This node may have issued one that only its journal held.
+    for (place, withholds) in [(1, false), (0, true)] {
+        let (mut sharing, calls) = start(place);
+        sharing.exchange(&mut rows, true).await.unwrap();
+        assert_eq!(calls.withholds_keys(), withholds);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_database_alone_shares_calls_and_frees_keys_whether_the_mate_reads_it_or_is_dead() {
     for mate_reads in [true, false] {
         let ([a, b], mut rows) = (pair(), Rows::default());
