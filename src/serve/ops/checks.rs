@@ -193,7 +193,7 @@ fn network(checks: &mut Checks, diagnostics: &Diagnostics, now: Time) {
             &link.name,
             (link.health.fault(), Level::Problem),
             &well,
-            "It redials by itself. Check the circuit, and that the ALI expects this source address.",
+            "A link that dials tries again by itself, and one that listens waits for the ALI. Check the circuit, and that each end expects the other's address.",
         );
     }
     for each in &diagnostics.dependencies {
