@@ -89,9 +89,11 @@ impl RowSharing {
         }
         let asked = calls.now();
         let rows = db.read_calls(&calls.node, true, self.read).await?;
-        let mark = rows.iter().rfind(|row| row.name == MARK).and_then(|row| match serde_json::from_str(&row.body) {
-            Ok(Body::Mark(mark)) => Some(mark),
-            _ => None,
+        let mark = rows.iter().rfind(|row| row.name == MARK).and_then(|row| {
+            match serde_json::from_slice(row.body.as_bytes()) {
+                Ok(Body::Mark(mark)) => Some(mark),
+                _ => None,
+            }
         });
         self.written = self.written.max(mark.map_or(0, |mark| mark.seen));
         let seen = rows.iter().rfind(|row| row.name != MARK).map_or(0, |row| row.sequence).max(self.used);
@@ -184,7 +186,7 @@ impl RowSharing {
         self.found_rows |= rows.iter().any(|row| row.name != MARK);
         let (calls, mut changed, mut records) = (&*self.calls, Vec::new(), Vec::new());
         for row in rows.iter().filter(|row| !row.name.starts_with(FOR_VERSION_1)) {
-            match serde_json::from_str(&row.body) {
+            match serde_json::from_slice(row.body.as_bytes()) {
                 Ok(Body::Fact(fact)) => {
                     changed.extend(calls.restore(
                         &mut calls.state.lock().table,
@@ -193,7 +195,7 @@ impl RowSharing {
                     ));
                 }
                 Ok(Body::Mark(mark)) => self.found_rows |= mark.seen > 0,
-                Err(_) => records.extend(serde_json::from_str::<CallEvent>(&row.body)),
+                Err(_) => records.extend(serde_json::from_slice::<CallEvent>(row.body.as_bytes())),
             }
             tokio::task::coop::consume_budget().await;
         }

@@ -205,7 +205,7 @@ impl Table {
             _ => (12, 1),
         };
         if series.len() > limit {
-            series.sort_by_key(|each| (each.at, each.id));
+            series.sort_unstable_by_key(|each| (each.at, each.id));
             self.remove(series[spared].id);
         }
     }

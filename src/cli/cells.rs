@@ -74,7 +74,7 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
     }
     let mut admin = Admin::connect(config).await?;
     let mut stored = admin.db.list::<Sector>().await?;
-    stored.items.sort_by(|a, b| (a.esrd, &a.cell_id).cmp(&(b.esrd, &b.cell_id)));
+    stored.items.sort_unstable_by(|a, b| (a.esrd, &a.cell_id).cmp(&(b.esrd, &b.cell_id)));
     let (sectors, (waiting, _)) = (&stored.items, admin.db.note::<Entry>(NoteKind::Waiting).await?);
     match command {
         Command::List { psap, json } => {

@@ -32,7 +32,7 @@ pub(super) enum Command {
 pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
     let mut admin = Admin::connect(config).await?;
     let mut stored = admin.latest::<KeyPool>().await?;
-    stored.items.sort_by(|a, b| (&a.psap, a.first).cmp(&(&b.psap, b.first)));
+    stored.items.sort_unstable_by(|a, b| (&a.psap, a.first).cmp(&(&b.psap, b.first)));
     let pools = &stored.items;
     match command {
         Command::Import(source) => {

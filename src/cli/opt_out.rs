@@ -40,7 +40,7 @@ pub(super) enum Command {
 pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
     let mut admin = Admin::connect(config).await?;
     let mut stored = admin.latest::<OptOut>().await?;
-    stored.items.sort_by_key(|each| each.number);
+    stored.items.sort_unstable_by_key(|each| each.number);
     let known = BTreeSet::from_iter(stored.items.iter().map(|each| each.number));
     let read = |numbers: &[String]| -> Result<BTreeSet<Digits>> {
         let read =

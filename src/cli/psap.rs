@@ -66,7 +66,7 @@ pub(super) enum Command {
 pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
     let (mut admin, now) = (Admin::connect(config).await?, clock::now());
     let mut stored = admin.latest::<Psap>().await?;
-    stored.items.sort_by_key(|psap| psap.name());
+    stored.items.sort_unstable_by_key(|psap| psap.name());
     let find = |name: &str| {
         let found = stored.items.iter().find(|psap| Psap::key(&psap.name) == Psap::key(name.trim()));
         found.with_context(|| format!("there is no PSAP {name:?}: `gmlc psap list` shows those that exist"))

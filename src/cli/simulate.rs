@@ -24,7 +24,7 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> Result<()> {
     let (began, mut played) = (Instant::now(), play_all(arguments)?);
-    played.sort_by_key(|(seed, _)| *seed);
+    played.sort_unstable_by_key(|(seed, _)| *seed);
     // Each thread finishes its seed, so the last few may be more than were needed.
     let (mut tally, mut seeds) = (Tally::default(), 0);
     while let Some((_, next)) = played.get(seeds).filter(|_| seeds == 0 || tally.answers < arguments.answers) {

@@ -138,7 +138,7 @@ impl Clients {
     /// In order of id.
     pub fn accounts(&self) -> Vec<Arc<Account>> {
         let mut accounts: Vec<_> = self.table.load().accounts.values().cloned().collect();
-        accounts.sort_by(|a, b| a.client.id.cmp(&b.client.id));
+        accounts.sort_unstable_by(|a, b| a.client.id.cmp(&b.client.id));
         accounts
     }
 

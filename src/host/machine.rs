@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -66,8 +67,9 @@ impl Machine {
     }
 
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        let work: BoxFuture<'static, ()> = Box::pin(work);
         match &self.simulated {
-            Some((_, crash)) => drop(tokio::spawn(crash.clone().run_until_cancelled_owned(Box::pin(work)))),
+            Some((_, crash)) => drop(tokio::spawn(crash.clone().run_until_cancelled_owned(work))),
             None => drop(tokio::spawn(work)),
         }
     }

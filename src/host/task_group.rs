@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -19,8 +20,13 @@ impl TaskGroup {
         timeout(limit, self.tasks.wait()).await.is_ok()
     }
 
+    /// Runs `work`, which the group's end waits for. Boxed, so that the runtime's task code is compiled only once.
+    pub fn spawn(&self, work: impl Future + Send + 'static) {
+        self.tasks.spawn(work.map(drop).boxed());
+    }
+
     /// Runs `work` until the group is over.
     pub fn spawn_until_over(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.tasks.spawn(self.over.clone().run_until_cancelled_owned(work));
+        self.spawn(self.over.clone().run_until_cancelled_owned(work));
     }
 }

@@ -138,7 +138,7 @@ impl Receiver {
                 .collect();
             earlier.retain(|earlier| *earlier != done);
             let (receiver, gateway, done) = (Arc::clone(&self), Arc::clone(&gateway), done.drop_guard());
-            group.tasks.spawn(async move {
+            group.spawn(async move {
                 // A release waits for its origination first, to name the caller as that did.
                 let wait_for_earlier = || join_all(earlier.iter().map(CancellationToken::cancelled));
                 let happened = news.call.released.filter(|_| news.released).unwrap_or(news.call.began);

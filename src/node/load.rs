@@ -36,7 +36,7 @@ impl Config {
             anyhow!("line {line}: {}", error.message())
         })?);
         let mut variables: Vec<_> = variables.into_iter().collect();
-        variables.sort();
+        variables.sort_unstable();
         for (name, value) in variables {
             if let Some(path) = name.strip_prefix("GMLC_").filter(|path| path.contains("__")) {
                 apply(&mut root, &path.to_lowercase(), value).with_context(|| format!("the variable {name}"))?;

@@ -143,7 +143,7 @@ impl Workers {
         let mate = config.pair.as_ref().map(|pair| pair.mate_name.clone());
         workers.employ(Reporting { node: name.clone(), mate, clients: Arc::clone(&services.clients) });
 
-        workers.group.tasks.spawn(journal.run(journal_health, workers.group.over.clone().cancelled_owned()));
+        workers.group.spawn(journal.run(journal_health, workers.group.over.clone().cancelled_owned()));
         let (calls, certificates) = (Arc::clone(calls), Arc::clone(certificates));
         workers.group.spawn_until_over(async move {
             let mut evicted = 0;
@@ -171,7 +171,7 @@ impl Workers {
         let (tried, first_attempt) = oneshot::channel::<()>();
         let (store, database, over) = (self.store.clone(), Arc::clone(&self.database), self.group.over.clone());
         let installation = Arc::clone(&self.installation);
-        self.group.tasks.spawn(async move {
+        self.group.spawn(async move {
             let (mut tried, mut connection, mut session) = (Some(tried), None::<Db>, None);
             // When the database was last found to be this installation's. `None` after any failure.
             let mut admitted = None::<Instant>;

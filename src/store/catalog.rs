@@ -70,7 +70,7 @@ impl Db {
         let mut rows = sqlx::query(AssertSqlSafe(sql)).bind(revision.unwrap_or(-1)).fetch(&mut self.connection);
         let read = async {
             while let Some(row) = rows.try_next().await? {
-                match row.try_get::<Option<&str>, _>(2)?.map(serde_json::from_str) {
+                match row.try_get::<Option<&str>, _>(2)?.map(|body| serde_json::from_slice(body.as_bytes())) {
                     Some(Ok(item)) => table.rows.push(Row::Item(row.try_get(1)?, Arc::new(item))),
                     Some(Err(_)) => unreadable += 1,
                     None => table.rows.push(Row::Removed(row.try_get(1)?, row.try_get::<&str, _>(0)?.into())),

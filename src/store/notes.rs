@@ -43,7 +43,7 @@ impl Db {
             let select = sqlx::query("SELECT revision, body FROM sector_note WHERE kind = $1 ORDER BY part");
             for row in self.rows(SLOW, select.bind(kind.word())).await? {
                 revision = row.try_get(0)?;
-                items.extend(serde_json::from_str::<Vec<T>>(row.try_get(1)?)?);
+                items.extend(serde_json::from_slice::<Vec<T>>(row.try_get::<&str, _>(1)?.as_bytes())?);
             }
         }
         Ok((items, revision))

@@ -125,12 +125,14 @@ impl Tally {
                 calibrated,
             }));
         }
-        report.suspect.sort_by(|a, b| (b.elsewhere, &a.sector).cmp(&(a.elsewhere, &b.sector)));
-        report.too_long.sort_by(|a, b| (b.callers, &a.sector).cmp(&(a.callers, &b.sector)));
+        report.suspect.sort_unstable_by(|a, b| (b.elsewhere, &a.sector).cmp(&(a.elsewhere, &b.sector)));
+        report.too_long.sort_unstable_by(|a, b| (b.callers, &a.sector).cmp(&(a.callers, &b.sector)));
         for list in [&mut report.missing, &mut report.missing_cells] {
-            list.sort_by(|a, b| (b.queries, &a.label).cmp(&(a.queries, &b.label)));
+            list.sort_unstable_by(|a, b| (b.queries, &a.label).cmp(&(a.queries, &b.label)));
         }
-        report.sectors.sort_by_key(|each| (10 * each.inside as i64 - 9 * each.callers as i64, each.sector.clone()));
+        report
+            .sectors
+            .sort_unstable_by_key(|each| (10 * each.inside as i64 - 9 * each.callers as i64, each.sector.clone()));
         report
     }
 }

@@ -30,7 +30,7 @@ pub struct Dossier {
 
 impl Dossier {
     pub fn new(mut facts: Vec<Arc<Fact>>, crowd: Crowd) -> Self {
-        facts.sort_by_key(|fact| (fact.at, fact.id));
+        facts.sort_unstable_by_key(|fact| (fact.at, fact.id));
         facts.dedup_by_key(|fact| fact.id);
         Self { facts, crowd }
     }

@@ -13,7 +13,7 @@ const FURTHEST_M: f64 = 35_000.0;
 pub(super) fn of_sites(towers: &[Point]) -> Vec<f64> {
     let order = |a: &Point, b: &Point| a.latitude.total_cmp(&b.latitude).then(a.longitude.total_cmp(&b.longitude));
     let mut sites = towers.to_vec();
-    sites.sort_by(order);
+    sites.sort_unstable_by(order);
     sites.dedup();
     let spacing = |(place, site): (usize, &Point)| {
         let (mut nearest, east_scale) = ([FURTHEST_M; NEIGHBOURS], site.latitude.to_radians().cos());
@@ -24,7 +24,7 @@ pub(super) fn of_sites(towers: &[Point]) -> Vec<f64> {
             let metres = (east * east + north * north).sqrt();
             if metres > SAME_SITE_M && metres < nearest[NEIGHBOURS - 1] {
                 nearest[NEIGHBOURS - 1] = metres;
-                nearest.sort_by(f64::total_cmp);
+                nearest.sort_unstable_by(f64::total_cmp);
             }
             north.abs() < nearest[NEIGHBOURS - 1]
         };

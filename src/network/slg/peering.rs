@@ -50,7 +50,7 @@ impl SlgBackend {
             });
         }
         for place in 0..self.dialled.len() {
-            group.tasks.spawn(Arc::clone(self).keep_dialled(place, Arc::clone(gateway), group.over.clone()));
+            group.spawn(Arc::clone(self).keep_dialled(place, Arc::clone(gateway), group.over.clone()));
         }
         Ok(())
     }
@@ -140,7 +140,7 @@ impl SlgBackend {
             };
             let (backend, gateway, over, log, places) =
                 (Arc::clone(&self), Arc::clone(&gateway), group.over.clone(), Arc::clone(&log), Arc::clone(&places));
-            group.tasks.spawn(async move {
+            group.spawn(async move {
                 let Some(greeted) =
                     over.run_until_cancelled(timeout(EXCHANGE_LIMIT, backend.greet(&mut stream, address))).await
                 else {

@@ -67,7 +67,7 @@ pub fn start(
                 let socket = bind(address).with_context(|| format!("cannot listen on {address} for E2"))?;
                 group.spawn_until_over(Arc::clone(&link).listen(socket, ali.clone(), group.clone()));
             }
-            None => drop(group.tasks.spawn(Arc::clone(&link).keep_dialled(ali.clone(), group.over.clone()))),
+            None => group.spawn(Arc::clone(&link).keep_dialled(ali.clone(), group.over.clone())),
         }
         Ok(link)
     };
@@ -105,7 +105,7 @@ impl Link {
                 continue;
             }
             let (link, over) = (Arc::clone(&self), group.over.clone());
-            group.tasks.spawn(async move { link.converse(stream, Some(address), &over).await });
+            group.spawn(async move { link.converse(stream, Some(address), &over).await });
         }
     }
 

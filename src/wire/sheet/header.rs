@@ -150,7 +150,7 @@ impl Header {
     pub fn candidates(&self, field: &str) -> Vec<(Match, usize)> {
         let Some(field) = self.fields.iter().find(|each| each.name == field) else { return Vec::new() };
         let mut matches: Vec<_> = self.unread().filter_map(|at| Some((field.matches(&self.titles[at])?, at))).collect();
-        matches.sort_by_key(|&(found, place)| (found.rank, place));
+        matches.sort_unstable_by_key(|&(found, place)| (found.rank, place));
         matches
     }
 

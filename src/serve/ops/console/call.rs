@@ -111,7 +111,7 @@ impl Case {
             (None, None) => Vec::new(),
         };
         records.extend((!records.contains(&anchor)).then(|| anchor.clone()));
-        records.sort_by_key(|record| (record.at, record.id));
+        records.sort_unstable_by_key(|record| (record.at, record.id));
         let drawable = |record: &Record| query_of(record).is_some_and(|query| query.outcome.fix().is_some());
         let shown = records
             .iter()

@@ -27,7 +27,7 @@ pub(super) async fn page(State(console): State<Arc<Console>>) -> Page {
 
     let recent = diagnostics.services.gateway.recorder.recent(now - RECENT);
     let mut latencies: Vec<f64> = recent.iter().map(|query| query.latency_ms).collect();
-    latencies.sort_by(f64::total_cmp);
+    latencies.sort_unstable_by(f64::total_cmp);
     let share =
         |count: usize| (!recent.is_empty()).then(|| format!("{:.0}%", 100.0 * count as f64 / recent.len() as f64));
     let figures = [

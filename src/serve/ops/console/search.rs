@@ -61,7 +61,7 @@ async fn list(console: &Console, asker: Asker, form: &HashMap<String, String>) -
         for call in calls {
             records.extend(db.latest_records(&AuditFilter { call: Some(call), ..AuditFilter::default() }, 20).await?);
         }
-        records.sort_by_key(|record| std::cmp::Reverse((record.at, record.id)));
+        records.sort_unstable_by_key(|record| std::cmp::Reverse((record.at, record.id)));
         records.dedup_by_key(|record| (record.at, record.id));
     }
     let cases = cases(&records);
