@@ -1,36 +1,53 @@
 //! A node's log. Lines go through a queue, and are dropped if it fills: a stalled reader must not stall an answer.
 
 use std::io::{self, IsTerminal, Write};
+use std::sync::mpsc::{Sender, SyncSender, channel, sync_channel};
+use std::thread;
 use std::time::Duration;
 
 use tracing::{Level, Metadata};
-use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::prelude::*;
 
 use crate::node::config::{Log, LogFormat, LogLevel};
 
+const QUEUED_LINES: usize = 4096;
+
+enum Queued {
+    Line(Vec<u8>),
+    /// Dropped once every line before it has been written.
+    Marker(#[expect(dead_code, reason = "its drop is the signal")] Sender<()>),
+}
+
 /// Dropping it gives the last lines a moment to be written.
-pub(super) struct Flush(Option<WorkerGuard>);
+pub(super) struct Flush(SyncSender<Queued>);
 
 impl Drop for Flush {
     fn drop(&mut self) {
-        // The guard prints to standard output when it tires of waiting, and that may have stalled too.
-        let (guard, (done, flushed)) = (self.0.take(), std::sync::mpsc::channel::<()>());
-        let _ = std::thread::Builder::new().spawn(move || drop((guard, done)));
+        let (queue, (marker, flushed)) = (self.0.clone(), channel());
+        // The queue may be full, and never empty again.
+        let _ = thread::Builder::new().spawn(move || queue.send(Queued::Marker(marker)));
         let _ = flushed.recv_timeout(Duration::from_millis(1500));
     }
 }
 
-pub(super) fn start(log: &Log) -> Flush {
+pub(super) fn start(log: &Log) -> io::Result<Flush> {
     let level = match log.level {
         LogLevel::Error => Level::ERROR,
         LogLevel::Warn => Level::WARN,
         LogLevel::Info => Level::INFO,
         LogLevel::Debug => Level::DEBUG,
     };
-    let (queue, guard) = NonBlockingBuilder::default().buffered_lines_limit(4096).finish(io::stderr());
+    let (queue, waiting) = sync_channel(QUEUED_LINES);
+    thread::Builder::new().name("log".to_owned()).spawn(move || {
+        for each in waiting {
+            if let Queued::Line(line) = each {
+                let _ = io::stderr().write_all(&line);
+            }
+        }
+    })?;
+    let flush = Flush(queue.clone());
     let layer =
         tracing_subscriber::fmt::layer().with_writer(Lines { queue, to_journal: is_journal() }).with_target(false);
     let layer = match log.format {
@@ -40,7 +57,7 @@ pub(super) fn start(log: &Log) -> Flush {
     // Only our own lines: libraries log what passes through them, which is numbers and positions. The filter is
     // not the layer's own, as under such a filter a library's `enabled!` check swallows the next line.
     tracing_subscriber::registry().with(layer).with(Targets::new().with_target("gmlc", level)).init();
-    Flush(Some(guard))
+    Ok(flush)
 }
 
 /// Whether standard error is the stream that systemd says leads to its journal.
@@ -50,12 +67,12 @@ fn is_journal() -> bool {
 }
 
 struct Lines {
-    queue: NonBlocking,
+    queue: SyncSender<Queued>,
     to_journal: bool,
 }
 
 /// One line, with the priority by which the journal files it.
-struct Line(NonBlocking, &'static str);
+struct Line(SyncSender<Queued>, &'static str);
 
 impl MakeWriter<'_> for Lines {
     type Writer = Line;
@@ -78,7 +95,8 @@ impl MakeWriter<'_> for Lines {
 
 impl Write for Line {
     fn write(&mut self, text: &[u8]) -> io::Result<usize> {
-        self.0.write_all(&[std::mem::take(&mut self.1).as_bytes(), text].concat()).map(|()| text.len())
+        let _ = self.0.try_send(Queued::Line([std::mem::take(&mut self.1).as_bytes(), text].concat()));
+        Ok(text.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -1,6 +1,6 @@
 //! `gmlc serve`: the process around a node.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -10,7 +10,7 @@ use super::logging;
 use crate::node::{self, Config, Node};
 
 pub(super) async fn run(config: &Config) -> Result<()> {
-    let _flush_on_exit = logging::start(&config.log);
+    let _flush_on_exit = logging::start(&config.log).context("cannot start the log")?;
     node::warnings(config).iter().for_each(|warning| warn!("{warning}"));
     // A waiting connection touches little of its buffers, and huge pages would make all of them resident.
     #[cfg(target_os = "linux")]
