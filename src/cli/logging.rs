@@ -1,11 +1,12 @@
 //! A node's log. Lines go through a queue, and are dropped if it fills: a stalled reader must not stall an answer.
 
 use std::io::{self, IsTerminal, Write};
-use std::sync::mpsc::{Sender, SyncSender, channel, sync_channel};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::{Receiver, Sender, SyncSender, channel, sync_channel};
 use std::thread;
 use std::time::Duration;
 
-use tracing::{Level, Metadata};
+use tracing::{Level, Metadata, error};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::prelude::*;
@@ -13,6 +14,9 @@ use tracing_subscriber::prelude::*;
 use crate::node::config::{Log, LogFormat, LogLevel};
 
 const QUEUED_LINES: usize = 4096;
+
+/// Lines that were lost, and that the log has not yet owned up to.
+static DROPPED: AtomicU64 = AtomicU64::new(0);
 
 enum Queued {
     Line(Vec<u8>),
@@ -40,13 +44,7 @@ pub(super) fn start(log: &Log) -> io::Result<Flush> {
         LogLevel::Debug => Level::DEBUG,
     };
     let (queue, waiting) = sync_channel(QUEUED_LINES);
-    thread::Builder::new().name("log".to_owned()).spawn(move || {
-        for each in waiting {
-            if let Queued::Line(line) = each {
-                let _ = io::stderr().write_all(&line);
-            }
-        }
-    })?;
+    thread::Builder::new().name("log".to_owned()).spawn(move || write_lines(&waiting))?;
     let flush = Flush(queue.clone());
     let layer =
         tracing_subscriber::fmt::layer().with_writer(Lines { queue, to_journal: is_journal() }).with_target(false);
@@ -58,6 +56,22 @@ pub(super) fn start(log: &Log) -> io::Result<Flush> {
     // not the layer's own, as under such a filter a library's `enabled!` check swallows the next line.
     tracing_subscriber::registry().with(layer).with(Targets::new().with_target("gmlc", level)).init();
     Ok(flush)
+}
+
+fn write_lines(waiting: &Receiver<Queued>) {
+    for first in waiting {
+        let mut is_read = false;
+        for each in std::iter::once(first).chain(waiting.try_iter()) {
+            if let Queued::Line(line) = each {
+                is_read = io::stderr().write_all(&line).is_ok();
+                DROPPED.fetch_add(u64::from(!is_read), Ordering::Relaxed);
+            }
+        }
+        // Only now has the queue room to say so.
+        if is_read && let lines @ 1.. = DROPPED.swap(0, Ordering::Relaxed) {
+            error!(lines, cause = "the log's reader fell behind", "log lines were dropped");
+        }
+    }
 }
 
 /// Whether standard error is the stream that systemd says leads to its journal.
@@ -95,7 +109,8 @@ impl MakeWriter<'_> for Lines {
 
 impl Write for Line {
     fn write(&mut self, text: &[u8]) -> io::Result<usize> {
-        let _ = self.0.try_send(Queued::Line([std::mem::take(&mut self.1).as_bytes(), text].concat()));
+        let queued = self.0.try_send(Queued::Line([std::mem::take(&mut self.1).as_bytes(), text].concat()));
+        DROPPED.fetch_add(u64::from(queued.is_err()), Ordering::Relaxed);
         Ok(text.len())
     }
 

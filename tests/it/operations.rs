@@ -194,6 +194,25 @@ fn a_stop_ends_though_the_logs_reader_has_stalled() {
 }
 
 #[test]
+fn a_log_whose_reader_comes_back_says_how_many_lines_it_dropped() {
+    use std::io::BufRead;
+    let site = Site::new();
+    let mut node = site.node("a", "[log]\nlevel = 'debug'\n[limits]\ncommercial_rate = 100000").provisioned();
+    let (reader, writer) = std::io::pipe().unwrap();
+    node.process = Some(Process(node.command().arg("serve").stderr(writer).spawn().unwrap()));
+    node.await_ready();
+    let many =
+        post("fleet", PASSWORD, &format!("<slir><msids>{}</msids></slir>", "<msid>16135550177</msid>".repeat(100)));
+    (0..60).for_each(|_| drop(send(1, node.ali, &many)));
+    let mut lines = std::io::BufReader::new(reader).lines().map(Result::unwrap);
+    let notice = std::thread::spawn(move || lines.find(|line| line.contains("log lines were dropped")));
+    eventually("the log has said so", || notice.is_finished());
+    let notice = notice.join().unwrap().unwrap();
+    let dropped: usize = notice.split("lines=").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap();
+    assert!((1..=6000 - 4096).contains(&dropped), "{notice}");
+}
+
+#[test]
 fn the_journal_is_given_each_lines_priority() {
     use std::os::unix::fs::MetadataExt;
     let site = Site::new();
