@@ -124,7 +124,10 @@ fn an_installation_moves_with_its_audit_trail() {
     node.stop();
     node.start();
     assert!(node.cli(&copy).contains("2 clients, of which 0 rows"));
-    assert_eq!(node.audit("--client ali")[..before.len()], before);
+    // A refused login is shipped after the emergencies, so an older record may have come since.
+    let mut after = node.audit("--client ali");
+    after.retain(|record| before.contains(record));
+    assert_eq!(after, before);
     assert!(works(&to.node("b", "").started(), &new) && node.metric("gmlc_database_up", &[]) == 1.0);
     assert!(node.refusal("database copy missing.db").contains("there is no file"));
     assert!(!node.refusal("database copy password=secret").contains("secret"));
