@@ -11,8 +11,8 @@ use crate::gateway::{Backend, Outage, Request};
 use crate::host::Machine;
 use crate::model::{Failure, Identity, Name, Numbering, Reply, Source};
 
-/// How a link, a disk, the database or a backend is.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
+/// How a link, a disk, the database or a backend is, from the best to the worst.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Condition {
     #[default]
     Well,

@@ -45,11 +45,13 @@ pub(super) async fn befall(stage: Arc<Stage>, sites: Sites) {
             let (site, fault) = (stage.pick(0..2), pick(&stage));
             let Some(entry) = stage.history.lock().begin_fault(fault, site, stage.now()) else { continue };
             stage.tell(|| format!("FAULT at {}: {fault:?}", sites[site].name()));
-            set(&stage, [&sites[site], &sites[1 - site]], fault, true).await;
+            obstruct(&stage, &sites);
+            set(&stage, &sites[site], fault, true).await;
             stage.pause(if stage.chance(0.3) { 500..5000 } else { 5000..200_000 }).await;
-            set(&stage, [&sites[site], &sites[1 - site]], fault, false).await;
+            set(&stage, &sites[site], fault, false).await;
             stage.tell(|| format!("MENDED at {}: {fault:?}", sites[site].name()));
             stage.history.lock().end_fault(entry, stage.now());
+            obstruct(&stage, &sites);
         }
     };
     join_all((0..strands).map(strand)).await;
@@ -75,7 +77,29 @@ fn pick(stage: &Stage) -> Fault {
     all[stage.pick(0..all.len())]
 }
 
-async fn set(stage: &Stage, [site, other]: [&Arc<Site>; 2], fault: Fault, up: bool) {
+/// Each site's ways to its mate and to the database are as bad as the worst fault that is up makes them.
+fn obstruct(stage: &Stage, sites: &Sites) {
+    for site in sites {
+        let (mut link, mut database) = (Condition::Well, Condition::Well);
+        for (fault, at) in stage.history.lock().faults_up() {
+            let here = |how| if at == site.place { how } else { Condition::Well };
+            let (of_link, of_database) = match fault {
+                Fault::LinkFrom(how) => (here(how), Condition::Well),
+                Fault::Link(how) => (how, Condition::Well),
+                Fault::DatabaseAt(how) => (Condition::Well, here(how)),
+                Fault::Database(how) => (Condition::Well, how),
+                Fault::DatabaseGoesBack(_) | Fault::DatabaseEmptied => (Condition::Well, Condition::Down),
+                Fault::SiteCutOff => (Condition::Hung, here(Condition::Hung)),
+                _ => continue,
+            };
+            (link, database) = (link.max(of_link), database.max(of_database));
+        }
+        let state = &mut *site.state.lock();
+        (state.link, state.database) = (link, database);
+    }
+}
+
+async fn set(stage: &Stage, site: &Arc<Site>, fault: Fault, up: bool) {
     let now = |how| if up { how } else { Condition::Well };
     match fault {
         Fault::Crash | Fault::CrashLosingJournal | Fault::CrashDamagingJournal if !up => site.start().await,
@@ -91,28 +115,14 @@ async fn set(stage: &Stage, [site, other]: [&Arc<Site>; 2], fault: Fault, up: bo
                 file[from..to].fill(0);
             }
         }
-        Fault::LinkFrom(how) => site.state.lock().link = now(how),
-        Fault::Link(how) => [site, other].iter().for_each(|site| site.state.lock().link = now(how)),
-        Fault::DatabaseAt(how) => site.state.lock().database = now(how),
-        Fault::Database(how) => [site, other].iter().for_each(|site| site.state.lock().database = now(how)),
-        Fault::DatabaseGoesBack(_) | Fault::DatabaseEmptied => {
-            [site, other].iter().for_each(|site| site.state.lock().database = now(Condition::Down));
-            if up {
-                site.take_database_back_to(if let Fault::DatabaseGoesBack(by) = fault {
-                    stage.now().saturating_sub(by)
-                } else {
-                    0
-                });
-            }
-        }
-        Fault::SiteCutOff => {
-            [site, other].iter().for_each(|site| site.state.lock().link = now(Condition::Hung));
-            site.state.lock().database = now(Condition::Hung);
-        }
+        Fault::DatabaseGoesBack(by) if up => site.take_database_back_to(stage.now().saturating_sub(by)),
+        Fault::DatabaseEmptied if up => site.take_database_back_to(0),
         Fault::Backend(how) => *site.backend.lock() = now(how),
         Fault::Disk(how) => site.state.lock().disk = now(how),
         Fault::ClockStep(by) => site.state.lock().clock_ms = if up { by } else { 0 },
         Fault::ClockDrift => site.state.lock().drifting_since = up.then(|| stage.now()),
+        // The rest only obstruct.
+        _ => {}
     }
 }
 

@@ -71,6 +71,10 @@ impl History {
         self.faults[entry].3 = now;
     }
 
+    pub(super) fn faults_up(&self) -> impl Iterator<Item = (Fault, usize)> {
+        self.faults.iter().filter(|&&(.., end)| end == Millis::MAX).map(|each| (each.0, each.1))
+    }
+
     /// The upstream server rests its keys for as long as the gateway does.
     pub(super) fn upstream_key(&mut self, world: &World, call: CallId) -> Digits {
         let is_free = |key: &Digits| {
