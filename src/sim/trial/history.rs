@@ -126,9 +126,10 @@ impl History {
         wiped(heard.site) && (mate_missed_it || wiped(1 - heard.site)) && database_failed
     }
 
-    /// Whether the site has lost its journal, and with its mate out of reach had only a database from before the call.
-    pub(super) fn went_back_on(&self, id: CallId, site: usize, now: Millis) -> bool {
-        let is_lost = |heard: &Heard| {
+    /// Whether no record of the call's key was left to the site. Either all were wiped, or the site has lost its journal,
+    /// and with its mate out of reach had only a database from before the call.
+    pub(super) fn lost_key_of(&self, id: CallId, site: usize, now: Millis) -> bool {
+        let went_back = |heard: &Heard| {
             let faults = || self.faults_between(heard.at, now);
             faults().any(|(fault, at)| at == site && fault.is_crash() && fault != Fault::Crash)
                 && faults().any(|(fault, _)| matches!(fault, Fault::DatabaseGoesBack(_)))
@@ -136,7 +137,12 @@ impl History {
                     .faults_between(now, now)
                     .any(|(fault, at)| fault.cuts_link() || (at != site && fault.is_crash()))
         };
-        self.heard.get(&id).into_iter().flatten().filter(|heard| heard.leg.is_some()).all(is_lost)
+        self.heard
+            .get(&id)
+            .into_iter()
+            .flatten()
+            .filter(|heard| heard.leg.is_some())
+            .all(|heard| self.was_wiped(heard, now) || went_back(heard))
     }
 
     /// Whether something ended the call by that time, though it was up: the release of an earlier bearer or of an

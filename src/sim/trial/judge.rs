@@ -55,7 +55,7 @@ impl History {
         if let Some(&reason) = self.reissued.get(&bid.call).filter(|_| bid.way == Way::Key) {
             return Some(reason);
         }
-        if bid.way == Way::Key && self.went_back_on(bid.call, reply.site, reply.asked) {
+        if bid.way == Way::Key && self.lost_key_of(bid.call, reply.site, reply.asked) {
             return Some(Verdict::KeyUnrecorded);
         }
         if own.ten_digits() != theirs.ten_digits() {
