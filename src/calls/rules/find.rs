@@ -27,7 +27,9 @@ pub fn by_key(calls: Vec<Call>, target: &Target, now: Time, rules: &Rules) -> Fo
     holders.sort_by_key(|call| (given(call), call.began));
     // A key does not go back to an earlier caller while the next one has it. That is an origination come again.
     while let [earlier @ .., live, last] = &holders[..] {
-        let is_lasts = |call: &&Call| call.identity == last.identity;
+        let is_lasts = |call: &&Call| {
+            likeness(call, &last.identity, &rules.numbering).is_some() && !call.origin.differs_from(&last.origin)
+        };
         let is_repeat = !is_lasts(live)
             && live.released.is_none()
             && earlier.iter().any(|call| is_lasts(call) && last.began < rules.settings.gone_at(call));

@@ -230,3 +230,29 @@ async fn an_upstream_key_never_leads_back_to_a_caller_whose_release_was_lost() {
     pass(300, &[&calls]).await;
     assert_eq!(found(&calls, by_key(Some(key(50)))), Err("nothing"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_key_passes_to_a_caller_in_another_sector_though_an_earlier_holder_had_that_substitute_number() {
+    let calls = alone();
+    for (number, esrd) in [(SUBSTITUTE, EAST), (NUMBER, EAST), (SUBSTITUTE, FAR)] {
+        pass(100, &[&calls]).await;
+        begin(&calls, upstream(who(number, 0), esrd, 50));
+    }
+    assert_eq!(call_of(&calls, by_key(Some(key(50)))).map(|call| call.origin.esrd), Ok(FAR.parse().ok()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_origination_that_comes_again_is_known_though_the_core_gave_its_call_more_names() {
+    let (calls, first, next) = (alone(), upstream(who(NUMBER, 0), EAST, 50), upstream(who("6135550124", 0), EAST, 50));
+    let bearer = core(who(NUMBER, 1), "mme");
+    for step in [Step::Origination, Step::Release] {
+        calls.tell(step, bearer.clone());
+        calls.tell(step, first.clone());
+        pass(12, &[&calls]).await;
+    }
+    for account in [&next, &first] {
+        begin(&calls, account.clone());
+        pass(12, &[&calls]).await;
+    }
+    assert_eq!(call_of(&calls, by_key(Some(key(50)))).map(|call| call.identity), Ok(next.identity));
+}
