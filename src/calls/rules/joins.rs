@@ -139,9 +139,16 @@ fn bearers_of<'a>(
             .iter()
             .any(|other| apart(other) < apart(call) + SAME_MOMENT && overlap(other, bearer) && same(other, bearer))
     };
+    // A bearer can outlast its call, and the next call under that substitute number may be another handset's.
+    let is_nearer_another = |bearer: &Leg<'_>| {
+        let apart = |call: &Joined<'_>| call.began.apart_from(bearer.began);
+        let fits = |other: &Joined<'_>| overlap(other, bearer) && (same(other, bearer) || alias(other, bearer));
+        !handsets.is_made_from(&call.handset, &bearer.handset)
+            && calls.iter().any(|other| apart(other) < apart(call) && fits(other))
+    };
     let mut found: Vec<_> = during().filter(|bearer| same(call, bearer) && !may_be_anothers(bearer)).collect();
     if found.is_empty() {
-        found.extend(during().filter(|bearer| alias(call, bearer)));
+        found.extend(during().filter(|bearer| alias(call, bearer) && !is_nearer_another(bearer)));
         let rival = |other: &Joined<'_>| {
             let at_once = !std::ptr::eq(other, call) && other.began < call.legs_end() && call.began < other.legs_end();
             found

@@ -327,3 +327,23 @@ async fn a_late_report_with_an_earlier_callers_call_time_is_not_the_next_callers
     }
     assert_eq!(found(&calls, next), Ok(vec![20]));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_bearer_that_outlasts_a_short_call_does_not_carry_the_next_under_its_substitute_number() {
+    let calls = alone();
+    let dial = |id: &str, imei| {
+        begin(&calls, core(who("", imei), "mme"));
+        begin(&calls, with_id(id, feed(who(SUBSTITUTE, 0), EAST)))
+    };
+    let first = dial("first", 1);
+    pass(5, &[&calls]).await;
+    report(&calls, who(SUBSTITUTE, 1), 10.0);
+    calls.delete(first.id);
+    pass(2, &[&calls]).await;
+    let next = dial("next", 2);
+    let seen = |told: &Routed| call_of(&calls, by_key(told.esrk)).map(|call| (call.identity, radii(&call)));
+    assert_eq!(seen(&next), Ok((who(SUBSTITUTE, 0), vec![])));
+    pass(4, &[&calls]).await;
+    report(&calls, who(SUBSTITUTE, 2), 20.0);
+    assert_eq!([&first, &next].map(seen), [Ok((who(SUBSTITUTE, 1), vec![10])), Ok((who(SUBSTITUTE, 2), vec![20]))]);
+}
