@@ -77,7 +77,7 @@ impl Locator {
             Found::Nothing => self.calls.stand_in(target, query.loc_type),
         };
         // The caller may have dialled again unbeknown to this node, so the call's first fix will not do.
-        let other_sector = call.reported_esrd().zip(target.esrd).is_some_and(|(began_in, asked)| began_in != asked);
+        let other_sector = call.is_announced() && call.origin.differs_from(&Place::of_esrd(target.esrd));
         if query.loc_type == LocType::Initial && (other_sector || self.out_of_touch_for(&call).is_some()) {
             let rebid = Query { loc_type: LocType::Current, ..query.clone() };
             return Box::pin(self.follow(call, &rebid, arrival, help)).await;

@@ -263,3 +263,20 @@ async fn a_fix_asked_for_by_a_shared_number_is_nobodys_where_both_callers_sector
         assert_eq!(rig.ask_with(LocType::Initial, |query| query.target.identity = identity).await.0, Ok(expected));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_first_bid_from_another_sector_than_the_calls_first_cell_waits_for_a_new_fix() {
+    let (rig, neighbour) = (Rig::new(Settings::default(), &[(1000, Ok(100.0))]), "6135110002".parse().ok());
+    let area = Wedge { origin: TOWER, inner_m: 0.0, outer_m: 2000.0, azimuth: 90.0, opening: 120.0 };
+    let cell_id = "001-01-257".parse().ok();
+    let sectors = [(target().esrd, cell_id.clone()), (neighbour, None)];
+    let cells = &rig.gateway.locator.cells;
+    cells.install(&sectors.map(|(esrd, cell_id)| Arc::new(Sector { esrd, cell_id, ..Sector::bare(area) })));
+    let movement = crate::model::Movement { cell_id, serving: None };
+    let sighting = Sighting { identity: target().identity, movement, ..Sighting::default() };
+    rig.gateway.events.begin_call(Message { sighting, ..Message::default() }, &Default::default()).await;
+    sleep(ms(200_000)).await;
+    rig.plan(1000, Ok(60.0));
+    assert_eq!(rig.ask(LocType::Initial).await, (Ok(100), 0));
+    assert_eq!(rig.ask_with(LocType::Initial, |query| query.target.esrd = neighbour).await, (Ok(60), 1000));
+}
