@@ -182,6 +182,11 @@ impl Calls {
         self.database_silence() < Duration::from_secs(1)
     }
 
+    #[cfg(test)]
+    pub fn note_database_read(&self) {
+        self.state.lock().database_read = Some(self.now());
+    }
+
     pub fn database_silence(&self) -> Duration {
         self.state.lock().database_read.map_or(Duration::MAX, |read| self.now().since(read))
     }

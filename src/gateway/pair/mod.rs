@@ -16,7 +16,7 @@ use super::answer::{Arrival, Finding};
 use super::locate::{Help, Locator};
 use super::mate::{Envelope, Mate, Question, Response, Standby, half};
 use crate::calls::{Found, Half};
-use crate::model::{Call, LocType, Outcome, Query, Role, Target, printable};
+use crate::model::{Call, Failure, LocType, Outcome, Query, Role, Target, printable};
 
 /// The owner may answer at its very deadline, and the standby's sector must not overtake that.
 /// This is within the margin that every timer leaves.
@@ -105,8 +105,12 @@ impl Pair {
     /// If both nodes have lost their backends, each finds the other handing over, and both send the sector.
     async fn locate_or_hand_over(&self, query: &Query, arrival: Arrival, receipt: &Receipt, role: Role) -> Finding {
         let finding = self.locator.locate(query, arrival, Help::WhileWaiting).await;
-        // A node that is cut off may lack what its mate knows.
-        let is_in_the_dark = finding.no_fix.is_some() && self.mate.cut_off_for().is_some();
+        // A node that is cut off may lack what its mate knows. If it is the mate that is cut off, the call that stands
+        // in this one's way may have been released there.
+        let is_in_the_dark = match finding.no_fix {
+            Some(Failure::Ambiguous) => self.mate.is_down(),
+            no_fix => no_fix.is_some() && self.mate.cut_off_for().is_some(),
+        };
         if !finding.own_fault && !is_in_the_dark {
             return Finding { role: if finding.role == Role::Owner { role } else { finding.role }, ..finding };
         }

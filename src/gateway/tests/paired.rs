@@ -147,3 +147,20 @@ async fn a_node_that_is_cut_off_takes_a_first_bid_about_the_mates_call_for_a_reb
     sleep(ms(2000)).await;
     assert_eq!((other.ask_with(Initial, to_one).await, other.asked()), ((Ok(60), 1000), 1));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_missed_a_release_while_its_mate_was_cut_off_does_not_beat_the_mates_fix_with_a_sector() {
+    let [owner, _mate] = Rig::pair(Watch, [WELL, WELL]).await;
+    let number = Identity::of_number("19115550100".parse().unwrap());
+    for imei in ["49015420000001", "49015420000002"] {
+        owner.begin(Identity { imei: imei.parse().ok(), ..number });
+    }
+    let ask = async || {
+        owner.gateway.calls.note_database_read();
+        owner.ask_with(Initial, |query| query.target.identity = number).await
+    };
+    assert!(matches!(ask().await, (Ok(SECTOR_M), ..=500)));
+    owner.wire.cut.store(true, Ordering::Relaxed);
+    sleep(ms(2000)).await;
+    assert_eq!(ask().await, (Ok(SECTOR_M), 5000));
+}
