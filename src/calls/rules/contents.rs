@@ -205,7 +205,8 @@ impl Filing<'_, '_> {
         let is_its_name = nameless || call.names.iter().any(|name| handsets.is_same(name, asked));
         if is_its_name && rivals.clone().all(|rival| rival.origin.differs_from(&call.origin)) {
             let places = rivals.map(|rival| rival.cells.last().map_or(&rival.origin, |(place, _)| place));
-            let contest = |place: &Place| Some((fact.fix()?.circle, Rival::Neighbour(place.clone())));
+            let circle = fact.fix().map(|fix| fix.circle);
+            let contest = |place: &Place| Some((circle?, Rival::Neighbour(place.clone())));
             let contests: Vec<_> = places.filter_map(contest).collect();
             self.calls[owner].rivals.extend(contests);
             take_in(&mut self.calls[owner], fact, proven);

@@ -74,10 +74,9 @@ fn lead_to(holder: Option<&Call>, calls: &[Call], now: Time, rules: &Rules) -> F
 /// The call of the handset that a query names.
 pub fn by_handset(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now: Time, rules: &Rules) -> Found {
     let (numbering, asked) = (&rules.numbering, Place::of_esrd(target.esrd));
-    let in_sector = |call: &Call| {
-        let cells = call.cells.iter().filter(|_| call.origin.esrd.is_none()).map(|(place, _)| place);
-        target.esrd.is_some() && cells.chain([&call.origin]).any(|place| place.sector() == target.esrd)
-    };
+    let is_asked = |place: &Place| target.esrd.is_some() && place.sector() == target.esrd;
+    let was_seen_there = |call: &Call| call.cells.iter().any(|(place, _)| is_asked(place));
+    let in_sector = |call: &Call| is_asked(&call.origin) || (call.origin.esrd.is_none() && was_seen_there(call));
     let elsewhere = |call: &Call| call.origin.differs_from(&asked) && !in_sector(call);
     let is_near = |call: &Call| {
         let by_table = || near(call, target.esrd?);
@@ -92,7 +91,6 @@ pub fn by_handset(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now
     let is_cut = |call: &Call| call.names.iter().any(|name| name.number.map(|number| number.last(10)) == ten);
     calls.retain(|call| call.is_announced() && rules.settings.phase(call, now) <= Phase::Lingering);
     // A roamer may be meant who could have begun in the query's sector, or who has since been seen there.
-    let was_seen_there = |call: &Call| call.cells.iter().any(|(place, _)| place.sector() == target.esrd);
     let may_be_a_roamers = target.maybe_cut
         && calls.iter().any(|call| {
             let is_other = likeness(call, &target.identity, numbering).is_none() && !is_exactly(call);
