@@ -18,7 +18,13 @@ pub struct Row<'a> {
 impl Row<'_> {
     /// The trimmed text of a field, unless it stands for nothing.
     pub fn get(&self, field: &str) -> Option<&str> {
-        filled(self.cells.get(self.header.column(field)?.place)?)
+        self.cell(field).map(|(_, text)| text)
+    }
+
+    /// The same, with the place of its column.
+    fn cell(&self, field: &str) -> Option<(usize, &str)> {
+        let place = self.header.column(field)?.place;
+        Some((place, filled(self.cells.get(place)?)?))
     }
 
     /// A field's value as `read` takes it.
@@ -28,10 +34,7 @@ impl Row<'_> {
 
     /// The words of these fields, in the order of their columns.
     pub fn text(&self, fields: &[&str]) -> Result<String, String> {
-        let part = |&field| {
-            let place = self.header.column(field)?.place;
-            Some((place, filled(self.cells.get(place)?)?, field))
-        };
+        let part = |&field| self.cell(field).map(|(place, text)| (place, text, field));
         let mut parts: Vec<_> = fields.iter().filter_map(part).collect();
         if parts.is_empty() {
             return Ok(String::new());
