@@ -20,8 +20,8 @@ static DROPPED: AtomicU64 = AtomicU64::new(0);
 
 enum Queued {
     Line(Vec<u8>),
-    /// Dropped once every line before it has been written.
-    Marker(#[expect(dead_code, reason = "its drop is the signal")] Sender<()>),
+    /// Is answered once every line before it has been written.
+    Marker(Sender<()>),
 }
 
 /// Dropping it gives the last lines a moment to be written.
@@ -62,9 +62,12 @@ fn write_lines(waiting: &Receiver<Queued>) {
     for first in waiting {
         let mut is_read = false;
         for each in std::iter::once(first).chain(waiting.try_iter()) {
-            if let Queued::Line(line) = each {
-                is_read = io::stderr().write_all(&line).is_ok();
-                DROPPED.fetch_add(u64::from(!is_read), Ordering::Relaxed);
+            match each {
+                Queued::Line(line) => {
+                    is_read = io::stderr().write_all(&line).is_ok();
+                    DROPPED.fetch_add(u64::from(!is_read), Ordering::Relaxed);
+                }
+                Queued::Marker(flushed) => drop(flushed.send(())),
             }
         }
         // Only now has the queue room to say so.
