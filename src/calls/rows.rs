@@ -28,6 +28,13 @@ enum Body {
     Mark(Mark),
 }
 
+impl Body {
+    fn of(row: &CallRow) -> Option<Self> {
+        // From bytes, like all other JSON, as a reader of strings would be compiled as well.
+        serde_json::from_slice(row.body.as_bytes()).ok()
+    }
+}
+
 /// How far a node has read its mate's rows. That acknowledges them, and a dead mate's mark shows what it never learned.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 struct Mark {
@@ -89,11 +96,9 @@ impl RowSharing {
         }
         let asked = calls.now();
         let rows = db.read_calls(&calls.node, true, self.read).await?;
-        let mark = rows.iter().rfind(|row| row.name == MARK).and_then(|row| {
-            match serde_json::from_slice(row.body.as_bytes()) {
-                Ok(Body::Mark(mark)) => Some(mark),
-                _ => None,
-            }
+        let mark = rows.iter().rfind(|row| row.name == MARK).and_then(|row| match Body::of(row)? {
+            Body::Mark(mark) => Some(mark),
+            Body::Fact(_) => None,
         });
         self.written = self.written.max(mark.map_or(0, |mark| mark.seen));
         let seen = rows.iter().rfind(|row| row.name != MARK).map_or(0, |row| row.sequence).max(self.used);
@@ -186,16 +191,16 @@ impl RowSharing {
         self.found_rows |= rows.iter().any(|row| row.name != MARK);
         let (calls, mut changed, mut records) = (&*self.calls, Vec::new(), Vec::new());
         for row in rows.iter().filter(|row| !row.name.starts_with(FOR_VERSION_1)) {
-            match serde_json::from_slice(row.body.as_bytes()) {
-                Ok(Body::Fact(fact)) => {
+            match Body::of(row) {
+                Some(Body::Fact(fact)) => {
                     changed.extend(calls.restore(
                         &mut calls.state.lock().table,
                         fact.shifted(-ahead_ms),
                         Dating::Database,
                     ));
                 }
-                Ok(Body::Mark(mark)) => self.found_rows |= mark.seen > 0,
-                Err(_) => records.extend(serde_json::from_slice::<CallEvent>(row.body.as_bytes())),
+                Some(Body::Mark(mark)) => self.found_rows |= mark.seen > 0,
+                None => records.extend(serde_json::from_slice::<CallEvent>(row.body.as_bytes())),
             }
             tokio::task::coop::consume_budget().await;
         }
