@@ -30,7 +30,8 @@ pub(super) struct Joined<'a> {
 pub(super) fn join<'a>(legs: &'a [Leg<'a>], handsets: &Handsets<'_>, settings: &Settings) -> Vec<Joined<'a>> {
     let bearers: Vec<&Leg<'_>> = legs.iter().filter(|leg| leg.is_bearer()).collect();
     let mut calls = pair_call_legs(legs, handsets);
-    let carried: Vec<_> = calls.iter().map(|call| bearers_of(call, &calls, &bearers, handsets)).collect();
+    let carrying = Carrying { calls: &calls, bearers: &bearers, handsets };
+    let carried: Vec<_> = calls.iter().map(|call| carrying.bearers_of(call)).collect();
     for &bearer in &bearers {
         let carries: Vec<usize> =
             (0..carried.len()).filter(|&call| carried[call].iter().any(|each| std::ptr::eq(*each, bearer))).collect();
@@ -110,58 +111,83 @@ fn pair_call_legs<'a>(legs: &'a [Leg<'a>], handsets: &Handsets<'_>) -> Vec<Joine
     calls
 }
 
-/// The bearers that were up during a call, provided that they are all one handset's.
-fn bearers_of<'a>(
-    call: &Joined<'_>,
-    calls: &[Joined<'_>],
-    bearers: &[&'a Leg<'a>],
-    handsets: &Handsets<'_>,
-) -> Vec<&'a Leg<'a>> {
-    let overlap = |call: &Joined<'_>, bearer: &Leg<'_>| bearer.began < call.legs_end() && call.began < bearer.end();
-    let same = |call: &Joined<'_>, bearer: &Leg<'_>| handsets.is_same(&call.handset, &bearer.handset);
-    let alias = |call: &Joined<'_>, bearer: &Leg<'_>| {
-        let mut places = bearer.said.iter().filter_map(|fact| fact.account()).map(|account| &account.place);
-        let is_new = call.began.apart_from(bearer.began) <= SAME_MOMENT;
-        let named = handsets.is_made_from(&call.handset, &bearer.handset) || is_new;
-        named && places.any(|place| handsets.is_alias((&call.handset, call.place()), (&bearer.handset, place)))
-    };
-    let one_handset = |found: &[&Leg<'_>]| found.iter().all(|each| handsets.is_same(&each.handset, &found[0].handset));
-    let during = || bearers.iter().copied().filter(|bearer| overlap(call, bearer));
-    // Two handsets can have one IMEI. A bearer that fits both is that of the one that began clearly nearer to it.
-    let is_clone = |other: &&Joined<'_>| {
-        other.handset.imei == call.handset.imei
-            && handsets.compare(&other.handset, &call.handset) == Likeness::Different
-    };
-    let clones: Vec<_> = calls.iter().filter(|_| call.handset.imei.is_some()).filter(is_clone).collect();
-    let may_be_anothers = |bearer: &Leg<'_>| {
-        let apart = |call: &Joined<'_>| call.began.apart_from(bearer.began);
-        clones
-            .iter()
-            .any(|other| apart(other) < apart(call) + SAME_MOMENT && overlap(other, bearer) && same(other, bearer))
-    };
-    // A bearer can outlast its call, and the next call under that substitute number may be another handset's.
-    let is_nearer_another = |bearer: &Leg<'_>| {
-        let apart = |call: &Joined<'_>| call.began.apart_from(bearer.began);
-        let fits = |other: &Joined<'_>| overlap(other, bearer) && (same(other, bearer) || alias(other, bearer));
-        !handsets.is_made_from(&call.handset, &bearer.handset)
-            && calls.iter().any(|other| apart(other) < apart(call) && fits(other))
-    };
-    let mut found: Vec<_> = during().filter(|bearer| same(call, bearer) && !may_be_anothers(bearer)).collect();
-    if found.is_empty() {
-        found.extend(during().filter(|bearer| alias(call, bearer) && !is_nearer_another(bearer)));
-        let rival = |other: &Joined<'_>| {
-            let at_once = !std::ptr::eq(other, call) && other.began < call.legs_end() && call.began < other.legs_end();
-            found
-                .iter()
-                .any(|bearer| overlap(other, bearer) && at_once && (same(other, bearer) || alias(other, bearer)))
+/// Which of the core's legs carried each call.
+struct Carrying<'a, 'r> {
+    calls: &'r [Joined<'a>],
+    bearers: &'r [&'a Leg<'a>],
+    handsets: &'r Handsets<'r>,
+}
+
+impl<'a> Carrying<'a, '_> {
+    /// The bearers that were up during a call, provided that they are all one handset's.
+    fn bearers_of(&self, call: &Joined<'_>) -> Vec<&'a Leg<'a>> {
+        let one_handset =
+            |found: &[&Leg<'_>]| found.iter().all(|each| self.handsets.is_same(&each.handset, &found[0].handset));
+        let those = |holds: &dyn Fn(&Leg<'_>) -> bool| -> Vec<_> {
+            self.bearers.iter().copied().filter(|bearer| call.overlaps(bearer) && holds(bearer)).collect()
         };
-        if calls.iter().any(rival) {
-            return Vec::new();
+        let mut found = those(&|bearer| self.is_same(call, bearer) && !self.may_be_a_clones(call, bearer));
+        if found.is_empty() {
+            found = those(&|bearer| self.is_alias(call, bearer) && !self.is_nearer_another(call, bearer));
+            if found.iter().any(|bearer| self.has_rival(call, bearer)) {
+                return Vec::new();
+            }
+        } else if !one_handset(&found) {
+            prefer(&mut found, |bearer| call.apart_from(bearer) <= JOIN_WINDOW);
         }
-    } else if !one_handset(&found) {
-        prefer(&mut found, |bearer| bearer.began.apart_from(call.began) <= JOIN_WINDOW);
+        if one_handset(&found) { found } else { Vec::new() }
     }
-    if one_handset(&found) { found } else { Vec::new() }
+
+    fn is_same(&self, call: &Joined<'_>, bearer: &Leg<'_>) -> bool {
+        self.handsets.is_same(&call.handset, &bearer.handset)
+    }
+
+    fn is_made_from(&self, call: &Joined<'_>, bearer: &Leg<'_>) -> bool {
+        self.handsets.is_made_from(&call.handset, &bearer.handset)
+    }
+
+    /// Whether the bearer has been in the call's sector under the call's substitute number.
+    fn shares_number(&self, call: &Joined<'_>, bearer: &Leg<'_>) -> bool {
+        let mut places = bearer.said.iter().filter_map(|fact| fact.account()).map(|account| &account.place);
+        places.any(|place| self.handsets.is_alias((&call.handset, call.place()), (&bearer.handset, place)))
+    }
+
+    fn is_alias(&self, call: &Joined<'_>, bearer: &Leg<'_>) -> bool {
+        let is_new = call.apart_from(bearer) <= SAME_MOMENT;
+        (is_new || self.is_made_from(call, bearer)) && self.shares_number(call, bearer)
+    }
+
+    fn fits(&self, call: &Joined<'_>, bearer: &Leg<'_>) -> bool {
+        call.overlaps(bearer) && (self.is_same(call, bearer) || self.is_alias(call, bearer))
+    }
+
+    /// Two handsets can have one IMEI. A bearer that fits both is that of the one that began clearly nearer to it.
+    fn may_be_a_clones(&self, call: &Joined<'_>, bearer: &Leg<'_>) -> bool {
+        let is_clone = |other: &&Joined<'_>| {
+            other.handset.imei == call.handset.imei
+                && self.handsets.compare(&other.handset, &call.handset) == Likeness::Different
+        };
+        call.handset.imei.is_some()
+            && self.calls.iter().filter(is_clone).any(|other| {
+                other.apart_from(bearer) < call.apart_from(bearer) + SAME_MOMENT
+                    && other.overlaps(bearer)
+                    && self.is_same(other, bearer)
+            })
+    }
+
+    /// A bearer can outlast its call, and the next call under that substitute number may be another handset's.
+    fn is_nearer_another(&self, call: &Joined<'_>, bearer: &Leg<'_>) -> bool {
+        let is_nearer = |other: &&Joined<'_>| other.apart_from(bearer) < call.apart_from(bearer);
+        !self.is_made_from(call, bearer) && self.calls.iter().filter(is_nearer).any(|other| self.fits(other, bearer))
+    }
+
+    /// Whether the bearer could be that of another call, which was up at the same time.
+    fn has_rival(&self, call: &Joined<'_>, bearer: &Leg<'_>) -> bool {
+        let at_once = |other: &&Joined<'_>| {
+            !std::ptr::eq(*other, call) && other.began < call.legs_end() && call.began < other.legs_end()
+        };
+        self.calls.iter().filter(at_once).any(|other| self.fits(other, bearer))
+    }
 }
 
 impl<'a> Joined<'a> {
@@ -186,6 +212,15 @@ impl<'a> Joined<'a> {
     fn place(&self) -> &Place {
         let mut places = self.legs.iter().map(|leg| &leg.first.place);
         places.find(|place| place.sector().is_some()).unwrap_or(&self.legs[0].first.place)
+    }
+
+    fn overlaps(&self, bearer: &Leg<'_>) -> bool {
+        bearer.began < self.legs_end() && self.began < bearer.end()
+    }
+
+    /// How far apart it and the bearer began.
+    fn apart_from(&self, bearer: &Leg<'_>) -> Duration {
+        self.began.apart_from(bearer.began)
     }
 
     fn legs_end(&self) -> Time {
