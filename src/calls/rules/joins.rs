@@ -153,7 +153,8 @@ impl<'a> Carrying<'a, '_> {
     }
 
     fn is_alias(&self, call: &Joined<'_>, bearer: &Leg<'_>) -> bool {
-        let is_new = call.apart_from(bearer) <= SAME_MOMENT;
+        // A bearer that was first heard of at a handover can be of any age.
+        let is_new = call.apart_from(bearer) <= SAME_MOMENT && bearer.originations().next().is_some();
         (is_new || self.is_made_from(call, bearer)) && self.shares_number(call, bearer)
     }
 
@@ -186,7 +187,14 @@ impl<'a> Carrying<'a, '_> {
         let at_once = |other: &&Joined<'_>| {
             !std::ptr::eq(*other, call) && other.began < call.legs_end() && call.began < other.legs_end()
         };
-        self.calls.iter().filter(at_once).any(|other| self.fits(other, bearer))
+        // The core's report can be late, so a call from a little before that has no bearer may be waiting for this one.
+        let may_await_it = |other: &Joined<'_>| {
+            (other.began..=other.began + JOIN_WINDOW).contains(&bearer.began)
+                && !self.is_made_from(call, bearer)
+                && self.shares_number(other, bearer)
+                && !self.bearers.iter().any(|own| self.fits(other, own))
+        };
+        self.calls.iter().filter(at_once).any(|other| self.fits(other, bearer) || may_await_it(other))
     }
 }
 

@@ -60,8 +60,12 @@ impl Leg<'_> {
 
     /// The sector that its origination gave. A handover's is only where the call has gone.
     pub(super) fn first_sector(&self) -> Option<Digits> {
-        self.said.iter().find_map(|fact| match &fact.event {
-            Event::Told { step: Step::Origination, account, .. } => account.place.sector(),
+        self.originations().find_map(|account| account.place.sector())
+    }
+
+    pub(super) fn originations(&self) -> impl Iterator<Item = &Account> {
+        self.said.iter().filter_map(|fact| match &fact.event {
+            Event::Told { step: Step::Origination, account, .. } => Some(&**account),
             _ => None,
         })
     }

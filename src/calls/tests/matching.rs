@@ -347,3 +347,17 @@ async fn a_bearer_that_outlasts_a_short_call_does_not_carry_the_next_under_its_s
     report(&calls, who(SUBSTITUTE, 2), 20.0);
     assert_eq!([&first, &next].map(seen), [Ok((who(SUBSTITUTE, 1), vec![10])), Ok((who(SUBSTITUTE, 2), vec![20]))]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_bearer_that_is_heard_of_late_is_not_a_new_callers_by_its_substitute_number() {
+    for (step, first_sector, gap) in [(Step::Handover, WEST, 100), (Step::Origination, EAST, 12)] {
+        let calls = alone();
+        begin(&calls, with_id("first", feed(who(SUBSTITUTE, 0), first_sector)));
+        pass(gap, &[&calls]).await;
+        calls.tell(step, Account { place: Place::of_esrd(EAST.parse().ok()), ..core(who("", 1), "mme") });
+        report(&calls, who(SUBSTITUTE, 1), 10.0);
+        pass(3, &[&calls]).await;
+        let next = begin(&calls, with_id("next", feed(who(SUBSTITUTE, 0), EAST))).call.unwrap();
+        assert_eq!((next.identity, radii(&next)), (who(SUBSTITUTE, 0), vec![]), "{step:?}");
+    }
+}
