@@ -6,10 +6,13 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::stage::Stage;
-use super::world::{CallId, mme};
+use super::world::{CallId, Millis, mme};
 use crate::gateway::{Backend, Outage, Request};
 use crate::host::Machine;
 use crate::model::{Failure, Identity, Name, Numbering, Reply, Source};
+
+/// The longest that a slow backend takes.
+pub(super) const SLOWEST: Millis = 12_000;
 
 /// How a link, a disk, the database or a backend is, from the best to the worst.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -110,7 +113,7 @@ impl Backend for Server {
                 Condition::Well | Condition::Slow => stage.pause(20..60).await,
             }
             let Some(handset) = self.subject(request) else { return Err(Failure::UnknownSubscriber).into() };
-            stage.pause(if condition == Condition::Slow { 8000..12_000 } else { 300..3000 }).await;
+            stage.pause(if condition == Condition::Slow { 8000..SLOWEST } else { 300..3000 }).await;
             // What was in flight when the way there failed is never answered.
             if matches!(*self.condition.lock(), Condition::Hung | Condition::Down) {
                 return self.hang().await;

@@ -1,6 +1,6 @@
 //! Holds each answer against the truth, and against what the nodes had been told.
 
-use super::backends::Condition;
+use super::backends::{Condition, SLOWEST};
 use super::faults::Fault;
 use super::history::{History, KEY_REST, LINGER, SAME_MOMENT};
 use super::stage::{Label, Stage};
@@ -219,10 +219,13 @@ impl History {
             let unvouched = fault == Fault::SiteCutOff
                 && bid.way != Way::BothByNumber
                 && (call.sim.imsi.is_none() || bid.way == Way::UpstreamKey);
-            (declined && fault.is_crash())
-                || unvouched
-                || (fault == Fault::Backend(Condition::Slow) && bid.query.timer.as_secs() < 15)
+            (declined && fault.is_crash()) || unvouched
         });
+        // A query shares the positioning that is in flight, which can have begun while the backend was still slow.
+        let is_too_slow = bid.query.timer.as_secs() < 15
+            && self
+                .faults_between(bid.asked.saturating_sub(SLOWEST), end.max(unanswered))
+                .any(|(fault, _)| fault == Fault::Backend(Condition::Slow));
         carrier.weather != Weather::Storm
             && end < call.ended
             && !world.calls().any(|other| is_twin(&other))
@@ -230,6 +233,7 @@ impl History {
             && !is_adrift
             && (carrier.upstream_backend || by_core)
             && !beyond_help
+            && !is_too_slow
     }
 }
 
