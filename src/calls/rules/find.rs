@@ -102,7 +102,7 @@ pub fn by_handset(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now
         Some(_) => !elsewhere(call) && is_near(call),
         None => (is_exactly(call) && is_near(call)) || (target.maybe_cut && is_cut(call) && in_sector(call)),
     });
-    if may_be_a_roamers && !calls.is_empty() && calls.iter().all(elsewhere) {
+    if may_be_a_roamers && calls.iter().all(elsewhere) {
         return Found::Ambiguous;
     }
     prefer(&mut calls, |call| !elsewhere(call));

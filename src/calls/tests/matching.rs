@@ -361,3 +361,14 @@ async fn a_bearer_that_is_heard_of_late_is_not_a_new_callers_by_its_substitute_n
         assert_eq!((next.identity, radii(&next)), (who(SUBSTITUTE, 0), vec![]), "{step:?}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn ten_digits_that_may_be_a_roamers_are_not_taken_for_a_call_that_nobody_reported() {
+    let calls = alone();
+    let place = Place { cell: "258".parse().ok(), cell_esrd: WEST.parse().ok(), ..Place::default() };
+    calls.tell(Step::Handover, Account { place, ..core(who("+447700900123", 0), "mme") });
+    assert_eq!(
+        [EAST, FAR].map(|esrd| found(&calls, by_number("7700900123", esrd))),
+        [Err("ambiguous"), Err("nothing")]
+    );
+}
