@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::handsets::{Handsets, only, prefer};
 use super::legs::{Leg, SAME_MOMENT};
 use crate::calls::settings::Settings;
-use crate::model::{Identity, Likeness, Place, Reporter, Time};
+use crate::model::{Account, Identity, Likeness, Place, Reporter, Time};
 
 /// The core reports the bearer and IMS the call, which can follow it by this much.
 const JOIN_WINDOW: Duration = Duration::from_secs(60);
@@ -146,16 +146,19 @@ impl<'a> Carrying<'a, '_> {
         self.handsets.is_made_from(&call.handset, &bearer.handset)
     }
 
-    /// Whether the bearer has been in the call's sector under the call's substitute number.
+    /// Whether the bearer began in the call's sector under the call's substitute number. A handover says only where some
+    /// caller has gone, which will do if the number was made from that caller's IMEI.
     fn shares_number(&self, call: &Joined<'_>, bearer: &Leg<'_>) -> bool {
-        let mut places = bearer.said.iter().filter_map(|fact| fact.account()).map(|account| &account.place);
-        places.any(|place| self.handsets.is_alias((&call.handset, call.place()), (&bearer.handset, place)))
+        let fits =
+            |said: &Account| self.handsets.is_alias((&call.handset, call.place()), (&bearer.handset, &said.place));
+        match self.is_made_from(call, bearer) {
+            true => bearer.said.iter().filter_map(|fact| fact.account()).any(fits),
+            false => bearer.originations().any(fits),
+        }
     }
 
     fn is_alias(&self, call: &Joined<'_>, bearer: &Leg<'_>) -> bool {
-        // A bearer that was first heard of at a handover can be of any age.
-        let is_new = call.apart_from(bearer) <= SAME_MOMENT && bearer.originations().next().is_some();
-        (is_new || self.is_made_from(call, bearer)) && self.shares_number(call, bearer)
+        (call.apart_from(bearer) <= SAME_MOMENT || self.is_made_from(call, bearer)) && self.shares_number(call, bearer)
     }
 
     fn fits(&self, call: &Joined<'_>, bearer: &Leg<'_>) -> bool {

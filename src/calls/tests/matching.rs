@@ -372,3 +372,18 @@ async fn ten_digits_that_may_be_a_roamers_are_not_taken_for_a_call_that_nobody_r
         [Err("ambiguous"), Err("nothing")]
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_who_drives_into_anothers_sector_under_one_substitute_number_keeps_their_bearer() {
+    let calls = alone();
+    let bearer = |imei, esrd: &str| Account { place: Place::of_esrd(esrd.parse().ok()), ..core(who("", imei), "mme") };
+    let keys = [(1, EAST), (2, WEST)].map(|(imei, esrd)| {
+        begin(&calls, bearer(imei, esrd));
+        let told = begin(&calls, feed(who(SUBSTITUTE, 0), esrd));
+        report(&calls, who(SUBSTITUTE, imei), imei.into());
+        by_key(told.esrk)
+    });
+    pass(60, &[&calls]).await;
+    calls.tell(Step::Handover, bearer(1, WEST));
+    assert_eq!(keys.map(|key| found(&calls, key)), [Ok(vec![1]), Ok(vec![2])]);
+}
