@@ -89,6 +89,7 @@ impl History {
         if own.sim.imsi.is_none() && (is_merged(bid.call) || is_merged(other)) {
             Some(Verdict::TwinRepeat)
         } else if are_halves
+            || self.heard.get(&bid.call).is_some_and(|all| all.iter().all(|heard| self.was_wiped(heard, reply.asked)))
             || !knew(bid.call, reply.asked.min(measured.max(own.began + 600)))
             || !knew(other, measured.max(theirs.began + 600))
         {
@@ -145,7 +146,8 @@ impl History {
                     && named.imsi.is_none_or(|_| sim.imsi == named.imsi)
             };
             let handset = world.handsets.iter().position(|handset| handset.sims.iter().any(goes_by));
-            Some((world.latest_call(handset.unwrap_or(own), reply.at), reply.at))
+            // The core tells of a call up to a second before it begins.
+            Some((world.latest_call(handset.unwrap_or(own), reply.at + 1000), reply.at))
         });
         if let Some((other, measured)) = other {
             return self

@@ -21,7 +21,7 @@ words! {
         EarlierRepeat = "the same caller's earlier call: a redial within 10 s, with no call id",
         EarlierLateFix = "the same caller's earlier call: its fix came late, or just before the redial",
         Later = "the same caller's later call: a bid after the hang-up",
-        TwinUnreported = "indistinguishable: two callers with one number, and a node had not been told of one",
+        TwinUnreported = "indistinguishable: two callers with one number, and a node had not been told of one, or had lost it",
         TwinRepeat = "indistinguishable: one substitute number in one sector within 10 s, with no call id or IMEI",
         TwinTenDigits = "indistinguishable: a roamer and a subscriber with the same ten digits in one sector",
         TakenForOver = "indistinguishable: a live call was taken for over, and its number or key then led to another caller",
