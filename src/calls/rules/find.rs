@@ -89,14 +89,20 @@ pub fn by_handset(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now
         false => call.spelling.is_some() && call.spelling == target.identity.number,
     };
     let is_cut = |call: &Call| call.names.iter().any(|name| name.number.map(|number| number.last(10)) == ten);
-    calls.retain(|call| call.is_announced() && rules.settings.phase(call, now) <= Phase::Lingering);
     // A roamer may be meant who could have begun in the query's sector, or who has since been seen there.
-    let may_be_a_roamers = target.maybe_cut
-        && calls.iter().any(|call| {
-            let is_other = likeness(call, &target.identity, numbering).is_none() && !is_exactly(call);
-            let may_be_there = (call.origin.esrd.is_none() && is_near(call)) || was_seen_there(call);
-            is_other && is_cut(call) && call.released.is_none() && may_be_there
-        });
+    let may_be_meant = |call: &Call| {
+        let may_be_there = (call.origin.esrd.is_none() && is_near(call)) || was_seen_there(call);
+        // A bearer that is still up can carry a redial that nobody has reported.
+        let may_be_on_the_line = match rules.settings.phase(call, now) {
+            Phase::Live => !is_exactly(call),
+            Phase::Lingering => !is_exactly(call) && now < call.bearers_end,
+            Phase::Ended | Phase::Gone => now < call.bearers_end,
+        };
+        is_cut(call) && likeness(call, &target.identity, numbering).is_none() && may_be_on_the_line && may_be_there
+    };
+    calls.retain(Call::is_announced);
+    let may_be_a_roamers = target.maybe_cut && calls.iter().any(may_be_meant);
+    calls.retain(|call| rules.settings.phase(call, now) <= Phase::Lingering);
     calls.retain(|call| match likeness(call, &target.identity, numbering) {
         Some(Likeness::Same) => is_near(call),
         Some(_) => !elsewhere(call) && is_near(call),

@@ -387,3 +387,18 @@ async fn a_caller_who_drives_into_anothers_sector_under_one_substitute_number_ke
     calls.tell(Step::Handover, bearer(1, WEST));
     assert_eq!(keys.map(|key| found(&calls, key)), [Ok(vec![1]), Ok(vec![2])]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_roamers_bearer_that_is_still_up_may_carry_a_redial_that_nobody_reported() {
+    for (number, ten) in [("+447700900123", "7700900123"), ("+4745550123", "4745550123")] {
+        let (calls, cell) = (alone(), "257".parse().ok());
+        let place = Place { cell, cell_esrd: EAST.parse().ok(), ..Place::default() };
+        let bearer = Account { place, ..core(who(number, 0), "mme") };
+        begin(&calls, bearer.clone());
+        calls.delete(begin(&calls, feed(who(number, 0), EAST)).id);
+        pass(100, &[&calls]).await;
+        assert_eq!([EAST, FAR].map(|esrd| found(&calls, by_number(ten, esrd))), [Err("ambiguous"), Err("nothing")]);
+        calls.tell(Step::Release, bearer);
+        assert_eq!(found(&calls, by_number(ten, EAST)), Err("nothing"));
+    }
+}
