@@ -127,12 +127,12 @@ impl History {
     }
 
     /// Whether no record of the call's key was left to the site. Either all were wiped, or the site has lost its journal,
-    /// and with its mate out of reach had only a database from before the call.
+    /// and with its mate out of reach had only a database that lacked the call.
     pub(super) fn lost_key_of(&self, id: CallId, site: usize, now: Millis) -> bool {
-        let went_back = |heard: &Heard| {
+        let is_lost = |heard: &Heard| {
             let faults = || self.faults_between(heard.at, now);
             faults().any(|(fault, at)| at == site && fault.is_crash() && fault != Fault::Crash)
-                && faults().any(|(fault, _)| matches!(fault, Fault::DatabaseGoesBack(_)))
+                && faults().any(|(fault, _)| fault.is_of_database())
                 && self
                     .faults_between(now, now)
                     .any(|(fault, at)| fault.cuts_link() || (at != site && fault.is_crash()))
@@ -142,7 +142,7 @@ impl History {
             .into_iter()
             .flatten()
             .filter(|heard| heard.leg.is_some())
-            .all(|heard| self.was_wiped(heard, now) || went_back(heard))
+            .all(|heard| self.was_wiped(heard, now) || is_lost(heard))
     }
 
     /// Whether something ended the call by that time, though it was up: the release of an earlier bearer or of an
@@ -153,6 +153,11 @@ impl History {
         let mut earlier = self.heard.range(CallId(id.0, 0)..id).flat_map(|(_, heard)| heard);
         releases.any(|&(sent, at)| sent < call.ended && call.began <= at + 1000 && at <= by + 400)
             || earlier.any(|heard| (call.began..=by + 400).contains(&heard.at))
+    }
+
+    /// Whether the old MME's release came just before that time, and so perhaps ahead of the handover.
+    pub(super) fn was_just_released(&self, id: CallId, by: Millis) -> bool {
+        self.releases.get(&id.0).into_iter().flatten().any(|&(_, at)| at.abs_diff(by) <= 400)
     }
 
     pub(super) fn was_cut(&self, from: Millis, to: Millis) -> bool {

@@ -74,9 +74,10 @@ impl History {
             twins.any(|twin| self.look_like_one(world, call, twin))
         };
         // One caller's feed leg and the other's upstream leg look just like the two legs of one call.
-        let one_reporter_told_of_both = |site| {
-            let told = |reporter, call| self.knew_from(reporter, call, site, measured.max(reply.asked));
-            [Reporter::Feed, Reporter::Upstream].into_iter().any(|each| told(each, bid.call) && told(each, other))
+        let were_told_apart = |twin| {
+            let told = |reporter, call, site| self.knew_from(reporter, call, site, measured.max(reply.asked));
+            let told_of_both = |site, reporter| told(reporter, bid.call, site) && told(reporter, twin, site);
+            (0..2).all(|site| told_of_both(site, Reporter::Feed) || told_of_both(site, Reporter::Upstream))
         };
         // So do one's feed leg and the other's bearer, if the other's feed leg is too late to have been that bearer's.
         let lent_its_bearer = world.carrier.core
@@ -85,10 +86,13 @@ impl History {
             && !self.knew_from(Reporter::Feed, other, reply.site, theirs.began + SAME_MOMENT);
         let are_halves = own.sim.imsi.is_none()
             && own.began.abs_diff(theirs.began) <= SAME_MOMENT
-            && (!(0..2).all(one_reporter_told_of_both) || lent_its_bearer);
+            && (!were_told_apart(other) || lent_its_bearer);
+        // The twin's release then ends both, and the number leads to whoever has it next.
+        let was_halved = world.twins_of(bid.call, SAME_MOMENT).any(|twin| !were_told_apart(twin));
         if own.sim.imsi.is_none() && (is_merged(bid.call) || is_merged(other)) {
             Some(Verdict::TwinRepeat)
         } else if are_halves
+            || was_halved
             || self.heard.get(&bid.call).is_some_and(|all| all.iter().all(|heard| self.was_wiped(heard, reply.asked)))
             || !knew(bid.call, reply.asked.min(measured.max(own.began + 600)))
             || !knew(other, measured.max(theirs.began + 600))
@@ -183,11 +187,13 @@ impl History {
             (replies.last().map_or(bid.asked, |reply| reply.at), replies.first().map_or(0, |reply| reply.site));
         let is_twin = |other: &CallId| {
             let theirs = world.call(*other);
-            // With no IMEI to go by, the caller's own last call could be anyone's.
+            // With no IMEI to go by, the caller's own last call could be anyone's. So could a leg that fitted a twin too.
             let is_own = *other == bid.call
                 || (other.0 == bid.call.0
                     && (call.sim.imsi.is_some()
-                        || (self.names_imei(world, bid.call) && !self.was_cut(theirs.began, end))));
+                        || (self.names_imei(world, bid.call)
+                            && !self.was_cut(theirs.began, end)
+                            && world.twins_of(*other, SAME_MOMENT + 1000).next().is_none())));
             let lingers = if matches!(bid.way, Way::Key | Way::UpstreamKey | Way::Uri) { SAME_MOMENT } else { LINGER };
             // A lost release leaves a call up for good.
             let in_the_way = carrier.weather == Weather::OneMishap
@@ -250,8 +256,9 @@ pub(super) fn emergency(stage: &Stage, bid: &Bid, replies: &[Reply]) {
     let mut verdict = verdicts.get(acted_on).copied().unwrap_or(Verdict::NoFix);
     if verdict == Verdict::NoFix && history.fix_was_possible(world, bid, replies) {
         let taken_for_over = replies.iter().all(|reply| reply.call.is_none_or(|call| call.released));
-        let may_be_misled =
-            world.carrier.weather == Weather::OneMishap || history.was_cut(world.call(bid.call).began, bid.asked);
+        let may_be_misled = world.carrier.weather == Weather::OneMishap
+            || history.was_cut(world.call(bid.call).began, bid.asked)
+            || history.was_just_released(bid.call, bid.asked);
         let misled = may_be_misled && history.was_falsely_released(world, bid.call, bid.asked);
         verdict = if misled && (taken_for_over || !world.carrier.upstream_backend) {
             Verdict::FalseRelease
