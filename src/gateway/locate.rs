@@ -1,5 +1,6 @@
 //! Locating an emergency caller: find the call, ask the backends, and choose until there is no point in waiting.
 
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -60,37 +61,44 @@ enum Opinion<'a> {
 
 impl Locator {
     pub(super) async fn locate(&self, query: &Query, arrival: Arrival, help: Help) -> Finding {
-        let target = &query.target;
-        let found = self.await_call(query, arrival).await;
-        self.calls.bid(if let Found::Call(call) = &found { Some(call) } else { None }, target.esrk);
-        let call = match found {
-            Found::Call(call) if query.only_while_live && call.released.is_some() => return self.ended(&call),
-            // Whoever holds a location URI may not follow the caller once the call is over.
-            Found::Call(call) if target.token.is_some() && call.released.is_some() => return self.held(&call),
-            Found::Ended(call) if target.token.is_some() && self.calls.keeps_past() => return self.held(&call),
-            Found::Call(call) => call,
-            Found::Ended(call) => return self.ended(&call),
-            Found::Ambiguous => return self.sector_only(target, Failure::Ambiguous),
-            Found::Nothing if self.settings.require_call || target.identity.is_empty() => {
-                return self.sector_only(target, Failure::NoCall);
-            }
-            Found::Nothing => self.calls.stand_in(target, query.loc_type),
+        let mut call = match self.call_to_follow(query, Box::pin(self.await_call(query, arrival)).await) {
+            Continue(call) => call,
+            Break(finding) => return finding,
         };
         // The caller may have dialled again unbeknown to this node, so the call's first fix will not do.
-        let other_sector = call.is_announced() && call.origin.differs_from(&Place::of_esrd(target.esrd));
+        let other_sector = call.is_announced() && call.origin.differs_from(&Place::of_esrd(query.target.esrd));
         if query.loc_type == LocType::Initial && (other_sector || self.out_of_touch_for(&call).is_some()) {
             let rebid = Query { loc_type: LocType::Current, ..query.clone() };
-            return Box::pin(self.follow(call, &rebid, arrival, help)).await;
+            return Box::pin(self.follow(&mut call, &rebid, arrival, help)).await;
         }
-        self.follow(call, query, arrival, help).await
+        self.follow(&mut call, query, arrival, help).await
+    }
+
+    /// Notes the bid, and gives the call to locate, or else the answer.
+    fn call_to_follow(&self, query: &Query, found: Found) -> ControlFlow<Finding, Call> {
+        let target = &query.target;
+        self.calls.bid(if let Found::Call(call) = &found { Some(call) } else { None }, target.esrk);
+        match found {
+            Found::Call(call) if query.only_while_live && call.released.is_some() => Break(self.ended(&call)),
+            // Whoever holds a location URI may not follow the caller once the call is over.
+            Found::Call(call) if target.token.is_some() && call.released.is_some() => Break(self.held(&call)),
+            Found::Ended(call) if target.token.is_some() && self.calls.keeps_past() => Break(self.held(&call)),
+            Found::Call(call) => Continue(call),
+            Found::Ended(call) => Break(self.ended(&call)),
+            Found::Ambiguous => Break(self.sector_only(target, Failure::Ambiguous)),
+            Found::Nothing if self.settings.require_call || target.identity.is_empty() => {
+                Break(self.sector_only(target, Failure::NoCall))
+            }
+            Found::Nothing => Continue(self.calls.stand_in(target, query.loc_type)),
+        }
     }
 
     /// The first usable fix of a call within `wait`, or else what is held. With no time allowed, no backend is asked.
-    pub(super) async fn first_fix(&self, call: Call, wait: Duration) -> Finding {
+    pub(super) async fn first_fix(&self, mut call: Call, wait: Duration) -> Finding {
         let target = Target { token: call.anchors.first().copied(), ..Target::default() };
         let mut query = Query::emergency(Protocol::Mlp, Asker::default(), target, LocType::Initial, wait);
         query.quality = Quality { urgency: Urgency::LowDelay, ..Quality::default() };
-        self.follow(call, &query, Arrival::now(), Help::Always).await
+        self.follow(&mut call, &query, Arrival::now(), Help::Always).await
     }
 
     /// What would be delivered now, with no backend asked.
@@ -157,13 +165,14 @@ impl Locator {
         }
     }
 
-    /// Chooses again at every change to the call, until the wait is over.
-    async fn follow(&self, mut call: Call, query: &Query, arrival: Arrival, help: Help) -> Finding {
+    /// Chooses again at every change to the call, until the wait is over. The call is lent, as each query that
+    /// waits would hold one more copy of a call that was moved.
+    async fn follow(&self, call: &mut Call, query: &Query, arrival: Arrival, help: Help) -> Finding {
         let (clock, alarm, deadline) = (&self.machine.clock, Arc::<Alarm>::default(), arrival.deadline(query));
         let (asked, mut watch, mut opinion) = (clock.time_of(arrival.instant), None, Opinion::Unasked);
         // The clock cannot tell a fix that came just before the query from one that came just after.
         let same_moment = |call: &Call| call.fixes.iter().filter(|fix| fix.arrived == asked).count();
-        let held = same_moment(&call);
+        let held = same_moment(call);
         let mut asking = Asking::new(&self.positioner, query, &alarm, deadline);
         let mut must_watch = !self.positioner.backends.is_empty();
         loop {
@@ -175,13 +184,13 @@ impl Locator {
             if alarm.has_rung() {
                 alarm.reset();
                 match self.find_again(call, &query.target) {
-                    Some(current) => call = current,
+                    Some(current) => *call = current,
                     None => return self.sector_only(&query.target, Failure::Ambiguous),
                 }
             }
-            let (now, patience) = (clock.now(), Patience::new(&self.settings, query, asked, &call));
-            let (choice, coverage) = self.choose(&call, &query.target, &patience);
-            asking.advance(&call, patience.is_satisfied(&choice));
+            let (now, patience) = (clock.now(), Patience::new(&self.settings, query, asked, call));
+            let (choice, coverage) = self.choose(call, &query.target, &patience);
+            asking.advance(call, patience.is_satisfied(&choice));
             if alarm.has_rung() && Instant::now() < deadline {
                 continue;
             }
@@ -208,18 +217,18 @@ impl Locator {
             let stop = stop.map_or(deadline, |stop| clock.instant_of(stop)).min(deadline);
             if stop <= Instant::now() {
                 let is_fresh = |fix: &Fix| {
-                    let is_new = fix.arrived > asked || (fix.arrived == asked && same_moment(&call) > held);
+                    let is_new = fix.arrived > asked || (fix.arrived == asked && same_moment(call) > held);
                     fix.is_measured() && is_new && fix.measured + EARLY >= asked
                 };
                 return Finding {
                     fresh: choice.chosen.as_ref().is_some_and(is_fresh),
-                    early: !is_on_wifi(&call) && coverage.as_ref().is_some_and(|(_, seen)| now.since(*seen) <= EARLY),
+                    early: !is_on_wifi(call) && coverage.as_ref().is_some_and(|(_, seen)| now.since(*seen) <= EARLY),
                     coverage: coverage.map(|(coverage, _)| coverage),
                     unlisted: self.unlisted(
                         query.target.esrd.or(call.reported_esrd()),
                         call.cells.last().and_then(|(place, _)| place.cell.as_ref()),
                     ),
-                    call: self.details(&call),
+                    call: self.details(call),
                     own_fault,
                     role: if matches!(opinion, Opinion::Given) { Role::HandedOver } else { Role::Owner },
                     ..Finding::of_choice(choice, asking.failure())
@@ -246,12 +255,12 @@ impl Locator {
     }
 
     /// A waiting query moves on to its caller's newer call, but never to another caller's. `None` is ambiguous.
-    fn find_again(&self, call: Call, target: &Target) -> Option<Call> {
+    fn find_again(&self, call: &Call, target: &Target) -> Option<Call> {
         let by_name = target.esrk.is_none() && target.token.is_none();
         match (by_name || !call.is_announced()).then(|| self.find(target)) {
             Some(Found::Ambiguous) => None,
-            Some(Found::Call(current)) => self.calls.is_same_caller(&call, &current).then_some(current),
-            _ => Some(self.calls.latest(&call)),
+            Some(Found::Call(current)) => self.calls.is_same_caller(call, &current).then_some(current),
+            _ => Some(self.calls.latest(call)),
         }
     }
 

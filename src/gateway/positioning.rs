@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{OptionFuture, join_all};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -206,7 +206,9 @@ impl Positioner {
             sleep(HINDERED_AFTER).await;
             runs.iter().for_each(|run| run.enter(Stage::Hindered(Failure::Overloaded)));
         };
-        let slot = beside(self.queue.acquire_for(Class::Emergency, request.deadline, deadlines), queued).await;
+        // Each stage is boxed, so that thousands of positionings hold only the memory of the stage that they are in.
+        let slot =
+            Box::pin(beside(self.queue.acquire_for(Class::Emergency, request.deadline, deadlines), queued)).await;
         if slot.is_none() {
             return runs.iter().for_each(|run| self.conclude(run, Some(Failure::Overloaded)));
         }
@@ -214,13 +216,11 @@ impl Positioner {
         let (of_core, others): (Vec<_>, Vec<_>) =
             runs.iter().partition(|run| self.backends[run.backend].asks_serving_node());
         let ask_others = join_all(others.iter().map(|run| self.ask(run, |_| ())));
-        tokio::join!(biased; self.ask_core(positioning, &of_core), ask_others);
+        let ask_core = (!of_core.is_empty()).then(|| Box::pin(self.ask_core(positioning, &of_core)));
+        tokio::join!(biased; OptionFuture::from(ask_core), ask_others);
     }
 
     async fn ask_core(&self, positioning: &Positioning, runs: &[&Arc<Run>]) {
-        if runs.is_empty() {
-            return;
-        }
         let Positioning { anchor, is_announced, ref request, .. } = *positioning;
         let (identity, serving) = (request.identity, request.serving.clone());
         let turn = self.turns.enter(Claim { anchor, is_announced, identity, serving });
