@@ -67,7 +67,7 @@ impl<'a> Asking<'a> {
             match stage {
                 Stage::Ended(Some(Failure::TimedOut | Failure::Overloaded)) if asked.deadline < self.deadline => true,
                 Stage::Ended(Some(_)) => (&asked.serving, asked.identity) != (&request.serving, request.identity),
-                Stage::Ended(None) => !call.anchors.contains(&run.positioning.anchor),
+                Stage::Ended(None) => !self.positioner.was_for(run, call),
                 Stage::Asking | Stage::Hindered(_) => !self.positioner.suits(run, call, &request),
             }
         };

@@ -17,8 +17,8 @@ use crate::calls::{Alarm, Calls};
 use crate::cells::Cells;
 use crate::host::{Machine, Signal};
 use crate::model::{
-    Account, Call, Class, Digits, Failure, Fix, Identity, LocType, Movement, Numbering, Place, Quality, Requester,
-    Token, Urgency,
+    Account, Call, Class, Digits, Failure, Fix, Identity, Likeness, LocType, Movement, Numbering, Place, Quality,
+    Requester, Token, Urgency,
 };
 
 const FULL_TIME: Duration = Duration::from_secs(29);
@@ -148,10 +148,15 @@ impl Positioner {
     pub(super) fn suits(&self, run: &Run, call: &Call, request: &Request) -> bool {
         let asked = &run.positioning.request;
         let has_left = asked.serving.as_ref().zip(request.serving.as_ref()).is_some_and(|(a, b)| a.is_left_for(b));
-        let is_nameless = |identity: &Identity| self.numbering.is_nameless(identity);
         call.anchors.contains(&run.positioning.anchor)
-            && is_nameless(&asked.identity) == is_nameless(&request.identity)
+            && self.numbering.is_as_good(&asked.identity, &request.identity)
             && !(has_left && self.backends[run.backend].asks_serving_node())
+    }
+
+    /// Whether the fix of a run that has ended went to this call.
+    pub(super) fn was_for(&self, run: &Run, call: &Call) -> bool {
+        let likeness = self.numbering.compare(&run.positioning.request.identity, &call.identity);
+        call.anchors.contains(&run.positioning.anchor) && likeness != Likeness::Different
     }
 
     /// A run for each of the `wanted` backends: one that is in flight, or else a new one if `may_start` allows.

@@ -121,10 +121,7 @@ impl Turns {
                 let has_left = own.serving.as_ref().zip(claim.serving.as_ref()).is_some_and(|(a, b)| a.is_left_for(b));
                 let by_name =
                     !(own.is_announced && claim.is_announced) && self.is_one_handset(&own.identity, &claim.identity);
-                // A fix that was asked for by a shared number is no answer to a request by a better name.
-                let is_as_good =
-                    self.numbering.is_nameless(&own.identity) == self.numbering.is_nameless(&claim.identity);
-                !has_left && is_as_good && (by_name || is_same_call)
+                !has_left && self.numbering.is_as_good(&own.identity, &claim.identity) && (by_name || is_same_call)
             };
             rivals
                 .extend(self.places_of(&call).into_iter().filter(is_rival).map(|place| Rival { place, is_same_call }));

@@ -160,6 +160,12 @@ impl Numbering {
         identity.imsi.or(identity.imei).or_else(|| self.own_number(identity)).is_none()
     }
 
+    /// Whether a fix that was asked for under one name will do for a request under another. It will not if only one of
+    /// them is a shared number, or if ten digits have turned out to be another subscriber's.
+    pub fn is_as_good(&self, asked: &Identity, wanted: &Identity) -> bool {
+        self.is_nameless(asked) == self.is_nameless(wanted) && self.compare(asked, wanted) != Likeness::Different
+    }
+
     /// The last seven digits of each substitute number that the handset may go by: the one that it was given,
     /// and those of its IMEI with and without the check digit (TS 23.271, 6.4.3).
     pub fn aliases(&self, identity: &Identity) -> impl Iterator<Item = Digits> + use<> {

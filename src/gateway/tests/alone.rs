@@ -280,3 +280,18 @@ async fn a_first_bid_from_another_sector_than_the_calls_first_cell_waits_for_a_n
     assert_eq!(rig.ask(LocType::Initial).await, (Ok(100), 0));
     assert_eq!(rig.ask_with(LocType::Initial, |query| query.target.esrd = neighbour).await, (Ok(60), 1000));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_roamer_whose_ten_digits_were_first_taken_for_a_subscribers_is_asked_about_again() {
+    let rig = Rig::new(Settings::default(), &[(1000, Ok(100.0))]);
+    let [domestic, foreign] = ["14745550123", "4745550123"].map(|number| Identity::of_number(number.parse().unwrap()));
+    let (sighting, esrk) = (Sighting { identity: domestic, ..Sighting::default() }, "6135119000".parse().ok());
+    let reporter = crate::model::Reporter::Upstream;
+    let message = Message { reporter, sighting, bare: true, esrd: target().esrd, esrk, ..Message::default() };
+    rig.gateway.events.hear_from_upstream(crate::model::Step::Origination, message).await;
+    sleep(ms(10)).await;
+    rig.plan(1000, Ok(60.0));
+    rig.begin(foreign);
+    let by_key = |query: &mut Query| query.target = Target { esrk, ..Target::default() };
+    assert_eq!(rig.ask_with(LocType::Initial, by_key).await, (Ok(60), 1000));
+}
