@@ -235,8 +235,11 @@ impl<'a> Joined<'a> {
     }
 
     fn legs_end(&self) -> Time {
-        let closed = self.legs.iter().flat_map(|leg| leg.released.into_iter().chain(leg.superseded));
-        closed.fold(self.expires, Time::min)
+        self.closings().fold(self.expires, Time::min)
+    }
+
+    fn closings(&self) -> impl Iterator<Item = Time> {
+        self.legs.iter().flat_map(|leg| leg.released.into_iter().chain(leg.superseded))
     }
 
     /// The call ends with its bearer, unless another bearer or an origination follows during the linger.
@@ -258,7 +261,7 @@ impl<'a> Joined<'a> {
     fn conclude(&mut self, next: Option<Time>, is_redial: bool) {
         // With an earlier bearer in view, a release may be that one's, come late.
         let by_bearer = self.released.filter(|_| !is_redial && next.is_none() && self.bearers.len() == 1);
-        let closed = self.legs.iter().filter_map(|leg| leg.released).chain(self.released).chain(next);
+        let closed = self.closings().chain(self.released).chain(next);
         self.released = closed.min().filter(|&released| released < self.expires);
         let keyed = self.legs.iter().filter(|leg| leg.first.reporter.takes_key());
         let ends = keyed.map(|leg| leg.last_release.or(by_bearer).filter(|_| leg.possible_redials == 0));

@@ -169,10 +169,12 @@ impl<'a> Legs<'a, '_> {
     }
 
     fn begin(&mut self, first: &'a Account, handset: Identity, at: Time) -> usize {
-        for leg in &mut self.legs {
-            if leg.first.reporter == first.reporter && self.handsets.is_same(&leg.handset, &handset) {
-                leg.superseded.get_or_insert(at);
-            }
+        let is_over = |leg: &Leg<'_>| {
+            leg.first.reporter == first.reporter
+                && (self.handsets.is_same(&leg.handset, &handset) || self.has_passed_on(leg, first, at))
+        };
+        for place in Vec::from_iter(self.places(is_over)) {
+            self.legs[place].superseded.get_or_insert(at);
         }
         self.legs.push(Leg {
             first,
@@ -215,7 +217,7 @@ impl<'a> Legs<'a, '_> {
             let same = self.handsets.is_same(&leg.handset, handset) || first.identity == account.identity;
             let two_ids = !leg.is_bearer() && first.reference.and(account.reference).is_some();
             let named_alike = match first.esrk.zip(account.esrk) {
-                Some((ours, theirs)) => ours == theirs,
+                Some((ours, theirs)) => ours == theirs && !self.has_passed_on(leg, account, at),
                 None => !two_ids && at.since(leg.began) <= SAME_MOMENT,
             };
             first.reporter == account.reporter
@@ -224,6 +226,16 @@ impl<'a> Legs<'a, '_> {
                 && named_alike
                 && !first.place.differs_from(&account.place)
         })
+    }
+
+    /// Whether an origination that reads like a leg's own may be that of the next caller with its key. Only a substitute
+    /// number leaves that open, once the key has had time to rest.
+    fn has_passed_on(&self, leg: &Leg<'_>, account: &Account, at: Time) -> bool {
+        account.esrk.is_some()
+            && (leg.first.esrk, leg.first.identity) == (account.esrk, account.identity)
+            && self.handsets.numbering.is_nameless(&account.identity)
+            && !leg.first.place.differs_from(&account.place)
+            && at.since(leg.began) > self.settings.key_rest
     }
 
     /// The handset's bearer. The old node's release can overtake the handover, so that may have closed it.
