@@ -212,6 +212,8 @@ pub struct Call {
     /// The nodes that have served it; the latest first.
     pub serving: Vec<ServingNode>,
     pub began: Time,
+    /// When an origination last came for it, other than the core's.
+    pub renewed: Time,
     /// Its last origination or sign of life, from which it expires.
     pub active: Time,
     /// When it was released or replaced by a redial, or else when it expires.

@@ -104,6 +104,7 @@ fn outline(joined: &Joined<'_>) -> Call {
         },
         first_sector: joined.own_legs().find_map(|leg| leg.first_sector()),
         began: joined.began,
+        renewed: joined.legs.iter().map(|leg| leg.renewed).max().unwrap_or_default(),
         active: joined.own_legs().map(|leg| leg.active).min().unwrap_or_default(),
         ends,
         released: joined.released,

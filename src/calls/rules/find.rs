@@ -21,7 +21,7 @@ pub type Nearness<'a> = &'a dyn Fn(&Call, Digits) -> Option<bool>;
 /// The call that a key was last given to, unless the query names somebody else.
 pub fn by_key(calls: Vec<Call>, target: &Target, now: Time, rules: &Rules) -> Found {
     let given = |call: &Call| {
-        call.handles.iter().filter(|handle| handle.esrk.is_some() && handle.esrk == target.esrk).map(|h| h.at).max()
+        call.handles.iter().filter(|handle| handle.esrk.is_some() && handle.esrk == target.esrk).map(|h| h.at).min()
     };
     let mut holders: Vec<&Call> = calls.iter().filter(|call| given(call).is_some()).collect();
     holders.sort_by_key(|call| (given(call), call.began));
@@ -38,7 +38,9 @@ pub fn by_key(calls: Vec<Call>, target: &Target, now: Time, rules: &Rules) -> Fo
         }
         holders.pop();
     }
-    let holder = holders.pop();
+    // An origination that comes when the last holder is long gone is no repeat, though it reads like one.
+    let has_it_again = |call: &&Call| holders.last().is_some_and(|last| call.renewed >= rules.settings.gone_at(last));
+    let holder = holders.iter().copied().rfind(has_it_again).or(holders.last().copied());
     let last_ten = |identity: &Identity| identity.number.map(|number| number.last(10));
     let is_named = |call: &&Call| {
         last_ten(&target.identity).zip(last_ten(&call.identity)).is_none_or(|(asked, own)| asked == own)

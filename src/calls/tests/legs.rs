@@ -269,3 +269,21 @@ async fn a_key_that_has_had_time_to_rest_may_be_the_next_callers_under_the_same_
         assert_eq!((radii(&call), calls.is_contested(&call)), (expected, false), "{number} after {gap} s");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn whichever_node_hears_an_open_legs_origination_again_its_key_comes_back_only_once_it_has_rested() {
+    let (first, next) = (upstream(who(NUMBER, 0), EAST, 50), upstream(who("6135550124", 0), EAST, 50));
+    for (place, gap, holder) in [(0, 2, &next), (1, 2, &next), (0, 100, &first), (1, 100, &first)] {
+        let nodes @ [a, b] = &pair();
+        for (step, account) in [(Step::Origination, &first), (Step::Origination, &next), (Step::Release, &next)] {
+            pass(14, &[a, b]).await;
+            a.tell(step, account.clone());
+            sync(a, b);
+        }
+        pass(gap, &[a, b]).await;
+        begin(&nodes[place], first.clone());
+        sync(a, b);
+        let seen = nodes.each_ref().map(|node| call_of(node, by_key(Some(key(50)))).map(|call| call.identity));
+        assert_eq!(seen, [Ok(holder.identity); 2], "at node {place} after {gap} s");
+    }
+}
