@@ -93,7 +93,7 @@ pub fn by_handset(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now
     let is_cut = |call: &Call| call.names.iter().any(|name| name.number.map(|number| number.last(10)) == ten);
     // A roamer may be meant who could have begun in the query's sector, or who has since been seen there.
     let may_be_meant = |call: &Call| {
-        let may_be_there = (call.origin.esrd.is_none() && is_near(call)) || was_seen_there(call);
+        let may_be_there = (call.origin.esrd.is_none() && is_near(call)) || in_sector(call) || was_seen_there(call);
         // A bearer that is still up can carry a redial that nobody has reported.
         let may_be_on_the_line = match rules.settings.phase(call, now) {
             Phase::Live => !is_exactly(call),

@@ -391,9 +391,7 @@ async fn a_caller_who_drives_into_anothers_sector_under_one_substitute_number_ke
 #[tokio::test(start_paused = true)]
 async fn a_roamers_bearer_that_is_still_up_may_carry_a_redial_that_nobody_reported() {
     for (number, ten) in [("+447700900123", "7700900123"), ("+4745550123", "4745550123")] {
-        let (calls, cell) = (alone(), "257".parse().ok());
-        let place = Place { cell, cell_esrd: EAST.parse().ok(), ..Place::default() };
-        let bearer = Account { place, ..core(who(number, 0), "mme") };
+        let (calls, bearer) = (alone(), core(who(number, 0), "mme"));
         begin(&calls, bearer.clone());
         calls.delete(begin(&calls, feed(who(number, 0), EAST)).id);
         pass(100, &[&calls]).await;
