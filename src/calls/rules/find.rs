@@ -127,7 +127,9 @@ pub fn by_handset(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now
         prefer(&mut latest, |call| !call.origin.differs_from(&asked));
         // A handset that reports its other slot's IMEI lends its number to the call that it made with that SIM.
         if latest.iter().all(|call| likeness(call, &target.identity, numbering) == Some(Likeness::Same)) {
-            prefer(&mut latest, |call| call.identity.number.is_some() || call.released.is_none());
+            let is_stated = |call: &Call| call.identity.number.is_some();
+            let is_known_live = latest.iter().any(|call| is_stated(call) && call.released.is_none());
+            prefer(&mut latest, |call| is_stated(call) || (call.released.is_none() && !is_known_live));
         }
         let may_win_tie = |call: &Call| target.esrd.is_none_or(|esrd| call.first_sector == Some(esrd));
         prefer(&mut latest, |call| is_exactly(call) && call.released.is_none() && may_win_tie(call));

@@ -400,3 +400,15 @@ async fn a_roamers_bearer_that_is_still_up_may_carry_a_redial_that_nobody_report
         assert_eq!(found(&calls, by_number(ten, EAST)), Err("nothing"));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_live_call_under_its_own_number_is_chosen_over_the_other_slots_bearer_that_nobody_released() {
+    let calls = alone();
+    let slot = |slot: u32| Identity { imsi: format!("00101000000000{slot}").parse().ok(), ..who("", slot) };
+    report(&calls, who(NUMBER, 1), 1.0);
+    begin(&calls, core(slot(1), "mme"));
+    pass(70, &[&calls]).await;
+    let own = Identity { number: who(NUMBER, 0).number, ..slot(2) };
+    begin(&calls, feed(own, ""));
+    assert_eq!(call_of(&calls, by_number(NUMBER, EAST)).map(|call| call.identity), Ok(own));
+}
