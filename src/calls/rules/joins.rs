@@ -185,19 +185,33 @@ impl<'a> Carrying<'a, '_> {
         !self.is_made_from(call, bearer) && self.calls.iter().filter(is_nearer).any(|other| self.fits(other, bearer))
     }
 
-    /// Whether the bearer could be that of another call, which was up at the same time.
+    /// Whether the bearer could as well be that of another call.
     fn has_rival(&self, call: &Joined<'_>, bearer: &Leg<'_>) -> bool {
-        let at_once = |other: &&Joined<'_>| {
-            !std::ptr::eq(*other, call) && other.began < call.legs_end() && call.began < other.legs_end()
-        };
-        // The core's report can be late, so a call from a little before that has no bearer may be waiting for this one.
-        let may_await_it = |other: &Joined<'_>| {
-            (other.began..=other.began + JOIN_WINDOW).contains(&bearer.began)
-                && !self.is_made_from(call, bearer)
+        let is_made_from = self.is_made_from(call, bearer);
+        // The core's report can be late, so an earlier call that has no bearer may be waiting for this one.
+        let may_await_it = |other: &Joined<'_>, within| {
+            (other.began..=other.began + within).contains(&bearer.began)
+                && !is_made_from
                 && self.shares_number(other, bearer)
                 && !self.bearers.iter().any(|own| self.fits(other, own))
         };
-        self.calls.iter().filter(at_once).any(|other| self.fits(other, bearer) || may_await_it(other))
+        // Two calls of one handset look like two at once if the first one's release is lost. Its bearer's shows it.
+        let is_redial = |other: &Joined<'_>| {
+            let (first, second) = if other.began < call.began { (other, call) } else { (call, other) };
+            let ended_between = |own: &&Leg<'_>| {
+                own.end() <= second.began
+                    && self.fits(first, own)
+                    && self.handsets.is_same(&own.handset, &bearer.handset)
+            };
+            is_made_from && self.bearers.iter().any(ended_between)
+        };
+        self.calls.iter().filter(|other| !std::ptr::eq(*other, call)).any(|other| {
+            let at_once = other.began < call.legs_end() && call.began < other.legs_end();
+            match at_once {
+                true => (self.fits(other, bearer) && !is_redial(other)) || may_await_it(other, JOIN_WINDOW),
+                false => may_await_it(other, SAME_MOMENT),
+            }
+        })
     }
 }
 

@@ -412,3 +412,29 @@ async fn a_live_call_under_its_own_number_is_chosen_over_the_other_slots_bearer_
     begin(&calls, feed(own, ""));
     assert_eq!(call_of(&calls, by_number(NUMBER, EAST)).map(|call| call.identity), Ok(own));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_late_bearer_of_a_short_call_that_is_over_is_not_the_next_callers() {
+    let calls = alone();
+    let first = begin(&calls, with_id("first", feed(who(SUBSTITUTE, 0), EAST)));
+    report(&calls, who(SUBSTITUTE, 1), 10.0);
+    calls.delete(first.id);
+    pass(5, &[&calls]).await;
+    let next = by_key(begin(&calls, with_id("next", feed(who(SUBSTITUTE, 0), EAST))).esrk);
+    begin(&calls, core(who("", 1), "mme"));
+    assert_eq!(call_of(&calls, next).map(|call| (call.identity, radii(&call))), Ok((who(SUBSTITUTE, 0), vec![])));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_redial_under_a_number_made_from_the_imei_has_its_bearer_though_only_the_core_ended_the_first_call() {
+    let (calls, made, bearer) = (alone(), "9110000001", core(who("", 1), "mme"));
+    begin(&calls, bearer.clone());
+    begin(&calls, with_id("first", feed(who(made, 0), EAST)));
+    pass(3, &[&calls]).await;
+    calls.tell(Step::Release, bearer.clone());
+    pass(12, &[&calls]).await;
+    begin(&calls, bearer);
+    let redial = by_key(begin(&calls, with_id("next", feed(who(made, 0), EAST))).esrk);
+    report(&calls, who("", 1), 10.0);
+    assert_eq!([redial, by_number(made, EAST)].map(|target| found(&calls, target)), [Ok(vec![10]), Ok(vec![10])]);
+}
