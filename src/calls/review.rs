@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::index::Key;
 use super::settings::{Phase, Rules, Settings};
 use super::table::{Held, Table};
-use crate::model::{Call, Event, Fact, Identity, Likeness, Time, Token};
+use crate::model::{Call, Event, Fact, Identity, Likeness, Step, Time, Token};
 
 /// How often to look again while the mate may still hold what is over here.
 const RECHECK: Duration = Duration::from_secs(1);
@@ -152,7 +152,9 @@ impl Review<'_> {
 
         let announced = || calls.iter().filter(|call| call.is_announced());
         let last_end = announced().map(|call| call.ends).max().unwrap_or_default();
-        let needed = needed_until(calls, facts, settings).max(self.hides_earlier_holder_until(facts));
+        let needed = needed_until(calls, facts, settings)
+            .max(self.hides_earlier_holder_until(facts))
+            .max(self.awaits_mates_leg_until(calls, facts));
         let all_go = when(shaping().all(unknown) || agreed_over(last_end), needed);
         let goes = |held: &Held| match &held.fact.event {
             Event::Keyed { handle, .. } => {
@@ -192,6 +194,21 @@ impl Review<'_> {
             key.is_some_and(|key| self.table.index.get(Key::Esrk(key)).iter().any(is_earlier))
         };
         facts.iter().rfind(passed_on).map(|fact| fact.at + self.rules.settings.expiry).unwrap_or_default()
+    }
+
+    /// A release that closed no leg here may be for one that the mate was told of, and has had no way to pass on.
+    /// Without it, that leg would come to stand for a call that is up.
+    fn awaits_mates_leg_until(&self, calls: &[Call], facts: &[Arc<Fact>]) -> Time {
+        let (Some(mate), settings) = (self.mate, &self.rules.settings) else { return Time::default() };
+        let is_stray = |fact: &&Arc<Fact>| {
+            let Event::Told { step: Step::Release, account, .. } = &fact.event else { return false };
+            let closes = |call: &Call| {
+                fact.at <= settings.found_until(call)
+                    && call.reporters.iter().any(|&(reporter, began)| reporter == account.reporter && began <= fact.at)
+            };
+            mate.caught_up <= fact.at && !calls.iter().any(closes)
+        };
+        facts.iter().rfind(is_stray).map(|fact| fact.at + settings.expiry).unwrap_or_default()
     }
 
     fn keep(&mut self, id: Token, due: Time) {

@@ -287,3 +287,16 @@ async fn whichever_node_hears_an_open_legs_origination_again_its_key_comes_back_
         assert_eq!(seen, [Ok(holder.identity); 2], "at node {place} after {gap} s");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_release_that_was_heard_during_a_cut_still_closes_the_leg_that_the_mate_was_told_of() {
+    let ([a, b], leg) = (pair(), upstream(who(NUMBER, 0), EAST, 50));
+    let told = begin(&b, feed(who(NUMBER, 0), EAST));
+    begin(&a, leg.clone());
+    pass(15, &[&a, &b]).await;
+    b.tell(Step::Release, leg);
+    b.delete(told.id);
+    pass(200, &[&a, &b]).await;
+    sync(&a, &b);
+    assert_eq!([&a, &b].map(|node| found(node, by_number(NUMBER, EAST))), [Err("nothing"), Err("nothing")]);
+}
