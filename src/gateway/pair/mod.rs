@@ -16,7 +16,7 @@ use super::answer::{Arrival, Finding};
 use super::locate::{Help, Locator};
 use super::mate::{Envelope, Mate, Question, Response, Standby, half};
 use crate::calls::{Found, Half};
-use crate::model::{Call, Failure, LocType, Outcome, Query, Role, Target, printable};
+use crate::model::{Call, Failure, LocType, Outcome, Query, Role, Target, Urgency, printable};
 
 /// The owner may answer at its very deadline, and the standby's sector must not overtake that.
 /// This is within the margin that every timer leaves.
@@ -108,7 +108,7 @@ impl Pair {
         // A node that is cut off may lack what its mate knows. If it is the mate that is cut off, the call that stands
         // in this one's way may have been released there.
         let is_in_the_dark = match finding.no_fix {
-            Some(Failure::Ambiguous) => self.mate.is_down(),
+            Some(Failure::Ambiguous) if query.quality.urgency != Urgency::NoDelay => self.mate.is_down(),
             no_fix => no_fix.is_some() && self.mate.cut_off_for().is_some(),
         };
         if !finding.own_fault && !is_in_the_dark {

@@ -155,12 +155,13 @@ async fn a_node_that_missed_a_release_while_its_mate_was_cut_off_does_not_beat_t
     for imei in ["49015420000001", "49015420000002"] {
         owner.begin(Identity { imei: imei.parse().ok(), ..number });
     }
-    let ask = async || {
+    let ask = async |urgency| {
         owner.gateway.calls.note_database_read();
-        owner.ask_with(Initial, |query| query.target.identity = number).await
+        owner.ask_with(Initial, |query| (query.target.identity, query.quality.urgency) = (number, urgency)).await
     };
-    assert!(matches!(ask().await, (Ok(SECTOR_M), ..=500)));
+    assert!(matches!(ask(Urgency::DelayTolerant).await, (Ok(SECTOR_M), ..=500)));
     owner.wire.cut.store(true, Ordering::Relaxed);
     sleep(ms(2000)).await;
-    assert_eq!(ask().await, (Ok(SECTOR_M), 5000));
+    assert_eq!(ask(Urgency::DelayTolerant).await, (Ok(SECTOR_M), 5000));
+    assert!(matches!(ask(Urgency::NoDelay).await, (Ok(SECTOR_M), ..=500)));
 }
