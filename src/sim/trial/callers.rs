@@ -88,6 +88,7 @@ impl Caller {
             stage.until(call.began).await;
             self.deliver(id, if carrier.sip { "INVITE" } else { "feed origination" }, |site| async move {
                 let at = stage.now();
+                stage.history.lock().arrived.entry(id).or_default().push(at);
                 let told = site.visit(|gateway| originate(site, gateway)).await??;
                 if subscription.lock().is_none() {
                     subscription.lock().clone_from(&told.subscribe);

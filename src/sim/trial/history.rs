@@ -25,6 +25,8 @@ pub(super) struct Heard {
 #[derive(Default)]
 pub(super) struct History {
     pub(super) heard: BTreeMap<CallId, Vec<Heard>>,
+    /// When each origination from the feed reached a node. It is `heard` only once it has been answered.
+    pub(super) arrived: BTreeMap<CallId, Vec<Millis>>,
     /// The core's reports of which sector's MME has a call.
     pub(super) mmes: BTreeMap<CallId, Vec<(usize, Heard)>>,
     /// Each with its site, its start and its end.
@@ -177,13 +179,16 @@ impl History {
 
     /// Whether a call's originations had come so far apart that, under a shared number, they could be two callers'.
     pub(super) fn looks_like_two(&self, id: CallId, by: Millis) -> bool {
-        let times = || self.heard.get(&id).into_iter().flatten().map(|heard| heard.at).filter(|&at| at <= by);
+        let heard = || self.heard.get(&id).into_iter().flatten().map(|heard| heard.at);
+        let times = || heard().chain(self.arrived.get(&id).into_iter().flatten().copied()).filter(|&at| at <= by);
         times().max().zip(times().min()).is_some_and(|(last, first)| last - first > SAME_MOMENT)
     }
 
     /// Whether a report that gives the caller's number had reached the site.
     pub(super) fn knew(&self, world: &World, call: CallId, site: usize, by: Millis) -> bool {
-        let names_number = world.carrier.core_gives_number && world.call(call).sim.imsi.is_some();
+        // What the core says of a bearer that was kept goes to the call before, which another reporter has ended.
+        let is_spent = world.call(call).keeps_bearer && (world.carrier.feed || world.carrier.upstream_reports);
+        let names_number = world.carrier.core_gives_number && world.call(call).sim.imsi.is_some() && !is_spent;
         let core = self.mmes.get(&call).into_iter().flatten().filter(|_| names_number).map(|(_, heard)| heard);
         // Ten bare digits do not say that a number is a foreign one.
         let is_clear = |heard: &&Heard| {

@@ -190,7 +190,7 @@ impl History {
             // With no IMEI to go by, the caller's own last call could be anyone's. So could a leg that fitted a twin too.
             let is_own = *other == bid.call
                 || (other.0 == bid.call.0
-                    && (call.sim.imsi.is_some()
+                    && ((call.sim.imsi.is_some() && theirs.sim == call.sim)
                         || (self.names_imei(world, bid.call)
                             && !self.was_cut(theirs.began, end)
                             && world.twins_of(*other, SAME_MOMENT + 1000).next().is_none())));
@@ -199,14 +199,22 @@ impl History {
             let in_the_way = carrier.weather == Weather::OneMishap
                 || self.was_left_open(world, *other)
                 || (other.0 == bid.call.0 && call.keeps_bearer)
+                || (other.0 != bid.call.0 && self.was_cut(theirs.ended, theirs.ended))
                 || call.began < theirs.ended
                 || bid.asked <= theirs.ended + lingers + 2000;
-            !is_own && theirs.ten_digits() == call.ten_digits() && theirs.began <= end + 1000 && in_the_way
+            // A handset's report can lend one slot's number to a call that was made with the other.
+            let is_other_slot =
+                other.0 == bid.call.0 && !carrier.core_gives_number && self.was_left_open(world, *other);
+            !is_own
+                && (theirs.ten_digits() == call.ten_digits() || is_other_slot)
+                && theirs.began <= end + 1000
+                && in_the_way
         };
         // A substitute number counts only in the call's own sector.
         let is_adrift = call.sim.imsi.is_none()
             && (bid.way == Way::NumberAlone
                 || call.sector_at(end) != call.sector
+                || world.twins_of(bid.call, SAME_MOMENT + 1000).next().is_some()
                 || self.looks_like_two(bid.call, end));
         let known = |reporter| self.knew_from(reporter, bid.call, site, bid.asked);
         let has_number = self.knew(world, bid.call, site, bid.asked);
@@ -298,7 +306,11 @@ pub(super) fn key_given(stage: &Stage, call: CallId, esrk: Digits) {
         let has_rested = history.keyed_bids.get(&other).is_none_or(|&bid| bid <= rested_from);
         let verdict = match first {
             _ if twins => Verdict::TwinRepeat,
-            Some(heard) if history.was_wiped(&heard, stage.now()) => Verdict::KeyUnrecorded,
+            Some(heard)
+                if history.was_wiped(&heard, stage.now()) || history.lost_key_of(other, heard.site, stage.now()) =>
+            {
+                Verdict::KeyUnrecorded
+            }
             _ if has_rested && history.was_falsely_released(world, other, rested_from) => Verdict::TakenForOver,
             _ => Verdict::KeyWithTwoCallers,
         };
