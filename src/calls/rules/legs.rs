@@ -12,6 +12,8 @@ use crate::model::{
 
 /// An origination this soon after another is a repeat, and a report this soon before a call belongs to it.
 pub(super) const SAME_MOMENT: Duration = Duration::from_secs(10);
+/// Less than a key's rest, as the first that is heard of a leg can itself be late.
+const LATEST_REPEAT: Duration = Duration::from_secs(60);
 /// Nobody hangs up and dials again faster than this.
 const QUICKEST_REDIAL: Duration = Duration::from_secs(2);
 
@@ -229,13 +231,13 @@ impl<'a> Legs<'a, '_> {
     }
 
     /// Whether an origination that reads like a leg's own may be that of the next caller with its key. Only a substitute
-    /// number leaves that open, once the key has had time to rest.
+    /// number leaves that open.
     fn has_passed_on(&self, leg: &Leg<'_>, account: &Account, at: Time) -> bool {
         account.esrk.is_some()
             && (leg.first.esrk, leg.first.identity) == (account.esrk, account.identity)
             && self.handsets.numbering.is_nameless(&account.identity)
             && !leg.first.place.differs_from(&account.place)
-            && at.since(leg.began) > self.settings.key_rest
+            && at.since(leg.began) > LATEST_REPEAT.min(self.settings.key_rest)
     }
 
     /// The handset's bearer. The old node's release can overtake the handover, so that may have closed it.

@@ -258,8 +258,8 @@ async fn an_origination_that_comes_again_is_known_though_the_core_gave_its_call_
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_key_that_has_had_time_to_rest_may_be_the_next_callers_under_the_same_substitute_number() {
-    for (number, gap, expected) in [(SUBSTITUTE, 90, vec![10]), (SUBSTITUTE, 91, vec![]), (NUMBER, 91, vec![10])] {
+async fn a_key_that_comes_again_after_a_minute_may_be_the_next_callers_under_the_same_substitute_number() {
+    for (number, gap, expected) in [(SUBSTITUTE, 60, vec![10]), (SUBSTITUTE, 61, vec![]), (NUMBER, 61, vec![10])] {
         let (calls, account) = (alone(), upstream(who(number, 0), EAST, 50));
         begin(&calls, Account { fix: Some(Box::new(fix(Source::Network("mpc".into()), 10.0))), ..account.clone() });
         pass(gap, &[&calls]).await;
