@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::handset_clock::{CALL_SETUP_MS, set_right};
 use super::handsets::{Crowd, Handsets, only, prefer, reporter};
-use super::joins::Joined;
+use super::joined::Joined;
 use super::legs::{Leg, SAME_MOMENT, last_use};
 use crate::calls::settings::Settings;
 use crate::model::{AmfNames, Call, Event, Fact, Fix, Handle, Identity, Likeness, Place, Rival, Time};

@@ -4,10 +4,12 @@
 //! reporter's account, `joins` makes calls of the legs, and `contents` gives each call its cells and fixes.
 //! `find` then says which call a query is about. In doubt a position is nobody's.
 
+mod carrying;
 mod contents;
 mod find;
 mod handset_clock;
 mod handsets;
+mod joined;
 mod joins;
 mod legs;
 

@@ -58,71 +58,6 @@ async fn a_report_that_names_two_legs_ties_them_together() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_number_made_from_the_imei_finds_the_cores_call() {
-    let calls = alone();
-    begin(&calls, core(Identity { imei: Identity::parse_imei("490154203237518"), ..Identity::default() }, "mme"));
-    let numbers = ["9110323751", "9113237518", "9113237517"];
-    assert_eq!(numbers.map(|number| call_of(&calls, by_number(number, EAST)).is_ok()), [true, true, false]);
-}
-
-#[tokio::test(start_paused = true)]
-async fn an_old_bearer_is_not_taken_for_a_new_callers_by_a_shared_number() {
-    let calls = alone();
-    begin(&calls, core(who("", 1), "mme"));
-    report(&calls, who(SUBSTITUTE, 1), 10.0);
-    pass(100, &[&calls]).await;
-    assert_eq!(begin(&calls, feed(who(SUBSTITUTE, 0), EAST)).call.unwrap().identity, who(SUBSTITUTE, 0));
-}
-
-#[tokio::test(start_paused = true)]
-async fn ten_digits_go_by_the_sector_and_then_by_the_exact_number() {
-    let calls = alone();
-    let number_of = |target| call_of(&calls, target).map(|call| call.identity.number.unwrap().value());
-    begin(&calls, feed(who("+447700900123", 0), EAST));
-    let targets = [by_number("7700900123", EAST), by_number("7700900123", WEST), by_number("+17700900123", EAST)];
-    assert_eq!(targets.map(number_of), [Ok(447_700_900_123), Err("nothing"), Err("nothing")]);
-    begin(&calls, feed(who("7700900123", 0), EAST));
-    assert_eq!(number_of(by_number("7700900123", EAST)), Err("ambiguous"));
-
-    begin(&calls, feed(who("+4745550123", 0), EAST));
-    begin(&calls, feed(who("+14745550123", 0), WEST));
-    let by_sector = [EAST, WEST, ""].map(|esrd| number_of(by_number("4745550123", esrd)));
-    assert_eq!(by_sector, [Ok(4_745_550_123), Ok(14_745_550_123), Ok(4_745_550_123)]);
-}
-
-#[tokio::test(start_paused = true)]
-async fn ten_digits_from_another_sector_may_be_a_roamer_whose_origination_was_missed() {
-    let calls = alone();
-    begin(&calls, feed(who("+17700900123", 0), WEST));
-    assert!(is_live(&calls, by_number("7700900123", EAST)));
-    calls.tell(Step::Handover, core(who("+447700900123", 0), "mme"));
-    assert_eq!(found(&calls, by_number("7700900123", EAST)), Err("ambiguous"));
-    assert!(is_live(&calls, by_number("7700900123", WEST)));
-}
-
-#[tokio::test(start_paused = true)]
-async fn ten_digits_from_a_sector_that_a_roamer_drove_into_are_not_a_subscriber_who_began_in_another() {
-    let (calls, third) = (alone(), "6135110003");
-    begin(&calls, feed(who("+17700900123", 0), WEST));
-    begin(&calls, feed(who("+447700900123", 0), EAST));
-    assert!(is_live(&calls, by_number("7700900123", third)));
-    let place = Place { cell: "259".parse().ok(), cell_esrd: third.parse().ok(), ..Place::default() };
-    calls.tell(Step::Handover, Account { place, ..core(who("+447700900123", 0), "mme") });
-    assert_eq!(found(&calls, by_number("7700900123", third)), Err("ambiguous"));
-    assert!(is_live(&calls, by_number("7700900123", WEST)));
-}
-
-#[tokio::test(start_paused = true)]
-async fn an_upstream_servers_ten_digits_are_not_a_subscriber_who_is_elsewhere() {
-    let calls = alone();
-    begin(&calls, feed(who("+14745550123", 0), FAR));
-    report(&calls, who("+14745550123", 0), 10.0);
-    let roamer = begin(&calls, Account { bare: true, ..upstream(who("4745550123", 0), EAST, 500) }).call.unwrap();
-    assert_eq!((radii(&roamer), roamer.spelling, calls.census().0), (vec![], "4745550123".parse().ok(), 2));
-    assert!(is_live(&calls, by_number("4745550123", FAR)));
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_query_from_far_away_is_about_another_call() {
     let calls = alone();
     begin(&calls, feed(who(NUMBER, 0), EAST));
@@ -260,63 +195,6 @@ async fn a_quick_redial_keeps_its_own_reports_whatever_the_handsets_clock() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_shared_number_from_an_earlier_call_does_not_tie_a_bearer_to_a_new_one() {
-    let calls = alone();
-    let first = begin(&calls, feed(who(SUBSTITUTE, 0), EAST));
-    report(&calls, who(SUBSTITUTE, 1), 10.0);
-    calls.delete(first.id);
-    pass(20, &[&calls]).await;
-    for imei in [1, 2] {
-        begin(&calls, core(who("", imei), "mme"));
-    }
-    let second = by_key(begin(&calls, feed(who(SUBSTITUTE, 0), EAST)).esrk);
-    let call = call_of(&calls, second).unwrap();
-    assert_eq!((call.identity, calls.is_contested(&call)), (who(SUBSTITUTE, 0), false));
-    report(&calls, who(SUBSTITUTE, 2), 20.0);
-    assert_eq!(call_of(&calls, second).unwrap().identity, who(SUBSTITUTE, 2));
-}
-
-#[tokio::test(start_paused = true)]
-async fn ten_digits_are_the_caller_who_began_in_the_sector_and_not_one_who_drove_into_it() {
-    let calls = alone();
-    let in_cell = |esrd: &str, account| {
-        let cell = Some(format!("001-01-{}", &esrd[7..]).parse().unwrap());
-        Account { place: Place { cell, cell_esrd: esrd.parse().ok(), ..Place::default() }, ..account }
-    };
-    begin(&calls, in_cell(WEST, feed(who("+4745550123", 0), "")));
-    begin(&calls, in_cell(EAST, feed(who("+14745550123", 0), "")));
-    pass(30, &[&calls]).await;
-    calls.tell(Step::Handover, in_cell(EAST, core(who("+4745550123", 0), "mme")));
-    let number_in = |esrd| call_of(&calls, by_number("4745550123", esrd)).map(|call| call.identity.number);
-    assert_eq!([EAST, WEST].map(number_in), ["+14745550123", "+4745550123"].map(|number| Ok(who(number, 0).number)));
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_roamer_wins_a_tie_only_in_the_sector_in_which_that_call_began() {
-    let calls = alone();
-    begin(&calls, feed(who("+14745550123", 0), EAST));
-    let place = Place { cell: "257".parse().ok(), cell_esrd: EAST.parse().ok(), ..Place::default() };
-    calls.tell(Step::Handover, Account { place, ..core(who("+4745550123", 0), "mme") });
-    assert_eq!(found(&calls, by_number("4745550123", EAST)), Err("ambiguous"));
-
-    begin(&calls, feed(who("+14745550124", 0), EAST));
-    begin(&calls, feed(who("+4745550124", 0), WEST));
-    assert_eq!(found(&calls, by_number("4745550124", "6135110003")), Err("ambiguous"));
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_report_with_ten_bare_digits_that_a_roamer_has_too_goes_by_its_imei_or_nowhere() {
-    let calls = alone();
-    let report_bare = |imei, radius_m| calls.report(who("4745550123", imei), true, fix(Source::Handset, radius_m));
-    let subscriber = begin(&calls, feed(who("+14745550123", 1), WEST)).esrk;
-    let roamer = begin(&calls, feed(who("+4745550123", 2), EAST)).esrk;
-    for (imei, radius_m) in [(1, 10.0), (2, 20.0), (0, 30.0)] {
-        report_bare(imei, radius_m);
-    }
-    assert_eq!([subscriber, roamer].map(|esrk| found(&calls, by_key(esrk))), [Ok(vec![10]), Ok(vec![20])]);
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_late_report_with_an_earlier_callers_call_time_is_not_the_next_callers() {
     let (calls, dialled) = (alone(), Some(clock::now()));
     calls.delete(begin(&calls, feed(who(SUBSTITUTE, 0), EAST)).id);
@@ -329,79 +207,6 @@ async fn a_late_report_with_an_earlier_callers_call_time_is_not_the_next_callers
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_bearer_that_outlasts_a_short_call_does_not_carry_the_next_under_its_substitute_number() {
-    let calls = alone();
-    let dial = |id: &str, imei| {
-        begin(&calls, core(who("", imei), "mme"));
-        begin(&calls, with_id(id, feed(who(SUBSTITUTE, 0), EAST)))
-    };
-    let first = dial("first", 1);
-    pass(5, &[&calls]).await;
-    report(&calls, who(SUBSTITUTE, 1), 10.0);
-    calls.delete(first.id);
-    pass(2, &[&calls]).await;
-    let next = dial("next", 2);
-    let seen = |told: &Routed| call_of(&calls, by_key(told.esrk)).map(|call| (call.identity, radii(&call)));
-    assert_eq!(seen(&next), Ok((who(SUBSTITUTE, 0), vec![])));
-    pass(4, &[&calls]).await;
-    report(&calls, who(SUBSTITUTE, 2), 20.0);
-    assert_eq!([&first, &next].map(seen), [Ok((who(SUBSTITUTE, 1), vec![10])), Ok((who(SUBSTITUTE, 2), vec![20]))]);
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_bearer_that_is_heard_of_late_is_not_a_new_callers_by_its_substitute_number() {
-    for (step, first_sector, gap) in [(Step::Handover, WEST, 100), (Step::Origination, EAST, 12)] {
-        let calls = alone();
-        begin(&calls, with_id("first", feed(who(SUBSTITUTE, 0), first_sector)));
-        pass(gap, &[&calls]).await;
-        calls.tell(step, Account { place: Place::of_esrd(EAST.parse().ok()), ..core(who("", 1), "mme") });
-        report(&calls, who(SUBSTITUTE, 1), 10.0);
-        pass(3, &[&calls]).await;
-        let next = begin(&calls, with_id("next", feed(who(SUBSTITUTE, 0), EAST))).call.unwrap();
-        assert_eq!((next.identity, radii(&next)), (who(SUBSTITUTE, 0), vec![]), "{step:?}");
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn ten_digits_that_may_be_a_roamers_are_not_taken_for_a_call_that_nobody_reported() {
-    let calls = alone();
-    let place = Place { cell: "258".parse().ok(), cell_esrd: WEST.parse().ok(), ..Place::default() };
-    calls.tell(Step::Handover, Account { place, ..core(who("+447700900123", 0), "mme") });
-    assert_eq!(
-        [EAST, FAR].map(|esrd| found(&calls, by_number("7700900123", esrd))),
-        [Err("ambiguous"), Err("nothing")]
-    );
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_caller_who_drives_into_anothers_sector_under_one_substitute_number_keeps_their_bearer() {
-    let calls = alone();
-    let bearer = |imei, esrd: &str| Account { place: Place::of_esrd(esrd.parse().ok()), ..core(who("", imei), "mme") };
-    let keys = [(1, EAST), (2, WEST)].map(|(imei, esrd)| {
-        begin(&calls, bearer(imei, esrd));
-        let told = begin(&calls, feed(who(SUBSTITUTE, 0), esrd));
-        report(&calls, who(SUBSTITUTE, imei), imei.into());
-        by_key(told.esrk)
-    });
-    pass(60, &[&calls]).await;
-    calls.tell(Step::Handover, bearer(1, WEST));
-    assert_eq!(keys.map(|key| found(&calls, key)), [Ok(vec![1]), Ok(vec![2])]);
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_roamers_bearer_that_is_still_up_may_carry_a_redial_that_nobody_reported() {
-    for (number, ten) in [("+447700900123", "7700900123"), ("+4745550123", "4745550123")] {
-        let (calls, bearer) = (alone(), core(who(number, 0), "mme"));
-        begin(&calls, bearer.clone());
-        calls.delete(begin(&calls, feed(who(number, 0), EAST)).id);
-        pass(100, &[&calls]).await;
-        assert_eq!([EAST, FAR].map(|esrd| found(&calls, by_number(ten, esrd))), [Err("ambiguous"), Err("nothing")]);
-        calls.tell(Step::Release, bearer);
-        assert_eq!(found(&calls, by_number(ten, EAST)), Err("nothing"));
-    }
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_live_call_under_its_own_number_is_chosen_over_the_other_slots_bearer_that_nobody_released() {
     let calls = alone();
     let slot = |slot: u32| Identity { imsi: format!("00101000000000{slot}").parse().ok(), ..who("", slot) };
@@ -411,30 +216,4 @@ async fn a_live_call_under_its_own_number_is_chosen_over_the_other_slots_bearer_
     let own = Identity { number: who(NUMBER, 0).number, ..slot(2) };
     begin(&calls, feed(own, ""));
     assert_eq!(call_of(&calls, by_number(NUMBER, EAST)).map(|call| call.identity), Ok(own));
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_late_bearer_of_a_short_call_that_is_over_is_not_the_next_callers() {
-    let calls = alone();
-    let first = begin(&calls, with_id("first", feed(who(SUBSTITUTE, 0), EAST)));
-    report(&calls, who(SUBSTITUTE, 1), 10.0);
-    calls.delete(first.id);
-    pass(5, &[&calls]).await;
-    let next = by_key(begin(&calls, with_id("next", feed(who(SUBSTITUTE, 0), EAST))).esrk);
-    begin(&calls, core(who("", 1), "mme"));
-    assert_eq!(call_of(&calls, next).map(|call| (call.identity, radii(&call))), Ok((who(SUBSTITUTE, 0), vec![])));
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_redial_under_a_number_made_from_the_imei_has_its_bearer_though_only_the_core_ended_the_first_call() {
-    let (calls, made, bearer) = (alone(), "9110000001", core(who("", 1), "mme"));
-    begin(&calls, bearer.clone());
-    begin(&calls, with_id("first", feed(who(made, 0), EAST)));
-    pass(3, &[&calls]).await;
-    calls.tell(Step::Release, bearer.clone());
-    pass(12, &[&calls]).await;
-    begin(&calls, bearer);
-    let redial = by_key(begin(&calls, with_id("next", feed(who(made, 0), EAST))).esrk);
-    report(&calls, who("", 1), 10.0);
-    assert_eq!([redial, by_number(made, EAST)].map(|target| found(&calls, target)), [Ok(vec![10]), Ok(vec![10])]);
 }

@@ -1,10 +1,12 @@
 //! One node's calls, or two nodes', on a paused clock.
 
 mod any_order;
+mod bearers;
 mod keys;
 mod legs;
 mod matching;
 mod storage;
+mod ten_digits;
 
 use std::sync::Arc;
 use std::time::Duration;
