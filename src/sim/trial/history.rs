@@ -148,13 +148,14 @@ impl History {
     }
 
     /// Whether something ended the call by that time, though it was up: the release of an earlier bearer or of an
-    /// old MME, or the late origination of an earlier call.
+    /// old MME, the late origination of an earlier call, or the release of one that this call seemed to repeat.
     pub(super) fn was_falsely_released(&self, world: &World, id: CallId, by: Millis) -> bool {
         let call = world.call(id);
         let mut releases = self.releases.get(&id.0).into_iter().flatten();
         let mut earlier = self.heard.range(CallId(id.0, 0)..id).flat_map(|(_, heard)| heard);
         releases.any(|&(sent, at)| sent < call.ended && call.began <= at + 1000 && at <= by + 400)
             || earlier.any(|heard| (call.began..=by + 400).contains(&heard.at))
+            || (id.1 > 0 && self.look_like_one(world, id, CallId(id.0, id.1 - 1)))
     }
 
     /// Whether the old MME's release came just before that time, and so perhaps ahead of the handover.
@@ -172,14 +173,20 @@ impl History {
         !carrier.feed && !carrier.upstream_reports && !releases.any(|&(sent, _)| sent >= world.call(id).ended)
     }
 
-    /// Whether an upstream server alone reports call legs, and its release of this one never came.
-    pub(super) fn lost_its_release(&self, world: &World, id: CallId) -> bool {
-        !world.carrier.feed && world.carrier.upstream_reports && !self.released_upstream.contains(&id)
+    /// Whether the call's release never came, from an upstream server that alone reports call legs, or whether the
+    /// feed's origination came when the call was over.
+    pub(super) fn seemed_to_go_on(&self, world: &World, id: CallId) -> bool {
+        let is_after_the_end = |heard: &Heard| heard.leg.is_some() && heard.at > world.call(id).ended;
+        (!world.carrier.feed && world.carrier.upstream_reports && !self.released_upstream.contains(&id))
+            || self.heard.get(&id).into_iter().flatten().any(is_after_the_end)
     }
 
     /// Whether a call's originations had come so far apart that, under a shared number, they could be two callers'.
-    pub(super) fn looks_like_two(&self, id: CallId, by: Millis) -> bool {
-        let heard = || self.heard.get(&id).into_iter().flatten().map(|heard| heard.at);
+    pub(super) fn looks_like_two(&self, world: &World, id: CallId, by: Millis) -> bool {
+        let bearer =
+            self.mmes.get(&id).and_then(|reports| reports.first()).filter(|(mme, _)| *mme == world.call(id).sector);
+        let heard =
+            || self.heard.get(&id).into_iter().flatten().chain(bearer.map(|(_, heard)| heard)).map(|heard| heard.at);
         let times = || heard().chain(self.arrived.get(&id).into_iter().flatten().copied()).filter(|&at| at <= by);
         times().max().zip(times().min()).is_some_and(|(last, first)| last - first > SAME_MOMENT)
     }

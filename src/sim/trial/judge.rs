@@ -5,7 +5,7 @@ use super::faults::Fault;
 use super::history::{History, KEY_REST, LINGER, SAME_MOMENT};
 use super::stage::{Label, Stage};
 use super::verdict::Verdict;
-use super::world::{CallId, Millis, Weather, World};
+use super::world::{Call, CallId, Millis, Weather, World};
 use crate::gateway::CallDetails;
 use crate::gateway::mate::Standby;
 use crate::model::{Digits, Failure, Outcome, Query, Reporter};
@@ -63,11 +63,15 @@ impl History {
         }
         let took_its_place =
             own.ended < measured && own.sector != theirs.sector && own.sector == theirs.sector_at(measured);
-        if own.sim.imsi.is_none() && took_its_place && self.lost_its_release(world, bid.call) {
+        if own.sim.imsi.is_none() && took_its_place && self.seemed_to_go_on(world, bid.call) {
             return Some(Verdict::TakenForLive);
         }
         let knew = |call, by| (0..2).all(|site| self.knew(world, call, site, by));
-        let one_sector = own.sector == theirs.sector || own.sector == theirs.sector_at(measured);
+        // A call whose release went to the other side of a cut still stands for its caller.
+        let is_still_there = |before: &Call| own.sector == before.sector && self.was_cut(before.ended, before.ended);
+        let one_sector = own.sector == theirs.sector
+            || own.sector == theirs.sector_at(measured)
+            || world.handsets[other.0].calls[..other.1].iter().any(is_still_there);
         let is_merged = |call: CallId| {
             let mut twins =
                 world.calls().filter(|twin| twin.0 != call.0 && world.call(*twin).sim.number == own.sim.number);
@@ -215,7 +219,7 @@ impl History {
             && (bid.way == Way::NumberAlone
                 || call.sector_at(end) != call.sector
                 || world.twins_of(bid.call, SAME_MOMENT + 1000).next().is_some()
-                || self.looks_like_two(bid.call, end));
+                || self.looks_like_two(world, bid.call, end));
         let known = |reporter| self.knew_from(reporter, bid.call, site, bid.asked);
         let has_number = self.knew(world, bid.call, site, bid.asked);
         let is_found = match bid.way {
