@@ -248,7 +248,8 @@ impl Calls {
 
     pub(super) fn note_use(&self, state: &mut State, live: Option<&Call>, keys: Vec<Digits>) {
         let local = live.is_some_and(|call| !call.is_announced());
-        let fact = self.fact(Event::Used { live: live.map(|call| call.anchors.clone()).unwrap_or_default(), keys });
+        let anchors = live.iter().flat_map(|call| call.anchors.iter().chain(&call.kept_bearers));
+        let fact = self.fact(Event::Used { live: anchors.copied().collect(), keys });
         let Some(&key) = state.table.index.keys(&fact).first() else { return };
         let is_recent =
             |other: &Arc<Fact>| in_series(&fact, other) && fact.at.since(other.at) < self.rules.settings.bid_step();

@@ -223,6 +223,8 @@ pub struct Call {
     pub keys_rest_from: Time,
     /// Nobody has released it, and the handset's next call may be only a late repeat of this one.
     pub may_go_on: bool,
+    /// The anchors of the bearers that it has taken over from an earlier call.
+    pub kept_bearers: Vec<Token>,
     /// When the bearers that it used end, which can be later.
     pub bearers_end: Time,
     pub fixes: Vec<Fix>,

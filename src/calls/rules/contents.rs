@@ -118,6 +118,8 @@ fn outline(joined: &Joined<'_>) -> Call {
         call.handles.extend(leg.handles.iter().cloned());
         call.reporters.push((leg.first.reporter, leg.began));
     }
+    let carried_by = joined.bearers.iter().flat_map(|bearer| &bearer.handles).map(|handle| handle.id);
+    call.kept_bearers = carried_by.filter(|id| !call.anchors.contains(id)).collect();
     call.anchors.dedup();
     call.names.dedup();
     call.handles.sort_by(|a, b| (a.at, &a.node).cmp(&(b.at, &b.node)));

@@ -110,3 +110,20 @@ async fn a_redial_under_a_number_made_from_the_imei_has_its_bearer_though_only_t
     report(&calls, who("", 1), 10.0);
     assert_eq!([redial, by_number(made, EAST)].map(|target| found(&calls, target)), [Ok(vec![10]), Ok(vec![10])]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn bids_for_a_redial_keep_the_bearer_of_the_call_before_from_expiring() {
+    let calls = alone();
+    begin(&calls, core(who(NUMBER, 1), "mme"));
+    calls.delete(begin(&calls, feed(who(NUMBER, 0), EAST)).id);
+    let dial = |id: &str| begin(&calls, with_id(id, feed(who(NUMBER, 0), EAST)));
+    pass(15, &[&calls]).await;
+    let long = dial("long");
+    for _ in 0..2 {
+        pass(1000, &[&calls]).await;
+        calls.bid(call_of(&calls, by_key(long.esrk)).ok().as_ref(), long.esrk);
+    }
+    calls.delete(long.id);
+    pass(15, &[&calls]).await;
+    assert_eq!(dial("next").call.map(|call| (call.identity, call.serving.len())), Some((who(NUMBER, 1), 1)));
+}
