@@ -67,11 +67,14 @@ impl History {
             return Some(Verdict::TakenForLive);
         }
         let knew = |call, by| (0..2).all(|site| self.knew(world, call, site, by));
-        // A call whose release went to the other side of a cut still stands for its caller.
-        let is_still_there = |before: &Call| own.sector == before.sector && self.was_cut(before.ended, before.ended);
+        // A call whose release was never sent, or went to the other side of a cut, still stands for its caller.
+        let is_still_there = |before: CallId| {
+            let Call { sector, ended, .. } = *world.call(before);
+            own.sector == sector && (self.was_cut(ended, ended) || self.was_left_open(world, before))
+        };
         let one_sector = own.sector == theirs.sector
             || own.sector == theirs.sector_at(measured)
-            || world.handsets[other.0].calls[..other.1].iter().any(is_still_there);
+            || (0..other.1).any(|place| is_still_there(CallId(other.0, place)));
         let is_merged = |call: CallId| {
             let mut twins =
                 world.calls().filter(|twin| twin.0 != call.0 && world.call(*twin).sim.number == own.sim.number);
@@ -237,7 +240,7 @@ impl History {
         let beyond_help = self.faults_between(bid.asked, end.max(unanswered)).any(|(fault, _)| {
             let declined = carrier.standby == Standby::Decline && bid.way == Way::BothByNumber;
             let unvouched = fault == Fault::SiteCutOff
-                && bid.way != Way::BothByNumber
+                && (bid.way != Way::BothByNumber || declined)
                 && (call.sim.imsi.is_none() || bid.way == Way::UpstreamKey);
             (declined && fault.is_crash()) || unvouched
         });
