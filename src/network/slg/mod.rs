@@ -138,16 +138,17 @@ impl SlgBackend {
 
     /// The links to try, each with the MME to name: direct first, then relays, then any peer that may be a proxy.
     fn routes(&self, request: &Request) -> Vec<(Arc<Link>, Peer)> {
+        // Each key is read once: a link can turn suspect in mid-sort, and a sort may panic if the order changes under it.
         let mut links = self.links.lock().clone();
         let Some(to) = self.destination(request) else {
-            links.sort_by_key(|link| link.is_suspect());
+            links.sort_by_cached_key(|link| link.is_suspect());
             return links
                 .into_iter()
                 .filter(|link| !link.is_relay)
                 .map(|link| (Arc::clone(&link), link.peer.clone()))
                 .collect();
         };
-        links.sort_by_key(|link| (link.is_suspect(), !link.peer.is_named(&to.host), !link.is_relay));
+        links.sort_by_cached_key(|link| (link.is_suspect(), !link.peer.is_named(&to.host), !link.is_relay));
         // A node's own spelling of its name beats another's, or the configuration's.
         let to = links.iter().find(|link| link.peer.is_named(&to.host)).map_or(to, |link| link.peer.clone());
         links.into_iter().map(|link| (link, to.clone())).collect()
