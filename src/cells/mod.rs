@@ -5,10 +5,12 @@ mod entry;
 mod files;
 pub mod import;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
+use hashbrown::HashTable;
 
 pub use entry::{Defaults, Entry};
 pub use files::{Network, export, key_file, parse_plmn, read_cell_file, read_sample_file, spreadsheet_text};
@@ -29,7 +31,9 @@ pub fn read_sectors(bytes: &[u8]) -> Result<(Vec<Sector>, Findings), FileError> 
 
 /// The PSAPs that these sectors name, in upper case.
 pub fn psaps_of(sectors: &[Arc<Sector>]) -> BTreeSet<Name> {
-    let spellings = BTreeSet::from_iter(sectors.iter().filter_map(|sector| sector.psap.as_deref()));
+    // Collecting would first make a list with an entry for each sector.
+    let mut spellings = BTreeSet::new();
+    spellings.extend(sectors.iter().filter_map(|sector| sector.psap.as_deref()));
     spellings.into_iter().map(Psap::key).collect()
 }
 
@@ -48,8 +52,10 @@ impl Default for Cells {
 struct Index {
     /// Each sector's circle is worked out when it is first asked for.
     sectors: Vec<(Arc<Sector>, OnceLock<Circle>)>,
-    by_esrd: HashMap<Digits, u32>,
-    by_cell: HashMap<CellId, u32>,
+    /// Places in `sectors`. A copy of each key would take 40 MB more in a table of half a million.
+    by_esrd: HashTable<u32>,
+    by_cell: HashTable<u32>,
+    hasher: RandomState,
     psaps: BTreeSet<Name>,
 }
 
@@ -59,27 +65,29 @@ impl Cells {
     }
 
     pub fn install(&self, sectors: &[Arc<Sector>]) {
-        let mut index = Index {
-            sectors: sectors.iter().map(|sector| (Arc::clone(sector), OnceLock::new())).collect(),
-            by_esrd: HashMap::with_capacity(sectors.iter().filter(|sector| sector.esrd.is_some()).count()),
-            by_cell: HashMap::with_capacity(sectors.iter().filter(|sector| sector.cell_id.is_some()).count()),
-            psaps: psaps_of(sectors),
-        };
+        let (hasher, at) = (RandomState::new(), |&place: &u32| &*sectors[place as usize]);
+        let (esrd_hash, cell_hash) =
+            (|place: &u32| hasher.hash_one(at(place).esrd), |place: &u32| hasher.hash_one(at(place).cell_id.as_ref()));
+        let mut by_esrd = HashTable::with_capacity(sectors.iter().filter(|sector| sector.esrd.is_some()).count());
+        let mut by_cell = HashTable::with_capacity(sectors.iter().filter(|sector| sector.cell_id.is_some()).count());
         let reach =
             |sector: &Sector| (sector.area.outer_m.powi(2) * self.served_area(sector).opening, sector.cell_id.clone());
         for (sector, place) in sectors.iter().zip(0..) {
-            if let Some(esrd) = sector.esrd {
+            if sector.esrd.is_some() {
                 // Where the cells of several bands share an ESRD, the caller may be in the largest.
-                let held = index.by_esrd.entry(esrd).or_insert(place);
-                if *held != place && reach(sector) > reach(&sectors[*held as usize]) {
+                let entry = by_esrd.entry(esrd_hash(&place), |held| at(held).esrd == sector.esrd, esrd_hash);
+                let held = entry.or_insert(place).into_mut();
+                if *held != place && reach(sector) > reach(at(held)) {
                     *held = place;
                 }
             }
-            if let Some(cell) = &sector.cell_id {
-                index.by_cell.insert(cell.clone(), place);
+            if sector.cell_id.is_some() {
+                by_cell.entry(cell_hash(&place), |held| at(held).cell_id == sector.cell_id, cell_hash).insert(place);
             }
         }
-        self.index.store(Arc::new(index));
+        let psaps = psaps_of(sectors);
+        let sectors = sectors.iter().map(|sector| (Arc::clone(sector), OnceLock::new())).collect();
+        self.index.store(Arc::new(Index { sectors, by_esrd, by_cell, hasher, psaps }));
     }
 
     pub fn served_area(&self, sector: &Sector) -> Wedge {
@@ -97,18 +105,18 @@ impl Cells {
 
     pub fn by_esrd(&self, esrd: Digits) -> Option<Coverage> {
         let index = self.index.load();
-        Some(self.coverage(&index, *index.by_esrd.get(&esrd)?))
+        Some(self.coverage(&index, index.place_of_esrd(esrd)?))
     }
 
     pub fn by_cell(&self, cell: &CellId) -> Option<Coverage> {
         let index = self.index.load();
-        Some(self.coverage(&index, index.place_of(cell)?))
+        Some(self.coverage(&index, index.place_of_cell(cell)?))
     }
 
     /// By its cell, or else by its ESRD. Unlike the others this works out no circle.
     fn sector(&self, esrd: Option<Digits>, cell: Option<&CellId>) -> Option<Arc<Sector>> {
         let index = self.index.load();
-        let place = cell.and_then(|cell| index.place_of(cell)).or_else(|| index.by_esrd.get(&esrd?).copied())?;
+        let place = cell.and_then(|cell| index.place_of_cell(cell)).or_else(|| index.place_of_esrd(esrd?))?;
         Some(Arc::clone(&index.sectors[place as usize].0))
     }
 
@@ -125,8 +133,17 @@ impl Cells {
 }
 
 impl Index {
-    fn place_of(&self, cell: &CellId) -> Option<u32> {
-        self.by_cell.get(cell).or_else(|| self.by_cell.get(&cell.without_network()?)).copied()
+    fn place_of_esrd(&self, esrd: Digits) -> Option<u32> {
+        let has_it = |&place: &u32| self.sectors[place as usize].0.esrd == Some(esrd);
+        self.by_esrd.find(self.hasher.hash_one(Some(esrd)), has_it).copied()
+    }
+
+    fn place_of_cell(&self, cell: &CellId) -> Option<u32> {
+        let find = |cell: &CellId| {
+            let has_it = |&place: &u32| self.sectors[place as usize].0.cell_id.as_ref() == Some(cell);
+            self.by_cell.find(self.hasher.hash_one(Some(cell)), has_it).copied()
+        };
+        find(cell).or_else(|| find(&cell.without_network()?))
     }
 }
 

@@ -163,6 +163,11 @@ impl<T: Listed> Table<T> {
 
     /// The later version of each row, and then those of them that `theirs` lacks.
     pub fn merged(&self, theirs: Self) -> (Self, Self) {
+        // A first load needs no map of names, which for a large cell table takes 60 MB.
+        if self.is_empty() {
+            let none = Self { revision: theirs.revision, ..Self::default() };
+            return (Self { estimated: false, ..theirs }, none);
+        }
         let mut others: HashMap<String, Row<T>> = theirs.rows.into_iter().map(|row| (row.name(), row)).collect();
         let (mut rows, mut lacking) = (Vec::with_capacity(self.rows.len().max(others.len())), Vec::new());
         for own in &self.rows {
