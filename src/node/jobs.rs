@@ -24,6 +24,8 @@ pub(super) trait Job: Send + 'static {
     const NAME: &'static str;
     /// It has writes to finish when the node stops.
     const FLUSHES: bool;
+    /// Its transactions are large and frequent enough to gain from SQLite's cache.
+    const NEEDS_CACHE: bool = false;
 
     /// Does some work, and says how long to rest: no time at all if there is more.
     fn step(&mut self, db: &mut Db, pace: Pace) -> impl Future<Output = Result<Duration>> + Send;
@@ -77,6 +79,7 @@ impl Shipping {
 impl Job for Shipping {
     const NAME: &'static str = "audit";
     const FLUSHES: bool = true;
+    const NEEDS_CACHE: bool = true;
 
     async fn step(&mut self, db: &mut Db, pace: Pace) -> Result<Duration> {
         let (audit, spool, began) = (Arc::clone(&self.audit), Arc::clone(&self.spool), Instant::now());

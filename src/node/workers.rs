@@ -183,7 +183,13 @@ impl Workers {
                 let step = async {
                     let db = match &mut connection {
                         Some(db) => db,
-                        none => none.insert(store.connect_for(Purpose::Job(session.as_ref())).await?),
+                        none => {
+                            let mut db = store.connect_for(Purpose::Job(session.as_ref())).await?;
+                            if !J::NEEDS_CACHE {
+                                db.keep_small_cache().await?;
+                            }
+                            none.insert(db)
+                        }
                     };
                     if admitted.is_none_or(|at| at.elapsed() >= ADMIT_EVERY) {
                         installation.admit(db).await?;

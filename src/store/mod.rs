@@ -268,6 +268,15 @@ impl Db {
         self.session.as_ref()
     }
 
+    /// SQLite's own 2 MB for each connection are of little use, as it drops them whenever another connection writes.
+    pub async fn keep_small_cache(&mut self) -> Result<()> {
+        if self.is_sqlite() {
+            self.run(QUICK, "PRAGMA cache_size = -128; PRAGMA cache_spill = 500").await
+        } else {
+            Ok(())
+        }
+    }
+
     /// Whether the connection is still sound after this error.
     pub fn survives(&self, error: &StoreError) -> bool {
         matches!(error, StoreError::Cancelled(_)) && !self.in_transaction
