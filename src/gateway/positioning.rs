@@ -18,7 +18,7 @@ use crate::cells::Cells;
 use crate::host::{Machine, Signal};
 use crate::model::{
     Account, Call, Class, Digits, Failure, Fix, Identity, Likeness, LocType, Movement, Numbering, Place, Quality,
-    Requester, Token, Urgency,
+    Requester, ServingNode, Token, Urgency,
 };
 
 const FULL_TIME: Duration = Duration::from_secs(29);
@@ -147,7 +147,7 @@ impl Positioner {
     /// Whether a run in flight can still bring what `request` wants of the call.
     pub(super) fn suits(&self, run: &Run, call: &Call, request: &Request) -> bool {
         let asked = &run.positioning.request;
-        let has_left = asked.serving.as_ref().zip(request.serving.as_ref()).is_some_and(|(a, b)| a.is_left_for(b));
+        let has_left = ServingNode::is_left(asked.serving.as_ref(), request.serving.as_ref());
         call.anchors.contains(&run.positioning.anchor)
             && self.numbering.is_as_good(&asked.identity, &request.identity)
             && !(has_left && self.backends[run.backend].asks_serving_node())

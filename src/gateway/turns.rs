@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::mate::{self, Claim, Mate};
 use crate::calls::{Alarm, Calls, Half, Phase};
 use crate::host::Signal;
-use crate::model::{Call, Fix, Identity, Likeness, Numbering, Target, Token};
+use crate::model::{Call, Fix, Identity, Likeness, Numbering, ServingNode, Target, Token};
 
 /// The emergency positionings that this node has in hand for the core.
 pub(super) struct Turns {
@@ -118,7 +118,7 @@ impl Turns {
             let is_same_call = call.anchors.contains(&claim.anchor);
             let is_rival = |place: &Arc<Place>| {
                 let own = &place.claim;
-                let has_left = own.serving.as_ref().zip(claim.serving.as_ref()).is_some_and(|(a, b)| a.is_left_for(b));
+                let has_left = ServingNode::is_left(own.serving.as_ref(), claim.serving.as_ref());
                 let by_name =
                     !(own.is_announced && claim.is_announced) && self.is_one_handset(&own.identity, &claim.identity);
                 !has_left && self.numbering.is_as_good(&own.identity, &claim.identity) && (by_name || is_same_call)

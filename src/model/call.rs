@@ -96,10 +96,12 @@ pub enum ServingNode {
 }
 
 impl ServingNode {
-    /// Whether a request that went to this node has been left behind, now that the call is at `current`. An AMF that
+    /// Whether a request that went to `asked` has been left behind, now that the call is at `current`. An AMF that
     /// had no name gets one only by a handover.
-    pub fn is_left_for(&self, current: &Self) -> bool {
-        self.differs_from(current) || matches!((self, current), (Self::Amf { id: None }, Self::Amf { id: Some(_) }))
+    pub fn is_left(asked: Option<&Self>, current: Option<&Self>) -> bool {
+        asked.zip(current).is_some_and(|nodes| {
+            nodes.0.differs_from(nodes.1) || matches!(nodes, (Self::Amf { id: None }, Self::Amf { id: Some(_) }))
+        })
     }
 
     /// Whether these are one name, however it is spelt.
