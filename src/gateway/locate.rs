@@ -61,6 +61,7 @@ enum Opinion<'a> {
 
 impl Locator {
     pub(super) async fn locate(&self, query: &Query, arrival: Arrival, help: Help) -> Finding {
+        // The boxes keep what a query has finished with, or seldom needs, out of the memory that it waits in.
         let mut call = match self.call_to_follow(query, Box::pin(self.await_call(query, arrival)).await) {
             Continue(call) => call,
             Break(finding) => return finding,

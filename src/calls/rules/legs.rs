@@ -201,13 +201,14 @@ impl<'a> Legs<'a, '_> {
     /// The leg that has had a message with this id. A feed may use an id again once its call has stopped lingering.
     fn delivered_before(&self, account: &Account, handset: &Identity, at: Time) -> Option<usize> {
         let reference = account.reference?;
+        let is_its_handset = |leg: &Leg<'_>| match self.handsets.compare(&leg.handset, handset) {
+            // A SIP call's id is unique, and its caller may have no name at all.
+            Likeness::Unknown => account.reporter == Reporter::Sip,
+            likeness => likeness != Likeness::Different,
+        };
         self.legs.iter().rposition(|leg| {
             leg.said.iter().any(|fact| fact.account().is_some_and(|said| said.reference == Some(reference)))
-                // A SIP call's id is unique, and its caller may have no name at all.
-                && match self.handsets.compare(&leg.handset, handset) {
-    Likeness::Unknown => account.reporter == Reporter::Sip,
-    likeness => likeness != Likeness::Different,
-}
+                && is_its_handset(leg)
                 && (leg.is_bearer() || at < leg.end() + self.settings.linger)
         })
     }
