@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::index::{Index, Key};
 use super::watch::Watchers;
 use crate::host::Clock;
-use crate::model::{Digits, Event, Fact, Name, Numbering, Reporter, Time, Token};
+use crate::model::{Digits, Event, Fact, Name, Numbering, Order, Reporter, Time, Token};
 
 /// How far a fact's time can be trusted, from the least to the most.
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
@@ -205,7 +205,7 @@ impl Table {
             _ => (12, 1),
         };
         if series.len() > limit {
-            series.sort_unstable_by_key(|each| (each.at, each.id));
+            series.order_by_key(|each| (each.at, each.id));
             self.remove(series[spared].id);
         }
     }

@@ -9,7 +9,7 @@ use super::admin::Admin;
 use super::output::note;
 use crate::audit::explain::explain;
 use crate::host::clock::parse_moment;
-use crate::model::{Digits, Identity, Name, Record, Time, Token, printable};
+use crate::model::{Digits, Identity, Name, Order, Record, Time, Token, printable};
 use crate::node::Config;
 use crate::store::AuditFilter;
 
@@ -52,7 +52,7 @@ pub(super) async fn run(arguments: Arguments, config: &Config) -> Result<()> {
         (Admin::connect(config).await?, std::io::BufWriter::new(std::io::stdout()), false);
     loop {
         let mut page = admin.db.audit_page(&filter, last.is_some(), last.map_or(PAGE, |last| last as usize)).await?;
-        page.sort_unstable_by_key(|(key, _)| *key);
+        page.order_by_key(|(key, _)| *key);
         for (_, body) in &page {
             found = true;
             let record = if json { None } else { serde_json::from_str::<Record>(body).ok() };

@@ -10,7 +10,7 @@ use super::admin::{Admin, Edit};
 use super::import::Source;
 use super::output::{self, note, or_blank, say};
 use crate::cells::key_file::{KeyFile, clash, describe, read_key_file};
-use crate::model::{KeyPool, Psap, Sector};
+use crate::model::{KeyPool, Order, Psap, Sector};
 use crate::node::Config;
 use crate::store::Listed;
 
@@ -32,7 +32,7 @@ pub(super) enum Command {
 pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
     let mut admin = Admin::connect(config).await?;
     let mut stored = admin.latest::<KeyPool>().await?;
-    stored.items.sort_unstable_by(|a, b| (&a.psap, a.first).cmp(&(&b.psap, b.first)));
+    stored.items.order_by(|a, b| (&a.psap, a.first).cmp(&(&b.psap, b.first)));
     let pools = &stored.items;
     match command {
         Command::Import(source) => {

@@ -13,7 +13,7 @@ use super::import::{Source, explain};
 use super::output::{self, counted, note, or_blank, sample, say};
 use crate::geo::Point;
 use crate::host::clock;
-use crate::model::{KeyPool, Name, Psap, Sector, printable};
+use crate::model::{KeyPool, Name, Order, Psap, Sector, printable};
 use crate::node::Config;
 use crate::psaps::file::{PsapFile, describe, read_psap_file, updated};
 use crate::psaps::{self, Psaps, review};
@@ -66,7 +66,7 @@ pub(super) enum Command {
 pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
     let (mut admin, now) = (Admin::connect(config).await?, clock::now());
     let mut stored = admin.latest::<Psap>().await?;
-    stored.items.sort_unstable_by_key(|psap| psap.name());
+    stored.items.order_by_key(|psap| psap.name());
     let find = |name: &str| {
         let found = stored.items.iter().find(|psap| Psap::key(&psap.name) == Psap::key(name.trim()));
         found.with_context(|| format!("there is no PSAP {name:?}: `gmlc psap list` shows those that exist"))

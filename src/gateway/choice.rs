@@ -7,7 +7,7 @@ use serde::Deserialize;
 use crate::cells::LEAST_BEAMWIDTH;
 use crate::geo::{Circle, Confidence, Shape, Wedge};
 use crate::host::setting::amount;
-use crate::model::{Candidate, Fix, Method, Source, Time, Verdict};
+use crate::model::{Candidate, Fix, Method, Order, Source, Time, Verdict};
 
 /// The `[choice]` settings.
 #[derive(Debug, Clone, Deserialize)]
@@ -106,7 +106,7 @@ pub fn choose(situation: &Situation<'_>, rules: &Rules) -> Choice {
         Candidate { fix, verdict }
     };
     let mut all: Vec<Candidate> = situation.fixes.iter().map(|fix| rules.floored(fix)).map(judge).collect();
-    all.sort_by_key(|each| each.fix.sequence());
+    all.order_by_key(|each| each.fix.sequence());
 
     let overruled = readmit_agreeing_outsiders(&mut all, rules);
     for place in 0..all.len() {

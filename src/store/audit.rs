@@ -5,7 +5,7 @@ use serde_json::value::{RawValue, to_raw_value};
 use sqlx::{AssertSqlSafe, Row};
 
 use super::{BATCH, Db, Insert, Result, SLOW, Statement};
-use crate::model::{Digits, Entry, Name, Record, Summary, Time, Token};
+use crate::model::{Digits, Entry, Name, Order, Record, Summary, Time, Token};
 
 /// A record as the table holds it. The spool holds these too, so that shipping need not understand a record.
 #[derive(Serialize, Deserialize)]
@@ -235,7 +235,7 @@ impl Db {
             let text: &str = rows.first().map(|row| row.try_get(0)).transpose()?.unwrap_or_default();
             let mut page =
                 serde_json::Deserializer::from_str(text).into_iter().collect::<serde_json::Result<Vec<Summary>>>()?;
-            page.sort_by_key(|summary| summary.at_millis);
+            page.order_by_key(|summary| summary.at_millis);
             page.into_iter().for_each(&mut each);
             since = end;
         }

@@ -9,7 +9,7 @@ use serde::Serialize;
 pub use super::remedy::Suggestion;
 use super::remedy::{self, Suspect, TooLong};
 use crate::geo::{Point, whole_metres};
-use crate::model::{Coverage, Digits, Evidence, Name, Summary, Time};
+use crate::model::{Coverage, Digits, Evidence, Name, Order, Summary, Time};
 
 pub const DEFAULT_MIN_CALLERS: usize = 5;
 const MAX_CALLERS_PER_SECTOR: usize = 400;
@@ -125,14 +125,12 @@ impl Tally {
                 calibrated,
             }));
         }
-        report.suspect.sort_unstable_by(|a, b| (b.elsewhere, &a.sector).cmp(&(a.elsewhere, &b.sector)));
-        report.too_long.sort_unstable_by(|a, b| (b.callers, &a.sector).cmp(&(a.callers, &b.sector)));
+        report.suspect.order_by(|a, b| (b.elsewhere, &a.sector).cmp(&(a.elsewhere, &b.sector)));
+        report.too_long.order_by(|a, b| (b.callers, &a.sector).cmp(&(a.callers, &b.sector)));
         for list in [&mut report.missing, &mut report.missing_cells] {
-            list.sort_unstable_by(|a, b| (b.queries, &a.label).cmp(&(a.queries, &b.label)));
+            list.order_by(|a, b| (b.queries, &a.label).cmp(&(a.queries, &b.label)));
         }
-        report
-            .sectors
-            .sort_unstable_by_key(|each| (10 * each.inside as i64 - 9 * each.callers as i64, each.sector.clone()));
+        report.sectors.order_by_key(|each| (10 * each.inside as i64 - 9 * each.callers as i64, each.sector.clone()));
         report
     }
 }

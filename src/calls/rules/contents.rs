@@ -8,7 +8,7 @@ use super::handsets::{Crowd, Handsets, only, prefer, reporter};
 use super::joined::Joined;
 use super::legs::{Leg, SAME_MOMENT, last_use};
 use crate::calls::settings::Settings;
-use crate::model::{AmfNames, Call, Event, Fact, Fix, Handle, Identity, Likeness, Place, Rival, Time};
+use crate::model::{AmfNames, Call, Event, Fact, Fix, Handle, Identity, Likeness, Order, Place, Rival, Time};
 
 /// More than one, as the latest may fail the checks.
 const FIXES_PER_SOURCE: usize = 4;
@@ -122,7 +122,7 @@ fn outline(joined: &Joined<'_>) -> Call {
     call.kept_bearers = carried_by.filter(|id| !call.anchors.contains(id)).collect();
     call.anchors.dedup();
     call.names.dedup();
-    call.handles.sort_by(|a, b| (a.at, &a.node).cmp(&(b.at, &b.node)));
+    call.handles.order_by(|a, b| (a.at, &a.node).cmp(&(b.at, &b.node)));
     for node in joined.bearers.iter().rev().chain(&joined.legs).flat_map(|leg| &leg.serving) {
         if !call.serving.iter().any(|known| known.is(node)) {
             call.serving.push(node.clone());
@@ -327,7 +327,7 @@ fn take_in(call: &mut Call, fact: &Fact, proven: bool) {
 /// Dates the handset's fixes, and keeps the latest few from each source.
 fn put_in_order(fixes: &mut Vec<Fix>, began: Option<Time>) {
     set_right(fixes, began);
-    fixes.sort_by_key(Fix::sequence);
+    fixes.order_by_key(Fix::sequence);
     for place in (0..fixes.len()).rev() {
         if fixes[place..].iter().filter(|fix| fix.source == fixes[place].source).count() > FIXES_PER_SOURCE {
             fixes.remove(place);

@@ -3,7 +3,7 @@
 use super::handsets::{only, prefer};
 use super::legs::SAME_MOMENT;
 use crate::calls::settings::{Phase, Rules};
-use crate::model::{Call, Digits, Identity, Likeness, Numbering, Place, Target, Time, Token};
+use crate::model::{Call, Digits, Identity, Likeness, Numbering, Order, Place, Target, Time, Token};
 
 #[derive(Debug, PartialEq)]
 pub enum Found {
@@ -24,7 +24,7 @@ pub fn by_key(calls: Vec<Call>, target: &Target, now: Time, rules: &Rules) -> Fo
         call.handles.iter().filter(|handle| handle.esrk.is_some() && handle.esrk == target.esrk).map(|h| h.at).min()
     };
     let mut holders: Vec<&Call> = calls.iter().filter(|call| given(call).is_some()).collect();
-    holders.sort_by_key(|call| (given(call), call.began));
+    holders.order_by_key(|call| (given(call), call.began));
     // A key does not go back to an earlier caller while the next one has it. That is an origination come again.
     while let [earlier @ .., live, last] = &holders[..] {
         let is_lasts = |call: &&Call| {
@@ -114,7 +114,7 @@ pub fn by_handset(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now
         return Found::Ambiguous;
     }
     prefer(&mut calls, |call| !elsewhere(call));
-    calls.sort_by_key(|call| std::cmp::Reverse(call.began));
+    calls.order_by_key(|call| std::cmp::Reverse(call.began));
     let mut latest: Vec<Call> = Vec::new();
     for call in calls {
         if !latest.iter().any(|later| likeness(later, &call.names[0], numbering) == Some(Likeness::Same)) {

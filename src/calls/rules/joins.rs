@@ -5,7 +5,7 @@ use super::handsets::{Handsets, only};
 use super::joined::{JOIN_WINDOW, Joined};
 use super::legs::{Leg, SAME_MOMENT};
 use crate::calls::settings::Settings;
-use crate::model::{Identity, Likeness, Reporter};
+use crate::model::{Identity, Likeness, Order, Reporter};
 
 /// The calls, oldest first.
 pub(super) fn join<'a>(legs: &'a [Leg<'a>], handsets: &Handsets<'_>, settings: &Settings) -> Vec<Joined<'a>> {
@@ -16,8 +16,8 @@ pub(super) fn join<'a>(legs: &'a [Leg<'a>], handsets: &Handsets<'_>, settings: &
     for &bearer in &bearers {
         let carries: Vec<usize> =
             (0..carried.len()).filter(|&call| carried[call].iter().any(|each| std::ptr::eq(*each, bearer))).collect();
-        let nearest = carries.iter().copied().min_by_key(|&call| calls[call].legs[0].began.apart_from(bearer.began));
-        let home = nearest.filter(|&call| calls[call].legs[0].began.since(bearer.began) <= JOIN_WINDOW);
+        let nearest = carries.iter().copied().min_by_key(|&call| calls[call].apart_from(bearer));
+        let home = nearest.filter(|&call| calls[call].began.since(bearer.began) <= JOIN_WINDOW);
         for call in carries.into_iter().filter(|&call| Some(call) >= home) {
             calls[call].bearers.push(bearer);
         }
@@ -27,7 +27,7 @@ pub(super) fn join<'a>(legs: &'a [Leg<'a>], handsets: &Handsets<'_>, settings: &
         }
     }
     calls.iter_mut().for_each(|call| call.follow_bearers(settings));
-    calls.sort_by_key(|call| call.began);
+    calls.order_by_key(|call| call.began);
     for place in 0..calls.len() {
         let (earlier, rest) = calls.split_at_mut(place);
         let Some((call, later)) = rest.split_first_mut() else { continue };
@@ -57,7 +57,7 @@ fn pair_call_legs<'a>(legs: &'a [Leg<'a>], handsets: &Handsets<'_>) -> Vec<Joine
     {
         let all = of(ours).flat_map(|a| of(theirs).map(move |b| [a, b]));
         let mut pairs: Vec<[&Leg<'_>; 2]> = all.filter(|[a, b]| fit(a, b)).collect();
-        pairs.sort_by_key(|[a, b]| a.began.apart_from(b.began));
+        pairs.order_by_key(|[a, b]| a.began.apart_from(b.began));
         for pair @ [a, b] in &pairs {
             let beyond_doubt = handsets.is_same(&a.handset, &b.handset)
                 || only(pairs.iter().filter(|other| share(pair, *other))).is_some();
@@ -77,7 +77,7 @@ fn pair_call_legs<'a>(legs: &'a [Leg<'a>], handsets: &Handsets<'_>) -> Vec<Joine
                 let mut legs = [first, second].concat();
                 let handset = legs.iter().fold(Identity::default(), |handset, leg| handset.joined(leg.handset));
                 let expires = legs.iter().map(|leg| leg.expires).max().unwrap_or_default();
-                legs.sort_by_key(|leg| leg.began);
+                legs.order_by_key(|leg| leg.began);
                 calls.retain(|call| !share(&legs, &call.legs));
                 calls.push(Joined { handset, expires, legs: legs.clone(), ..Joined::of(legs[0]) });
             }
@@ -88,6 +88,6 @@ fn pair_call_legs<'a>(legs: &'a [Leg<'a>], handsets: &Handsets<'_>) -> Vec<Joine
             calls.push(Joined { legs: vec![leg], ..Joined::of(leg) });
         }
     }
-    calls.sort_by_key(|call| call.began);
+    calls.order_by_key(|call| call.began);
     calls
 }

@@ -2,6 +2,7 @@
 //!
 //! It has four steps, each in its own file: `handsets` says which facts are about one handset, `legs` follows each
 //! reporter's account, `joins` makes calls of the legs, and `contents` gives each call its cells and fixes.
+//! For `joins`, `carrying` says which of the core's legs carried each call, and `joined` when the call is over.
 //! `find` then says which call a query is about. In doubt a position is nobody's.
 
 mod carrying;
@@ -21,7 +22,7 @@ pub use handsets::Crowd;
 
 use self::handsets::Handsets;
 use super::settings::Rules;
-use crate::model::{Call, Fact, Token};
+use crate::model::{Call, Fact, Order, Token};
 
 /// The facts that share an identity, directly or through each other.
 pub struct Dossier {
@@ -32,7 +33,7 @@ pub struct Dossier {
 
 impl Dossier {
     pub fn new(mut facts: Vec<Arc<Fact>>, crowd: Crowd) -> Self {
-        facts.sort_unstable_by_key(|fact| (fact.at, fact.id));
+        facts.order_by_key(|fact| (fact.at, fact.id));
         facts.dedup_by_key(|fact| fact.id);
         Self { facts, crowd }
     }

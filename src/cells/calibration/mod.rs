@@ -13,7 +13,7 @@ use serde::Serialize;
 use self::fit::{Caller, Fitted, Site, fit};
 use super::Cells;
 use crate::geo::{Circle, Point};
-use crate::model::{Name, Sector, Time, words};
+use crate::model::{Name, Order, Sector, Time, words};
 
 const DAY_MS: i64 = 86_400_000;
 const ON_TOWER_M: f64 = 15.0;
@@ -130,7 +130,7 @@ impl Samples {
 /// `cells` holds `table`, and gives today's circles.
 pub fn calibrate(table: &[Arc<Sector>], cells: &Cells, samples: &Samples) -> Result<Calibration, TooFew> {
     let mut named: Vec<(Name, &Arc<Sector>)> = table.iter().map(|sector| (sector.name(), sector)).collect();
-    named.sort_by(|a, b| a.0.cmp(&b.0));
+    named.order_by(|a, b| a.0.cmp(&b.0));
     named.dedup_by(|a, b| a.0 == b.0);
     let spacings = spacing::of_sites(&named.iter().map(|(_, sector)| sector.area.origin).collect::<Vec<_>>());
     let site = |((name, sector), spacing_m): (&(Name, &Arc<Sector>), f64)| {

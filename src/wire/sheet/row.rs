@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::header::Header;
 use super::value::filled;
-use crate::model::printable;
+use crate::model::{Order, printable};
 
 const MAX_TEXT_CHARS: usize = 120;
 const SPREADSHEET_ERRORS: [&str; 7] = ["#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "#SPILL!"];
@@ -42,7 +42,7 @@ impl Row<'_> {
         if let Some((.., field)) = parts.iter().find(|(_, text, _)| SPREADSHEET_ERRORS.contains(text)) {
             return Err(self.bad(field, "is a spreadsheet's error"));
         }
-        parts.sort_unstable_by_key(|&(place, ..)| place);
+        parts.order_by_key(|&(place, ..)| place);
         let words = parts.iter().flat_map(|(_, text, _)| text.split(|c: char| c.is_whitespace() || c.is_control()));
         let mut text = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ");
         // What is kept must read the same when it has been exported and imported again.

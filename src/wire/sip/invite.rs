@@ -2,7 +2,7 @@
 
 use super::message::{Message, Party, parameter};
 use super::write::Subscribe;
-use crate::model::{CellId, Fix, Identity, Numbering, Time};
+use crate::model::{CellId, Fix, Identity, Numbering, Order, Time};
 use crate::wire::held::{read_presence, read_uri};
 
 /// A Wi-Fi caller who left a cell longer ago than this may be anywhere.
@@ -69,7 +69,7 @@ fn read_user(uri: &str, numbering: &Numbering) -> Identity {
 
 fn read_access(request: &Message, invite: &mut Invite) {
     let mut networks: Vec<&str> = request.values("P-Access-Network-Info").collect();
-    networks.sort_by_key(|value| parameter(value, "network-provided").is_none());
+    networks.order_by_key(|value| parameter(value, "network-provided").is_none());
     let is_wifi = |value: &&&str| {
         ["IEEE-802.11", "3GPP-WLAN", "UNTRUSTED", "TRUSTED"].iter().any(|kind| access_of(value).starts_with(kind))
     };

@@ -16,7 +16,7 @@ use super::{Console, Trouble, drawing};
 use crate::audit::explain::explain;
 use crate::geo::{Point, Wedge, whole_metres};
 use crate::host::clock;
-use crate::model::{Asker, Entry, Identity, Name, QueryRecord, Record, RouteRecord, RoutedBy, Time, Verdict};
+use crate::model::{Asker, Entry, Identity, Name, Order, QueryRecord, Record, RouteRecord, RoutedBy, Time, Verdict};
 use crate::store::AuditFilter;
 
 /// With no call record, queries about one caller that are this close are taken for one call.
@@ -111,7 +111,7 @@ impl Case {
             (None, None) => Vec::new(),
         };
         records.extend((!records.contains(&anchor)).then(|| anchor.clone()));
-        records.sort_unstable_by_key(|record| (record.at, record.id));
+        records.order_by_key(|record| (record.at, record.id));
         let drawable = |record: &Record| query_of(record).is_some_and(|query| query.outcome.fix().is_some());
         let shown = records
             .iter()

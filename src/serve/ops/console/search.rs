@@ -11,7 +11,7 @@ use maud::{Markup, html};
 use super::layout::{self, Page, Tab};
 use super::{Console, Parameters, Trouble, field};
 use crate::host::clock;
-use crate::model::{Asker, Digits, Entry, Identity, Outcome, Record, Time, Token, printable};
+use crate::model::{Asker, Digits, Entry, Identity, Order, Outcome, Record, Time, Token, printable};
 use crate::store::AuditFilter;
 
 const MAX_RECORDS: usize = 400;
@@ -61,7 +61,7 @@ async fn list(console: &Console, asker: Asker, form: &HashMap<String, String>) -
         for call in calls {
             records.extend(db.latest_records(&AuditFilter { call: Some(call), ..AuditFilter::default() }, 20).await?);
         }
-        records.sort_unstable_by_key(|record| std::cmp::Reverse((record.at, record.id)));
+        records.order_by_key(|record| std::cmp::Reverse((record.at, record.id)));
         records.dedup_by_key(|record| (record.at, record.id));
     }
     let cases = cases(&records);
