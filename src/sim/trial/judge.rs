@@ -55,7 +55,10 @@ impl History {
         if let Some(&reason) = self.reissued.get(&bid.call).filter(|_| bid.way == Way::Key) {
             return Some(reason);
         }
-        if bid.way == Way::Key && self.lost_key_of(bid.call, reply.site, reply.asked) {
+        // The node that issued the key had lost it, and its mate, which has not heard of this call, has not.
+        let was_issued_again = self.lost_key_of(other, 1 - reply.site, own.began)
+            && !self.knew_from(Reporter::Feed, bid.call, reply.site, reply.asked);
+        if bid.way == Way::Key && (self.lost_key_of(bid.call, reply.site, reply.asked) || was_issued_again) {
             return Some(Verdict::KeyUnrecorded);
         }
         if own.ten_digits() != theirs.ten_digits() {
