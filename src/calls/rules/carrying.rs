@@ -88,7 +88,8 @@ impl<'a> Carrying<'a, '_> {
                 && self.shares_number(other, bearer)
                 && !self.bearers.iter().any(|own| self.fits(other, own))
         };
-        // Two calls of one handset look like two at once if the first one's release is lost. Its bearer's shows it.
+        // Two calls of one handset look like two at once if the first one's release is lost. Only two that began together
+        // may well be two callers', unless a bearer's release came between.
         let is_redial = |other: &Joined<'_>| {
             let (first, second) = if other.began < call.began { (other, call) } else { (call, other) };
             let ended_between = |own: &&Leg<'_>| {
@@ -96,7 +97,7 @@ impl<'a> Carrying<'a, '_> {
                     && self.fits(first, own)
                     && self.handsets.is_same(&own.handset, &bearer.handset)
             };
-            is_made_from && self.bearers.iter().any(ended_between)
+            is_made_from && (second.began.since(first.began) > SAME_MOMENT || self.bearers.iter().any(ended_between))
         };
         self.calls.iter().filter(|other| !std::ptr::eq(*other, call)).any(|other| {
             let at_once = other.began < call.legs_end() && call.began < other.legs_end();

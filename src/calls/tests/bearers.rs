@@ -127,3 +127,18 @@ async fn bids_for_a_redial_keep_the_bearer_of_the_call_before_from_expiring() {
     pass(15, &[&calls]).await;
     assert_eq!(dial("next").call.map(|call| (call.identity, call.serving.len())), Some((who(NUMBER, 1), 1)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_redial_under_a_number_made_from_the_imei_keeps_its_bearer_though_nobody_ended_the_first_call() {
+    // Two that begin together are more likely to be two callers.
+    for (gap, expected) in [(20, Ok(vec![10])), (5, Ok(vec![]))] {
+        let (calls, made) = (alone(), "9110000001");
+        begin(&calls, core(who("", 1), "mme"));
+        begin(&calls, with_id("first", feed(who(made, 0), EAST)));
+        pass(gap, &[&calls]).await;
+        let redial = by_key(begin(&calls, with_id("next", feed(who(made, 0), EAST))).esrk);
+        pass(3, &[&calls]).await;
+        report(&calls, who(made, 1), 10.0);
+        assert_eq!(found(&calls, redial), expected, "{gap} s");
+    }
+}
