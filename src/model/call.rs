@@ -216,6 +216,8 @@ pub struct Call {
     pub began: Time,
     /// When an origination last came for it, other than the core's.
     pub renewed: Time,
+    /// When a release with its upstream key came ahead of its origination.
+    pub overtaken: Option<Time>,
     /// Its last origination or sign of life, from which it expires.
     pub active: Time,
     /// When it was released or replaced by a redial, or else when it expires.

@@ -105,6 +105,7 @@ fn outline(joined: &Joined<'_>) -> Call {
         first_sector: joined.own_legs().find_map(|leg| leg.first_sector()),
         began: joined.began,
         renewed: joined.legs.iter().map(|leg| leg.renewed).max().unwrap_or_default(),
+        overtaken: joined.legs.iter().find_map(|leg| leg.overtaken),
         active: joined.own_legs().map(|leg| leg.active).min().unwrap_or_default(),
         ends,
         released: joined.released,
@@ -187,6 +188,31 @@ impl Filing<'_, '_> {
         calls.iter().skip(1).all(|&call| self.handsets.is_same(name(call), name(calls[0])))
     }
 
+    /// Whether two calls with one IMEI came one after the other in one sector, as when a handset tries its other SIM.
+    fn is_change_of_sim(&self, a: usize, b: usize) -> bool {
+        let (first, second) = (&self.calls[a.min(b)], &self.calls[a.max(b)]);
+        first.names[0].imei.is_some_and(|imei| second.names[0].imei == Some(imei))
+            && first.ends <= second.began
+            && !first.origin.differs_from(&second.origin)
+    }
+
+    fn are_one_device(&self, calls: &[usize]) -> bool {
+        calls
+            .iter()
+            .skip(1)
+            .all(|&call| self.are_one_handset(&[calls[0], call]) || self.is_change_of_sim(calls[0], call))
+    }
+
+    /// A handset can report under its default SIM's number. Only the call time shows that it is now on the other.
+    fn by_other_sim(&self, report: &Fact, handset: &Identity, named: usize) -> Option<usize> {
+        let stated = report.fix()?.call_time?;
+        let fits = |call: usize| self.calls[call].began.ahead_of(stated).abs() <= CALL_SETUP_MS;
+        let is_meant = |&call: &usize| {
+            fits(call) && self.calls[call].names[0].imei == handset.imei && self.is_change_of_sim(named, call)
+        };
+        only((named + 1..self.calls.len()).filter(is_meant)).filter(|_| !fits(named))
+    }
+
     /// A backend's answer belongs to the call that asked, as long as that call still goes by the name that was asked.
     fn file_answer(&mut self, fact: &Fact, mut calls: Vec<usize>, asked: &Identity) {
         let Event::Located { anchor, .. } = &fact.event else { return };
@@ -227,7 +253,7 @@ impl Filing<'_, '_> {
             by_reports
                 .map_or(call.began.ahead_of(stated).abs(), |apart| if apart <= ROUNDING_MS { 0 } else { i64::MAX })
         };
-        let is_earlier = |&call: &usize| self.are_one_handset(&[call, likely]) && misfit(&call) <= CALL_SETUP_MS;
+        let is_earlier = |&call: &usize| self.are_one_device(&[call, likely]) && misfit(&call) <= CALL_SETUP_MS;
         let earlier = (0..likely).filter(is_earlier).min_by_key(misfit);
         let is_better =
             |call: &usize| misfit(call) + ROUNDING_MS < misfit(&likely) || (misfit(call) == 0 && misfit(&likely) > 0);
@@ -289,11 +315,11 @@ impl Filing<'_, '_> {
             calls = self.alike(&handset, Likeness::Alias, at);
             self.file_by_alias(fact, &handset, &calls);
         } else {
-            if !self.are_one_handset(&calls) {
+            if !self.are_one_device(&calls) {
                 prefer(&mut calls, |&call| handset.imei.is_some() && self.calls[call].identity.imei == handset.imei);
             }
-            let owner = self.owner(&calls, at).filter(|_| self.are_one_handset(&calls));
-            if let Some(owner) = owner.map(|owner| self.by_call_time(fact, owner)) {
+            if let Some(named) = self.owner(&calls, at).filter(|_| self.are_one_device(&calls)) {
+                let owner = self.by_other_sim(fact, &handset, named).unwrap_or_else(|| self.by_call_time(fact, named));
                 take_in(&mut self.calls[owner], fact, true);
             }
         }

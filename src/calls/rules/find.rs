@@ -25,15 +25,14 @@ pub fn by_key(calls: Vec<Call>, target: &Target, now: Time, rules: &Rules) -> Fo
     };
     let mut holders: Vec<&Call> = calls.iter().filter(|call| given(call).is_some()).collect();
     holders.order_by_key(|call| (given(call), call.began));
-    // A key does not go back to an earlier caller while the next one has it. That is an origination come again.
+    // A key does not go back to an earlier caller while the next one has it. That is an origination come late or again.
     while let [earlier @ .., live, last] = &holders[..] {
         let is_lasts = |call: &&Call| {
             likeness(call, &last.identity, &rules.numbering).is_some() && !call.origin.differs_from(&last.origin)
         };
-        let is_repeat = !is_lasts(live)
-            && live.released.is_none()
-            && earlier.iter().any(|call| is_lasts(call) && last.began < rules.settings.gone_at(call));
-        if !is_repeat {
+        let had_it_before = earlier.iter().any(|call| is_lasts(call) && last.began < rules.settings.gone_at(call))
+            || last.overtaken.is_some_and(|released| Some(released) <= given(live));
+        if !had_it_before || is_lasts(live) || live.released.is_some() {
             break;
         }
         holders.pop();
@@ -93,7 +92,10 @@ pub fn by_handset(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now
     let is_cut = |call: &Call| call.names.iter().any(|name| name.number.map(|number| number.last(10)) == ten);
     // A roamer may be meant who could have begun in the query's sector, or who has since been seen there.
     let may_be_meant = |call: &Call| {
-        let may_be_there = (call.origin.esrd.is_none() && is_near(call)) || in_sector(call) || was_seen_there(call);
+        let may_be_there = target.esrd.is_none()
+            || (call.origin.esrd.is_none() && is_near(call))
+            || in_sector(call)
+            || was_seen_there(call);
         // A bearer that is still up can carry a redial that nobody has reported.
         let may_be_on_the_line = match rules.settings.phase(call, now) {
             Phase::Live => !is_exactly(call),

@@ -39,6 +39,8 @@ pub(super) struct Leg<'a> {
     pub(super) last_release: Option<Time>,
     /// When its reporter began another leg for the same handset.
     pub(super) superseded: Option<Time>,
+    /// When a release with its key came ahead of it, and found nothing to close.
+    pub(super) overtaken: Option<Time>,
     /// Repeats with no id, each of which may really be another call that no release has answered yet.
     pub(super) possible_redials: u32,
 }
@@ -76,6 +78,10 @@ impl Leg<'_> {
         self.handles.iter().any(|handle| handle.id == id)
     }
 
+    fn has_key_of(&self, account: &Account) -> bool {
+        account.esrk.is_some() && self.handles.iter().any(|handle| handle.esrk == account.esrk)
+    }
+
     fn serve(&mut self, node: &ServingNode) {
         // An AMF need not name itself each time.
         if !(*node == ServingNode::Amf { id: None } && matches!(self.serving.first(), Some(ServingNode::Amf { .. }))) {
@@ -87,6 +93,8 @@ impl Leg<'_> {
 
 struct Legs<'a, 'r> {
     legs: Vec<Leg<'a>>,
+    /// The releases that closed no leg.
+    strays: Vec<(&'a Account, Time)>,
     facts: &'a [Arc<Fact>],
     handsets: &'r Handsets<'a>,
     settings: &'r Settings,
@@ -94,7 +102,7 @@ struct Legs<'a, 'r> {
 
 /// The legs, oldest first.
 pub(super) fn follow<'a>(facts: &'a [Arc<Fact>], handsets: &Handsets<'a>, settings: &Settings) -> Vec<Leg<'a>> {
-    let mut all = Legs { legs: Vec::new(), facts, handsets, settings };
+    let mut all = Legs { legs: Vec::new(), strays: Vec::new(), facts, handsets, settings };
     for fact in facts {
         match &fact.event {
             Event::Told { step, handle, uri_token, account } => {
@@ -136,7 +144,7 @@ impl<'a> Legs<'a, '_> {
         });
         let place = match known {
             Some(place) => place,
-            None if step == Step::Release => return,
+            None if step == Step::Release => return self.strays.push((account, at)),
             // A handover shows that a bearer is up, even if its origination was missed.
             None => self.begin(account, handset, at),
         };
@@ -178,6 +186,12 @@ impl<'a> Legs<'a, '_> {
         for place in Vec::from_iter(self.places(is_over)) {
             self.legs[place].superseded.get_or_insert(at);
         }
+        let overtook_it = |(release, came): &&(&Account, Time)| {
+            first.esrk.is_some()
+                && (release.esrk, release.identity) == (first.esrk, first.identity)
+                && !release.place.differs_from(&first.place)
+                && at.since(*came) <= LATEST_REPEAT
+        };
         self.legs.push(Leg {
             first,
             named: Identity::default(),
@@ -193,6 +207,7 @@ impl<'a> Legs<'a, '_> {
             released: None,
             last_release: None,
             superseded: None,
+            overtaken: self.strays.iter().rfind(overtook_it).map(|&(_, came)| came),
             possible_redials: 0,
         });
         self.legs.len() - 1
@@ -254,12 +269,18 @@ impl<'a> Legs<'a, '_> {
         let unreleased = |leg: &Leg<'_>| leg.first.reporter == account.reporter && leg.released.is_none();
         let likeness = |leg: &Leg<'_>| self.handsets.compare(&leg.handset, handset);
         let by_key = self.legs.iter().rposition(|leg| {
-            let named = leg.handles.iter().any(|handle| handle.esrk.is_some() && handle.esrk == account.esrk);
             // The key may have passed to another caller, if the messages that said so were lost.
             let numbers = leg.named.number.zip(account.identity.number);
             let is_anothers =
                 likeness(leg) == Likeness::Different || numbers.is_some_and(|(a, b)| a.last(10) != b.last(10));
-            unreleased(leg) && named && !is_anothers
+            // A caller can have moved, so another sector counts only if the key's earlier holder was there.
+            let is_closed_there = |closed: &Leg<'_>| {
+                closed.released.is_some()
+                    && closed.has_key_of(account)
+                    && !closed.first.place.differs_from(&account.place)
+            };
+            let comes_again = leg.first.place.differs_from(&account.place) && self.legs.iter().any(is_closed_there);
+            unreleased(leg) && leg.has_key_of(account) && !is_anothers && !comes_again
         });
         let fits = |leg: &Leg<'_>| {
             // The node that a call has left releases its own part, and the call goes on.

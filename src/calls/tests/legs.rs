@@ -300,3 +300,33 @@ async fn a_release_that_was_heard_during_a_cut_still_closes_the_leg_that_the_mat
     sync(&a, &b);
     assert_eq!([&a, &b].map(|node| found(node, by_number(NUMBER, EAST))), [Err("nothing"), Err("nothing")]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_release_that_comes_again_does_not_end_the_call_in_another_sector_that_has_its_key_and_number_now() {
+    let (calls, [first, next]) = (alone(), [EAST, WEST].map(|esrd| upstream(who(SUBSTITUTE, 0), esrd, 50)));
+    for (step, account) in
+        [(Step::Origination, &first), (Step::Release, &first), (Step::Origination, &next), (Step::Release, &first)]
+    {
+        calls.tell(step, account.clone());
+        pass(12, &[&calls]).await;
+    }
+    assert!(is_live(&calls, by_key(Some(key(50)))));
+    // A caller who has moved is released from a sector in which the call did not begin.
+    calls.tell(Step::Release, upstream(who(SUBSTITUTE, 0), "6135110003", 50));
+    assert!(!is_live(&calls, by_key(Some(key(50)))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_origination_that_its_own_release_overtook_does_not_take_its_key_from_the_next_caller() {
+    let (first, next) = (upstream(who(NUMBER, 0), EAST, 50), upstream(who("6135550124", 0), EAST, 50));
+    for (gap, holder) in [(2, &next), (100, &first)] {
+        let calls = alone();
+        calls.tell(Step::Release, first.clone());
+        pass(2, &[&calls]).await;
+        begin(&calls, next.clone());
+        pass(gap, &[&calls]).await;
+        begin(&calls, first.clone());
+        pass(200, &[&calls]).await;
+        assert_eq!(call_of(&calls, by_key(Some(key(50)))).map(|call| call.identity), Ok(holder.identity), "{gap} s");
+    }
+}

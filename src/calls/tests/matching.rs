@@ -217,3 +217,29 @@ async fn a_live_call_under_its_own_number_is_chosen_over_the_other_slots_bearer_
     begin(&calls, feed(own, ""));
     assert_eq!(call_of(&calls, by_number(NUMBER, EAST)).map(|call| call.identity), Ok(own));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_handset_that_dials_again_on_its_other_sim_is_found_by_its_imei() {
+    const OTHER: &str = "6135550124";
+    // How the report names the handset, which call's time it states, and where the second call begins.
+    for (number, stated, sector, expected) in [
+        ("", None, EAST, [vec![], vec![10]]),
+        ("", Some(0), EAST, [vec![10], vec![]]),
+        ("", None, WEST, [vec![], vec![]]),
+        (NUMBER, Some(1), EAST, [vec![], vec![10]]),
+        (NUMBER, Some(1), WEST, [vec![10], vec![]]),
+        (NUMBER, None, EAST, [vec![10], vec![]]),
+    ] {
+        let calls = alone();
+        let first = begin(&calls, feed(who(NUMBER, 1), EAST));
+        pass(20, &[&calls]).await;
+        calls.delete(first.id);
+        pass(2, &[&calls]).await;
+        let both = [first, begin(&calls, feed(who(OTHER, 1), sector))];
+        pass(3, &[&calls]).await;
+        let call_time = stated.map(|call: usize| both[call].call.as_ref().unwrap().began);
+        calls.report(who(number, 1), false, Fix { call_time, ..fix(Source::Handset, 10.0) });
+        let seen = both.map(|told| found(&calls, by_key(told.esrk)).unwrap());
+        assert_eq!(seen, expected, "{number:?} {stated:?} {sector}");
+    }
+}

@@ -113,3 +113,13 @@ async fn a_roamers_bearer_that_is_still_up_may_carry_a_redial_that_nobody_report
         assert_eq!(found(&calls, by_number(ten, EAST)), Err("nothing"));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn ten_digits_with_no_sector_may_be_any_roamers_who_is_on_a_call() {
+    let calls = alone();
+    begin(&calls, feed(who("+447700900123", 0), EAST));
+    let targets = ["7700900123", "+17700900123"].map(|number| by_number(number, ""));
+    assert_eq!(targets.map(|target| found(&calls, target)), [Err("ambiguous"), Err("nothing")]);
+    begin(&calls, feed(who("+17700900123", 0), WEST));
+    assert!(is_live(&calls, by_number("7700900123", "")));
+}
