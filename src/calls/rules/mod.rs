@@ -3,16 +3,19 @@
 //! It has four steps, each in its own file: `handsets` says which facts are about one handset, `legs` follows each
 //! reporter's account, `joins` makes calls of the legs, and `contents` gives each call its cells and fixes.
 //! For `joins`, `carrying` says which of the core's legs carried each call, and `joined` when the call is over.
+//! For `contents`, `reports` says whose a handset's report is.
 //! `find` then says which call a query is about. In doubt a position is nobody's.
 
 mod carrying;
 mod contents;
+mod filing;
 mod find;
 mod handset_clock;
 mod handsets;
 mod joined;
 mod joins;
 mod legs;
+mod reports;
 
 use std::sync::Arc;
 
