@@ -24,6 +24,7 @@ mod simulate;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
@@ -111,10 +112,13 @@ enum ConfigCommand {
 /// Runs the command that the process's arguments name.
 pub fn run() -> ExitCode {
     let cli = Cli::parse();
-    let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+    // Idle threads take turns at a node's steady file work, so by default none would end. Each holds about 1 MB.
+    let built =
+        tokio::runtime::Builder::new_multi_thread().enable_all().thread_keep_alive(Duration::from_millis(250)).build();
+    let result = built.map_err(Into::into).and_then(|runtime| {
         let result = runtime.block_on(dispatch(cli));
         // A name lookup or a dead disk must not keep the process from ending.
-        runtime.shutdown_timeout(std::time::Duration::from_secs(1));
+        runtime.shutdown_timeout(Duration::from_secs(1));
         result
     });
     match result {
