@@ -99,7 +99,9 @@ impl Tally {
         for (label, seen) in &self.0 {
             let callers: Vec<Evidence> = seen.callers.values().copied().collect();
             let Some(Coverage { sector, area, circle }) = look_up(label) else {
-                let (list, label) = match Digits::parse_routing(label).filter(|esrd| *label == esrd.to_string()) {
+                // A network can name a cell by a bare number too.
+                let is_esrd = |digits: &Digits| *label == digits.to_string() && (seen.served || digits.count() == 10);
+                let (list, label) = match Digits::parse_routing(label).filter(is_esrd) {
                     Some(_) => (&mut report.missing, Label::Esrd(label.clone())),
                     None => (&mut report.missing_cells, Label::CellId(label.clone())),
                 };
@@ -228,7 +230,7 @@ mod tests {
             tally.add(Summary {
                 sector: Some(label.into()),
                 caller: n % callers,
-                unlisted: vec!["001-01-999".into()],
+                unlisted: vec!["001-01-999".into(), "900".into()],
                 evidence,
                 ..summary(0, "a", Delivered::Handset, 50)
             });
@@ -284,6 +286,7 @@ mod tests {
         let report = report("6135110099", TABLE, 40);
         let json = serde_json::to_value(&report).unwrap();
         assert_eq!([&json["missing"][0]["esrd"], &json["missing_cells"][0]["cell_id"]], ["6135110099", "001-01-999"]);
+        assert_eq!((report.missing.len(), &json["missing_cells"][1]["cell_id"]), (1, &"900".into()));
         assert_eq!((report.missing[0].queries, TABLE.metres_from(report.missing[0].callers_near.unwrap())), (40, 0.0));
     }
 }
