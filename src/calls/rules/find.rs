@@ -99,7 +99,7 @@ pub fn by_handset(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now
         // A bearer that is still up can carry a redial that nobody has reported.
         let may_be_on_the_line = match rules.settings.phase(call, now) {
             Phase::Live => !is_exactly(call),
-            Phase::Lingering => !is_exactly(call) && now < call.bearers_end,
+            Phase::Lingering => !is_exactly(call) && (now < call.bearers_end || target.esrd.is_none()),
             Phase::Ended | Phase::Gone => now < call.bearers_end,
         };
         is_cut(call) && likeness(call, &target.identity, numbering).is_none() && may_be_on_the_line && may_be_there

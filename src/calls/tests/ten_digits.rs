@@ -123,3 +123,12 @@ async fn ten_digits_with_no_sector_may_be_any_roamers_who_is_on_a_call() {
     begin(&calls, feed(who("+17700900123", 0), WEST));
     assert!(is_live(&calls, by_number("7700900123", "")));
 }
+
+#[tokio::test(start_paused = true)]
+async fn ten_digits_with_no_sector_may_be_a_roamers_whose_call_lingers() {
+    let calls = alone();
+    calls.delete(begin(&calls, feed(who("+447700900123", 0), EAST)).id);
+    assert_eq!(found(&calls, by_number("7700900123", "")), Err("ambiguous"));
+    pass(100, &[&calls]).await;
+    assert_eq!(found(&calls, by_number("7700900123", "")), Err("nothing"));
+}
