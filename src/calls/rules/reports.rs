@@ -94,7 +94,10 @@ impl Filing<'_, '_> {
         let stated = report.fix()?.call_time?;
         let fits = |call: usize| self.calls[call].began.ahead_of(stated).abs() <= CALL_SETUP_MS;
         let is_meant = |&call: &usize| {
-            fits(call) && self.calls[call].names[0].imei == handset.imei && self.is_change_of_sim(named, call)
+            fits(call)
+                && self.calls[call].began <= report.at
+                && self.calls[call].names[0].imei == handset.imei
+                && self.is_change_of_sim(named, call)
         };
         only((named + 1..self.calls.len()).filter(is_meant)).filter(|_| !fits(named))
     }
@@ -119,7 +122,7 @@ impl Filing<'_, '_> {
         let (first, second) = (&self.calls[a.min(b)], &self.calls[a.max(b)]);
         first.names[0].imei.is_some_and(|imei| second.names[0].imei == Some(imei))
             && first.ends <= second.began
-            && !first.origin.differs_from(&second.origin)
+            && first.origin.sector().is_some_and(|sector| second.origin.sector() == Some(sector))
     }
 
     fn are_one_device(&self, calls: &[usize]) -> bool {

@@ -330,3 +330,17 @@ async fn an_origination_that_its_own_release_overtook_does_not_take_its_key_from
         assert_eq!(call_of(&calls, by_key(Some(key(50)))).map(|call| call.identity), Ok(holder.identity), "{gap} s");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_release_under_the_callers_own_number_counts_from_the_sector_of_the_keys_last_holder() {
+    let calls = alone();
+    for step in [Step::Origination, Step::Release] {
+        calls.tell(step, upstream(who(NUMBER, 1), EAST, 50));
+    }
+    // The IMEI puts both calls in one dossier.
+    for (step, esrd) in [(Step::Origination, WEST), (Step::Release, EAST)] {
+        pass(12, &[&calls]).await;
+        calls.tell(step, upstream(who("6135550124", 1), esrd, 50));
+    }
+    assert!(!is_live(&calls, by_key(Some(key(50)))));
+}

@@ -226,6 +226,7 @@ async fn a_handset_that_dials_again_on_its_other_sim_is_found_by_its_imei() {
         ("", None, EAST, [vec![], vec![10]]),
         ("", Some(0), EAST, [vec![10], vec![]]),
         ("", None, WEST, [vec![], vec![]]),
+        ("", None, "", [vec![], vec![]]),
         (NUMBER, Some(1), EAST, [vec![], vec![10]]),
         (NUMBER, Some(1), WEST, [vec![10], vec![]]),
         (NUMBER, None, EAST, [vec![10], vec![]]),
@@ -242,4 +243,17 @@ async fn a_handset_that_dials_again_on_its_other_sim_is_found_by_its_imei() {
         let seen = both.map(|told| found(&calls, by_key(told.esrk)).unwrap());
         assert_eq!(seen, expected, "{number:?} {stated:?} {sector}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fast_clock_does_not_move_a_report_to_a_later_call_with_its_imei() {
+    let calls = alone();
+    let first = begin(&calls, feed(who(NUMBER, 1), EAST));
+    let call_time = Some(clock::now().shifted(15_000));
+    calls.report(who(NUMBER, 1), false, Fix { call_time, ..fix(Source::Handset, 10.0) });
+    pass(5, &[&calls]).await;
+    calls.delete(first.id);
+    pass(10, &[&calls]).await;
+    let both = [first, begin(&calls, feed(who("6135550124", 1), EAST))];
+    assert_eq!(both.map(|told| found(&calls, by_key(told.esrk))), [Ok(vec![10]), Ok(vec![])]);
 }
