@@ -268,19 +268,19 @@ impl<'a> Legs<'a, '_> {
     fn released(&self, account: &Account, handset: &Identity, at: Time) -> Option<usize> {
         let unreleased = |leg: &Leg<'_>| leg.first.reporter == account.reporter && leg.released.is_none();
         let likeness = |leg: &Leg<'_>| self.handsets.compare(&leg.handset, handset);
+        // The key may have passed to another caller, if the messages that said so were lost.
+        let is_anothers = |leg: &Leg<'_>| {
+            let numbers = leg.named.number.zip(account.identity.number);
+            likeness(leg) == Likeness::Different || numbers.is_some_and(|(a, b)| a.last(10) != b.last(10))
+        };
+        // A caller can have moved, so another sector counts only if the key's earlier holder was there.
+        let is_closed_there = |closed: &Leg<'_>| {
+            closed.released.is_some()
+                && closed.has_key_of(account)
+                && !is_anothers(closed)
+                && !closed.first.place.differs_from(&account.place)
+        };
         let by_key = self.legs.iter().rposition(|leg| {
-            // The key may have passed to another caller, if the messages that said so were lost.
-            let is_anothers = |leg: &Leg<'_>| {
-                let numbers = leg.named.number.zip(account.identity.number);
-                likeness(leg) == Likeness::Different || numbers.is_some_and(|(a, b)| a.last(10) != b.last(10))
-            };
-            // A caller can have moved, so another sector counts only if the key's earlier holder was there.
-            let is_closed_there = |closed: &Leg<'_>| {
-                closed.released.is_some()
-                    && closed.has_key_of(account)
-                    && !is_anothers(closed)
-                    && !closed.first.place.differs_from(&account.place)
-            };
             let comes_again = leg.first.place.differs_from(&account.place) && self.legs.iter().any(is_closed_there);
             unreleased(leg) && leg.has_key_of(account) && !is_anothers(leg) && !comes_again
         });
