@@ -229,7 +229,7 @@ impl Service {
             imsi: fields.take("imsi", "6 to 15 digits", Identity::parse_imsi),
             imei: fields.take("imei", "14 to 16 digits", Identity::parse_imei),
         };
-        let esrd = fields.take("esrd", "digits", Digits::parse_routing);
+        let esrd = fields.take("esrd", "digits", Digits::parse_routing).and_then(Digits::unless_zeros);
         let min = fields.take("min", "10 digits", |text| Digits::parse(text).filter(|min| min.count() == 10));
         let cell_id = fields.take("cell_id", "MCC-MNC-CELL, or a label", |text| text.parse().ok());
         let reference = fields.take("call_id", "at most 256 characters", |text| {

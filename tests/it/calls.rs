@@ -1,5 +1,6 @@
 use std::os::unix::fs::PermissionsExt;
 
+use gmlc::harness::Bid;
 use hmac::{Hmac, KeyInit, Mac};
 use serde_json::json;
 
@@ -79,6 +80,27 @@ fn a_roamer_and_a_handset_with_no_subscription_are_located() {
     node.handset("", CALLER, 12, "&device_imei=490154203237510");
     assert_eq!([node.ask("7700900123"), node.ask("9115550100"), node.ask(NUMBER)], [Ok(11), Ok(12), Ok(SECTOR_M)]);
     assert_eq!(node.metric("gmlc_queries_without_call_total", &[]), 1.0);
+}
+
+#[test]
+fn an_esrd_or_esrk_of_zeros_names_nothing() {
+    let site = Site::new();
+    let node = site.serving("");
+    let ask = |number: &str| node.ask_as("ali", PASSWORD, &Bid::initial(number, "0000000000"));
+    node.begin_call(NUMBER);
+    node.handset(NUMBER, CALLER, 11, "");
+    let call = json!({"callback": "6135550124", "esrd": "0000000000", "cell_id": "001-01-257"});
+    assert_eq!(node.tell("POST /v1/calls", call).json()["esrd"], EAST);
+    assert_eq!([ask(NUMBER), ask("6135550124")], [Ok(11), Ok(SECTOR_M)]);
+    for number in ["16135550125", "16135550126"] {
+        let position = format!("<eme_pos><msid>{number}</msid><esrd>{EAST}</esrd><esrk>0000000000</esrk></eme_pos>");
+        let report = format!("<emerep><eme_event eme_trigger='EME_ORG'>{position}</eme_event></emerep>");
+        node.tell("POST /v1/emerep", format!("<svc_result>{report}</svc_result>"));
+    }
+    let mut by_zeros = Bid::initial("6135550199", "0000000000");
+    by_zeros.subject.esrk = Some("0000000000".into());
+    assert!(node.ask_as("ali", PASSWORD, &by_zeros).is_err());
+    assert_eq!(node.metric("gmlc_troubles_total", &["unlisted_sector"]), 0.0);
 }
 
 #[test]

@@ -72,6 +72,8 @@ fn a_call_is_followed_by_its_key_from_start_to_release() {
         [first.company_id, first.description].map(Option::unwrap),
         ["WSP01", "<MCN>Ottawa</MCN><STA>ON</STA><LOC>Centretown east</LOC>"]
     );
+    let with_zeros = Key { esrd: "0000000000".parse().ok(), ..by_key(&call) };
+    assert_eq!(report(host, RequestType::Initial, with_zeros).esrd, first.esrd);
 
     node.handset("%2B447700900123", CALLER, 12, "&location_altitude=70&location_vertical_accuracy=4");
     let position = report(host, RequestType::Updated, by_key(&call)).position.unwrap();

@@ -7,8 +7,8 @@ use crate::gateway::{Answer, Arrival, Gateway};
 use crate::geo::{Circle, Confidence, Point, Shape, ShapeError};
 use crate::host::Trouble;
 use crate::model::{
-    Asker, Class, Failure, Fix, Identity, LocType, Method, Numbering, Outcome, Protocol, Query, QueryRecord, Refusal,
-    Source, Target, Time,
+    Asker, Class, Digits, Failure, Fix, Identity, LocType, Method, Numbering, Outcome, Protocol, Query, QueryRecord,
+    Refusal, Source, Target, Time,
 };
 use crate::wire::esp::{
     ErrorCode, Position, PositionResult, Report, Request, RequestType, Response, location_description,
@@ -37,8 +37,8 @@ pub(super) async fn answer(
     let target = Target {
         identity: Identity { number, ..Identity::default() },
         maybe_cut,
-        esrd: key.esrd,
-        esrk: key.esrk,
+        esrd: key.esrd.and_then(Digits::unless_zeros),
+        esrk: key.esrk.and_then(Digits::unless_zeros),
         token: None,
     };
     let record = |outcome| QueryRecord {

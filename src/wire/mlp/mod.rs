@@ -205,7 +205,7 @@ impl Subject {
         zeros(&self.msid.value) && self.esrd.as_deref().is_some_and(zeros)
     }
 
-    /// Takes in an `esrd` or `esrk`. One that is not digits is sent back, and otherwise ignored.
+    /// Takes in an `esrd` or `esrk`. One that is not digits, or is all zeros, is sent back, and otherwise ignored.
     fn read_key(&mut self, element: Element<'_>) {
         let (written, key) = if element.is("esrd") {
             (&mut self.esrd, &mut self.target.esrd)
@@ -216,7 +216,7 @@ impl Subject {
         };
         if !element.text().is_empty() {
             *written = Some(crate::model::printable(element.text(), 64));
-            *key = Digits::parse_routing(element.text());
+            *key = Digits::parse_routing(element.text()).and_then(Digits::unless_zeros);
         }
     }
 
