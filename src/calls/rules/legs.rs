@@ -294,7 +294,16 @@ impl<'a> Legs<'a, '_> {
                 && leg.first.esrk.and(account.esrk).is_none()
                 && !has_left
         };
-        by_key.or_else(|| only(self.places(fits)))
+        // Ten bare digits in another sector are read as another caller's, but with the key they show a caller who has moved.
+        let has_moved = |leg: &Leg<'_>| {
+            let numbers = leg.first.identity.number.zip(account.identity.number);
+            unreleased(leg)
+                && leg.has_key_of(account)
+                && leg.first.bare != account.bare
+                && numbers.is_some_and(|(a, b)| a.last(10) == b.last(10))
+                && !self.legs.iter().any(|other| other.has_key_of(account) && !is_anothers(other))
+        };
+        by_key.or_else(|| only(self.places(fits))).or_else(|| only(self.places(has_moved)))
     }
 
     fn places(&self, holds: impl Fn(&Leg<'_>) -> bool) -> impl Iterator<Item = usize> {

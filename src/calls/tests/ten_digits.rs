@@ -132,3 +132,30 @@ async fn ten_digits_with_no_sector_may_be_a_roamers_whose_call_lingers() {
     pass(100, &[&calls]).await;
     assert_eq!(found(&calls, by_number("7700900123", "")), Err("nothing"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_release_from_another_sector_counts_by_its_key_in_either_form_of_the_number() {
+    let said = |number: &str, esrd| Account { bare: number.len() == 10, ..upstream(who(number, 0), esrd, 50) };
+    for forms in [["+16135550103", "6135550103"], ["+447700900123", "7700900123"]] {
+        for [first, last] in [forms, [forms[1], forms[0]]] {
+            let calls = alone();
+            begin(&calls, said(first, EAST));
+            pass(12, &[&calls]).await;
+            calls.tell(Step::Release, said(last, WEST));
+            assert!(call_of(&calls, by_key(Some(key(50)))).unwrap().released.is_some(), "{first}, then {last}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_roamers_repeated_release_spares_the_subscriber_who_has_the_key_next() {
+    let (calls, roamer) = (alone(), Account { bare: true, ..upstream(who("7700900123", 0), WEST, 50) });
+    for step in [Step::Origination, Step::Release] {
+        calls.tell(step, roamer.clone());
+    }
+    pass(12, &[&calls]).await;
+    begin(&calls, upstream(who("+17700900123", 0), EAST, 50));
+    pass(12, &[&calls]).await;
+    calls.tell(Step::Release, roamer);
+    assert!(is_live(&calls, by_key(Some(key(50)))));
+}
