@@ -3,7 +3,7 @@
 use crate::geo::whole_metres;
 use crate::host::clock::span;
 use crate::model::{
-    Asker, Entry, Failure, Fix, LocType, Outcome, QueryRecord, Record, Role, RouteRecord, RoutedBy, Time,
+    Asker, Entry, Failure, Fix, LocType, Outcome, QueryRecord, Record, Role, RouteRecord, RoutedBy, SectorName, Time,
 };
 
 /// What happened, in one line, and then why.
@@ -103,7 +103,11 @@ fn explain_query(query: &QueryRecord, at: Time) -> Explanation {
     };
     let missing = target.esrd.filter(|_| looked_up && query.sector.is_none());
     details.extend(missing.map(|esrd| format!("ESRD {esrd} was not in the cell table.")));
-    let others = query.unlisted.iter().filter(|name| missing.is_none_or(|esrd| **name != esrd.to_string()));
+    let others = query
+        .unlisted
+        .iter()
+        .map(SectorName::text)
+        .filter(|name| missing.is_none_or(|esrd| **name != esrd.to_string()));
     details.extend(others.map(|name| format!("The network named {name}, which was not in the cell table.")));
     details.extend(query.no_fix.map(|failure| format!("There was no better fix: {}.", failure.explain())));
     if query.outcome.fix().is_some() && query.candidates.iter().any(|each| each.verdict.passed()) {

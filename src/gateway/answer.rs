@@ -6,7 +6,9 @@ use tokio::time::Instant;
 
 use super::choice::Choice;
 use crate::host::clock;
-use crate::model::{Call, Candidate, Coverage, Digits, Failure, Identity, Name, Outcome, Query, Role, Time, Token};
+use crate::model::{
+    Call, Candidate, Coverage, Digits, Failure, Identity, Outcome, Query, Role, SectorName, Time, Token,
+};
 
 /// When a request came, by both clocks.
 #[derive(Debug, Clone, Copy)]
@@ -65,7 +67,7 @@ pub(super) struct Finding {
     pub(super) outcome: Outcome,
     pub(super) coverage: Option<Coverage>,
     /// The ESRD and the cell that were named for the caller, if the cell table lacks them.
-    pub(super) unlisted: Vec<Name>,
+    pub(super) unlisted: Vec<SectorName>,
     pub(super) call: Option<CallDetails>,
     pub(super) losers: Vec<Candidate>,
     /// Why the outcome is only the sector.

@@ -20,8 +20,8 @@ use crate::cells::Cells;
 use crate::geo::{Circle, Wedge};
 use crate::host::Machine;
 use crate::model::{
-    Asker, Call, CellId, Coverage, Digits, Failure, Fix, LocType, Movement, Name, Outcome, Place, Protocol, Quality,
-    Query, Rival, Role, Source, Target, Time, Urgency,
+    Asker, Call, CellId, Coverage, Digits, Failure, Fix, LocType, Movement, Outcome, Place, Protocol, Quality, Query,
+    Rival, Role, SectorName, Source, Target, Time, Urgency,
 };
 
 /// A caller who was in a sector this recently is still near it.
@@ -308,10 +308,10 @@ impl Locator {
     }
 
     /// Those of the two that the cell table lacks.
-    pub(super) fn unlisted(&self, esrd: Option<Digits>, cell: Option<&CellId>) -> Vec<Name> {
+    pub(super) fn unlisted(&self, esrd: Option<Digits>, cell: Option<&CellId>) -> Vec<SectorName> {
         let esrd = esrd.filter(|&esrd| self.cells.by_esrd(esrd).is_none()).map(|esrd| esrd.to_compact_string());
         let cell = cell.filter(|cell| self.cells.by_cell(cell).is_none()).map(|cell| cell.to_compact_string());
-        esrd.into_iter().chain(cell).collect()
+        esrd.map(SectorName::Esrd).into_iter().chain(cell.map(SectorName::CellId)).collect()
     }
 
     fn sector_fix(&self, coverage: &Coverage, seen: Time) -> Fix {

@@ -12,7 +12,7 @@ use crate::audit::Audit;
 use crate::host::{Metrics, Throttle, Trouble, Troubles, clock};
 use crate::model::{
     Asker, Class, Entry, Evidence, Failure, Outcome, Protocol, Query, QueryRecord, Refusal, Role, RouteRecord,
-    RoutedBy, Time, Verdict,
+    RoutedBy, SectorName, Time, Verdict,
 };
 
 /// Refusals cost a stranger nothing, so only this many a second are audited, after a burst. The rest are counted.
@@ -224,7 +224,8 @@ impl Recorder {
         self.roles.with_label_values(&[role.word()]).inc();
     }
 
-    pub(super) fn unlisted(&self, name: &str) {
+    pub(super) fn unlisted(&self, name: &SectorName) {
+        let name = name.text();
         self.troubles
             .note(Trouble::UnlistedSector, format!("a caller is in the sector {name}, which the cell table lacks"));
     }

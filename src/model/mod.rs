@@ -32,7 +32,7 @@ pub use outcome::{Candidate, Failure, Outcome, Refusal, Reply, Verdict};
 pub use psap::{Psap, Route, RoutedBy, ServiceArea};
 pub use query::{Asker, LocType, Protocol, Quality, Query, Requester, Target, Urgency};
 pub use record::{Entry, QueryRecord, Record, Role, RouteRecord};
-pub use sector::{Address, AddressPart, Sector};
+pub use sector::{Address, AddressPart, Sector, SectorName};
 pub use summary::{Delivered, Evidence, Summary};
 pub use time::Time;
 

@@ -1,8 +1,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Asker, Candidate, Class, Digits, Failure, Fix, Identity, LocType, Name, Outcome, Protocol, Route, Sector, Target,
-    Time, Token, Verdict, words,
+    Asker, Candidate, Class, Digits, Failure, Fix, Identity, LocType, Name, Outcome, Protocol, Route, Sector,
+    SectorName, Target, Time, Token, Verdict, words,
 };
 
 /// One line of the audit trail.
@@ -89,7 +89,7 @@ pub struct QueryRecord {
     pub sector: Option<Sector>,
     /// The ESRD and the cell that were named for the caller, if the cell table lacked them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub unlisted: Vec<Name>,
+    pub unlisted: Vec<SectorName>,
     /// It came so soon after the caller was seen in the sector that they should still be in it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub early: bool,

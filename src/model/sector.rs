@@ -26,6 +26,21 @@ pub struct Sector {
     pub calibrated: Option<Box<Circle>>,
 }
 
+/// What a sender called a sector. A cell can be named by bare digits too, so the kind is kept.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SectorName {
+    Esrd(Name),
+    CellId(Name),
+}
+
+impl SectorName {
+    pub fn text(&self) -> &Name {
+        let (Self::Esrd(text) | Self::CellId(text)) = self;
+        text
+    }
+}
+
 impl Sector {
     /// An area with no name yet.
     pub fn bare(area: Wedge) -> Self {

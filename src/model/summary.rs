@@ -2,7 +2,7 @@ use std::hash::{Hash, Hasher};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Class, Entry, Failure, Name, Outcome, QueryRecord, Record, Source, Verdict, words};
+use super::{Class, Entry, Failure, Name, Outcome, QueryRecord, Record, SectorName, Source, Verdict, words};
 use crate::geo::{Circle, Point};
 
 words! {
@@ -93,7 +93,7 @@ pub struct Summary {
     #[serde(rename = "i", default, skip_serializing_if = "Option::is_none")]
     pub inside: Option<bool>,
     #[serde(rename = "u", default, skip_serializing_if = "Vec::is_empty")]
-    pub unlisted: Vec<Name>,
+    pub unlisted: Vec<SectorName>,
 }
 
 impl Summary {

@@ -9,7 +9,7 @@ use serde::Serialize;
 pub use super::remedy::Suggestion;
 use super::remedy::{self, Suspect, TooLong};
 use crate::geo::{Point, whole_metres};
-use crate::model::{Coverage, Digits, Evidence, Name, Order, Summary, Time};
+use crate::model::{Coverage, Evidence, Name, Order, SectorName, Summary, Time};
 
 pub const DEFAULT_MIN_CALLERS: usize = 5;
 const MAX_CALLERS_PER_SECTOR: usize = 400;
@@ -41,18 +41,11 @@ pub struct Share {
 #[derive(Debug, Serialize)]
 pub struct Missing {
     #[serde(flatten)]
-    pub label: Label,
+    pub label: SectorName,
     pub queries: usize,
     pub last_asked: Time,
     /// The middle of its callers, where any were measured.
     pub callers_near: Option<Point>,
-}
-
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Label {
-    Esrd(Name),
-    CellId(Name),
 }
 
 #[derive(Default)]
@@ -64,17 +57,23 @@ struct Seen {
     last_millis: i64,
     /// Whether any query went by this name, and not only by another that the table had.
     served: bool,
+    /// What a sender gave it as, when the table lacked it.
+    unlisted: Option<SectorName>,
     /// One fix a caller, so that one caller's rebids cannot condemn a sector.
     callers: BTreeMap<u32, Evidence>,
 }
 
 impl Tally {
     pub fn add(&mut self, summary: Summary) {
-        let unlisted = summary.unlisted.iter().filter(|&label| Some(label) != summary.sector.as_ref());
+        let unlisted =
+            summary.unlisted.iter().map(SectorName::text).filter(|&label| Some(label) != summary.sector.as_ref());
         for label in summary.sector.iter().chain(unlisted) {
             let seen = self.0.entry(label.clone()).or_default();
             (seen.queries, seen.last_millis) = (seen.queries + 1, summary.at_millis);
             seen.served |= Some(label) == summary.sector.as_ref();
+            if seen.unlisted.is_none() {
+                seen.unlisted = summary.unlisted.iter().find(|name| name.text() == label).cloned();
+            }
             seen.callers.extend(summary.evidence.map(|evidence| (summary.caller, evidence)));
             // The key is a hash, so what stays is a fair sample.
             if seen.callers.len() > MAX_CALLERS_PER_SECTOR {
@@ -99,11 +98,15 @@ impl Tally {
         for (label, seen) in &self.0 {
             let callers: Vec<Evidence> = seen.callers.values().copied().collect();
             let Some(Coverage { sector, area, circle }) = look_up(label) else {
-                // A network can name a cell by a bare number too.
-                let is_esrd = |digits: &Digits| *label == digits.to_string() && (seen.served || digits.count() == 10);
-                let (list, label) = match Digits::parse_routing(label).filter(is_esrd) {
-                    Some(_) => (&mut report.missing, Label::Esrd(label.clone())),
-                    None => (&mut report.missing_cells, Label::CellId(label.clone())),
+                // Nothing states the kind of a sector that has since left the table, or in a record of format 1.
+                let by_its_form = || match label.bytes().all(|byte| byte.is_ascii_digit()) {
+                    true => SectorName::Esrd(label.clone()),
+                    false => SectorName::CellId(label.clone()),
+                };
+                let label = seen.unlisted.clone().unwrap_or_else(by_its_form);
+                let list = match label {
+                    SectorName::Esrd(_) => &mut report.missing,
+                    SectorName::CellId(_) => &mut report.missing_cells,
                 };
                 let (last_asked, callers_near) =
                     (Time::from_millis(seen.last_millis), remedy::middle(&callers).map(remedy::rounded));
@@ -173,11 +176,10 @@ impl Report {
             )
         });
         let missing = self.missing.iter().chain(&self.missing_cells).map(|each| {
-            let (Label::Esrd(name) | Label::CellId(name)) = &each.label;
             let near =
                 each.callers_near.map(|point| format!("; its callers are near {}", place(point))).unwrap_or_default();
             let evidence = format!("last asked for at {:.0}; queries: {}", each.last_asked, each.queries);
-            row(name, "not in the table", evidence, format!("add it{near}"))
+            row(each.label.text(), "not in the table", evidence, format!("add it{near}"))
         });
         let header = ["Sector", "Finding", "Evidence", "Suggestion"].map(str::to_owned).to_vec();
         std::iter::once(header).chain(suspect).chain(too_long).chain(missing).collect()
@@ -230,7 +232,7 @@ mod tests {
             tally.add(Summary {
                 sector: Some(label.into()),
                 caller: n % callers,
-                unlisted: vec!["001-01-999".into(), "900".into()],
+                unlisted: ["001-01-999", "6135110900"].map(|cell| SectorName::CellId(cell.into())).into(),
                 evidence,
                 ..summary(0, "a", Delivered::Handset, 50)
             });
@@ -286,7 +288,7 @@ mod tests {
         let report = report("6135110099", TABLE, 40);
         let json = serde_json::to_value(&report).unwrap();
         assert_eq!([&json["missing"][0]["esrd"], &json["missing_cells"][0]["cell_id"]], ["6135110099", "001-01-999"]);
-        assert_eq!((report.missing.len(), &json["missing_cells"][1]["cell_id"]), (1, &"900".into()));
+        assert_eq!((report.missing.len(), &json["missing_cells"][1]["cell_id"]), (1, &"6135110900".into()));
         assert_eq!((report.missing[0].queries, TABLE.metres_from(report.missing[0].callers_near.unwrap())), (40, 0.0));
     }
 }
