@@ -44,7 +44,7 @@ impl Digits {
         Some(if digits.count() == 11 && digits.first(1).value() == 1 { digits.last(10) } else { digits })
     }
 
-    /// `None` for an ESRD or ESRK of all zeros, which is how a sender fills a field that it has no value for.
+    /// `None` for all zeros, which is how a sender fills a field that it has no value for.
     pub fn unless_zeros(self) -> Option<Self> {
         (self.value() != 0).then_some(self)
     }

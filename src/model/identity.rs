@@ -62,6 +62,12 @@ impl Identity {
     pub fn joined(self, other: Self) -> Self {
         Self { number: self.number.or(other.number), imsi: self.imsi.or(other.imsi), imei: self.imei.or(other.imei) }
     }
+
+    /// Whether the two numbers end in the same ten digits. `None` if either is left out or all zeros.
+    pub fn ends_like(&self, other: &Self) -> Option<bool> {
+        let end = |identity: &Self| identity.number?.last(10).unless_zeros();
+        Some(end(self)? == end(other)?)
+    }
 }
 
 /// For the audit trail and the console, never for a log.
@@ -145,9 +151,10 @@ impl Numbering {
         }
     }
 
+    /// A number of all zeros is one too: it is what a sender writes for every caller who has none.
     pub fn is_substitute(&self, number: Digits) -> bool {
         let begins = |&prefix: &Digits| self.country_code.then(prefix).is_some_and(|start| number.starts_with(start));
-        self.substitute_prefixes.iter().any(begins)
+        self.substitute_prefixes.iter().any(begins) || self.national(number).value() == 0
     }
 
     /// The handset's number, unless that is a substitute.

@@ -40,9 +40,8 @@ pub fn by_key(calls: Vec<Call>, target: &Target, now: Time, rules: &Rules) -> Fo
     // An origination that comes when the last holder is long gone is no repeat, though it reads like one.
     let has_it_again = |call: &&Call| holders.last().is_some_and(|last| call.renewed >= rules.settings.gone_at(last));
     let holder = holders.iter().copied().rfind(has_it_again).or(holders.last().copied());
-    let last_ten = |identity: &Identity| identity.number.map(|number| number.last(10));
     let is_named = |call: &&Call| {
-        last_ten(&target.identity).zip(last_ten(&call.identity)).is_none_or(|(asked, own)| asked == own)
+        target.identity.ends_like(&call.identity) != Some(false)
             || likeness(call, &target.identity, &rules.numbering).is_some()
     };
     lead_to(holder.filter(is_named), &calls, now, rules)

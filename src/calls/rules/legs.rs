@@ -270,8 +270,7 @@ impl<'a> Legs<'a, '_> {
         let likeness = |leg: &Leg<'_>| self.handsets.compare(&leg.handset, handset);
         // The key may have passed to another caller, if the messages that said so were lost.
         let is_anothers = |leg: &Leg<'_>| {
-            let numbers = leg.named.number.zip(account.identity.number);
-            likeness(leg) == Likeness::Different || numbers.is_some_and(|(a, b)| a.last(10) != b.last(10))
+            likeness(leg) == Likeness::Different || leg.named.ends_like(&account.identity) == Some(false)
         };
         // A caller can have moved, so another sector counts only if the key's earlier holder was there.
         let is_closed_there = |closed: &Leg<'_>| {
@@ -296,11 +295,10 @@ impl<'a> Legs<'a, '_> {
         };
         // Ten bare digits in another sector are read as another caller's, but with the key they show a caller who has moved.
         let has_moved = |leg: &Leg<'_>| {
-            let numbers = leg.first.identity.number.zip(account.identity.number);
             unreleased(leg)
                 && leg.has_key_of(account)
                 && leg.first.bare != account.bare
-                && numbers.is_some_and(|(a, b)| a.last(10) == b.last(10))
+                && leg.first.identity.ends_like(&account.identity) == Some(true)
                 && !self.legs.iter().any(|other| other.has_key_of(account) && !is_anothers(other))
         };
         by_key.or_else(|| only(self.places(fits))).or_else(|| only(self.places(has_moved)))

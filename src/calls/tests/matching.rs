@@ -257,3 +257,15 @@ async fn a_fast_clock_does_not_move_a_report_to_a_later_call_with_its_imei() {
     let both = [first, begin(&calls, feed(who("6135550124", 1), EAST))];
     assert_eq!(both.map(|told| found(&calls, by_key(told.esrk))), [Ok(vec![10]), Ok(vec![])]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_number_of_zeros_is_shared_and_does_not_contradict_a_key() {
+    let (calls, zeros) = (alone(), "0000000000");
+    begin(&calls, feed(who(zeros, 0), EAST));
+    assert_eq!(found(&calls, by_number(zeros, WEST)), Err("nothing"));
+    begin(&calls, upstream(who(NUMBER, 0), WEST, 50));
+    let target = Target { esrk: Some(key(50)), ..by_number(zeros, "") };
+    assert_eq!(call_of(&calls, target).map(|call| call.identity), Ok(who(NUMBER, 0)));
+    calls.tell(Step::Release, upstream(who(zeros, 0), WEST, 50));
+    assert_eq!([is_live(&calls, target), is_live(&calls, by_number(zeros, EAST))], [false, true]);
+}
