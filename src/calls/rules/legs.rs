@@ -82,6 +82,10 @@ impl Leg<'_> {
         account.esrk.is_some() && self.handles.iter().any(|handle| handle.esrk == account.esrk)
     }
 
+    fn is_open_to(&self, release: &Account) -> bool {
+        self.first.reporter == release.reporter && self.released.is_none()
+    }
+
     fn serve(&mut self, node: &ServingNode) {
         // An AMF need not name itself each time.
         if !(*node == ServingNode::Amf { id: None } && matches!(self.serving.first(), Some(ServingNode::Amf { .. }))) {
@@ -89,6 +93,17 @@ impl Leg<'_> {
             self.serving.insert(0, node.clone());
         }
     }
+}
+
+/// How well the caller whom a release names fits a leg with its key, the worst first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Fit {
+    Other,
+    /// The two have no kind of name in common.
+    Unnamed,
+    /// Ten bare digits in another sector are read as another caller's, but with the key they show a caller who has moved.
+    OtherForm,
+    Named,
 }
 
 struct Legs<'a, 'r> {
@@ -266,42 +281,47 @@ impl<'a> Legs<'a, '_> {
 
     /// The leg that a release names: by its key, or else by being the handset's only one.
     fn released(&self, account: &Account, handset: &Identity, at: Time) -> Option<usize> {
-        let unreleased = |leg: &Leg<'_>| leg.first.reporter == account.reporter && leg.released.is_none();
-        let likeness = |leg: &Leg<'_>| self.handsets.compare(&leg.handset, handset);
-        // The key may have passed to another caller, if the messages that said so were lost.
-        let is_anothers = |leg: &Leg<'_>| {
-            likeness(leg) == Likeness::Different || leg.named.ends_like(&account.identity) == Some(false)
-        };
-        // A caller can have moved, so another sector counts only if the key's earlier holder was there.
-        let is_closed_there = |closed: &Leg<'_>| {
-            closed.released.is_some()
-                && closed.has_key_of(account)
-                && !is_anothers(closed)
-                && !closed.first.place.differs_from(&account.place)
-        };
-        let by_key = self.legs.iter().rposition(|leg| {
-            let comes_again = leg.first.place.differs_from(&account.place) && self.legs.iter().any(is_closed_there);
-            unreleased(leg) && leg.has_key_of(account) && !is_anothers(leg) && !comes_again
-        });
         let fits = |leg: &Leg<'_>| {
             // The node that a call has left releases its own part, and the call goes on.
             let has_left = leg.serving.first().zip(account.serving.as_ref()).is_some_and(|(a, b)| a.differs_from(b));
             let by_alias = self.handsets.is_alias((&leg.handset, &leg.first.place), (handset, &account.place));
-            unreleased(leg)
+            leg.is_open_to(account)
                 && at < leg.end()
-                && (likeness(leg) == Likeness::Same || by_alias)
+                && (self.handsets.is_same(&leg.handset, handset) || by_alias)
                 && leg.first.esrk.and(account.esrk).is_none()
                 && !has_left
         };
-        // Ten bare digits in another sector are read as another caller's, but with the key they show a caller who has moved.
-        let has_moved = |leg: &Leg<'_>| {
-            unreleased(leg)
-                && leg.has_key_of(account)
-                && leg.first.bare != account.bare
-                && leg.first.identity.ends_like(&account.identity) == Some(true)
-                && !self.legs.iter().any(|other| other.has_key_of(account) && !is_anothers(other))
+        self.released_by_key(account, handset).or_else(|| only(self.places(fits)))
+    }
+
+    /// The key may have passed to another caller, so the release must fit the leg better than the key's other holders.
+    fn released_by_key(&self, account: &Account, handset: &Identity) -> Option<usize> {
+        let holders = || self.legs.iter().filter(|leg| leg.has_key_of(account));
+        let fit = |leg: &Leg<'_>| match (
+            self.handsets.compare(&leg.handset, handset),
+            leg.named.ends_like(&account.identity),
+        ) {
+            (_, Some(false)) => Fit::Other,
+            (Likeness::Different, Some(true)) if leg.first.bare != account.bare => Fit::OtherForm,
+            (Likeness::Different, _) => Fit::Other,
+            (Likeness::Unknown, None) => Fit::Unnamed,
+            _ => Fit::Named,
         };
-        by_key.or_else(|| only(self.places(fits))).or_else(|| only(self.places(has_moved)))
+        let best = holders().map(fit).max().filter(|&best| best > Fit::Other)?;
+        // A caller can have moved, so another sector counts only if the key's earlier holder was there.
+        let is_closed_there = |closed: &Leg<'_>| {
+            let was_said = |said: &Account| {
+                account.place.sector().is_some()
+                    && (said.identity, said.place.sector()) == (account.identity, account.place.sector())
+            };
+            closed.released.is_some()
+                && ((fit(closed) >= best && !closed.first.place.differs_from(&account.place))
+                    || closed.said.iter().filter_map(|fact| fact.account()).any(was_said))
+        };
+        self.legs.iter().rposition(|leg| {
+            let comes_again = || leg.first.place.differs_from(&account.place) && holders().any(is_closed_there);
+            leg.is_open_to(account) && leg.has_key_of(account) && fit(leg) == best && !comes_again()
+        })
     }
 
     fn places(&self, holds: impl Fn(&Leg<'_>) -> bool) -> impl Iterator<Item = usize> {

@@ -344,3 +344,19 @@ async fn a_release_under_the_callers_own_number_counts_from_the_sector_of_the_ke
     }
     assert!(!is_live(&calls, by_key(Some(key(50)))));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_late_release_that_names_its_caller_spares_a_next_holder_who_has_no_such_name() {
+    let by_imsi = Identity { imsi: "001010000000001".parse().ok(), ..Identity::default() };
+    for [first, next] in [[who(NUMBER, 0), by_imsi], [who(NUMBER, 0), Identity::default()], [by_imsi, who(NUMBER, 0)]] {
+        let calls = alone();
+        for (step, identity, esrd) in
+            [(Step::Origination, first, EAST), (Step::Origination, next, WEST), (Step::Release, first, EAST)]
+        {
+            calls.tell(step, upstream(identity, esrd, 50));
+            pass(12, &[&calls]).await;
+        }
+        let holder = call_of(&calls, by_key(Some(key(50)))).unwrap();
+        assert_eq!((holder.identity, holder.released), (next, None));
+    }
+}
