@@ -308,6 +308,9 @@ impl<'a> Legs<'a, '_> {
             _ => Fit::Named,
         };
         let best = holders().map(fit).max().filter(|&best| best > Fit::Other)?;
+        if best == Fit::OtherForm && holders().filter(|leg| leg.is_open_to(account) && fit(leg) == best).count() > 1 {
+            return None;
+        }
         // A caller can have moved, so another sector counts only if the key's earlier holder was there.
         let is_closed_there = |closed: &Leg<'_>| {
             let was_said = |said: &Account| {

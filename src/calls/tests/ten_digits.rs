@@ -161,13 +161,17 @@ async fn a_roamers_repeated_release_spares_the_subscriber_who_has_the_key_next()
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_release_that_is_repeated_from_where_its_caller_drove_spares_the_next_holder_of_those_digits() {
-    let (calls, release) = (alone(), Account { bare: true, ..upstream(who("7700900123", 0), FAR, 50) });
-    begin(&calls, upstream(who("+447700900123", 0), WEST, 50));
-    calls.tell(Step::Release, release.clone());
-    pass(12, &[&calls]).await;
-    begin(&calls, upstream(who("+17700900123", 0), EAST, 50));
-    pass(12, &[&calls]).await;
-    calls.tell(Step::Release, release);
-    assert!(is_live(&calls, by_key(Some(key(50)))));
+async fn a_late_or_repeated_release_from_where_its_caller_drove_spares_the_next_holder_of_those_digits() {
+    for is_repeat in [true, false] {
+        let (calls, release) = (alone(), Account { bare: true, ..upstream(who("7700900123", 0), FAR, 50) });
+        begin(&calls, upstream(who("+447700900123", 0), WEST, 50));
+        if is_repeat {
+            calls.tell(Step::Release, release.clone());
+        }
+        pass(12, &[&calls]).await;
+        begin(&calls, upstream(who("+17700900123", 0), EAST, 50));
+        pass(12, &[&calls]).await;
+        calls.tell(Step::Release, release);
+        assert!(is_live(&calls, by_key(Some(key(50)))), "{is_repeat}");
+    }
 }
