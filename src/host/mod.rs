@@ -1,5 +1,6 @@
 //! What the machine provides: the clock, private files, HTTP, TLS and metrics.
 
+mod accepted;
 pub mod clock;
 pub mod files;
 mod health;
@@ -18,6 +19,7 @@ mod throttle;
 pub mod tls;
 mod troubles;
 
+pub use accepted::Accepted;
 pub use health::Health;
 pub use machine::{Boot, Machine};
 pub use metrics::Metrics;

@@ -14,7 +14,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -22,8 +22,7 @@ use tower::ServiceExt;
 
 use super::gate::Gate;
 use crate::host::inbound::{ALI_DELIVERY_LIMIT, Connection, DELIVERY_LIMIT};
-use crate::host::socket::accept;
-use crate::host::{TaskGroup, Trouble, tls};
+use crate::host::{Accepted, TaskGroup, Trouble, tls};
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
 /// The mate has one stream open for each query in hand.
@@ -51,7 +50,7 @@ impl Listener {
             [DELIVERY_LIMIT, ALI_DELIVERY_LIMIT].map(|limit| Server::new(&listener, limit, group));
         group.spawn_until_over(async move {
             loop {
-                let (stream, address) = accept(&socket).await;
+                let (stream, address) = Accepted::next(&socket).await;
                 let Some(pass) = listener.gate.admit(address) else { continue };
                 let server = Arc::clone(if listener.gate.is_for_an_ali(&pass) { &for_alis } else { &for_others });
                 // Two kinds of task, so that a plain connection does not carry the memory of a TLS one.
@@ -82,8 +81,9 @@ impl Server {
         Arc::new(Self { listener: Arc::clone(listener), http, delivery_limit, over: group.over.clone() })
     }
 
-    async fn serve_tls(&self, stream: TcpStream, address: IpAddr) {
+    async fn serve_tls(&self, stream: Accepted, address: IpAddr) {
         let (accepted, Some(config)) = (Instant::now(), &self.listener.tls) else { return };
+        let Ok(stream) = stream.into_registered() else { return };
         let handshake = async {
             // A check that the port is open says nothing, and is no refusal.
             let spoke = timeout(self.delivery_limit, stream.peek(&mut [0]))
