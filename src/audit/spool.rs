@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tokio::time::Instant;
 
-use crate::host::{Health, Trouble, Troubles, files};
+use crate::host::{Health, Trouble, Troubles};
 use crate::store::{AuditKey, AuditRow};
 
 /// How long rows must survive in the database.
@@ -174,8 +174,10 @@ impl Spool {
                 return Some(Batch { rows: Vec::new(), segment, reach: to, unreadable: 1 });
             };
             let (mut rows, mut unreadable) = (Vec::new(), 0);
-            for line in text[..last].split(|&byte| byte == b'\n') {
-                files::read_checked_line(line).map_or_else(|| unreadable += 1, |row| rows.push(row));
+            let mut start = 0;
+            for end in memchr::memchr_iter(b'\n', &text) {
+                let line = &text[std::mem::replace(&mut start, end + 1)..end];
+                AuditRow::from_line(line).map_or_else(|| unreadable += 1, |row| rows.push(row));
             }
             return Some(Batch { rows, segment, reach: from + last as u64 + 1, unreadable });
         }
@@ -188,7 +190,7 @@ impl Spool {
         let mut state = self.state.lock();
         state.witness = last.or(state.witness);
         for (place, _) in refused {
-            let _ = files::write_checked_line(&mut state.refused, &batch.rows[*place]);
+            let _ = batch.rows[*place].write_line(&mut state.refused);
         }
         // It may meanwhile have been dropped to make room, and counted.
         let Some(segment) = state.segments.get_mut(&batch.segment) else { return };

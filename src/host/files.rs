@@ -109,12 +109,29 @@ pub fn write_checked_line(out: &mut Vec<u8>, object: &impl Serialize) -> io::Res
     Ok(())
 }
 
+/// What its check says of a line.
+pub enum Checked<'a> {
+    /// The object as it was written, but for its closing brace.
+    Whole(&'a [u8]),
+    Altered,
+    NoCheck,
+}
+
+/// Checks a line that has no line end.
+pub fn check_line(line: &[u8]) -> Checked<'_> {
+    let (fields, last) = line.split_at(line.len().saturating_sub(CHECK.len() + CHECK_DIGITS + 2));
+    let Some(check) = last.strip_prefix(CHECK) else { return Checked::NoCheck };
+    let is_whole = check.starts_with(&blake3::hash(fields).to_hex().as_bytes()[..CHECK_DIGITS]);
+    if is_whole { Checked::Whole(fields) } else { Checked::Altered }
+}
+
 /// The object of a line with no line end, or `None` if it is altered or unreadable. A line with no check is taken as it is.
 pub fn read_checked_line<T: DeserializeOwned>(line: &[u8]) -> Option<T> {
-    let (fields, last) = line.split_at(line.len().saturating_sub(CHECK.len() + CHECK_DIGITS + 2));
-    let Some(check) = last.strip_prefix(CHECK) else { return serde_json::from_slice(line).ok() };
-    let is_whole = check.starts_with(&blake3::hash(fields).to_hex().as_bytes()[..CHECK_DIGITS]);
-    is_whole.then(|| serde_json::from_slice(&[fields, b"}"].concat()).ok())?
+    match check_line(line) {
+        Checked::Whole(fields) => serde_json::from_slice(&[fields, b"}"].concat()).ok(),
+        Checked::Altered => None,
+        Checked::NoCheck => serde_json::from_slice(line).ok(),
+    }
 }
 
 /// Passes on each line of JSON that can be read, and counts the others. A missing file has no lines.

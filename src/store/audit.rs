@@ -1,15 +1,16 @@
 //! The audit table.
 
 use serde::{Deserialize, Serialize};
-use serde_json::value::{RawValue, to_raw_value};
+use serde_json::value::RawValue;
 use sqlx::{AssertSqlSafe, Row};
 
 use super::{BATCH, Db, Insert, Result, SLOW, Statement};
+use crate::host::files::{self, Checked};
 use crate::model::{Digits, Entry, Name, Order, Record, Summary, Time, Token};
 
 /// A record as the table holds it. The spool holds these too, so that shipping need not understand a record.
 #[derive(Serialize, Deserialize)]
-pub struct AuditRow<S = Box<RawValue>, B = Box<RawValue>> {
+pub struct AuditRow<S = String, B = String> {
     at: i64,
     id: i64,
     kind: Name,
@@ -30,9 +31,34 @@ impl AuditRow {
     }
 
     pub fn of(record: &Record) -> serde_json::Result<Self> {
-        let AuditRow { at, id, kind, client, number, esrd, call, summary, body } = AuditRow::unencoded(record);
-        let (summary, body) = (summary.as_ref().map(to_raw_value).transpose()?, to_raw_value(body)?);
-        Ok(Self { at, id, kind, client, number, esrd, call, summary, body })
+        let row = AuditRow::unencoded(record);
+        Ok(row.with(row.summary.as_ref().map(serde_json::to_string).transpose()?, serde_json::to_string(row.body)?))
+    }
+
+    /// The row of a line of the spool, unless that is damaged.
+    pub(crate) fn from_line(line: &[u8]) -> Option<Self> {
+        // The check vouches for the long parts, so they are not parsed. JSON's text cannot hold a bare quote.
+        let Checked::Whole(fields) = files::check_line(line) else {
+            let row: AuditRow<Box<RawValue>, Box<RawValue>> = files::read_checked_line(line)?;
+            return Some(row.with(row.summary.as_ref().map(|json| json.get().to_owned()), row.body.get().to_owned()));
+        };
+        let (columns, rest) = str::from_utf8(fields).ok()?.split_once(",\"summary\":")?;
+        let (summary, body) = rest.split_once(",\"body\":")?;
+        let row: AuditRow<(), Option<()>> = serde_json::from_str(&[columns, "}"].concat()).ok()?;
+        Some(row.with((summary != "null").then(|| summary.to_owned()), body.to_owned()))
+    }
+
+    pub(crate) fn write_line(&self, out: &mut Vec<u8>) -> std::io::Result<()> {
+        let summary = self.summary.clone().map(RawValue::from_string).transpose()?;
+        files::write_checked_line(out, &self.with(summary, RawValue::from_string(self.body.clone())?))
+    }
+}
+
+impl<S, B> AuditRow<S, B> {
+    /// The same columns, with the two long ones in another form.
+    fn with<T, U>(&self, summary: Option<T>, body: U) -> AuditRow<T, U> {
+        let (kind, client, call) = (self.kind.clone(), self.client.clone(), self.call.clone());
+        AuditRow { at: self.at, id: self.id, kind, client, number: self.number, esrd: self.esrd, call, summary, body }
     }
 }
 
@@ -177,8 +203,8 @@ impl Db {
                 number: row.try_get(4)?,
                 esrd: row.try_get(5)?,
                 call: name(6)?,
-                summary: row.try_get::<Option<String>, _>(7)?.map(RawValue::from_string).transpose()?,
-                body: RawValue::from_string(row.try_get(8)?)?,
+                summary: row.try_get(7)?,
+                body: row.try_get(8)?,
             })
         };
         self.rows(SLOW, query).await?.iter().map(read).collect()
@@ -194,7 +220,7 @@ impl Db {
                 .bind(row.client.as_deref())
                 .bind(row.number)
                 .bind(row.esrd);
-            Ok(query.bind(row.call.as_deref()).bind(row.summary.as_deref().map(RawValue::get)).bind(row.body.get()))
+            Ok(query.bind(row.call.as_deref()).bind(row.summary.as_deref()).bind(row.body.as_str()))
         })
         .await
     }
@@ -256,5 +282,23 @@ impl Db {
             .number(SLOW, sqlx::query("SELECT at FROM audit ORDER BY at DESC LIMIT 1"))
             .await?
             .map(Time::from_millis))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_gives_back_its_row_whatever_text_it_holds() {
+        let text = Name::from(r#"é","summary":null,"body":{}"#);
+        let entry = Entry::Change { by: text.clone(), what: text.to_string(), client: Some(text) };
+        let record = Record { at: Time::from_millis(7), id: 9, node: "a".into(), entry };
+        let columns = |row: &AuditRow| serde_json::to_value(row).unwrap();
+        for summary in [None, Some(r#"{"p":"\",\"body\":"}"#.to_owned())] {
+            let (row, mut line) = (AuditRow { summary, ..AuditRow::of(&record).unwrap() }, Vec::new());
+            row.write_line(&mut line).unwrap();
+            assert_eq!(columns(&AuditRow::from_line(line.trim_ascii_end()).unwrap()), columns(&row));
+        }
     }
 }
