@@ -236,7 +236,8 @@ impl Calls {
     }
 
     pub(super) fn calls_at(&self, table: &Table, keys: impl IntoIterator<Item = Key>) -> Vec<Call> {
-        table.index.dossier(keys.into_iter().flat_map(|key| table.index.get(key))).0.calls(&self.rules)
+        let mut seeds = keys.into_iter().flat_map(|key| table.index.get(key)).peekable();
+        if seeds.peek().is_none() { Vec::new() } else { table.index.dossier(seeds).0.calls(&self.rules) }
     }
 
     /// Any sign of life puts off a call's expiry. Not every one need cost a write.
