@@ -195,6 +195,7 @@ impl Db {
             AuditFilter { after, ..AuditFilter::default() }.select(columns, &format!("ORDER BY at, id LIMIT {limit}"));
         let read = |row: &sqlx::any::AnyRow| {
             let name = |column| row.try_get::<Option<&str>, _>(column).map(|text| text.map(Name::from));
+            let as_json = |text| RawValue::from_string(text).map(|json| json.get().to_owned());
             Ok(AuditRow {
                 at: row.try_get(0)?,
                 id: row.try_get(1)?,
@@ -203,8 +204,8 @@ impl Db {
                 number: row.try_get(4)?,
                 esrd: row.try_get(5)?,
                 call: name(6)?,
-                summary: row.try_get(7)?,
-                body: row.try_get(8)?,
+                summary: row.try_get::<Option<String>, _>(7)?.map(as_json).transpose()?,
+                body: as_json(row.try_get(8)?)?,
             })
         };
         self.rows(SLOW, query).await?.iter().map(read).collect()
