@@ -48,7 +48,7 @@ impl Index {
         Self { numbering, buckets: HashMap::new(), sectors: BTreeMap::new() }
     }
 
-    pub(super) fn keys_of_identity(&self, identity: &Identity) -> impl Iterator<Item = Key> + use<> {
+    pub(super) fn keys_of_identity(&self, identity: &Identity) -> impl Iterator<Item = Key> + Clone + use<> {
         let number = self.numbering.own_number(identity).map(|number| Key::Number(number.last(10)));
         let names = [number, identity.imsi.map(Key::Imsi), identity.imei.map(Key::Imei)];
         names.into_iter().flatten().chain(self.numbering.aliases(identity).map(Key::Alias))
@@ -84,8 +84,11 @@ impl Index {
                 live.iter().copied().map(Key::Anchor).chain(keys.iter().copied().map(Key::Esrk)).collect()
             }
         };
-        let mut seen = BTreeSet::new();
-        keys.retain(|&key| seen.insert(key));
+        // Only aliases and the lists of a use can repeat.
+        if matches!(fact.event, Event::Used { .. }) || keys.iter().any(|key| matches!(key, Key::Alias(_))) {
+            let mut seen = BTreeSet::new();
+            keys.retain(|&key| seen.insert(key));
+        }
         keys
     }
 
@@ -118,27 +121,30 @@ impl Index {
         while let Some(fact) = facts.get(next) {
             let sector = fact.account().filter(|_| fact.shapes_calls()).and_then(|account| account.place.sector());
             for key in self.keys(fact) {
-                let tied: Vec<&Arc<Fact>> = match key {
-                    Key::Alias(alias) if self.is_crowded(key) => {
+                let mut tie = |fact: &Arc<Fact>| facts.extend(ids.insert(fact.id).then(|| Arc::clone(fact)));
+                match (key, self.buckets.get(&key)) {
+                    (Key::Alias(alias), Some(Bucket::Crowded(_))) => {
                         let unseen = sector.filter(|&esrd| sectors.insert((alias, esrd)));
                         let nearby = unseen.map(|esrd| self.in_sector(alias, esrd));
                         crowd =
                             crowd.max(if matches!(nearby, Some(None)) { Crowd::InSector } else { Crowd::Elsewhere });
-                        nearby.flatten().unwrap_or_default()
+                        nearby.flatten().into_iter().flatten().for_each(tie);
                     }
-                    _ if self.is_crowded(key) || !keys.insert(key) => continue,
-                    Key::Esrk(_) | Key::Uri(_) => continue,
-                    _ => self.get(key).iter().collect(),
-                };
-                facts.extend(tied.into_iter().filter(|fact| ids.insert(fact.id)).cloned());
+                    (_, Some(Bucket::Crowded(_))) => {}
+                    _ if !keys.insert(key) => {}
+                    (Key::Esrk(_) | Key::Uri(_), _) | (_, None) => {}
+                    (_, Some(Bucket::Facts(tied))) => tied.iter().for_each(&mut tie),
+                }
             }
             next += 1;
         }
         (Dossier::new(facts, crowd), keys)
     }
 
-    pub(super) fn add(&mut self, fact: &Arc<Fact>) {
-        for key in self.keys(fact) {
+    /// Gives the fact's first key.
+    pub(super) fn add(&mut self, fact: &Arc<Fact>) -> Option<Key> {
+        let keys = self.keys(fact);
+        for &key in &keys {
             let bucket = self.buckets.entry(key).or_insert_with(|| Bucket::Facts(Vec::with_capacity(1)));
             match bucket {
                 Bucket::Crowded(count) => *count += 1,
@@ -151,6 +157,7 @@ impl Index {
             }
         }
         self.sectors.extend(self.sector_entries(fact).map(|entry| (entry, Arc::clone(fact))));
+        keys.first().copied()
     }
 
     pub(super) fn remove(&mut self, fact: &Fact) {

@@ -72,8 +72,9 @@ impl Calls {
     pub fn stand_in(&self, target: &Target, loc_type: LocType) -> Call {
         let (state, initial) = (&mut *self.state.lock(), loc_type == LocType::Initial);
         let (index, identity) = (&state.table.index, target.identity);
-        let calls = self.calls_at(&state.table, index.keys_of_identity(&identity));
-        let contested = index.keys_of_identity(&identity).any(|key| index.is_crowded(key))
+        let mut keys = index.keys_of_identity(&identity);
+        let calls = self.calls_at(&state.table, keys.clone());
+        let contested = keys.any(|key| index.is_crowded(key))
             || calls.iter().any(|call| call.is_announced() && self.phase(call) <= Phase::Lingering);
         // A second first bid from the same sector is a transfer, and does not move the call's start.
         if let Some(known) = rules::stand_in(calls, target, self.now(), &self.rules) {

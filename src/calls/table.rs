@@ -127,7 +127,7 @@ impl Table {
             self.unwritten.extend((fact.node == self.node).then_some((serial, fact.id)));
             self.unsaved.push(Change::Learned(Arc::clone(&fact)));
         }
-        self.index.add(&fact);
+        let first_key = self.index.add(&fact);
         self.due.insert((now, fact.id));
         let held = Held {
             fact: Arc::clone(&fact),
@@ -142,7 +142,9 @@ impl Table {
             row: None,
         };
         self.held.insert(fact.id, held);
-        self.trim_series(&fact);
+        if let Some(key) = first_key {
+            self.trim_series(&fact, key);
+        }
         self.trim_kind(&fact, serial);
         self.held.contains_key(&fact.id)
     }
@@ -194,9 +196,7 @@ impl Table {
     }
 
     /// Keeps the latest few of each series, whatever the order in which they came.
-    fn trim_series(&mut self, fact: &Fact) {
-        let Some(&key) = self.index.keys(fact).first() else { return };
-        let mut series: Vec<_> = self.index.get(key).iter().filter(|other| in_series(fact, other)).collect();
+    fn trim_series(&mut self, fact: &Fact, first_key: Key) {
         let (limit, spared) = match fact.event {
             Event::Used { .. } => (1, 0),
             Event::Located { .. } => (4, 0),
@@ -204,7 +204,9 @@ impl Table {
             // The first is the one that began or ended its leg.
             _ => (12, 1),
         };
-        if series.len() > limit {
+        let series = self.index.get(first_key).iter().filter(|other| in_series(fact, other));
+        if series.clone().count() > limit {
+            let mut series = Vec::from_iter(series);
             series.order_by_key(|each| (each.at, each.id));
             self.remove(series[spared].id);
         }

@@ -175,7 +175,7 @@ impl Numbering {
 
     /// The last seven digits of each substitute number that the handset may go by: the one that it was given,
     /// and those of its IMEI with and without the check digit (TS 23.271, 6.4.3).
-    pub fn aliases(&self, identity: &Identity) -> impl Iterator<Item = Digits> + use<> {
+    pub fn aliases(&self, identity: &Identity) -> impl Iterator<Item = Digits> + Clone + use<> {
         let Identity { number, imei, .. } =
             if self.own_number(identity).is_some() { Identity::default() } else { *identity };
         [number, imei, imei.and_then(with_check_digit)].into_iter().flatten().map(|digits| digits.last(7))
