@@ -169,17 +169,14 @@ impl Spool {
                     continue;
                 }
             };
-            // With no end of line, the file was cut short or overwritten.
-            let Some(last) = text.iter().rposition(|&byte| byte == b'\n') else {
-                return Some(Batch { rows: Vec::new(), segment, reach: to, unreadable: 1 });
-            };
-            let (mut rows, mut unreadable) = (Vec::new(), 0);
-            let mut start = 0;
+            let (mut rows, mut unreadable, mut start) = (Vec::new(), 0, 0);
             for end in memchr::memchr_iter(b'\n', &text) {
                 let line = &text[std::mem::replace(&mut start, end + 1)..end];
                 AuditRow::from_line(line).map_or_else(|| unreadable += 1, |row| rows.push(row));
             }
-            return Some(Batch { rows, segment, reach: from + last as u64 + 1, unreadable });
+            // With no end of line, the file was cut short or overwritten.
+            let (reach, unreadable) = if start == 0 { (to, 1) } else { (from + start as u64, unreadable) };
+            return Some(Batch { rows, segment, reach, unreadable });
         }
     }
 
@@ -317,6 +314,7 @@ impl Spool {
 
     fn read(&self, segment: SegmentId, from: u64, to: u64) -> io::Result<Vec<u8>> {
         let (mut file, mut text) = (File::open(self.path(segment))?, Vec::new());
+        text.reserve_exact((to - from).min(READ_BYTES) as usize);
         file.seek(SeekFrom::Start(from))?;
         file.take(to - from).read_to_end(&mut text)?;
         Ok(text)

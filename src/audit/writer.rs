@@ -13,6 +13,7 @@ use crate::model::{Class, Entry, Record};
 use crate::store::AuditRow;
 
 const SEGMENT_BYTES: u64 = 8 << 20;
+const USUAL_LINE_BYTES: usize = 1280;
 const SEGMENT_AGE: Duration = Duration::from_secs(60);
 /// What a power cut can lose.
 const SYNC_EVERY: Duration = Duration::from_secs(1);
@@ -44,6 +45,7 @@ pub(super) fn rank(entry: &Entry) -> Rank {
 /// The records as lines, by rank.
 pub(super) fn encode(spool: &Spool, records: &[Record]) -> [Vec<u8>; 3] {
     let mut texts = <[Vec<u8>; 3]>::default();
+    texts[Rank::Vital as usize].reserve(records.len() * USUAL_LINE_BYTES);
     for record in records {
         let text = &mut texts[rank(&record.entry) as usize];
         if let Err(error) = files::write_checked_line(text, &AuditRow::unencoded(record)) {

@@ -37,11 +37,15 @@ impl AuditRow {
 
     /// The row of a line of the spool, unless that is damaged.
     pub(crate) fn from_line(line: &[u8]) -> Option<Self> {
-        // The check vouches for the long parts, so they are not parsed. JSON's text cannot hold a bare quote.
-        let Checked::Whole(fields) = files::check_line(line) else {
-            let row: AuditRow<Box<RawValue>, Box<RawValue>> = files::read_checked_line(line)?;
-            return Some(row.with(row.summary.as_ref().map(|json| json.get().to_owned()), row.body.get().to_owned()));
+        let fields = match files::check_line(line) {
+            Checked::Whole(fields) => fields,
+            Checked::Altered => return None,
+            Checked::NoCheck => {
+                let row: AuditRow<&RawValue, &RawValue> = serde_json::from_slice(line).ok()?;
+                return Some(row.with(row.summary.map(|json| json.get().to_owned()), row.body.get().to_owned()));
+            }
         };
+        // The check vouches for the long parts, so they are not parsed. JSON's text cannot hold a bare quote.
         let (columns, rest) = str::from_utf8(fields).ok()?.split_once(",\"summary\":")?;
         let (summary, body) = rest.split_once(",\"body\":")?;
         let row: AuditRow<(), Option<()>> = serde_json::from_str(&[columns, "}"].concat()).ok()?;
