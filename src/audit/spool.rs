@@ -248,7 +248,8 @@ impl Spool {
         let backlog = self.backlog_bytes();
         let growing = backlog > std::mem::replace(&mut self.state.lock().last_backlog, backlog);
         match backlog {
-            ..READ_BYTES => Duration::from_millis(50),
+            // Fewer and larger batches share their commits.
+            ..READ_BYTES => (took * 9).clamp(Duration::from_millis(50), Duration::from_millis(250)),
             _ if growing && backlog < self.max_bytes / 4 && self.health.is_up() => {
                 (took * 9).min(Duration::from_secs(1))
             }
