@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use sqlx::{AssertSqlSafe, Row};
 
-use super::{BATCH, Db, Insert, Result, SLOW, Statement};
+use super::{BATCH, Db, Insert, Result, SLOW, Statement, StoreError};
 use crate::host::files::{self, Checked};
 use crate::model::{Digits, Entry, Name, Order, Record, Summary, Time, Token};
 
@@ -166,7 +166,7 @@ impl Db {
         }
         self.begin().await?;
         let inserted = self.insert_audit(rows).await;
-        if inserted.as_ref().err().is_none_or(super::StoreError::is_about_the_data) {
+        if inserted.as_ref().err().is_none_or(StoreError::is_about_the_data) {
             self.end(inserted.is_ok()).await?;
         }
         inserted.map(drop)
@@ -199,10 +199,16 @@ impl Db {
             AuditFilter { after, ..AuditFilter::default() }.select(columns, &format!("ORDER BY at, id LIMIT {limit}"));
         let read = |row: &sqlx::any::AnyRow| {
             let name = |column| row.try_get::<Option<&str>, _>(column).map(|text| text.map(Name::from));
-            let as_json = |text| RawValue::from_string(text).map(|json| json.get().to_owned());
+            let (at, id): (i64, i64) = (row.try_get(0)?, row.try_get(1)?);
+            let damaged = |_| {
+                StoreError::Unfit(format!(
+                    "a record is damaged: correct or delete the row of the table `audit` where at = {at} AND id = {id}"
+                ))
+            };
+            let as_json = |text| RawValue::from_string(text).map(|json| json.get().to_owned()).map_err(damaged);
             Ok(AuditRow {
-                at: row.try_get(0)?,
-                id: row.try_get(1)?,
+                at,
+                id,
                 kind: name(2)?.unwrap_or_default(),
                 client: name(3)?,
                 number: row.try_get(4)?,

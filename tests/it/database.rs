@@ -134,6 +134,17 @@ fn an_installation_moves_with_its_audit_trail() {
 }
 
 #[test]
+fn a_damaged_audit_row_stops_a_copy_and_is_named() {
+    let (from, to) = (Site::on(None), Site::new());
+    from.node("a", "").provisioned();
+    let (desk, copy) = (to.node("desk", ""), format!("database copy {}", from.path("gmlc.db")));
+    sql(&from, r#"INSERT INTO audit (at, id, kind, body) VALUES (7, 9, 'change', '{"at":')"#.to_owned());
+    assert!(desk.refusal(&copy).contains("where at = 7 AND id = 9"));
+    sql(&from, "DELETE FROM audit WHERE at = 7 AND id = 9".to_owned());
+    assert!(desk.cli(&copy).contains("All 4 audit records"));
+}
+
+#[test]
 fn a_row_that_the_database_refuses_holds_up_no_other_and_goes_at_the_next_start() {
     let site = Site::new();
     let mut node = site.serving("");
