@@ -65,14 +65,17 @@ impl Cells {
     }
 
     pub fn install(&self, sectors: &[Arc<Sector>]) {
-        let (hasher, at) = (RandomState::new(), |&place: &u32| &*sectors[place as usize]);
+        let psaps = psaps_of(sectors);
+        let sectors = Vec::from_iter(sectors.iter().map(|sector| (without_filler(sector), OnceLock::new())));
+        let all = || sectors.iter().map(|(sector, _)| &**sector);
+        let (hasher, at) = (RandomState::new(), |&place: &u32| &*sectors[place as usize].0);
         let (esrd_hash, cell_hash) =
             (|place: &u32| hasher.hash_one(at(place).esrd), |place: &u32| hasher.hash_one(at(place).cell_id.as_ref()));
-        let mut by_esrd = HashTable::with_capacity(sectors.iter().filter(|sector| sector.esrd.is_some()).count());
-        let mut by_cell = HashTable::with_capacity(sectors.iter().filter(|sector| sector.cell_id.is_some()).count());
+        let mut by_esrd = HashTable::with_capacity(all().filter(|sector| sector.esrd.is_some()).count());
+        let mut by_cell = HashTable::with_capacity(all().filter(|sector| sector.cell_id.is_some()).count());
         let reach =
             |sector: &Sector| (sector.area.outer_m.powi(2) * self.served_area(sector).opening, sector.cell_id.clone());
-        for (sector, place) in sectors.iter().zip(0..) {
+        for (sector, place) in all().zip(0..) {
             if sector.esrd.is_some() {
                 // Where the cells of several bands share an ESRD, the caller may be in the largest.
                 let entry = by_esrd.entry(esrd_hash(&place), |held| at(held).esrd == sector.esrd, esrd_hash);
@@ -85,8 +88,6 @@ impl Cells {
                 by_cell.entry(cell_hash(&place), |held| at(held).cell_id == sector.cell_id, cell_hash).insert(place);
             }
         }
-        let psaps = psaps_of(sectors);
-        let sectors = sectors.iter().map(|sector| (Arc::clone(sector), OnceLock::new())).collect();
         self.index.store(Arc::new(Index { sectors, by_esrd, by_cell, hasher, psaps }));
     }
 
@@ -129,6 +130,14 @@ impl Cells {
         let (sector, circle) = &index.sectors[place as usize];
         let circle = *circle.get_or_init(|| Coverage::of(Arc::clone(sector), self.least_beamwidth).circle);
         Coverage { sector: Arc::clone(sector), area: self.served_area(sector), circle }
+    }
+}
+
+/// An ESRD of all zeros is how a file fills the column for a cell that has none.
+fn without_filler(sector: &Arc<Sector>) -> Arc<Sector> {
+    match sector.esrd.and_then(Digits::unless_zeros) {
+        esrd if esrd == sector.esrd => Arc::clone(sector),
+        esrd => Arc::new(Sector { esrd, ..Sector::clone(sector) }),
     }
 }
 

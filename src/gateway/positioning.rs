@@ -286,7 +286,7 @@ async fn beside<T>(work: impl Future<Output = T>, other: impl Future<Output = ()
 /// What the cell table makes of a stated ESRD and a cell.
 pub(super) fn place_of(cells: &Cells, esrd: Option<Digits>, cell: Option<crate::model::CellId>) -> Place {
     let by_cell = cell.as_ref().and_then(|cell| cells.by_cell(cell));
-    let cell_esrd = by_cell.as_ref().and_then(|coverage| coverage.sector.esrd?.unless_zeros());
+    let cell_esrd = by_cell.as_ref().and_then(|coverage| coverage.sector.esrd);
     let psap = by_cell.or_else(|| cells.by_esrd(esrd?)).and_then(|coverage| coverage.sector.psap.clone());
     Place { esrd, cell, cell_esrd, psap, is_last_seen: false }
 }

@@ -214,3 +214,12 @@ fn a_lost_azimuth_and_a_tiny_range_are_pointed_out() {
     assert!(findings.doubts[0].ends_with("add --default-beamwidth 120"));
     assert!(lines(&findings.warnings)[0].starts_with("2: a range of 2.5 m is very small"));
 }
+
+#[test]
+fn an_esrd_of_zeros_in_the_table_is_served_as_none() {
+    let (cells, sectors) =
+        (Cells::default(), read("esrd,cell_id,lat,lon,range\n0000000000,001-01-257,45,-75,2000").sectors);
+    cells.install(&Vec::from_iter(sectors.into_iter().map(Arc::new)));
+    assert_eq!(cells.by_label("001-01-257").unwrap().sector.esrd, None);
+    assert!(cells.by_label("0000000000").is_none());
+}
