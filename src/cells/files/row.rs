@@ -98,7 +98,8 @@ fn read_beam(row: &Row<'_>, mark: Option<char>) -> Result<(Option<f64>, Option<f
     let angle = |field: &str| {
         row.parse(field, |text| {
             let (number, unit) = split_unit(text);
-            if let Some(point) = (field == "azimuth" && number.len() < 3).then(|| compass_point(text)).flatten() {
+            let may_be_point = field == "azimuth" && text.contains(char::is_alphabetic);
+            if let Some(point) = may_be_point.then(|| compass_point(text)).flatten() {
                 return Ok(point);
             }
             if !matches!(unit.as_str(), "" | "°" | "º" | "deg" | "degrees") {

@@ -223,3 +223,11 @@ fn an_esrd_of_zeros_in_the_table_is_served_as_none() {
     assert_eq!(cells.by_label("001-01-257").unwrap().sector.esrd, None);
     assert!(cells.by_label("0000000000").is_none());
 }
+
+#[test]
+fn an_azimuth_may_be_a_point_of_the_compass() {
+    for (text, degrees) in [("S.", 180.0), ("wsw", 247.5), ("North-East", 45.0), ("N.W.", 315.0), ("45 deg", 45.0)] {
+        let file = read(&format!("{HEADER}{}", ROW.replace(",90,", &format!(",{text},"))));
+        assert_eq!(file.sectors[0].area.azimuth, degrees, "{text}");
+    }
+}
