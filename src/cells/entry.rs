@@ -66,7 +66,10 @@ impl Entry {
         let part =
             |part: AddressPart| row.address.get(part).or(self.address.get(part).filter(|_| !given.has(part.word())));
         Self {
-            address: Address::new(|each| part(each).unwrap_or_default()),
+            address: match self.address.is_empty() {
+                true => row.address.clone(),
+                false => Address::new(|each| part(each).unwrap_or_default()),
+            },
             esrd: row.esrd.or(self.esrd.filter(|_| !given.has("esrd"))),
             cell_id: row.cell_id.clone().or(self.cell_id),
             origin: row.origin.or(self.origin),

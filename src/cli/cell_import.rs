@@ -155,6 +155,9 @@ fn label(sector: &Sector) -> String {
 /// The keys of `old` that none of `new` has.
 fn keys_missing<'a>(old: &[Arc<Sector>], new: impl Iterator<Item = &'a Sector>) -> Vec<String> {
     let mut keys: HashSet<String> = old.iter().map(|sector| sector.key()).collect();
+    if keys.is_empty() {
+        return Vec::new();
+    }
     for sector in new {
         keys.remove(&sector.key());
     }

@@ -13,8 +13,7 @@ pub struct CellId(Name);
 impl CellId {
     /// `mcc` and `mnc` are text because their leading zeros count.
     pub fn new(mcc: &str, mnc: &str, area: Option<u64>, cell: u64) -> Option<Self> {
-        let digits = |text: &str| (1..=3).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit());
-        if !digits(mcc) || !digits(mnc) || cell >= 1 << 36 {
+        if !Self::is_network(mcc, mnc) || cell >= 1 << 36 {
             return None;
         }
         // Spreadsheets strip zeros. Canada and the United States use three digits, and nobody uses one.
@@ -23,6 +22,11 @@ impl CellId {
             Some(area) => format_compact!("{mcc:0>3}-{mnc:0>width$}-{area}-{cell}"),
             None => format_compact!("{mcc:0>3}-{mnc:0>width$}-{cell}"),
         }))
+    }
+
+    pub fn is_network(mcc: &str, mnc: &str) -> bool {
+        let digits = |text: &str| (1..=3).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit());
+        digits(mcc) && digits(mnc)
     }
 
     /// A decimal number, or a hexadecimal one after `0x`.

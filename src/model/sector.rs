@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 
 use compact_str::ToCompactString;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
 use super::{CellId, Digits, Name, words};
 use crate::geo::{Circle, Wedge};
@@ -100,8 +100,8 @@ words! {
 }
 
 /// A site's name and address, packed into one allocation because a table holds half a million.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-#[serde(from = "BTreeMap<AddressPart, Name>", into = "BTreeMap<AddressPart, Name>")]
+#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[serde(from = "BTreeMap<AddressPart, Name>")]
 pub struct Address(Box<str>);
 
 const SEPARATOR: char = '\u{1f}';
@@ -110,7 +110,10 @@ impl Address {
     pub fn new<'a>(part: impl Fn(AddressPart) -> &'a str) -> Self {
         let mut joined = String::with_capacity(128);
         for &each in AddressPart::ALL {
-            joined.extend(part(each).chars().map(|c| if c == SEPARATOR { ' ' } else { c }));
+            match part(each) {
+                text if text.contains(SEPARATOR) => joined.push_str(&text.replace(SEPARATOR, " ")),
+                text => joined.push_str(text),
+            }
             joined.push(SEPARATOR);
         }
         Self(joined.trim_end_matches(SEPARATOR).into())
@@ -131,9 +134,9 @@ impl From<BTreeMap<AddressPart, Name>> for Address {
     }
 }
 
-impl From<Address> for BTreeMap<AddressPart, Name> {
-    fn from(address: Address) -> Self {
-        let parts = AddressPart::ALL.iter().zip(address.0.split(SEPARATOR));
-        parts.filter(|(_, text)| !text.is_empty()).map(|(&part, text)| (part, text.into())).collect()
+impl Serialize for Address {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let parts = AddressPart::ALL.iter().zip(self.0.split(SEPARATOR));
+        serializer.collect_map(parts.filter(|(_, text)| !text.is_empty()))
     }
 }

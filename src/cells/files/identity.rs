@@ -55,7 +55,7 @@ fn with_network(text: &str) -> Option<(String, String, Vec<&str>)> {
         [mcc, mnc, _] | [mcc, mnc, _, _] => (((*mcc).to_owned(), (*mnc).to_owned()), &parts[2..]),
         _ => return None,
     };
-    CellId::new(&mcc, &mnc, None, 0).map(|_| (mcc, mnc, rest.to_vec()))
+    CellId::is_network(&mcc, &mnc).then(|| (mcc, mnc, rest.to_vec()))
 }
 
 fn read_number(text: &str, hex: bool) -> Result<u64, &'static str> {

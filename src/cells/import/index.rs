@@ -29,6 +29,9 @@ impl<'a> Index<'a> {
 
     /// One sheet may write a cell with its network code, and another without.
     pub(super) fn cell(&self, cell: &CellId) -> Option<usize> {
+        if self.by_cell.is_empty() {
+            return None;
+        }
         let bare = || self.by_cell.get(&cell.without_network()?).copied();
         self.by_cell.get(cell).copied().or_else(bare).or_else(|| *self.by_number.get(cell)?)
     }

@@ -56,7 +56,13 @@ pub(super) enum Fault {
 }
 
 impl<'a> Joiner<'a> {
-    pub(super) fn new(stored: &'a [Arc<Sector>], waiting: &'a [Entry], given: &'a Given, options: Options) -> Self {
+    pub(super) fn new(
+        stored: &'a [Arc<Sector>],
+        waiting: &'a [Entry],
+        given: &'a Given,
+        options: Options,
+        rows: usize,
+    ) -> Self {
         Self {
             stored,
             index: Index::new(stored.iter().map(|sector| (sector.esrd, sector.cell_id.as_ref()))),
@@ -64,7 +70,7 @@ impl<'a> Joiner<'a> {
             waiting_index: Index::new(waiting.iter().map(|entry| (entry.esrd, entry.cell_id.as_ref()))),
             given,
             options,
-            joined: Vec::new(),
+            joined: Vec::with_capacity(rows),
             by_cell: HashMap::new(),
             by_esrd: HashMap::new(),
             taken: HashSet::new(),
@@ -76,8 +82,8 @@ impl<'a> Joiner<'a> {
     pub(super) fn add(&mut self, line: usize, row: &Entry) -> Result<(), Fault> {
         // A name is no new cell, if the table knows the row's ESRD by the cells' real identities.
         let is_real = |&place: &usize| self.stored[place].cell_id.as_ref().is_some_and(|cell| !cell.is_label());
-        if row.cell_id.as_ref().is_some_and(|cell| cell.is_label() && self.index.cell(cell).is_none())
-            && self.index.esrd(row.esrd).iter().any(is_real)
+        if self.index.esrd(row.esrd).iter().any(is_real)
+            && row.cell_id.as_ref().is_some_and(|cell| self.index.cell(cell).is_none() && cell.is_label())
             && !self.options.replace
         {
             return self.add(line, &Entry { cell_id: None, ..row.clone() });
@@ -166,6 +172,11 @@ impl<'a> Joiner<'a> {
         }
         self.joined.push(Joined { line, sector, old });
         Ok(())
+    }
+
+    /// The sectors, the places of the waiting rows that were used, and the new rows that wait. It frees the indexes.
+    pub(super) fn finish(self) -> (Vec<Joined>, HashSet<usize>, Vec<Entry>) {
+        (self.joined, self.taken, self.newly_waiting)
     }
 
     pub(super) fn had_its_esrd(&self, joined: &Joined) -> bool {

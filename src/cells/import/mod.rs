@@ -31,7 +31,7 @@ pub struct Plan {
 
 pub fn plan(stored: &[Arc<Sector>], waiting: &[Entry], file: CellFile, options: Options) -> Result<Plan, FileError> {
     let CellFile { rows, given, no_range, mut findings } = file;
-    let mut joiner = Joiner::new(stored, waiting, &given, options);
+    let mut joiner = Joiner::new(stored, waiting, &given, options, rows.len());
     for (line, row) in rows {
         let cause = match (joiner.add(line, &row), &no_range) {
             (Ok(()), _) => continue,
@@ -72,7 +72,8 @@ pub fn plan(stored: &[Arc<Sector>], waiting: &[Entry], file: CellFile, options: 
             _ => esrds.extend(old.esrd),
         }
     }
-    let Joiner { joined, taken, newly_waiting, .. } = joiner;
+    let (joined, taken, newly_waiting) = joiner.finish();
+    plan.put.reserve_exact(joined.len());
     for Joined { sector, old, .. } in joined {
         match old.map(|old| &stored[old]) {
             Some(old) if **old == sector => plan.unchanged += 1,

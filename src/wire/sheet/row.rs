@@ -42,6 +42,11 @@ impl Row<'_> {
         if let Some((.., field)) = parts.iter().find(|(_, text, _)| SPREADSHEET_ERRORS.contains(text)) {
             return Err(self.bad(field, "is a spreadsheet's error"));
         }
+        if let [(_, text, _)] = parts[..]
+            && is_plain(text)
+        {
+            return Ok(text.to_owned());
+        }
         parts.order_by_key(|&(place, ..)| place);
         let words = parts.iter().flat_map(|(_, text, _)| text.split(|c: char| c.is_whitespace() || c.is_control()));
         let mut text = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ");
@@ -63,4 +68,11 @@ impl Row<'_> {
             None => format!("{title} {why}"),
         }
     }
+}
+
+/// Whether there is nothing to tidy, as in nearly every value.
+fn is_plain(text: &str) -> bool {
+    let is_word =
+        |word: &[u8]| !word.is_empty() && word.iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'-');
+    text.len() <= MAX_TEXT_CHARS && text.as_bytes().split(|&byte| byte == b' ').all(is_word)
 }

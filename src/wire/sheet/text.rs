@@ -60,15 +60,15 @@ pub(super) fn records(text: &str, separator: u8) -> impl Iterator<Item = Record>
     let mut reader =
         csv::ReaderBuilder::new().delimiter(separator).has_headers(false).flexible(true).from_reader(text.as_bytes());
     let (mut line, mut start) = (1, 0);
-    let newlines = |text: &str| text.bytes().filter(|&byte| byte == b'\n').count();
+    let newlines = |text: &str| memchr::memchr_iter(b'\n', text.as_bytes()).count();
     std::iter::from_fn(move || {
-        let mut fields = csv::StringRecord::new();
+        let mut fields = csv::StringRecord::with_capacity(256, 32);
         reader.read_record(&mut fields).ok().filter(|&more| more)?;
         // The reader's own line number is that of any blank lines before the record.
         let end = reader.position().byte() as usize;
         let raw = text.get(start..end)?;
         let content = raw.trim_start_matches(['\r', '\n']);
-        let record_line = line + newlines(raw) - newlines(content);
+        let record_line = line + newlines(&raw[..raw.len() - content.len()]);
         (line, start) = (line + newlines(raw), end);
         let open_quote = content.trim_end().contains('\n') && content.matches('"').count() % 2 == 1;
         Some(Record { line: record_line, fields, open_quote })

@@ -6,6 +6,10 @@ use crate::model::{Digits, finite};
 
 /// Takes off what spreadsheets and copying add around a value.
 pub fn clean(text: &str) -> &str {
+    let is_bare = |end: Option<&u8>| end.is_some_and(u8::is_ascii_alphanumeric);
+    if is_bare(text.as_bytes().first()) && is_bare(text.as_bytes().last()) {
+        return text;
+    }
     let text = text.trim_matches(|c: char| {
         c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'..='\u{200f}' | '\u{1a}' | '\0')
     });
@@ -30,6 +34,9 @@ pub fn split_unit(text: &str) -> (&str, String) {
 /// `decimal_mark`, which the row's coordinates show, says which.
 pub fn number(text: &str, decimal_mark: Option<char>) -> Result<f64, &'static str> {
     const NOT_A_NUMBER: &str = "is not a number";
+    if text.bytes().all(|byte| byte.is_ascii_digit()) {
+        return finite(text).ok_or(NOT_A_NUMBER);
+    }
     let text: String =
         text.replace('\u{2212}', "-").chars().filter(|&c| !c.is_whitespace() && !matches!(c, '\'' | '’')).collect();
     let Some(at) = text.rfind(['.', ',']) else { return finite(&text).ok_or(NOT_A_NUMBER) };
