@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use sqlx::any::AnyRow;
 use sqlx::{AssertSqlSafe, Row};
 
 use super::{BATCH, Db, Insert, Result, SLOW, Statement, StoreError};
@@ -50,6 +51,26 @@ impl AuditRow {
         let (summary, body) = rest.split_once(",\"body\":")?;
         let row: AuditRow<(), Option<()>> = serde_json::from_str(&[columns, "}"].concat()).ok()?;
         Some(row.with((summary != "null").then(|| summary.to_owned()), body.to_owned()))
+    }
+
+    /// `None` if it is damaged. No record's text has a NUL, which PostgreSQL would refuse.
+    fn from_table(row: &AnyRow) -> Option<Self> {
+        let text = |column| {
+            row.try_get::<Option<&str>, _>(column).ok().filter(|text| text.is_none_or(|text| !text.contains('\0')))
+        };
+        let name = |column| Some(text(column)?.map(Name::from));
+        let json = |text| serde_json::from_str::<&RawValue>(text).ok().map(|json| json.get().to_owned());
+        Some(Self {
+            at: row.try_get(0).ok().filter(|&at| Time::from_millis(at).millis() == at)?,
+            id: row.try_get(1).ok()?,
+            kind: name(2)?.unwrap_or_default(),
+            client: name(3)?,
+            number: row.try_get(4).ok()?,
+            esrd: row.try_get(5).ok()?,
+            call: name(6)?,
+            summary: text(7)?.map_or(Some(None), |summary| json(summary).map(Some))?,
+            body: json(text(8)??)?,
+        })
     }
 
     pub(crate) fn write_line(&self, out: &mut Vec<u8>) -> std::io::Result<()> {
@@ -192,33 +213,23 @@ impl Db {
         Ok(self.number(BATCH, query).await?.is_some())
     }
 
-    /// The next rows after `after`, whole, for copying to another database.
-    pub async fn audit_rows(&mut self, after: Option<AuditKey>, limit: usize) -> Result<Vec<AuditRow>> {
-        let columns = "at, id, kind, client, number, esrd, call_id, summary, body";
-        let query =
-            AuditFilter { after, ..AuditFilter::default() }.select(columns, &format!("ORDER BY at, id LIMIT {limit}"));
-        let read = |row: &sqlx::any::AnyRow| {
-            let name = |column| row.try_get::<Option<&str>, _>(column).map(|text| text.map(Name::from));
-            let (at, id): (i64, i64) = (row.try_get(0)?, row.try_get(1)?);
-            let damaged = |_| {
-                StoreError::Unfit(format!(
-                    "a record is damaged: correct or delete the row of the table `audit` where at = {at} AND id = {id}"
-                ))
-            };
-            let as_json = |text| RawValue::from_string(text).map(|json| json.get().to_owned()).map_err(damaged);
-            Ok(AuditRow {
-                at,
-                id,
-                kind: name(2)?.unwrap_or_default(),
-                client: name(3)?,
-                number: row.try_get(4)?,
-                esrd: row.try_get(5)?,
-                call: name(6)?,
-                summary: row.try_get::<Option<String>, _>(7)?.map(as_json).transpose()?,
-                body: as_json(row.try_get(8)?)?,
-            })
-        };
-        self.rows(SLOW, query).await?.iter().map(read).collect()
+    /// The next rows after `after`, whole, for copying to another database. They stop short of a damaged row, which
+    /// is an error once it is the next.
+    pub async fn audit_rows(&mut self, after: Option<AuditKey>, mut limit: usize) -> Result<Vec<AuditRow>> {
+        let (at, id) = after.map_or((i64::MIN, 0), |(at, id)| (at.millis(), id));
+        let next = format!("FROM audit WHERE (at, id) > ({at}, {id}) ORDER BY at, id LIMIT");
+        // Text that is not UTF-8 fails the whole page, so the row is found by halving.
+        while limit > 0 {
+            let sql = format!("SELECT at, id, kind, client, number, esrd, call_id, summary, body {next} {limit}");
+            match self.rows(SLOW, sqlx::query(AssertSqlSafe(sql)).persistent(false)).await {
+                Ok(rows) if let Some(rows) = rows.iter().map(AuditRow::from_table).collect() => return Ok(rows),
+                Ok(_) | Err(StoreError::Sql(sqlx::Error::Decode(_) | sqlx::Error::ColumnDecode { .. })) => limit /= 2,
+                Err(error) => return Err(error),
+            }
+        }
+        Err(StoreError::Unfit(format!(
+            "a record is damaged. `SELECT * {next} 1` shows it: correct or delete it, and run the command again"
+        )))
     }
 
     pub(super) async fn insert_audit(&mut self, rows: &[AuditRow]) -> Result<u64> {

@@ -138,9 +138,20 @@ fn a_damaged_audit_row_stops_a_copy_and_is_named() {
     let (from, to) = (Site::on(None), Site::new());
     from.node("a", "").provisioned();
     let (desk, copy) = (to.node("desk", ""), format!("database copy {}", from.path("gmlc.db")));
-    sql(&from, r#"INSERT INTO audit (at, id, kind, body) VALUES (7, 9, 'change', '{"at":')"#.to_owned());
-    assert!(desk.refusal(&copy).contains("where at = 7 AND id = 9"));
-    sql(&from, "DELETE FROM audit WHERE at = 7 AND id = 9".to_owned());
+    let last = i64::MAX.to_string();
+    for (at, client, body) in [
+        ("7", "NULL", r#"'{"at":'"#),
+        ("7", "NULL", "CAST(x'22ff22' AS TEXT)"),
+        ("7", "'a' || char(0)", "'{}'"),
+        ("-7", "NULL", "'{}'"),
+        ("'abc'", "NULL", "'{}'"),
+        (&last, "NULL", "'{}'"),
+    ] {
+        sql(&from, format!("INSERT INTO audit (at, id, kind, client, body) VALUES ({at}, 9, 'x', {client}, {body})"));
+        let refusal = desk.refusal(&copy);
+        let found = refusal.split('`').nth(1).unwrap().replace('*', "rowid");
+        sql(&from, format!("DELETE FROM audit WHERE rowid = ({found})"));
+    }
     assert!(desk.cli(&copy).contains("All 4 audit records"));
 }
 
