@@ -67,7 +67,8 @@ impl Tally {
     pub fn add(&mut self, summary: Summary) {
         let unlisted =
             summary.unlisted.iter().map(SectorName::text).filter(|&label| Some(label) != summary.sector.as_ref());
-        for label in summary.sector.iter().chain(unlisted) {
+        // The first release recorded an ESRD of zeros as the name of any sector that had one.
+        for label in summary.sector.iter().filter(|&label| label != "0000000000").chain(unlisted) {
             let seen = self.0.entry(label.clone()).or_default();
             (seen.queries, seen.last_millis) = (seen.queries + 1, summary.at_millis);
             seen.served |= Some(label) == summary.sector.as_ref();
@@ -241,6 +242,12 @@ mod tests {
         tally.report(Time::default(), Time::default(), DEFAULT_MIN_CALLERS, |label| {
             (label == "known").then(|| listed.clone())
         })
+    }
+
+    #[test]
+    fn nobody_is_told_to_add_an_esrd_of_zeros() {
+        let named = |label| serde_json::to_string(&report(label, TABLE, 40)).unwrap().contains(label);
+        assert_eq!(["6135110777", "0000000000"].map(named), [true, false]);
     }
 
     #[test]

@@ -15,6 +15,8 @@ const MAX_RANGE_M: f64 = 500_000.0;
 /// `decimal_mark` is the file's, for a row with no coordinates to show its own.
 pub(super) fn read_entry(row: &Row<'_>, naming: &Naming, decimal_mark: Option<char>) -> Result<Entry, String> {
     let (esrd, cell_id) = (row.parse("esrd", routing_number)?, naming.read(row)?);
+    // Beside a cell, zeros only fill the column. A row that has nothing else gets a warning.
+    let esrd = esrd.filter(|esrd| cell_id.is_none() || esrd.unless_zeros().is_some());
     if esrd.is_none() && cell_id.is_none() {
         return Err("has neither an ESRD nor a cell identity".to_owned());
     }

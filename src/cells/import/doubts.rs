@@ -1,12 +1,12 @@
 //! Sectors that can be stored, and look wrong.
 
 use crate::geo::Point;
-use crate::model::Sector;
+use crate::model::{Digits, Sector};
 use crate::wire::sheet::Problem;
 
 /// `rows` are the sectors with their lines.
 pub(super) fn warnings(rows: &[(usize, &Sector)]) -> Vec<Problem> {
-    doubtful_positions(rows).into_iter().chain(doubtful_ranges(rows)).collect()
+    doubtful_positions(rows).into_iter().chain(doubtful_ranges(rows)).chain(nameless(rows)).collect()
 }
 
 pub(super) fn of_change(old: &Sector, new: &Sector) -> Option<String> {
@@ -20,6 +20,15 @@ pub(super) fn of_change(old: &Sector, new: &Sector) -> Option<String> {
         }
         _ => None,
     }
+}
+
+fn nameless(rows: &[(usize, &Sector)]) -> impl Iterator<Item = Problem> {
+    let has_no_name =
+        |sector: &Sector| sector.cell_id.is_none() && sector.esrd.and_then(Digits::unless_zeros).is_none();
+    rows.iter().filter(move |(_, sector)| has_no_name(sector)).map(|&(line, _)| Problem {
+        line,
+        cause: "an ESRD of zeros names nothing and the row has no cell identity, so it locates no caller".to_owned(),
+    })
 }
 
 /// An outdoor cell this small is more likely one in kilometres, and its callers would get a circle of a few steps.

@@ -216,12 +216,20 @@ fn a_lost_azimuth_and_a_tiny_range_are_pointed_out() {
 }
 
 #[test]
-fn an_esrd_of_zeros_in_the_table_is_served_as_none() {
-    let (cells, sectors) =
-        (Cells::default(), read("esrd,cell_id,lat,lon,range\n0000000000,001-01-257,45,-75,2000").sectors);
-    cells.install(&Vec::from_iter(sectors.into_iter().map(Arc::new)));
+fn an_esrd_of_zeros_is_none_in_a_file_and_in_a_stored_table() {
+    let text = "esrd,cell_id,lat,lon,range\n0000000000,001-01-257,45,-75,2000\n0000000000,001-01-258,46,-75,2000\n0000000000,,47,-75,2000";
+    let file = read(text);
+    assert!(file.sectors[..2].iter().all(|sector| sector.esrd.is_none()) && file.bad_rows.is_empty());
+    assert!(matches!(&lines(&file.warnings)[..], [only] if only.starts_with("4: an ESRD of zeros names nothing")));
+
+    let (cells, stored) =
+        (Cells::default(), [Arc::new(Sector { esrd: file.sectors[2].esrd, ..file.sectors[0].clone() })]);
+    cells.install(&stored);
     assert_eq!(cells.by_label("001-01-257").unwrap().sector.esrd, None);
     assert!(cells.by_label("0000000000").is_none());
+    let update = read_cell_file(b"cell_id,esrd\n001-01-257,6135110001", &Format::default(), &Network::default(), || ());
+    let planned = plan(&stored, &[], update.unwrap(), Options::default()).unwrap();
+    assert_eq!((planned.put.len(), planned.losing_esrds.len()), (1, 0));
 }
 
 #[test]
