@@ -233,6 +233,13 @@ fn an_esrd_of_zeros_is_none_in_a_file_and_in_a_stored_table() {
 }
 
 #[test]
+fn lines_are_counted_in_a_file_of_carriage_returns_that_has_a_line_feed() {
+    let text = format!("{HEADER}{ROW}6135110002,45,-75,90,120,2500,\"a|b\"\n6135110003,95,-75,90,120,2500,c\n");
+    let file = read(&text.replace('\n', "\r").replace('|', "\n"));
+    assert_eq!(Vec::from_iter(file.bad_rows.iter().map(|problem| problem.line)), [5]);
+}
+
+#[test]
 fn an_azimuth_may_be_a_point_of_the_compass() {
     for (text, degrees) in [("S.", 180.0), ("wsw", 247.5), ("North-East", 45.0), ("N.W.", 315.0), ("45 deg", 45.0)] {
         let file = read(&format!("{HEADER}{}", ROW.replace(",90,", &format!(",{text},"))));

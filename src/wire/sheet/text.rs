@@ -40,8 +40,9 @@ pub fn decode<'a>(bytes: &'a [u8], format: &Format, findings: &mut Findings) -> 
             encoding.name()
         )));
     }
-    // Old Macs end lines with a carriage return alone.
-    Ok(if text.contains('\n') { text } else { text.replace('\r', "\n").into() })
+    // Old Macs end lines with a carriage return alone. Two before each line feed are a common slip, and one line end.
+    let [returns, feeds] = [b'\r', b'\n'].map(|byte| memchr::memchr_iter(byte, text.as_bytes()).count());
+    Ok(if returns > 2 * feeds { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text })
 }
 
 /// Text in a code page almost never makes valid UTF-8 sequences by chance.
