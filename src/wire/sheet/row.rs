@@ -54,6 +54,9 @@ impl Row<'_> {
         while let Some(cleaner) = Some(filled(&text).unwrap_or_default()).filter(|&cleaner| cleaner != text) {
             text = cleaner.to_owned();
         }
+        if SPREADSHEET_ERRORS.contains(&text.as_str()) {
+            return Err(self.bad(fields[0], "is a spreadsheet's error"));
+        }
         if text.chars().count() > MAX_TEXT_CHARS {
             return Err(self.bad(fields[0], &format!("is longer than {MAX_TEXT_CHARS} characters")));
         }
