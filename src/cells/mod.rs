@@ -133,9 +133,8 @@ impl Cells {
     }
 }
 
-/// An ESRD of all zeros is how a file fills the column for a cell that has none.
 fn without_filler(sector: &Arc<Sector>) -> Arc<Sector> {
-    match sector.esrd.and_then(Digits::unless_zeros) {
+    match sector.real_esrd() {
         esrd if esrd == sector.esrd => Arc::clone(sector),
         esrd => Arc::new(Sector { esrd, ..Sector::clone(sector) }),
     }

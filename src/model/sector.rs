@@ -55,6 +55,11 @@ impl Sector {
         }
     }
 
+    /// Its ESRD, unless that is all zeros, which is how a file fills the column for a cell that has none.
+    pub fn real_esrd(&self) -> Option<Digits> {
+        self.esrd?.unless_zeros()
+    }
+
     /// Unique in a table. Cells on several bands may share one ESRD.
     pub fn key(&self) -> String {
         match (self.esrd, &self.cell_id) {

@@ -1,7 +1,7 @@
 //! Sectors that can be stored, and look wrong.
 
 use crate::geo::Point;
-use crate::model::{Digits, Sector};
+use crate::model::Sector;
 use crate::wire::sheet::Problem;
 
 /// `rows` are the sectors with their lines.
@@ -23,8 +23,7 @@ pub(super) fn of_change(old: &Sector, new: &Sector) -> Option<String> {
 }
 
 fn nameless(rows: &[(usize, &Sector)]) -> impl Iterator<Item = Problem> {
-    let has_no_name =
-        |sector: &Sector| sector.cell_id.is_none() && sector.esrd.and_then(Digits::unless_zeros).is_none();
+    let has_no_name = |sector: &Sector| sector.cell_id.is_none() && sector.real_esrd().is_none();
     rows.iter().filter(move |(_, sector)| has_no_name(sector)).map(|&(line, _)| Problem {
         line,
         cause: "an ESRD of zeros names nothing and the row has no cell identity, so it locates no caller".to_owned(),

@@ -82,7 +82,7 @@ pub fn plan(stored: &[Arc<Sector>], waiting: &[Entry], file: CellFile, options: 
     }
     let loses = |new: &Sector, old: &Sector| old.esrd.is_some_and(|esrd| new.esrd.is_none() || !esrds.contains(&esrd));
     plan.losing_esrds.extend(plan.put.iter().filter_map(|(new, old)| old.clone().filter(|old| loses(new, old))));
-    plan.losing_esrds.retain(|old| old.esrd.and_then(Digits::unless_zeros).is_some());
+    plan.losing_esrds.retain(|old| old.real_esrd().is_some());
     if options.replace && given.has("esrd") {
         plan.losing_esrds.clear();
     }
