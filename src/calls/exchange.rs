@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
 use super::service::{Calls, State};
 use super::table::{Dating, Held, Table};
@@ -15,13 +16,38 @@ const PARCEL_BYTES: usize = 48 << 10;
 
 /// Some facts, dated by the steady clock of the node that is asked.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(from = "UnreadParcel")]
 pub struct Parcel {
     pub facts: Vec<Fact>,
     /// Those whose times came from a wall clock, which may have been stepped since.
     pub restored: Vec<Fact>,
     /// Those about a caller with no call, which are sent only when asked for.
     pub local: Vec<Fact>,
+    /// How many more it held, of kinds that this release does not know.
+    #[serde(skip)]
+    pub unknown: u64,
+}
+
+/// Each fact is read by itself, so that one from a later release does not cost the others.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct UnreadParcel {
+    facts: Vec<Box<RawValue>>,
+    restored: Vec<Box<RawValue>>,
+    local: Vec<Box<RawValue>>,
+}
+
+impl From<UnreadParcel> for Parcel {
+    fn from(parcel: UnreadParcel) -> Self {
+        let mut unknown = 0;
+        let [facts, restored, local] = [parcel.facts, parcel.restored, parcel.local].map(|texts| {
+            let known =
+                Vec::from_iter(texts.iter().filter_map(|text| serde_json::from_slice(text.get().as_bytes()).ok()));
+            unknown += (texts.len() - known.len()) as u64;
+            known
+        });
+        Self { facts, restored, local, unknown }
+    }
 }
 
 impl Parcel {
@@ -89,7 +115,8 @@ impl Calls {
         let state = &mut *self.state.lock();
         let mut forgotten = parcel.ids();
         forgotten.retain(|&id| state.table.is_forgotten(id));
-        let Parcel { facts, restored, local } = parcel;
+        let Parcel { facts, restored, local, unknown } = parcel;
+        state.unknown += unknown;
         let mut changed = Vec::new();
         for (facts, dating, local) in
             [(facts, Dating::Steady, false), (restored, Dating::Journal, false), (local, Dating::Steady, true)]

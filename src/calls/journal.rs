@@ -4,7 +4,7 @@ use std::io::{self, BufRead, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
@@ -58,13 +58,13 @@ impl Journal {
         let (mut lines, mut records) = (Vec::new(), Vec::new());
         let (current, earlier) = (read(&*disk, FILE, &mut lines), read(&*disk, VERSION_1_FILE, &mut records));
         let missing =
-            |result: &io::Result<()>| result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound);
+            |result: &io::Result<u64>| result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound);
         let fault = match (&current, lines.first()) {
             _ if missing(&current) && missing(&earlier) => Some("there is none, as at a first start".to_owned()),
             _ if missing(&current) => earlier.as_ref().err().map(ToString::to_string),
             (Err(error), _) => Some(error.to_string()),
-            (Ok(()), Some(Line::Head { whole: true, .. })) => None,
-            (Ok(()), _) => Some("it is incomplete".to_owned()),
+            (Ok(_), Some(Line::Head { whole: true, .. })) => None,
+            (Ok(_), _) => Some("it is incomplete".to_owned()),
         };
         if let Some(cause) = &fault {
             let effect = "no ESRK is issued until the mate or the database has said which are in use";
@@ -89,6 +89,7 @@ impl Journal {
         }
         state.table.forgotten_at.make_contiguous().reverse();
         state.whole = fault.is_none();
+        state.unknown += [&current, &earlier].into_iter().flatten().sum::<u64>();
         calls.saved.set(0);
         drop(state);
         calls.receive_version_1(records);
@@ -169,13 +170,15 @@ impl Journal {
     }
 }
 
-/// Gathers the lines. A crash can cut the last one short, and any other that cannot be read is damage.
-/// What came before the damage is left out: a call whose release was lost there would seem to be up.
-fn read<T: DeserializeOwned>(disk: &dyn Disk, name: &str, lines: &mut Vec<T>) -> io::Result<()> {
-    let (mut file, mut line, mut damaged) = (disk.open(name)?, Vec::new(), 0);
+/// Gathers the lines, and says how many it skipped as a later release's. A crash can cut the last line short, and any
+/// other that is not JSON is damage. What came before the damage is left out, because a call whose release was lost
+/// there would seem to be up.
+fn read<T: DeserializeOwned>(disk: &dyn Disk, name: &str, lines: &mut Vec<T>) -> io::Result<u64> {
+    let (mut file, mut line, mut damaged, mut unknown) = (disk.open(name)?, Vec::new(), 0, 0);
     while file.read_until(b'\n', &mut line)? > 0 {
         match serde_json::from_slice(&line) {
             Ok(value) => lines.push(value),
+            Err(_) if line.starts_with(b"{") && serde_json::from_slice::<IgnoredAny>(&line).is_ok() => unknown += 1,
             Err(_) if line.ends_with(b"\n") => {
                 damaged += 1;
                 lines.clear();
@@ -184,7 +187,10 @@ fn read<T: DeserializeOwned>(disk: &dyn Disk, name: &str, lines: &mut Vec<T>) ->
         }
         line.clear();
     }
-    if damaged == 0 { Ok(()) } else { Err(io::Error::other(format!("{damaged} lines of {name} cannot be read"))) }
+    match damaged {
+        0 => Ok(unknown),
+        _ => Err(io::Error::other(format!("{damaged} lines of {name} cannot be read"))),
+    }
 }
 
 impl Calls {

@@ -26,7 +26,7 @@ pub use review::News;
 pub use routing::Routed;
 pub use rows::RowSharing;
 pub use rules::{Found, set_right};
-pub use service::{Calls, Filed, Told};
+pub use service::{Calls, Census, Filed, Told};
 pub use settings::{Phase, Settings};
 pub use version1::CallEvent;
 pub use watch::Alarm;

@@ -20,7 +20,7 @@ const MARK: &str = "mark";
 const FOR_VERSION_1: &str = "v1-";
 const CLOCK_EVERY: Duration = Duration::from_secs(1);
 
-/// Its times are by the database's clock. The release before facts passes over both kinds.
+/// Its times are by the database's clock. Nodes that use format 1 ignore these rows.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Body {
@@ -200,7 +200,10 @@ impl RowSharing {
                     ));
                 }
                 Some(Body::Mark(mark)) => self.found_rows |= mark.seen > 0,
-                None => records.extend(serde_json::from_slice::<CallEvent>(row.body.as_bytes())),
+                None => match serde_json::from_slice::<CallEvent>(row.body.as_bytes()) {
+                    Ok(record) => records.push(record),
+                    Err(_) => calls.state.lock().unknown += 1,
+                },
             }
             tokio::task::coop::consume_budget().await;
         }

@@ -42,6 +42,16 @@ pub enum Filed {
     Ambiguous,
 }
 
+/// What a node holds now, and what it has let go since it started.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Census {
+    pub calls: usize,
+    /// Calls that were dropped to make room.
+    pub evicted: u64,
+    /// Facts that were skipped, as this release does not know their kind.
+    pub unknown: u64,
+}
+
 pub(super) struct State {
     pub(super) table: Table,
     /// `None` for a node that runs alone.
@@ -53,6 +63,8 @@ pub(super) struct State {
     /// The mate's run, where it is of a release that takes facts.
     pub(super) mate_run: Option<Token>,
     pub(super) past: Past,
+    /// How many facts have been skipped.
+    pub(super) unknown: u64,
 }
 
 pub struct Calls {
@@ -80,6 +92,7 @@ impl Calls {
             database_read: None,
             mate_run: None,
             past: Past::default(),
+            unknown: 0,
         };
         Self {
             state: Mutex::new(state),
@@ -130,10 +143,9 @@ impl Calls {
         self.rules.settings.phase(call, self.now())
     }
 
-    /// How many calls are held, and how many have been dropped to make room.
-    pub fn census(&self) -> (usize, u64) {
-        let table = &self.state.lock().table;
-        (table.calls.len(), table.evicted)
+    pub fn census(&self) -> Census {
+        let State { table, unknown, .. } = &*self.state.lock();
+        Census { calls: table.calls.len(), evicted: table.evicted, unknown: *unknown }
     }
 
     /// Takes in one message from the network.

@@ -98,7 +98,7 @@ pub(super) async fn run(arguments: &Arguments, config: &Config) -> Result<()> {
 async fn from_audit_trail(admin: &mut Admin<'_>, cells: &Cells, since: Option<Time>) -> Result<Samples> {
     let (mut samples, mut seen, now) = (Samples::default(), HashSet::new(), clock::now());
     let progress = Progress::new("Read", None);
-    each_query(&mut admin.db, since.unwrap_or(now - DEFAULT_PERIOD), now, |summary| {
+    let unknown = each_query(&mut admin.db, since.unwrap_or(now - DEFAULT_PERIOD), now, |summary| {
         progress.advance(1);
         let Some((label, evidence)) = summary.sector.zip(summary.evidence.filter(|evidence| evidence.is_good())) else {
             return;
@@ -114,6 +114,7 @@ async fn from_audit_trail(admin: &mut Admin<'_>, cells: &Cells, since: Option<Ti
         }
     })
     .await?;
+    super::report::note_unknown(unknown);
     Ok(samples)
 }
 

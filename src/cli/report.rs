@@ -72,7 +72,7 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
     match &command {
         Command::Accuracy { radius, .. } => {
             let mut tally = accuracy::Tally::default();
-            each_query(&mut db, since, until, |summary| tally.add(summary)).await?;
+            note_unknown(each_query(&mut db, since, until, |summary| tally.add(summary)).await?);
             let report = tally.report(since, until, radius);
             common.print(
                 &report,
@@ -82,11 +82,12 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
         }
         Command::Routing { .. } => {
             let report = routing::Report::read(&mut db, since, until).await?;
+            note_unknown(report.unknown);
             common.print(&report, &report.table(), &format!("Calls routed from {since:.0} to {until:.0}."))
         }
         Command::Cells { min_callers, shares, .. } => {
             let (mut tally, cells) = (sectors::Tally::default(), Cells::new(config.choice.least_beamwidth));
-            each_query(&mut db, since, until, |summary| tally.add(summary)).await?;
+            note_unknown(each_query(&mut db, since, until, |summary| tally.add(summary)).await?);
             cells.install(&db.list().await?.items);
             let report = tally.report(since, until, *min_callers, |label| cells.by_label(label));
             if *shares {
@@ -106,6 +107,14 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             }
             Ok(())
         }
+    }
+}
+
+pub(super) fn note_unknown(records: usize) {
+    if records > 0 {
+        note!(
+            "{records} records are left out, as this release cannot read them. A later release may have written them."
+        );
     }
 }
 

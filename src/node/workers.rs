@@ -13,10 +13,10 @@ use super::Config;
 use super::jobs::{Job, Pace, Reporting, Retention, Shipping};
 use super::replica::{Home, Replica};
 use crate::audit::{Audit, Spool, Writing};
-use crate::calls::{Journal, RowSharing};
+use crate::calls::{Calls, Census, Journal, RowSharing};
 use crate::host::files::Folder;
 use crate::host::tls::Certificates;
-use crate::host::{Health, TaskGroup, Trouble};
+use crate::host::{Health, TaskGroup, Trouble, Troubles};
 use crate::model::{Client, KeyPool, OptOut, Psap, Sector};
 use crate::serve::Services;
 use crate::serve::ops::{Dependency, Kind};
@@ -144,22 +144,7 @@ impl Workers {
         workers.employ(Reporting { node: name.clone(), mate, clients: Arc::clone(&services.clients) });
 
         workers.group.spawn(journal.run(journal_health, workers.group.over.clone().cancelled_owned()));
-        let (calls, certificates) = (Arc::clone(calls), Arc::clone(certificates));
-        workers.group.spawn_until_over(async move {
-            let mut evicted = 0;
-            loop {
-                sleep(Duration::from_secs(1)).await;
-                let before = std::mem::replace(&mut evicted, calls.census().1);
-                if evicted > before {
-                    troubles.note(
-                        Trouble::CallEvicted,
-                        format!("{} calls were dropped to keep within calls.max", evicted - before),
-                    );
-                }
-                let (calls, certificates) = (Arc::clone(&calls), Arc::clone(&certificates));
-                let _ = tokio::task::spawn_blocking(move || (calls.sweep(), certificates.reload())).await;
-            }
-        });
+        workers.group.spawn_until_over(keep_house(Arc::clone(calls), Arc::clone(certificates), troubles));
         // A database that stalls in the middle of a load must not keep a node with a snapshot from starting.
         let _ = timeout(Duration::from_secs(10), futures_util::future::join_all(loads)).await;
         Ok((workers, writing))
@@ -239,5 +224,25 @@ impl Workers {
         if let records @ 1.. = self.spool.unsaved() {
             tracing::error!(records, "audit records are lost, as neither the disk nor the database took them");
         }
+    }
+}
+
+/// Forgets the calls that are over, takes up new certificates, and reports what the calls have had to let go.
+async fn keep_house(calls: Arc<Calls>, certificates: Arc<Certificates>, troubles: Arc<Troubles>) {
+    let mut before = Census::default();
+    loop {
+        sleep(Duration::from_secs(1)).await;
+        let census = calls.census();
+        if let count @ 1.. = census.evicted - before.evicted {
+            troubles.note(Trouble::CallEvicted, format!("{count} calls were dropped to keep within calls.max"));
+        }
+        if let count @ 1.. = census.unknown - before.unknown {
+            let cause =
+                format!("{count} facts about calls are of a kind that this release does not know, and are left out");
+            troubles.note(Trouble::RowUnreadable, cause);
+        }
+        before = census;
+        let (calls, certificates) = (Arc::clone(&calls), Arc::clone(&certificates));
+        let _ = tokio::task::spawn_blocking(move || (calls.sweep(), certificates.reload())).await;
     }
 }

@@ -113,6 +113,19 @@ impl<'a> AuditRow<Summary, &'a Record> {
     }
 }
 
+/// The summaries in `text` that this release can read, and how many it cannot.
+fn read_summaries(text: &str) -> serde_json::Result<(Vec<Summary>, usize)> {
+    let stream = || serde_json::Deserializer::from_str(text);
+    // Reading each by itself takes two passes, so that is only the fallback.
+    if let Ok(all) = stream().into_iter().collect() {
+        return Ok((all, 0));
+    }
+    let texts: Vec<&RawValue> = stream().into_iter().collect::<serde_json::Result<_>>()?;
+    let known = Vec::from_iter(texts.iter().filter_map(|text| serde_json::from_str(text.get()).ok()));
+    let unknown = texts.len() - known.len();
+    Ok((known, unknown))
+}
+
 fn last_ten(digits: Digits) -> i64 {
     digits.last(10).value() as i64
 }
@@ -270,8 +283,10 @@ impl Db {
             .collect())
     }
 
-    /// Passes on the summary of each emergency query in a period, oldest first.
-    pub async fn summaries(&mut self, mut since: Time, until: Time, mut each: impl FnMut(Summary)) -> Result<()> {
+    /// Passes on the summary of each emergency query in a period, oldest first. Says how many it skipped, as they are
+    /// of a kind that this release does not know.
+    pub async fn summaries(&mut self, mut since: Time, until: Time, mut each: impl FnMut(Summary)) -> Result<usize> {
+        let mut unknown = 0;
         // Rows cost far more to carry one by one than to join in the database, so each page comes as one text.
         while since < until {
             let page_end = sqlx::query("SELECT at FROM audit WHERE at > $1 ORDER BY at LIMIT 1 OFFSET 50000");
@@ -281,13 +296,13 @@ impl Db {
                 sqlx::query("SELECT COALESCE(string_agg(summary, ' '), '') FROM audit WHERE at >= $1 AND at < $2");
             let rows = self.rows(SLOW, page.bind(since.millis()).bind(end.millis())).await?;
             let text: &str = rows.first().map(|row| row.try_get(0)).transpose()?.unwrap_or_default();
-            let mut page =
-                serde_json::Deserializer::from_str(text).into_iter().collect::<serde_json::Result<Vec<Summary>>>()?;
+            let (mut page, skipped) = read_summaries(text)?;
+            unknown += skipped;
             page.order_by_key(|summary| summary.at_millis);
             page.into_iter().for_each(&mut each);
             since = end;
         }
-        Ok(())
+        Ok(unknown)
     }
 
     /// Deletes a few thousand of the records older than `before`, and says whether more may remain.
@@ -310,6 +325,17 @@ impl Db {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_summary_of_an_unknown_kind_is_counted_and_costs_no_other() {
+        use crate::model::{Asker, Class, Failure, Outcome, Protocol, QueryRecord};
+        let outcome = Outcome::Failed(Failure::NoCall);
+        let query = QueryRecord::new(Protocol::Mlp, Some(Class::Emergency), Asker::default(), outcome);
+        let record = Record { at: Time::from_millis(7), id: 9, node: "a".into(), entry: Entry::Query(query.into()) };
+        let known = AuditRow::of(&record).unwrap().summary.unwrap();
+        let text = [known.as_str(), &known.replace("\"none\"", "\"oracle\""), &known].join(" ");
+        assert_eq!(read_summaries(&text).map(|(known, unknown)| (known.len(), unknown)).unwrap(), (2, 1));
+    }
 
     #[test]
     fn a_line_gives_back_its_row_whatever_text_it_holds() {

@@ -13,12 +13,13 @@ use crate::store::{Db, Result};
 /// Two nodes' records of one query are this close: half a second by the pair's own rule, and some for their clocks.
 const TWIN_WITHIN_MS: i64 = 1000;
 
-/// Passes on each emergency query of a period once, even if both nodes served it.
-pub async fn each_query(db: &mut Db, since: Time, until: Time, mut each: impl FnMut(Summary)) -> Result<()> {
+/// Passes on each emergency query of a period once, even if both nodes served it. Says how many records were
+/// skipped, as they are of a kind that this release does not know.
+pub async fn each_query(db: &mut Db, since: Time, until: Time, mut each: impl FnMut(Summary)) -> Result<usize> {
     let mut twins = Twins::default();
-    db.summaries(since, until, |summary| twins.push(summary, &mut each)).await?;
+    let unknown = db.summaries(since, until, |summary| twins.push(summary, &mut each)).await?;
     twins.window.into_iter().for_each(each);
-    Ok(())
+    Ok(unknown)
 }
 
 #[derive(Default)]

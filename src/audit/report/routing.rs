@@ -16,6 +16,9 @@ pub struct Report {
     all: Counts,
     /// A call that had no PSAP is under an empty name.
     psaps: BTreeMap<Name, Counts>,
+    /// Records that were skipped, as this release does not know their kind.
+    #[serde(skip)]
+    pub unknown: usize,
 }
 
 #[derive(Default, Serialize)]
@@ -47,7 +50,7 @@ impl Report {
     /// A call that both nodes routed counts once, as it was routed first.
     pub async fn read(db: &mut Db, since: Time, until: Time) -> Result<Self> {
         let (mut report, mut seen) =
-            (Self { since, until, all: Counts::default(), psaps: BTreeMap::new() }, HashSet::new());
+            (Self { since, until, all: Counts::default(), psaps: BTreeMap::new(), unknown: 0 }, HashSet::new());
         let mut filter =
             AuditFilter { routes_only: true, since: Some(since), until: Some(until), ..AuditFilter::default() };
         loop {
@@ -55,18 +58,18 @@ impl Report {
             let Some((last, _)) = page.last() else { return Ok(report) };
             filter.after = Some(*last);
             for (_, body) in &page {
-                if let Entry::Route(record) = serde_json::from_str::<Record>(body)?.entry
-                    && seen.insert(record.id)
-                {
-                    report.all.add(&record);
-                    report
-                        .psaps
-                        .entry(record.route.psap.as_deref().map(Psap::key).unwrap_or_default())
-                        .or_default()
-                        .add(&record);
+                match serde_json::from_str(body) {
+                    Ok(Record { entry: Entry::Route(record), .. }) if seen.insert(record.id) => report.add(&record),
+                    Ok(_) => {}
+                    Err(_) => report.unknown += 1,
                 }
             }
         }
+    }
+
+    fn add(&mut self, record: &RouteRecord) {
+        self.all.add(record);
+        self.psaps.entry(record.route.psap.as_deref().map(Psap::key).unwrap_or_default()).or_default().add(record);
     }
 
     pub fn table(&self) -> Vec<Vec<String>> {

@@ -50,7 +50,7 @@ async fn a_call_lingers_after_release_and_expires_without_one() {
     pass(1, &[&calls]).await;
     assert_eq!(found(&calls, by_number(NUMBER, EAST)), Err("nothing"));
     pass(100, &[&calls]).await;
-    assert_eq!((calls.census(), calls.state.lock().table.held.len()), ((0, 0), 0));
+    assert_eq!((calls.census(), calls.state.lock().table.held.len()), (Census::default(), 0));
 }
 
 #[tokio::test(start_paused = true)]
@@ -66,7 +66,7 @@ async fn the_core_the_feed_and_an_upstream_server_make_one_call_in_any_order() {
             begin(&calls, account);
             pass(20, &[&calls]).await;
         }
-        assert_eq!((report(&calls, who("", 1), 10.0), calls.census().0, news), (Filed::WithCall, 1, 1));
+        assert_eq!((report(&calls, who("", 1), 10.0), calls.census().calls, news), (Filed::WithCall, 1, 1));
         assert_eq!([key(0), key(500)].map(|esrk| found(&calls, by_key(Some(esrk)))), [Ok(vec![10]), Ok(vec![10])]);
     }
 }
@@ -149,7 +149,7 @@ async fn the_oldest_call_makes_room_for_a_new_one_and_keeps_its_key_out_of_use()
         begin(&calls, feed(who(&format!("613555010{n}"), 0), EAST));
     }
     pass(600, &[&calls]).await;
-    assert_eq!((calls.census(), calls.pool_use()[0].free), ((3, 2), 0));
+    assert_eq!((calls.census().calls, calls.census().evicted, calls.pool_use()[0].free), (3, 2, 0));
     assert_eq!(
         ["6135550101", "6135550102"].map(|number| found(&calls, by_number(number, EAST))),
         [Err("nothing"), Ok(vec![])]

@@ -51,10 +51,10 @@ async fn a_report_that_names_two_legs_ties_them_together() {
     let calls = alone();
     begin(&calls, feed(who(NUMBER, 0), EAST));
     begin(&calls, core(who("", 1), "mme"));
-    assert_eq!(calls.census().0, 2);
+    assert_eq!(calls.census().calls, 2);
     report(&calls, who(NUMBER, 1), 10.0);
     let call = call_of(&calls, by_number(NUMBER, EAST)).unwrap();
-    assert_eq!((call.identity, radii(&call), calls.census().0), (who(NUMBER, 1), vec![10], 1));
+    assert_eq!((call.identity, radii(&call), calls.census().calls), (who(NUMBER, 1), vec![10], 1));
 }
 
 #[tokio::test(start_paused = true)]
@@ -131,7 +131,7 @@ async fn thousands_of_calls_under_one_substitute_number_each_keep_a_small_dossie
     begin(&calls, upstream(who(SUBSTITUTE, 0), WEST, 500));
     assert_eq!(report(&calls, who(SUBSTITUTE, 7), 10.0), Filed::WithCall);
     assert_eq!([EAST, WEST].map(|esrd| found(&calls, by_number(SUBSTITUTE, esrd))), [Err("ambiguous"), Ok(vec![])]);
-    assert_eq!(calls.census().0, 2001);
+    assert_eq!(calls.census().calls, 2001);
     // All work is done a dossier at a time, so this is what keeps it linear.
     let index = &calls.state.lock().table.index;
     let size = |&id: &Token| index.dossier(index.get(super::super::index::Key::Anchor(id))).0.facts().len();

@@ -174,7 +174,7 @@ async fn the_first_releases_record_of_a_call_says_the_same_and_its_echo_adds_not
         calls.receive_version_1(records.clone());
         let call = call_of(calls, by_key(told.esrk)).unwrap();
         assert_eq!(
-            (call.identity, &call.serving, radii(&call), calls.census().0),
+            (call.identity, &call.serving, radii(&call), calls.census().calls),
             (before.identity, &before.serving, vec![10], 1)
         );
     }
@@ -210,4 +210,52 @@ async fn a_restart_with_a_clock_two_hours_fast_ends_no_call() {
         }
         assert!(is_live(&a, key) && is_live(&b, key), "{boot}");
     }
+}
+
+/// A fact of an unknown kind, and one that names an unknown kind of node.
+fn from_a_later_release() -> [serde_json::Value; 2] {
+    let (id, at) = (Token::of_text("later"), clock::now());
+    let account = serde_json::json!({"serving": {"satellite": {}}});
+    let events =
+        [serde_json::json!({"teleported": {}}), serde_json::json!({"located": {"anchor": id, "account": account}})];
+    events.map(|event| serde_json::json!({"id": id, "node": "a", "at": at, "event": event}))
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unknown_fact_is_counted_and_costs_no_other_in_its_parcel() {
+    let [a, b] = pair();
+    let told = begin(&a, feed(who(NUMBER, 0), EAST));
+    let mut parcel = serde_json::to_value(a.next_parcel()).unwrap();
+    parcel["facts"].as_array_mut().unwrap().splice(1..1, from_a_later_release());
+    b.receive(serde_json::from_str(&parcel.to_string()).unwrap());
+    assert_eq!((is_live(&b, by_key(told.esrk)), b.census().unknown), (true, 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unknown_line_is_counted_and_costs_no_other_in_its_journal() {
+    let (folder, before) = (tempfile::tempdir().unwrap(), alone());
+    let mut journal = open(&folder, &before);
+    before.catch_up(before.now());
+    let told = begin(&before, feed(who(NUMBER, 0), EAST));
+    journal.write().await.unwrap();
+    let path = folder.path().join(JOURNAL);
+    let later = from_a_later_release().map(|fact| format!("{{\"fact\":{fact}}}\n")).concat();
+    std::fs::write(&path, std::fs::read_to_string(&path).unwrap() + &later + "{\"omen\":1}\n").unwrap();
+
+    let after = alone();
+    open(&folder, &after);
+    assert_eq!((is_live(&after, by_key(told.esrk)), after.withholds_keys(), after.census().unknown), (true, false, 3));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unknown_row_is_counted_and_costs_no_other_in_its_table() {
+    let ([a, b], mut rows) = (pair(), Rows::default());
+    let told = begin(&a, feed(who(NUMBER, 0), EAST));
+    RowSharing::new(a).exchange(&mut rows, true).await.unwrap();
+    for fact in from_a_later_release() {
+        let row = CallRow { name: "later".to_owned(), body: format!("{{\"fact\":{fact}}}"), ..rows.0[0].1.clone() };
+        rows.0.insert(0, ("a".to_owned(), row));
+    }
+    RowSharing::new(Arc::clone(&b)).exchange(&mut rows, true).await.unwrap();
+    assert_eq!((is_live(&b, by_key(told.esrk)), b.census().unknown), (true, 2));
 }

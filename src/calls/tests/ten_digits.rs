@@ -46,7 +46,7 @@ async fn an_upstream_servers_ten_digits_are_not_a_subscriber_who_is_elsewhere() 
     begin(&calls, feed(who("+14745550123", 0), FAR));
     report(&calls, who("+14745550123", 0), 10.0);
     let roamer = begin(&calls, Account { bare: true, ..upstream(who("4745550123", 0), EAST, 500) }).call.unwrap();
-    assert_eq!((radii(&roamer), roamer.spelling, calls.census().0), (vec![], "4745550123".parse().ok(), 2));
+    assert_eq!((radii(&roamer), roamer.spelling, calls.census().calls), (vec![], "4745550123".parse().ok(), 2));
     assert!(is_live(&calls, by_number("4745550123", FAR)));
 }
 

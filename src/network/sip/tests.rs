@@ -291,7 +291,7 @@ async fn each_kind_of_request_is_routed_by_what_it_may_be_routed_on() {
         for branch in [1, 2] {
             rig.request(method, branch, &rest).await;
             assert_eq!(
-                (rig.responses(), rig.gateway.calls.census().0),
+                (rig.responses(), rig.gateway.calls.census().calls),
                 (vec![format!("0 {expected}")], calls),
                 "{rest}"
             );

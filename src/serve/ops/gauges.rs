@@ -1,6 +1,7 @@
 //! The gauges, read from the node's state at each scrape.
 
 use super::{Diagnostics, Kind};
+use crate::calls::Census;
 use crate::host::{Metrics, Witness, clock};
 use crate::model::Time;
 
@@ -29,9 +30,11 @@ pub(super) fn gather(diagnostics: &Diagnostics) -> Metrics {
         diagnostics.spool.backlog_bytes() as f64,
     );
     out.gauge("gmlc_sectors", "Sectors in the cell table.", gateway.cells.count() as f64);
-    let (calls, evicted) = gateway.calls.census();
+    let Census { calls, evicted, unknown } = gateway.calls.census();
     out.gauge("gmlc_calls", "Calls that are live, lingering or resting their key.", calls as f64);
     out.counter("gmlc_calls_evicted_total", "Calls dropped to keep within calls.max.").inc_by(evicted);
+    out.counter("gmlc_facts_unknown_total", "Facts about calls skipped, as this release does not know their kind.")
+        .inc_by(unknown);
 
     let depth = gateway.queue_depth();
     let by_class =

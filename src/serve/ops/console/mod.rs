@@ -103,9 +103,16 @@ impl Console {
     ) -> Result<R, Trouble> {
         let ((mut db, _turn), runtime) = (self.database().await?, tokio::runtime::Handle::current());
         // A year of queries is seconds of work, which must not hold up a thread that answers callers.
+        let troubles = Arc::clone(&self.diagnostics.services.gateway.recorder.troubles);
         let work = tokio::task::spawn_blocking(move || {
             let mut tally = T::default();
-            runtime.block_on(each_query(&mut db, since, until, |summary| add(&mut tally, summary)))?;
+            if let count @ 1.. =
+                runtime.block_on(each_query(&mut db, since, until, |summary| add(&mut tally, summary)))?
+            {
+                let cause =
+                    format!("{count} audit records cannot be read by this release, and are left out of a report");
+                troubles.note(crate::host::Trouble::RowUnreadable, cause);
+            }
             Ok(conclude(tally))
         });
         work.await.map_err(|error| StoreError::File(error.into()))?
