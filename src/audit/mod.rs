@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use prometheus::IntCounter;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 pub use spool::Spool;
@@ -34,12 +34,13 @@ const WRITE_EVERY: Duration = Duration::from_millis(20);
 const STALLED_AFTER: Duration = Duration::from_secs(2);
 
 /// The `[audit]` settings.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     #[serde(deserialize_with = "period")]
     pub retention: Duration,
     /// How much may wait on disk for the database.
+    #[serde(skip_serializing)]
     pub spool_mb: u32,
 }
 

@@ -1,12 +1,12 @@
 use std::time::Duration;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::host::setting::duration;
 use crate::model::{Call, Numbering, Time};
 
 /// The `[calls]` settings.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// A call with no release ends this long after its last event, report or query.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::cells::LEAST_BEAMWIDTH;
 use crate::geo::{Circle, Confidence, Shape, Wedge};
@@ -10,7 +10,7 @@ use crate::host::setting::amount;
 use crate::model::{Candidate, Fix, Method, Order, Source, Time, Verdict};
 
 /// The `[choice]` settings.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Rules {
     /// How far outside its sector a caller can be served: this, and `margin_share` of the sector's range.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::choice::Choice;
 use crate::host::setting::{amount, duration};
@@ -13,7 +13,7 @@ const ROUNDING: Duration = Duration::from_secs(1);
 const NEW_CALL_AFTER: Duration = Duration::from_secs(60);
 
 /// The `[locate]` settings.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// With no live emergency call, no backend is asked.

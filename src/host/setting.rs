@@ -8,7 +8,7 @@ use hyper::Uri;
 use ipnet::IpNet;
 use secrecy::{ExposeSecret, SecretString};
 use serde::de::Error;
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// Keeps every sum of a moment and a setting far from overflow.
 const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
@@ -68,6 +68,13 @@ impl Secret {
 impl From<&str> for Secret {
     fn from(text: &str) -> Self {
         Self(text.into())
+    }
+}
+
+/// Only a short digest is written. That is enough to see that two secrets differ, and too little to recover either.
+impl Serialize for Secret {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&format_args!("secret {:.4}", blake3::hash(self.expose().as_bytes()).to_hex().as_str()))
     }
 }
 

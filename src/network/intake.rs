@@ -10,7 +10,7 @@ use axum::routing::{MethodFilter, on};
 use axum::{Extension, Json, Router};
 use bytes::Bytes;
 use prometheus::IntCounterVec;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::fields::Fields;
@@ -27,7 +27,7 @@ use crate::wire::mlp::{NoFix, Trigger, read_report};
 use crate::wire::{aml, held, namf};
 
 /// The `[aml]` settings.
-#[derive(Debug, Clone, Default, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct AmlSettings {
     /// If set, a form without a matching `hmac` is discarded.

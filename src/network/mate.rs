@@ -2,7 +2,7 @@
 
 use futures_util::future::BoxFuture;
 use hyper::StatusCode;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::gateway::mate::{Envelope, Response, Standby, Transport};
 use crate::host::http::{HttpClient, JSON, Version};
@@ -13,14 +13,16 @@ use crate::model::Name;
 pub const PATH: &str = "/v1/mate";
 
 /// The `[pair]` settings.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
+    #[serde(skip_serializing)]
     pub mate_name: Name,
+    #[serde(skip_serializing)]
     pub mate_url: Url,
     #[serde(default)]
     pub standby: Standby,
-    #[serde(default)]
+    #[serde(default, skip_serializing)]
     pub tls: ClientSettings,
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::http_fault;
@@ -16,13 +16,15 @@ use crate::host::tls::{Certificates, ClientSettings};
 use crate::model::{Assumptions, Failure, Identity, LocType, Name, Numbering, Quality, Reply, Requester};
 use crate::wire::mlp::{Answer, Ask, Msid, NoFix, Resid, Service, Subject, Version, read_answer};
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     pub name: Name,
+    #[serde(skip_serializing)]
     pub url: Url,
+    #[serde(skip_serializing)]
     pub id: String,
-    #[serde(default)]
+    #[serde(default, skip_serializing)]
     pub password: Secret,
     pub assume_confidence: Option<Confidence>,
     pub point_radius_m: Option<f64>,
@@ -32,9 +34,9 @@ pub struct Settings {
     #[serde(default)]
     pub national_numbers: bool,
     /// One connection then carries every request.
-    #[serde(default)]
+    #[serde(default, skip_serializing)]
     pub http2: bool,
-    #[serde(default)]
+    #[serde(default, skip_serializing)]
     pub tls: ClientSettings,
 }
 

@@ -10,14 +10,14 @@ pub mod senders;
 pub mod sip;
 pub mod slg;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::geo::Confidence;
 use crate::host::http::HttpError;
 use crate::model::{Assumptions, Failure, Name, Reply, Source};
 
 /// One `[[backend]]`.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 pub enum BackendSettings {
     Mlp(mlp::Settings),

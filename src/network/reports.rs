@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use prometheus::IntCounterVec;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, broadcast};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -33,9 +33,10 @@ const SETTLE: Duration = Duration::from_millis(200);
 const MATES_GRACE: Duration = Duration::from_secs(1);
 
 /// One `[[report_to]]`.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
+    #[serde(skip_serializing)]
     pub url: Url,
     /// Only calls in these PSAPs' sectors. Empty is every call.
     #[serde(default)]
@@ -51,8 +52,9 @@ pub struct Settings {
     pub wait: Duration,
     #[serde(default = "one_minute", deserialize_with = "duration")]
     pub retry_for: Duration,
+    #[serde(skip_serializing)]
     pub token: Option<Secret>,
-    #[serde(default)]
+    #[serde(default, skip_serializing)]
     pub tls: ClientSettings,
 }
 

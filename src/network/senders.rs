@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::host::inbound::KnownAddresses;
 use crate::host::setting::{Secret, networks};
@@ -19,7 +19,7 @@ words! {
 }
 
 /// The `[network]` settings.
-#[derive(Debug, Clone, Default, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// Good for every route, and the only credential for the mate's.
@@ -28,7 +28,7 @@ pub struct Settings {
 }
 
 /// With both a token and addresses, a request needs both.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Sender {
     pub name: Name,

@@ -3,10 +3,9 @@
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::gateway::choice::Rules;
-use crate::gateway::mate::Terms;
 use crate::host::setting::{Addresses, Secret, Url};
 use crate::host::tls::ServerSettings;
 use crate::model::{Name, Numbering, words};
@@ -16,13 +15,20 @@ use crate::serve::gate::Limits;
 use crate::serve::{e2, held};
 use crate::store::{Store, StoreError};
 
-#[derive(Debug, Clone, Default, Deserialize)]
+/// What is serialised is what the two nodes of a pair compare. Here and in each section, `skip_serializing` marks the
+/// settings that are each node's own.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
+    #[serde(skip_serializing)]
     pub node: NodeSettings,
+    #[serde(skip_serializing)]
     pub log: Log,
+    #[serde(skip_serializing)]
     pub database: Database,
+    #[serde(skip_serializing)]
     pub listen: Listen,
+    #[serde(skip_serializing)]
     pub tls: Tls,
     pub limits: Limits,
     pub network: senders::Settings,
@@ -126,21 +132,6 @@ impl Config {
             Some(url) => Store::at(url.expose()),
             None => Store::embedded(&self.node.state_dir.join("gmlc.db")),
         }
-    }
-
-    /// The settings that both nodes of a pair must share.
-    pub fn terms(&self, pair: &mate::Settings) -> Terms {
-        let terms = [
-            ("pair.standby", pair.standby.to_string()),
-            ("numbering.country_code", self.numbering.country_code.to_string()),
-            ("locate.require_call", self.locate.require_call.to_string()),
-            ("locate.handset_wait", format!("{:?}", self.locate.handset_wait)),
-            ("calls.expiry", format!("{:?}", self.calls.expiry)),
-            ("calls.linger", format!("{:?}", self.calls.linger)),
-            ("sip.radius_m", self.sip.radius_m.to_string()),
-            ("calls.key_rest", format!("{:?}", self.calls.key_rest)),
-        ];
-        terms.into_iter().map(|(key, value)| (key.to_owned(), value)).collect()
     }
 
     pub fn call_settings(&self) -> crate::calls::Settings {

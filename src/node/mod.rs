@@ -9,6 +9,7 @@ mod listeners;
 mod load;
 mod replica;
 pub mod status;
+mod terms;
 mod workers;
 
 use std::fs::{File, TryLockError};
@@ -175,8 +176,7 @@ fn mate(
     let Some(settings) = &config.pair else { return Ok(None) };
     let link = MateLink::new(settings, config.network.token.as_ref(), certificates)?;
     let names = [config.node.name.clone(), settings.mate_name.clone()];
-    let mate =
-        Mate::new(names, config.terms(settings), Box::new(link), Arc::clone(calls), Arc::clone(machine), metrics);
+    let mate = Mate::new(names, config.terms(), Box::new(link), Arc::clone(calls), Arc::clone(machine), metrics);
     Ok(Some((mate, settings.standby)))
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntCounterVec};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::host::inbound::source_of;
 use crate::host::{Metrics, Trouble, Troubles};
@@ -15,7 +15,7 @@ use crate::host::{Metrics, Trouble, Troubles};
 pub const ALI_LISTENER: &str = "ali";
 
 /// The `[limits]` settings.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
     /// On each listener, from addresses that are not known. Each can hold about 100 KiB.

@@ -10,7 +10,7 @@ use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Router};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::{Intake, Services, unauthorized};
 use crate::gateway::{Answer, Arrival};
@@ -23,10 +23,11 @@ const HELD_XML: &str = "application/held+xml;charset=utf-8";
 const PIDF_XML: &str = "application/pidf+xml;charset=utf-8";
 
 /// The `[held]` settings.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// How call centres reach the ALI listener, which location URIs begin with.
+    #[serde(skip_serializing)]
     pub public_url: Option<Url>,
     /// The time allowed for `emergencyDispatch`, and for a request that states none.
     #[serde(deserialize_with = "period")]

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, join_all};
 use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue, LOCATION, USER_AGENT};
 use hyper::{Method, StatusCode};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use self::token::Tokens;
 use super::http_fault;
@@ -26,21 +26,24 @@ const MAX_REDIRECTS: usize = 3;
 /// From 0, the highest, to 31. A request with none has 24 (TS 29.500 6.8).
 const PRIORITY: HeaderName = HeaderName::from_static("3gpp-sbi-message-priority");
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     pub name: Name,
     /// The API root of the default AMF.
+    #[serde(skip_serializing)]
     pub url: Url,
     /// API roots by NF instance id, which is all that a notification says of its AMF.
-    #[serde(default)]
+    #[serde(default, skip_serializing)]
     pub amfs: BTreeMap<String, Url>,
     /// A fixed bearer token.
+    #[serde(skip_serializing)]
     pub token: Option<Secret>,
+    #[serde(skip_serializing)]
     pub oauth: Option<token::Settings>,
     pub assume_confidence: Option<Confidence>,
     pub point_radius_m: Option<f64>,
-    #[serde(default)]
+    #[serde(default, skip_serializing)]
     pub tls: ClientSettings,
 }
 

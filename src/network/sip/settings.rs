@@ -3,7 +3,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::gateway::routing;
 use crate::host::setting::{Addresses, Endpoint, amount, duration, networks};
@@ -11,12 +11,14 @@ use crate::model::Psap;
 use crate::wire::sip::{Template, check_route_uri};
 
 /// The `[sip]` settings.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// For UDP and TCP.
+    #[serde(skip_serializing)]
     pub listen: Addresses,
     /// How peers reach this node, where that is not the address that it listens on.
+    #[serde(skip_serializing)]
     pub advertise: Option<Endpoint>,
     #[serde(deserialize_with = "networks")]
     pub peers: Vec<IpNet>,
@@ -39,7 +41,7 @@ pub struct Settings {
     pub psap: BTreeMap<String, ForPsap>,
 }
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ForPsap {
     pub embed: Template,

@@ -12,7 +12,7 @@ use std::time::Duration;
 use futures_util::future::{BoxFuture, join_all};
 use ipnet::IpNet;
 use parking_lot::Mutex;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use self::link::Link;
 pub use self::transport::{Remote, read_message, write_message};
@@ -24,28 +24,33 @@ use crate::model::{Assumptions, CoreEvent, Failure, Name, Reply, ServingNode};
 use crate::wire::diameter::{self, Avps, Message, Peer, command, flag, result};
 use crate::wire::slg;
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     pub name: Name,
+    #[serde(skip_serializing)]
     pub origin_host: Name,
+    #[serde(skip_serializing)]
     pub origin_realm: Name,
     /// Dialled, and tried in this order.
-    #[serde(default)]
+    #[serde(default, skip_serializing)]
     pub peers: Vec<Remote>,
     /// For TCP.
+    #[serde(skip_serializing)]
     pub listen: Option<SocketAddr>,
     /// The addresses of one SCTP endpoint, which share a port.
-    #[serde(default)]
+    #[serde(default, skip_serializing)]
     pub sctp_listen: Addresses,
     /// The addresses to dial SCTP peers from.
-    #[serde(default)]
+    #[serde(default, skip_serializing)]
     pub sctp_source: Vec<IpAddr>,
     /// Who may connect, beside the hosts in `peers`.
-    #[serde(default)]
+    #[serde(default, skip_serializing)]
     pub accept: Vec<Accepted>,
     /// The MME to ask when no call names one. Without it, those connected directly are asked in turn.
+    #[serde(skip_serializing)]
     pub default_host: Option<Name>,
+    #[serde(skip_serializing)]
     pub default_realm: Option<Name>,
     #[serde(default = "ten_seconds", deserialize_with = "period")]
     pub watchdog: Duration,

@@ -153,7 +153,7 @@ async fn mate(checks: &mut Checks, config: &Config, pair: &mate::Settings, certi
         };
     let action = format!("This program is {RELEASE}. Finish the upgrade, as a pair should not stay mixed.");
     checks.add("Mate", name, level(release != RELEASE, Level::Notice), format!("Answering, release {release}"), action);
-    let differences = differences(&config.terms(pair), &terms);
+    let differences = differences(&config.terms(), &terms);
     let state = if differences.is_empty() {
         "The shared settings agree".to_owned()
     } else {

@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::IpNet;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 pub use link::{Link, start};
 
@@ -16,14 +16,16 @@ use crate::host::setting::{Endpoint, amount, networks, period};
 use crate::model::{Digits, Method, Name};
 
 /// The `[e2]` settings.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// The carrier's NENA id. Call centres show five characters.
     pub company_id: Option<String>,
+    #[serde(skip_serializing)]
     pub ali: Vec<Ali>,
     pub test_key: Vec<TestKey>,
     /// To dial from, unless a link has its own.
+    #[serde(skip_serializing)]
     pub source_address: Option<IpAddr>,
     /// If any are listed, other ALIs' requests are refused.
     pub esme_ids: Vec<Name>,
@@ -90,7 +92,7 @@ impl Ali {
 }
 
 /// A key that always gives the same place, for testing a call centre's display.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct TestKey {
     pub esrk: Digits,

@@ -1,6 +1,6 @@
 //! The location object.
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::geo::{Point, whole_metres};
 use crate::model::{Address, AddressPart, Fix, Height, Method, Source};
@@ -14,7 +14,7 @@ const ACROSS_TO_SOLID: f64 = 2.5003 / 2.1460;
 const HEIGHT_TO_SOLID: f64 = 2.5003 / 1.6449;
 
 /// Whose network it is (RFC 7852).
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Provider {
     pub name: String,

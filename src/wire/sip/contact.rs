@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use sip_header::sip_uri::{Uri, UriParse};
 
 use crate::model::Digits;
@@ -26,7 +26,7 @@ pub struct Fields {
 }
 
 /// Headers by name, whose values have fields such as `{esrk}`.
-#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "BTreeMap<String, String>")]
 pub struct Template(BTreeMap<String, String>);
 
