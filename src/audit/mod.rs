@@ -150,6 +150,12 @@ pub struct Writing {
     thread: Option<JoinHandle<()>>,
 }
 
+impl Writing {
+    pub fn has_died(&self) -> bool {
+        self.thread.as_ref().is_some_and(JoinHandle::is_finished)
+    }
+}
+
 impl Drop for Writing {
     fn drop(&mut self) {
         self.stop.store(true, Ordering::Release);

@@ -1,10 +1,10 @@
 //! `gmlc serve`: the process around a node.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
 use super::logging;
 use crate::node::{self, Config, Node};
@@ -42,13 +42,19 @@ pub(super) async fn run(config: &Config) -> Result<()> {
             }
         });
     }
-    stop.wait().await;
+    let ending = tokio::select! {
+        () = stop.wait() => Ok(()),
+        task = node.death() => {
+            error!(task, "a task that the node cannot do without has died, so the node stops");
+            Err(anyhow!("the task for {task} died. This is a fault in gmlc: start the node again, and report it with the log"))
+        }
+    };
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
     tokio::select! {
         () = node.stop() => {}
         () = stop.wait() => warn!("told again to stop, so the queries in hand are abandoned"),
     }
-    Ok(())
+    ending
 }
 
 /// SIGTERM and SIGINT. SIGHUP changes nothing, as a node takes up changes by itself.

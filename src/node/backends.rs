@@ -78,7 +78,7 @@ impl Backends {
     ) -> Result<Vec<Dependency>> {
         let mut dependencies = Vec::new();
         for backend in self.watched {
-            group.spawn_until_over(backend.keep_watch());
+            group.keep_running("the watch on a backend", backend.keep_watch());
         }
         for (receiver, news) in self.receivers.into_iter().zip(news) {
             dependencies.push(Dependency {
@@ -86,7 +86,7 @@ impl Backends {
                 name: receiver.name.clone(),
                 health: Arc::clone(&receiver.health),
             });
-            group.spawn_until_over(receiver.run(Arc::clone(gateway), news, group.clone()));
+            group.keep_running("the pushing of reports", receiver.run(Arc::clone(gateway), news, group.clone()));
         }
         for backend in self.diameter {
             backend.start(gateway, group)?;
@@ -102,7 +102,7 @@ impl Backends {
         for tokens in self.tokens {
             let (name, health) = (tokens.url.endpoint().to_string(), Arc::clone(&tokens.health));
             dependencies.push(Dependency { kind: Kind::TokenServer, name, health });
-            group.spawn_until_over(tokens.keep_fresh());
+            group.keep_running("the renewal of tokens", tokens.keep_fresh());
         }
         Ok(dependencies)
     }

@@ -19,6 +19,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use futures_util::future::OptionFuture;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
@@ -33,6 +34,7 @@ use crate::calls::{Calls, Half};
 use crate::cells::Cells;
 use crate::clients::Clients;
 use crate::gateway::mate::{Mate, Standby, half};
+use crate::gateway::pair::Pair;
 use crate::gateway::{Gateway, Parts, Recorder};
 use crate::host::tls::Certificates;
 use crate::host::{Machine, Metrics, TaskGroup, clock, files};
@@ -118,13 +120,28 @@ impl Node {
             }
         }
         back.spawn_until_over(status::serve(config.node.state_dir.clone(), Arc::clone(&diagnostics)));
-        let gateway = Arc::clone(&diagnostics.services.gateway);
-        back.spawn_until_over(async move {
-            if let Some(pair) = &gateway.pair {
-                pair.run().await;
-            }
-        });
+        if config.pair.is_some() {
+            let gateway = Arc::clone(&diagnostics.services.gateway);
+            back.keep_running("the mate link", async move {
+                OptionFuture::from(gateway.pair.as_ref().map(Pair::run)).await;
+            });
+        }
         Ok(Self { addresses, diagnostics, front, back, workers, audit_writing, _lock: lock })
+    }
+
+    /// Waits until a task that the node cannot do without has died, and gives its name.
+    pub async fn death(&self) -> &'static str {
+        let audit_writer = async {
+            while !self.audit_writing.has_died() {
+                sleep(Duration::from_secs(1)).await;
+            }
+        };
+        tokio::select! {
+            name = self.front.death() => name,
+            name = self.back.death() => name,
+            name = self.workers.group.death() => name,
+            () = audit_writer => "the audit writer",
+        }
     }
 
     /// Finishes the emergency queries in hand, and leaves nothing unwritten.

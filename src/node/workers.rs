@@ -28,7 +28,7 @@ const ADMIT_EVERY: Duration = Duration::from_secs(1);
 const FLUSH_LIMIT: Duration = Duration::from_secs(4);
 
 pub(super) struct Workers {
-    group: TaskGroup,
+    pub(super) group: TaskGroup,
     store: Store,
     pub(super) installation: Arc<Installation>,
     database: Arc<DatabaseHealth>,
@@ -143,8 +143,12 @@ impl Workers {
         let mate = config.pair.as_ref().map(|pair| pair.mate_name.clone());
         workers.employ(Reporting { node: name.clone(), mate, clients: Arc::clone(&services.clients) });
 
-        workers.group.spawn(journal.run(journal_health, workers.group.over.clone().cancelled_owned()));
-        workers.group.spawn_until_over(keep_house(Arc::clone(calls), Arc::clone(certificates), troubles));
+        workers
+            .group
+            .spawn_vital("the call journal", journal.run(journal_health, workers.group.over.clone().cancelled_owned()));
+        workers
+            .group
+            .keep_running("the sweep of calls", keep_house(Arc::clone(calls), Arc::clone(certificates), troubles));
         // A database that stalls in the middle of a load must not keep a node with a snapshot from starting.
         let _ = timeout(Duration::from_secs(10), futures_util::future::join_all(loads)).await;
         Ok((workers, writing))
@@ -156,7 +160,7 @@ impl Workers {
         let (tried, first_attempt) = oneshot::channel::<()>();
         let (store, database, over) = (self.store.clone(), Arc::clone(&self.database), self.group.over.clone());
         let installation = Arc::clone(&self.installation);
-        self.group.spawn(async move {
+        self.group.spawn_vital(J::NAME, async move {
             let (mut tried, mut connection, mut session) = (Some(tried), None::<Db>, None);
             // When the database was last found to be this installation's. `None` after any failure.
             let mut admitted = None::<Instant>;
@@ -243,6 +247,8 @@ async fn keep_house(calls: Arc<Calls>, certificates: Arc<Certificates>, troubles
         }
         before = census;
         let (calls, certificates) = (Arc::clone(&calls), Arc::clone(&certificates));
-        let _ = tokio::task::spawn_blocking(move || (calls.sweep(), certificates.reload())).await;
+        if tokio::task::spawn_blocking(move || (calls.sweep(), certificates.reload())).await.is_err() {
+            return;
+        }
     }
 }

@@ -48,7 +48,7 @@ impl Listener {
         let (listener, tasks) = (Arc::new(self), group.tasks.clone());
         let [for_others, for_alis] =
             [DELIVERY_LIMIT, ALI_DELIVERY_LIMIT].map(|limit| Server::new(&listener, limit, group));
-        group.spawn_until_over(async move {
+        group.keep_running("an HTTP listener", async move {
             loop {
                 let (stream, address) = Accepted::next(&socket).await;
                 let Some(pass) = listener.gate.admit(address) else { continue };

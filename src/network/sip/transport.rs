@@ -98,8 +98,8 @@ impl Sockets {
         let (server, dialled) = (Arc::clone(server), Mutex::default());
         let port =
             Arc::new(Port { server, group: group.clone(), address: self.address, own, udp: self.udp, places, dialled });
-        group.spawn_until_over(Arc::clone(&port).take_datagrams(datagrams));
-        group.spawn_until_over(port.take_connections(self.tcp));
+        group.keep_running("a SIP listener", Arc::clone(&port).take_datagrams(datagrams));
+        group.keep_running("a SIP listener", port.take_connections(self.tcp));
         Ok(())
     }
 }

@@ -31,7 +31,10 @@ impl SlgBackend {
         if let Some(address) = self.settings.listen {
             let socket = bind(address)
                 .with_context(|| format!("cannot listen on {address} for backend {}", self.settings.name))?;
-            group.spawn_until_over(Arc::clone(self).listen(Listener::Tcp(socket), Arc::clone(gateway), group.clone()));
+            group.keep_running(
+                "a Diameter listener",
+                Arc::clone(self).listen(Listener::Tcp(socket), Arc::clone(gateway), group.clone()),
+            );
         }
         if let Some((name, health)) = &self.sctp_listener {
             // A kernel that came up without SCTP must not keep the node from answering with what else it has.
@@ -44,13 +47,16 @@ impl SlgBackend {
             };
             let (backend, health, gateway, own) =
                 (Arc::clone(self), Arc::clone(health), Arc::clone(gateway), group.clone());
-            group.spawn_until_over(async move {
+            group.keep_running("a Diameter listener", async move {
                 let socket = backend.await_sctp(first, &health).await;
                 backend.listen(Listener::Sctp(socket), gateway, own).await;
             });
         }
         for place in 0..self.dialled.len() {
-            group.spawn(Arc::clone(self).keep_dialled(place, Arc::clone(gateway), group.over.clone()));
+            group.spawn_vital(
+                "a Diameter link",
+                Arc::clone(self).keep_dialled(place, Arc::clone(gateway), group.over.clone()),
+            );
         }
         Ok(())
     }

@@ -65,9 +65,9 @@ pub fn start(
         match ali.listen {
             Some(address) => {
                 let socket = bind(address).with_context(|| format!("cannot listen on {address} for E2"))?;
-                group.spawn_until_over(Arc::clone(&link).listen(socket, ali.clone(), group.clone()));
+                group.keep_running("an E2 listener", Arc::clone(&link).listen(socket, ali.clone(), group.clone()));
             }
-            None => group.spawn(Arc::clone(&link).keep_dialled(ali.clone(), group.over.clone())),
+            None => group.spawn_vital("an E2 link", Arc::clone(&link).keep_dialled(ali.clone(), group.over.clone())),
         }
         Ok(link)
     };
