@@ -88,7 +88,7 @@ impl Caller {
             stage.until(call.began).await;
             self.deliver(id, if carrier.sip { "INVITE" } else { "feed origination" }, |site| async move {
                 let at = stage.now();
-                stage.history.lock().arrived.entry(id).or_default().push(at);
+                *stage.history.lock().arrived.entry(id).or_default() += 1;
                 let told = site.visit(|gateway| originate(site, gateway)).await??;
                 if subscription.lock().is_none() {
                     subscription.lock().clone_from(&told.subscribe);
@@ -197,8 +197,6 @@ impl Caller {
                         let heard =
                             Heard { reporter: Reporter::Upstream, site: site.place, at: stage.now(), leg: None };
                         stage.history.lock().hear(id, heard);
-                    } else {
-                        stage.history.lock().released_upstream.push(id);
                     }
                 })
             })

@@ -3,13 +3,12 @@
 use std::collections::BTreeMap;
 
 use super::faults::Fault;
-use super::verdict::Verdict;
-use super::world::{CallId, Millis, Weather, World, digits};
+use super::world::{CallId, Millis, World, digits};
 use crate::model::{Digits, Reporter, Token};
 
 /// How long a call is found after it is over, how long a key rests, and how soon an origination is a repeat.
 pub(super) const LINGER: Millis = 60_000;
-pub(super) const KEY_REST: Millis = 90_000;
+const KEY_REST: Millis = 90_000;
 pub(super) const SAME_MOMENT: Millis = 10_000;
 
 /// An origination that a node took in.
@@ -25,21 +24,14 @@ pub(super) struct Heard {
 #[derive(Default)]
 pub(super) struct History {
     pub(super) heard: BTreeMap<CallId, Vec<Heard>>,
-    /// When each origination from the feed reached a node. It is `heard` only once it has been answered.
-    pub(super) arrived: BTreeMap<CallId, Vec<Millis>>,
+    /// How many originations from the feed reached a node. One is `heard` only once it has been answered.
+    pub(super) arrived: BTreeMap<CallId, usize>,
     /// The core's reports of which sector's MME has a call.
     pub(super) mmes: BTreeMap<CallId, Vec<(usize, Heard)>>,
     /// Each with its site, its start and its end.
     faults: Vec<(Fault, usize, Millis, Millis)>,
     /// The last call that each key routed.
     pub(super) keys: BTreeMap<Digits, CallId>,
-    /// Both calls of each key that was issued again through no fault of the gateway's, with the reason.
-    pub(super) reissued: BTreeMap<CallId, Verdict>,
-    /// The call that had each call's upstream key before it, and the calls whose upstream release was taken in.
-    pub(super) predecessors: BTreeMap<CallId, CallId>,
-    pub(super) released_upstream: Vec<CallId>,
-    /// When each call was last bid for by our key.
-    pub(super) keyed_bids: BTreeMap<CallId, Millis>,
     /// When a release that the core sent for a handset was taken in, with the moment at which it was sent.
     releases: BTreeMap<usize, Vec<(Millis, Millis)>>,
 }
@@ -83,7 +75,7 @@ impl History {
             self.keys.get(key).is_none_or(|&last| world.call(last).ended + KEY_REST < world.call(call).began)
         };
         let key = (0..1000).map(|n| digits(6_135_119_000 + n, 10)).find(is_free).unwrap_or(digits(0, 10));
-        self.predecessors.extend(self.keys.insert(key, call).map(|before| (call, before)));
+        self.keys.insert(key, call);
         key
     }
 
@@ -147,15 +139,10 @@ impl History {
             .all(|heard| self.was_wiped(heard, now) || is_lost(heard))
     }
 
-    /// Whether something ended the call by that time, though it was up: the release of an earlier bearer or of an
-    /// old MME, the late origination of an earlier call, or the release of one that this call seemed to repeat.
+    /// Whether the release of an earlier bearer, or of an old MME, came by that time while the call was up.
     pub(super) fn was_falsely_released(&self, world: &World, id: CallId, by: Millis) -> bool {
-        let call = world.call(id);
-        let mut releases = self.releases.get(&id.0).into_iter().flatten();
-        let mut earlier = self.heard.range(CallId(id.0, 0)..id).flat_map(|(_, heard)| heard);
+        let (call, mut releases) = (world.call(id), self.releases.get(&id.0).into_iter().flatten());
         releases.any(|&(sent, at)| sent < call.ended && call.began <= at + 1000 && at <= by + 400)
-            || earlier.any(|heard| (call.began..=by + 400).contains(&heard.at))
-            || (id.1 > 0 && self.look_like_one(world, id, CallId(id.0, id.1 - 1)))
     }
 
     /// Whether the old MME's release came just before that time, and so perhaps ahead of the handover.
@@ -173,22 +160,11 @@ impl History {
         !carrier.feed && !carrier.upstream_reports && !releases.any(|&(sent, _)| sent >= world.call(id).ended)
     }
 
-    /// Whether the call's release never came, from an upstream server that alone reports call legs, or whether the
-    /// feed's origination came when the call was over.
-    pub(super) fn seemed_to_go_on(&self, world: &World, id: CallId) -> bool {
-        let is_after_the_end = |heard: &Heard| heard.leg.is_some() && heard.at > world.call(id).ended;
-        (!world.carrier.feed && world.carrier.upstream_reports && !self.released_upstream.contains(&id))
-            || self.heard.get(&id).into_iter().flatten().any(is_after_the_end)
-    }
-
-    /// Whether a call's originations had come so far apart that, under a shared number, they could be two callers'.
-    pub(super) fn looks_like_two(&self, world: &World, id: CallId, by: Millis) -> bool {
-        let bearer =
-            self.mmes.get(&id).and_then(|reports| reports.first()).filter(|(mme, _)| *mme == world.call(id).sector);
-        let heard =
-            || self.heard.get(&id).into_iter().flatten().chain(bearer.map(|(_, heard)| heard)).map(|heard| heard.at);
-        let times = || heard().chain(self.arrived.get(&id).into_iter().flatten().copied()).filter(|&at| at <= by);
-        times().max().zip(times().min()).is_some_and(|(last, first)| last - first > SAME_MOMENT)
+    /// How many call legs the nodes were told of for one call. Each origination with no id or key may be another.
+    pub(super) fn legs_told(&self, world: &World, id: CallId) -> usize {
+        let by_feed = self.arrived.get(&id).copied().unwrap_or(0);
+        let by_upstream = self.heard.get(&id).into_iter().flatten().any(|heard| heard.reporter == Reporter::Upstream);
+        by_feed.min(if world.carrier.feed_gives_id { 1 } else { usize::MAX }) + usize::from(by_upstream)
     }
 
     /// Whether a report that gives the caller's number had reached the site.
@@ -210,14 +186,6 @@ impl History {
             .any(|heard| self.had_reached(heard, site, by))
     }
 
-    /// Whether every report of this handset's calls is sure to tie them together by its IMEI.
-    pub(super) fn names_imei(&self, world: &World, call: CallId) -> bool {
-        let carrier = &world.carrier;
-        let (number, imei) = (world.call(call).sim.number, world.call(call).sim.imei);
-        let made_from_imei = carrier.core && number.map(|number| number.last(7)) == imei.map(|imei| imei.last(7));
-        carrier.weather != Weather::OneMishap && (made_from_imei || (carrier.feed && carrier.feed_gives_imei))
-    }
-
     pub(super) fn knew_from(&self, reporter: Reporter, call: CallId, site: usize, by: Millis) -> bool {
         self.heard
             .get(&call)
@@ -226,11 +194,10 @@ impl History {
             .any(|heard| heard.reporter == reporter && self.had_reached(heard, site, by))
     }
 
-    /// Whether the feed's originations of the two came so close together that, with no id, one is a repeat.
+    /// Whether the feed's originations of one handset's two calls came so close together that, with no id, one is a repeat.
     pub(super) fn look_like_one(&self, world: &World, a: CallId, b: CallId) -> bool {
         let of = |call| self.heard.get(&call).into_iter().flatten().filter(|heard| heard.leg.is_some());
-        let told_apart = world.carrier.feed_gives_id || (a.0 != b.0 && world.carrier.feed_gives_imei);
-        !told_apart
+        !world.carrier.feed_gives_id
             && world.call(a).sector == world.call(b).sector
             && of(a).any(|ours| of(b).any(|theirs| ours.at.abs_diff(theirs.at) <= SAME_MOMENT + 1000))
     }

@@ -2,10 +2,10 @@
 
 use super::backends::{Condition, SLOWEST};
 use super::faults::Fault;
-use super::history::{History, KEY_REST, LINGER, SAME_MOMENT};
+use super::history::{Heard, History, LINGER, SAME_MOMENT};
 use super::stage::{Label, Stage};
 use super::verdict::Verdict;
-use super::world::{Call, CallId, Millis, Weather, World};
+use super::world::{CallId, Millis, Weather, World};
 use crate::gateway::CallDetails;
 use crate::gateway::mate::Standby;
 use crate::model::{Digits, Failure, Outcome, Query, Reporter};
@@ -39,80 +39,31 @@ pub(super) struct Reply {
     pub(super) call: Option<CallDetails>,
 }
 
+impl Way {
+    /// Who reported the leg that has the key or the URI. `None` for a bid by number.
+    fn giver(self) -> Option<Reporter> {
+        match self {
+            Self::Key | Self::Uri => Some(Reporter::Feed),
+            Self::UpstreamKey => Some(Reporter::Upstream),
+            Self::BothByNumber | Self::Number | Self::NumberAlone => None,
+        }
+    }
+}
+
 impl History {
-    /// Why an answer about the `other` caller is no fault of the gateway's, if it is none.
-    fn excuse(&self, world: &World, bid: &Bid, reply: &Reply, other: CallId, measured: Millis) -> Option<Verdict> {
-        let (own, theirs) = (world.call(bid.call), world.call(other));
-        if bid.way == Way::UpstreamKey && own.ten_digits() != theirs.ten_digits() {
-            return (!self.knew_from(Reporter::Upstream, bid.call, reply.site, reply.asked))
-                .then_some(Verdict::KeyPassedOn);
+    /// An answer about the `other` caller is excused only if the node that gave it knew of no second one.
+    fn excuse(&self, world: &World, bid: &Bid, reply: &Reply, other: CallId) -> Option<Verdict> {
+        let by_number = |call| self.knew(world, call, reply.site, reply.asked);
+        let by_key = |call| bid.way.giver().map(|giver| self.knew_from(giver, call, reply.site, reply.asked));
+        let knew_own = by_key(bid.call).unwrap_or_else(|| by_number(bid.call));
+        if world.call(bid.call).ten_digits() == world.call(other).ten_digits() {
+            return (!(knew_own && by_number(other))).then_some(Verdict::TwinUnreported);
         }
-        // The same key and the same number, with no release between, are one leg.
-        let is_unreleased = |before: &CallId| before.0 == other.0 && !self.released_upstream.contains(before);
-        if bid.way == Way::UpstreamKey && self.predecessors.get(&bid.call).is_some_and(is_unreleased) {
-            return Some(Verdict::KeyPassedOn);
-        }
-        if let Some(&reason) = self.reissued.get(&bid.call).filter(|_| bid.way == Way::Key) {
-            return Some(reason);
-        }
-        // The node that issued the key had lost it, and its mate, which has not heard of this call, has not.
-        let was_issued_again = self.lost_key_of(other, 1 - reply.site, own.began)
-            && !self.knew_from(Reporter::Feed, bid.call, reply.site, reply.asked);
-        if bid.way == Way::Key && (self.lost_key_of(bid.call, reply.site, reply.asked) || was_issued_again) {
-            return Some(Verdict::KeyUnrecorded);
-        }
-        if own.ten_digits() != theirs.ten_digits() {
-            return None;
-        }
-        let took_its_place =
-            own.ended < measured && own.sector != theirs.sector && own.sector == theirs.sector_at(measured);
-        if own.sim.imsi.is_none() && took_its_place && self.seemed_to_go_on(world, bid.call) {
-            return Some(Verdict::TakenForLive);
-        }
-        let knew = |call, by| (0..2).all(|site| self.knew(world, call, site, by));
-        // A call whose release was never sent, or went to the other side of a cut, still stands for its caller.
-        let is_still_there = |before: CallId| {
-            let Call { sector, ended, .. } = *world.call(before);
-            own.sector == sector && (self.was_cut(ended, ended) || self.was_left_open(world, before))
-        };
-        let one_sector = own.sector == theirs.sector
-            || own.sector == theirs.sector_at(measured)
-            || (0..other.1).any(|place| is_still_there(CallId(other.0, place)));
-        let is_merged = |call: CallId| {
-            let mut twins =
-                world.calls().filter(|twin| twin.0 != call.0 && world.call(*twin).sim.number == own.sim.number);
-            twins.any(|twin| self.look_like_one(world, call, twin))
-        };
-        // One caller's feed leg and the other's upstream leg look just like the two legs of one call.
-        let were_told_apart = |twin| {
-            let told = |reporter, call, site| self.knew_from(reporter, call, site, measured.max(reply.asked));
-            let told_of_both = |site, reporter| told(reporter, bid.call, site) && told(reporter, twin, site);
-            (0..2).all(|site| told_of_both(site, Reporter::Feed) || told_of_both(site, Reporter::Upstream))
-        };
-        // So do one's feed leg and the other's bearer, if the other's feed leg is too late to have been that bearer's.
-        let lent_its_bearer = world.carrier.core
-            && !world.carrier.feed_gives_imei
-            && own.sector == theirs.sector
-            && !self.knew_from(Reporter::Feed, other, reply.site, theirs.began + SAME_MOMENT);
-        let are_halves = own.sim.imsi.is_none()
-            && own.began.abs_diff(theirs.began) <= SAME_MOMENT
-            && (!were_told_apart(other) || lent_its_bearer);
-        // The twin's release then ends both, and the number leads to whoever has it next.
-        let was_halved = world.twins_of(bid.call, SAME_MOMENT).any(|twin| !were_told_apart(twin));
-        if own.sim.imsi.is_none() && (is_merged(bid.call) || is_merged(other)) {
-            Some(Verdict::TwinRepeat)
-        } else if are_halves
-            || was_halved
-            || self.heard.get(&bid.call).is_some_and(|all| all.iter().all(|heard| self.was_wiped(heard, reply.asked)))
-            || !knew(bid.call, reply.asked.min(measured.max(own.began + 600)))
-            || !knew(other, measured.max(theirs.began + 600))
-        {
-            Some(Verdict::TwinUnreported)
-        } else if self.was_falsely_released(world, bid.call, reply.asked.saturating_sub(LINGER)) {
-            Some(Verdict::TakenForOver)
-        } else {
-            (own.sim.imsi.is_some() && one_sector && matches!(bid.way, Way::Number | Way::BothByNumber))
-                .then_some(Verdict::TwinTenDigits)
+        match bid.way {
+            _ if knew_own && by_key(other)? => None,
+            Way::Key => Some(Verdict::KeyUnrecorded),
+            Way::UpstreamKey => Some(Verdict::KeyPassedOn),
+            _ => None,
         }
     }
 
@@ -153,7 +104,7 @@ impl History {
             .filter(|_| reply.outcome != Outcome::LeftToMate)
             .map(|call| call.identity)
             .filter(|named| !is_own(named.number) || !is_own(named.imsi));
-        let other = label.filter(|label| label.call.0 != own).map(|label| (label.call, label.at)).or_else(|| {
+        let other = label.filter(|label| label.call.0 != own).map(|label| label.call).or_else(|| {
             let named = named?;
             let goes_by = |sim: &crate::model::Identity| {
                 named.number.is_none_or(|number| sim.number.map(|own| own.last(10)) == Some(number.last(10)))
@@ -161,13 +112,10 @@ impl History {
             };
             let handset = world.handsets.iter().position(|handset| handset.sims.iter().any(goes_by));
             // The core tells of a call up to a second before it begins.
-            Some((world.latest_call(handset.unwrap_or(own), reply.at + 1000), reply.at))
+            Some(world.latest_call(handset.unwrap_or(own), reply.at + 1000))
         });
-        if let Some((other, measured)) = other {
-            return self
-                .excuse(world, bid, reply, other, measured)
-                .filter(|_| other.0 != own)
-                .unwrap_or(Verdict::WrongCaller);
+        if let Some(other) = other {
+            return self.excuse(world, bid, reply, other).filter(|_| other.0 != own).unwrap_or(Verdict::WrongCaller);
         }
         let is_rebid_in_vain =
             reply.outcome == Outcome::Failed(Failure::CallEnded) && bid.call.1 > 0 && bid.way == Way::Number;
@@ -188,6 +136,64 @@ impl History {
         }
     }
 
+    /// Whether a live call's key or URI got "disconnected" or no position, outside a storm, from a node that had it.
+    fn key_failed(&self, world: &World, bid: &Bid, reply: &Reply) -> bool {
+        world.carrier.weather != Weather::Storm
+            && reply.at < world.call(bid.call).ended
+            && reply.outcome.fix().is_none()
+            && bid.way.giver().is_some_and(|giver| self.knew_from(giver, bid.call, reply.site, reply.asked))
+    }
+
+    /// Whether a node may still take the `other` call for current, between the bid and its `end`.
+    fn is_in_the_way(&self, world: &World, bid: &Bid, other: CallId, end: Millis) -> bool {
+        let theirs = world.call(other);
+        let lingers = if bid.way.giver().is_some() { SAME_MOMENT } else { LINGER };
+        // A call whose release was lost stays up until it expires.
+        let may_be_open = world.carrier.weather == Weather::OneMishap
+            || self.was_left_open(world, other)
+            || self.was_cut(theirs.began, theirs.ended)
+            || self.legs_told(world, other)
+                > usize::from(world.carrier.feed) + usize::from(world.carrier.upstream_reports);
+        theirs.began <= end + 1000 && (may_be_open || bid.asked <= theirs.ended + lingers + 2000)
+    }
+
+    /// Whether the five rules give this bid only the sector, as its number may be another caller's too.
+    fn is_in_doubt(&self, world: &World, bid: &Bid, site: usize, end: Millis) -> bool {
+        let (carrier, call) = (&world.carrier, world.call(bid.call));
+        let others = || world.calls().filter(|&other| other != bid.call && self.is_in_the_way(world, bid, other, end));
+        if call.sim.imsi.is_some() {
+            let is_tie = |other: CallId| match other.0 == bid.call.0 {
+                // A handset's report can lend one slot's number to a call that was made with the other.
+                true => world.call(other).sim != call.sim && !carrier.core_gives_number,
+                false => world.call(other).ten_digits() == call.ten_digits(),
+            };
+            return others().any(is_tie);
+        }
+        let by_feed = carrier.feed_gives_imei && self.knew_from(Reporter::Feed, bid.call, site, bid.asked);
+        if by_feed && bid.way.giver() == Some(Reporter::Feed) {
+            return false;
+        }
+        if bid.way == Way::NumberAlone {
+            return true;
+        }
+        let is_made_from_imei = call.sim.number.map(|number| number.last(7)) == call.sim.imei.map(|imei| imei.last(7));
+        let mut reports = self.mmes.get(&bid.call).into_iter().flatten();
+        if is_made_from_imei
+            && reports.any(|(mme, heard)| *mme == call.sector && self.had_reached(heard, site, bid.asked))
+        {
+            return false;
+        }
+        // The number is only a label. It joins no legs, so each leg that has it and no IMEI is a caller of its own.
+        let one_handset = by_feed && !carrier.upstream_reports;
+        let has_label = |other: CallId| {
+            let theirs = world.call(other);
+            (theirs.sim.number, theirs.sector) == (call.sim.number, call.sector)
+                && !(one_handset && other.0 == bid.call.0)
+        };
+        others().any(has_label)
+            || (!one_handset && (self.legs_told(world, bid.call) > 1 || call.sector_at(end) != call.sector))
+    }
+
     /// Whether the messages so far, at the node that answered, named the caller to a backend that either node can reach.
     fn fix_was_possible(&self, world: &World, bid: &Bid, replies: &[Reply]) -> bool {
         let (carrier, call) = (&world.carrier, world.call(bid.call));
@@ -195,37 +201,6 @@ impl History {
         let unanswered = if bid.way == Way::BothByNumber && replies.len() < 2 { bid.asked + 30_000 } else { 0 };
         let (end, site) =
             (replies.last().map_or(bid.asked, |reply| reply.at), replies.first().map_or(0, |reply| reply.site));
-        let is_twin = |other: &CallId| {
-            let theirs = world.call(*other);
-            // With no IMEI to go by, the caller's own last call could be anyone's. So could a leg that fitted a twin too.
-            let is_own = *other == bid.call
-                || (other.0 == bid.call.0
-                    && ((call.sim.imsi.is_some() && theirs.sim == call.sim)
-                        || (self.names_imei(world, bid.call)
-                            && !self.was_cut(theirs.began, end)
-                            && world.twins_of(*other, SAME_MOMENT + 1000).next().is_none())));
-            let lingers = if matches!(bid.way, Way::Key | Way::UpstreamKey | Way::Uri) { SAME_MOMENT } else { LINGER };
-            // A lost release leaves a call up for good.
-            let in_the_way = carrier.weather == Weather::OneMishap
-                || self.was_left_open(world, *other)
-                || (other.0 == bid.call.0 && call.keeps_bearer)
-                || (other.0 != bid.call.0 && self.was_cut(theirs.ended, theirs.ended))
-                || call.began < theirs.ended
-                || bid.asked <= theirs.ended + lingers + 2000;
-            // A handset's report can lend one slot's number to a call that was made with the other.
-            let is_other_slot =
-                other.0 == bid.call.0 && !carrier.core_gives_number && self.was_left_open(world, *other);
-            !is_own
-                && (theirs.ten_digits() == call.ten_digits() || is_other_slot)
-                && theirs.began <= end + 1000
-                && in_the_way
-        };
-        // A substitute number counts only in the call's own sector.
-        let is_adrift = call.sim.imsi.is_none()
-            && (bid.way == Way::NumberAlone
-                || call.sector_at(end) != call.sector
-                || world.twins_of(bid.call, SAME_MOMENT + 1000).next().is_some()
-                || self.looks_like_two(world, bid.call, end));
         let known = |reporter| self.knew_from(reporter, bid.call, site, bid.asked);
         let has_number = self.knew(world, bid.call, site, bid.asked);
         let is_found = match bid.way {
@@ -254,9 +229,8 @@ impl History {
                 .any(|(fault, _)| fault == Fault::Backend(Condition::Slow));
         carrier.weather != Weather::Storm
             && end < call.ended
-            && !world.calls().any(|other| is_twin(&other))
             && is_found
-            && !is_adrift
+            && !self.is_in_doubt(world, bid, site, end)
             && (carrier.upstream_backend || by_core)
             && !beyond_help
             && !is_too_slow
@@ -265,19 +239,19 @@ impl History {
 
 /// Judges every answer by the rules, and counts the query by the answer that the ALI acts on: the first position.
 pub(super) fn emergency(stage: &Stage, bid: &Bid, replies: &[Reply]) {
-    let (world, mut history) = (&stage.world, stage.history.lock());
-    if bid.way == Way::Key && !replies.is_empty() {
-        history.keyed_bids.insert(bid.call, bid.asked);
-    }
+    let (world, history) = (&stage.world, stage.history.lock());
     let mut verdicts: Vec<Verdict> = replies.iter().map(|reply| history.of_reply(world, bid, reply)).collect();
     let acted_on = replies.iter().position(|reply| reply.outcome.fix().is_some()).unwrap_or(0);
     let mut verdict = verdicts.get(acted_on).copied().unwrap_or(Verdict::NoFix);
-    if verdict == Verdict::NoFix && history.fix_was_possible(world, bid, replies) {
+    if replies.iter().any(|reply| history.key_failed(world, bid, reply)) {
+        verdict = Verdict::KeyFailed;
+    } else if verdict == Verdict::NoFix && history.fix_was_possible(world, bid, replies) {
         let taken_for_over = replies.iter().all(|reply| reply.call.is_none_or(|call| call.released));
         let may_be_misled = world.carrier.weather == Weather::OneMishap
             || history.was_cut(world.call(bid.call).began, bid.asked)
             || history.was_just_released(bid.call, bid.asked);
-        let misled = may_be_misled && history.was_falsely_released(world, bid.call, bid.asked);
+        let misled =
+            bid.way.giver().is_none() && may_be_misled && history.was_falsely_released(world, bid.call, bid.asked);
         verdict = if misled && (taken_for_over || !world.carrier.upstream_backend) {
             Verdict::FalseRelease
         } else {
@@ -309,24 +283,11 @@ pub(super) fn key_given(stage: &Stage, call: CallId, esrk: Digits) {
     let (world, mut history) = (&stage.world, stage.history.lock());
     let before = history.keys.insert(esrk, call);
     if let Some(other) = before.filter(|other| other.0 != call.0 && stage.now() < world.call(*other).ended + 15_000) {
-        let twins =
-            world.call(call).sim.number == world.call(other).sim.number && history.look_like_one(world, call, other);
-        let first = history.heard.get(&other).and_then(|heard| heard.iter().find(|heard| heard.leg.is_some())).copied();
-        let rested_from = stage.now().saturating_sub(KEY_REST);
-        let has_rested = history.keyed_bids.get(&other).is_none_or(|&bid| bid <= rested_from);
-        let verdict = match first {
-            _ if twins => Verdict::TwinRepeat,
-            Some(heard)
-                if history.was_wiped(&heard, stage.now()) || history.lost_key_of(other, heard.site, stage.now()) =>
-            {
-                Verdict::KeyUnrecorded
-            }
-            _ if has_rested && history.was_falsely_released(world, other, rested_from) => Verdict::TakenForOver,
-            _ => Verdict::KeyWithTwoCallers,
+        let first = history.heard.get(&other).and_then(|heard| heard.iter().find(|heard| heard.leg.is_some()));
+        let is_lost = |heard: &Heard| {
+            history.was_wiped(heard, stage.now()) || history.lost_key_of(other, heard.site, stage.now())
         };
-        if matches!(verdict, Verdict::KeyUnrecorded | Verdict::TakenForOver) {
-            history.reissued.extend([(call, verdict), (other, verdict)]);
-        }
+        let verdict = if first.is_some_and(is_lost) { Verdict::KeyUnrecorded } else { Verdict::KeyWithTwoCallers };
         record(stage, call, &[], &[verdict]);
     }
 }

@@ -131,15 +131,6 @@ impl World {
         self.handsets.iter().enumerate().flat_map(of)
     }
 
-    /// The calls of other handsets that began under this call's substitute number, in its sector, within `span` of it.
-    pub(super) fn twins_of(&self, id: CallId, span: Millis) -> impl Iterator<Item = CallId> {
-        self.calls().filter(move |twin| {
-            let (own, theirs) = (self.call(id), self.call(*twin));
-            let is_alike = own.sim.imsi.is_none() && (theirs.sim.number, theirs.sector) == (own.sim.number, own.sector);
-            twin.0 != id.0 && is_alike && own.began.abs_diff(theirs.began) <= span
-        })
-    }
-
     /// The handset's call at that moment, or else its last before it, or else its first.
     pub(super) fn latest_call(&self, handset: usize, now: Millis) -> CallId {
         CallId(handset, self.handsets[handset].calls.iter().rposition(|call| call.began <= now).unwrap_or(0))
