@@ -99,14 +99,11 @@ impl Calls {
     /// What the mate may lack of whoever `target` could be.
     pub fn parcel_about(&self, target: &Target) -> Parcel {
         let table = &mut self.state.lock().table;
-        let index = &table.index;
-        let aliases = self.rules.numbering.aliases(&target.identity).zip(std::iter::repeat(target.esrd));
-        let in_sector = aliases.filter_map(|(alias, esrd)| index.in_sector(alias, esrd?)).flatten();
-        let seeds = index.keys_of_target(target).into_iter().flat_map(|key| index.get(key)).chain(in_sector);
+        let seeds = table.facts_about(target, &self.rules.numbering);
         let is_lacking =
             |id: &Token| table.held.get(id).is_some_and(|held| held.local || table.unsent.contains_key(&held.serial));
         let ids: Vec<Token> =
-            index.dossier(seeds).0.facts().iter().rev().map(|fact| fact.id).filter(is_lacking).collect();
+            table.index.dossier(seeds).0.facts().iter().rev().map(|fact| fact.id).filter(is_lacking).collect();
         Parcel::pack(table, ids)
     }
 

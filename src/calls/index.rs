@@ -1,17 +1,16 @@
-//! Finding the facts that belong together.
+//! Finding the facts that belong together, and the last holder of a key.
 
 use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use super::rules::{Crowd, Dossier};
-use crate::model::{Digits, Event, Fact, Identity, Numbering, Step, Target, Token};
+use super::rules::Dossier;
+use crate::model::{Digits, Event, Fact, Identity, Numbering, Step, Target, Time, Token};
 
 /// A name that more handsets than this go by says nothing about any of them, and ties no facts together.
-/// That is also what keeps each dossier small, however many calls share a substitute number.
 const CROWD: usize = 24;
-/// Within one sector, a crowded substitute number still ties up to this many messages together.
-const CROWD_IN_SECTOR: usize = 48;
+/// A substitute number with more facts than this is shared, even if some IMEI happens to end like it.
+const CROWD_OF_FACTS: usize = 96;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Key {
@@ -19,15 +18,17 @@ pub(super) enum Key {
     Number(Digits),
     Imsi(Digits),
     Imei(Digits),
-    /// The last seven digits of a substitute number.
-    Alias(Digits),
     Reference(Token),
-    /// An upstream server's key, with the end of its caller's number.
-    Given(Digits, Option<Digits>),
     Anchor(Token),
-    /// These two find facts, and tie none together: a key passes from caller to caller.
-    Esrk(Digits),
+    /// The last seven digits of a substitute number that comes with no other name, and those of an IMEI. Each ties its
+    /// facts to the other's, and not to each other.
+    SubstituteEnd(Digits),
+    ImeiEnd(Digits),
+    /// These find facts, and tie none together. `Esrk` finds the bids by that key.
     Uri(Token),
+    Esrk(Digits),
+    /// A label in a sector. It has no facts, and only wakes the queries that wait for such a call.
+    Label(Digits, Option<Digits>),
 }
 
 enum Bucket {
@@ -39,57 +40,67 @@ enum Bucket {
 pub(super) struct Index {
     numbering: Numbering,
     buckets: HashMap<Key, Bucket>,
-    /// By alias and sector, which finds a call in a crowd.
-    sectors: BTreeMap<(Digits, Option<Digits>, Token), Arc<Fact>>,
+    /// The facts that gave each ESRK to a call, by the key and then by time.
+    givings: BTreeMap<(Digits, Time, Token), Arc<Fact>>,
 }
 
 impl Index {
     pub(super) fn new(numbering: Numbering) -> Self {
-        Self { numbering, buckets: HashMap::new(), sectors: BTreeMap::new() }
+        Self { numbering, buckets: HashMap::new(), givings: BTreeMap::new() }
     }
 
     pub(super) fn keys_of_identity(&self, identity: &Identity) -> impl Iterator<Item = Key> + Clone + use<> {
         let number = self.numbering.own_number(identity).map(|number| Key::Number(number.last(10)));
-        let names = [number, identity.imsi.map(Key::Imsi), identity.imei.map(Key::Imei)];
-        names.into_iter().flatten().chain(self.numbering.aliases(identity).map(Key::Alias))
+        let substitute = identity.number.filter(|_| self.numbering.is_nameless(identity));
+        let substitute = substitute.map(|number| Key::SubstituteEnd(number.last(7)));
+        let names = [number, identity.imsi.map(Key::Imsi), identity.imei.map(Key::Imei), substitute];
+        names.into_iter().flatten().chain(self.numbering.imei_ends(identity).map(Key::ImeiEnd))
+    }
+
+    /// The keys of the facts that may be about whoever a query names. A label has none.
+    pub(super) fn keys_of_name(&self, target: &Target) -> Vec<Key> {
+        let mut keys = Vec::from_iter(self.keys_of_identity(&target.identity));
+        keys.retain(|key| !matches!(key, Key::SubstituteEnd(_) | Key::ImeiEnd(_)));
+        if let Some(number) = self.numbering.substitute(&target.identity) {
+            keys.push(Key::ImeiEnd(number.last(7)));
+            // A roamer's number can end like a substitute.
+            keys.extend(target.maybe_cut.then(|| Key::Number(number.last(10))));
+        }
+        keys
     }
 
     pub(super) fn keys_of_target(&self, target: &Target) -> Vec<Key> {
-        let tokens = target.token.into_iter().flat_map(|token| [Key::Anchor(token), Key::Uri(token)]);
-        self.keys_of_identity(&target.identity).chain(target.esrk.map(Key::Esrk)).chain(tokens).collect()
+        let mut keys = self.keys_of_name(target);
+        keys.extend(self.numbering.substitute(&target.identity).map(|label| Key::Label(label, target.esrd)));
+        keys.extend(target.token.into_iter().flat_map(|token| [Key::Anchor(token), Key::Uri(token)]));
+        keys.extend(target.esrk.map(Key::Esrk));
+        keys
     }
 
     /// Any other fact of the same series has the first of these too.
     pub(super) fn keys(&self, fact: &Fact) -> Vec<Key> {
-        let mut keys: Vec<Key> = match &fact.event {
+        match &fact.event {
             Event::Told { handle, uri_token, account, .. } => {
-                let tail = account.identity.number.map(|number| number.last(10));
-                let given = account.esrk.into_iter().flat_map(|esrk| [Key::Given(esrk, tail), Key::Esrk(esrk)]);
                 let own = [Key::Anchor(*handle), Key::Uri(*uri_token)].into_iter();
-                let names = self.keys_of_identity(&account.identity);
-                own.chain(names).chain(given).chain(account.reference.map(Key::Reference)).collect()
+                own.chain(self.keys_of_identity(&account.identity))
+                    .chain(account.reference.map(Key::Reference))
+                    .collect()
             }
             Event::Deleted { handle: anchor }
             | Event::Routed { handle: anchor, .. }
+            | Event::Keyed { handle: anchor, .. }
             | Event::Located { anchor, .. }
-            | Event::Pushed { anchor, .. } => {
-                vec![Key::Anchor(*anchor)]
-            }
-            Event::Keyed { handle, esrk } => vec![Key::Anchor(*handle), Key::Esrk(*esrk)],
+            | Event::Pushed { anchor, .. } => vec![Key::Anchor(*anchor)],
             Event::Reported { identity, .. } => self.keys_of_identity(identity).collect(),
             // Whoever was asked about under this number before may have been someone else.
             Event::Asked { identity, .. } if self.numbering.is_nameless(identity) => vec![Key::Anchor(fact.id)],
             Event::Asked { identity, .. } => self.keys_of_identity(identity).chain([Key::Anchor(fact.id)]).collect(),
             Event::Used { live, keys } => {
-                live.iter().copied().map(Key::Anchor).chain(keys.iter().copied().map(Key::Esrk)).collect()
+                let mut seen = BTreeSet::new();
+                let all = live.iter().copied().map(Key::Anchor).chain(keys.iter().copied().map(Key::Esrk));
+                all.filter(|&key| seen.insert(key)).collect()
             }
-        };
-        // Only aliases and the lists of a use can repeat.
-        if matches!(fact.event, Event::Used { .. }) || keys.iter().any(|key| matches!(key, Key::Alias(_))) {
-            let mut seen = BTreeSet::new();
-            keys.retain(|&key| seen.insert(key));
         }
-        keys
     }
 
     pub(super) fn get(&self, key: Key) -> &[Arc<Fact>] {
@@ -99,46 +110,50 @@ impl Index {
         }
     }
 
+    /// The facts to which this key ties a fact that has it.
+    pub(super) fn tied_by(&self, key: Key) -> &[Arc<Fact>] {
+        match key {
+            Key::Uri(_) | Key::Esrk(_) => &[],
+            Key::SubstituteEnd(_) | Key::ImeiEnd(_) if self.is_crowded(key) => &[],
+            Key::SubstituteEnd(end) => self.get(Key::ImeiEnd(end)),
+            Key::ImeiEnd(end) => self.get(Key::SubstituteEnd(end)),
+            _ => self.get(key),
+        }
+    }
+
     pub(super) fn is_crowded(&self, key: Key) -> bool {
         matches!(self.buckets.get(&key), Some(Bucket::Crowded(_)))
     }
 
-    /// What the network has told of calls with this alias, in this sector or in none that is known.
-    /// `None` if that is a crowd too.
-    pub(super) fn in_sector(&self, alias: Digits, esrd: Digits) -> Option<Vec<&Arc<Fact>>> {
-        let within = |sector| self.sectors.range((alias, sector, Token([0; 16]))..=(alias, sector, Token([255; 16])));
-        let facts: Vec<_> =
-            within(Some(esrd)).chain(within(None)).map(|(_, fact)| fact).take(CROWD_IN_SECTOR + 1).collect();
-        (facts.len() <= CROWD_IN_SECTOR).then_some(facts)
+    /// The facts that gave this key to a call, the latest first.
+    pub(super) fn givings(&self, esrk: Digits) -> impl DoubleEndedIterator<Item = &Arc<Fact>> {
+        let range = (esrk, Time::default(), Token([0; 16]))..=(esrk, Time::from_millis(i64::MAX), Token([255; 16]));
+        self.givings.range(range).rev().map(|(_, fact)| fact)
     }
 
-    /// `seeds`, and every fact that is tied to them.
+    /// From now on, the key that `fact` gave leads to none of its earlier holders.
+    pub(super) fn pass_key_on(&mut self, fact: &Fact) {
+        let Some(given) = giving(fact) else { return };
+        let earlier = Vec::from_iter(
+            self.givings.range((given.0, Time::default(), Token([0; 16]))..given).map(|(entry, _)| *entry),
+        );
+        for entry in earlier {
+            self.givings.remove(&entry);
+        }
+    }
+
+    /// `seeds` and every fact that is tied to them, with all their keys.
     pub(super) fn dossier<'a>(&self, seeds: impl IntoIterator<Item = &'a Arc<Fact>>) -> (Dossier, BTreeSet<Key>) {
-        let (mut ids, mut keys, mut sectors, mut crowd) =
-            (BTreeSet::new(), BTreeSet::new(), BTreeSet::new(), Crowd::None);
+        let (mut ids, mut keys) = (BTreeSet::new(), BTreeSet::new());
         let mut facts: Vec<Arc<Fact>> = seeds.into_iter().filter(|fact| ids.insert(fact.id)).cloned().collect();
         let mut next = 0;
         while let Some(fact) = facts.get(next) {
-            let sector = fact.account().filter(|_| fact.shapes_calls()).and_then(|account| account.place.sector());
-            for key in self.keys(fact) {
-                let mut tie = |fact: &Arc<Fact>| facts.extend(ids.insert(fact.id).then(|| Arc::clone(fact)));
-                match (key, self.buckets.get(&key)) {
-                    (Key::Alias(alias), Some(Bucket::Crowded(_))) => {
-                        let unseen = sector.filter(|&esrd| sectors.insert((alias, esrd)));
-                        let nearby = unseen.map(|esrd| self.in_sector(alias, esrd));
-                        crowd =
-                            crowd.max(if matches!(nearby, Some(None)) { Crowd::InSector } else { Crowd::Elsewhere });
-                        nearby.flatten().into_iter().flatten().for_each(tie);
-                    }
-                    (_, Some(Bucket::Crowded(_))) => {}
-                    _ if !keys.insert(key) => {}
-                    (Key::Esrk(_) | Key::Uri(_), _) | (_, None) => {}
-                    (_, Some(Bucket::Facts(tied))) => tied.iter().for_each(&mut tie),
-                }
+            for key in self.keys(fact).into_iter().filter(|&key| keys.insert(key)) {
+                facts.extend(self.tied_by(key).iter().filter(|fact| ids.insert(fact.id)).cloned());
             }
             next += 1;
         }
-        (Dossier::new(facts, crowd), keys)
+        (Dossier::new(facts), keys)
     }
 
     /// Gives the fact's first key.
@@ -150,13 +165,13 @@ impl Index {
                 Bucket::Crowded(count) => *count += 1,
                 Bucket::Facts(facts) => {
                     facts.push(Arc::clone(fact));
-                    if facts.len() > CROWD && handsets(key, facts, &self.numbering) > CROWD {
+                    if facts.len() > CROWD && is_crowd(key, facts) {
                         *bucket = Bucket::Crowded(facts.len());
                     }
                 }
             }
         }
-        self.sectors.extend(self.sector_entries(fact).map(|entry| (entry, Arc::clone(fact))));
+        self.givings.extend(giving(fact).map(|entry| (entry, Arc::clone(fact))));
         keys.first().copied()
     }
 
@@ -177,34 +192,30 @@ impl Index {
                 bucket.remove();
             }
         }
-        for entry in self.sector_entries(fact) {
-            self.sectors.remove(&entry);
+        if let Some(entry) = giving(fact) {
+            self.givings.remove(&entry);
         }
-    }
-
-    fn sector_entries(&self, fact: &Fact) -> impl Iterator<Item = (Digits, Option<Digits>, Token)> + use<> {
-        let (identity, sector, id) = match &fact.event {
-            Event::Told { step, account, .. } if *step == Step::Origination || account.place.sector().is_some() => {
-                (account.identity, account.place.sector(), fact.id)
-            }
-            _ => Default::default(),
-        };
-        self.numbering.aliases(&identity).map(move |alias| (alias, sector, id))
     }
 }
 
-/// How many handsets go by `key`. What a handset says of itself cannot crowd out a subscriber's number.
-fn handsets(key: Key, facts: &[Arc<Fact>], numbering: &Numbering) -> usize {
+fn giving(fact: &Fact) -> Option<(Digits, Time, Token)> {
+    match &fact.event {
+        Event::Keyed { esrk, .. } => Some((*esrk, fact.at, fact.id)),
+        Event::Told { step: Step::Origination, account, .. } => Some((account.esrk?, fact.at, fact.id)),
+        _ => None,
+    }
+}
+
+/// Whether too many handsets go by `key`. What a handset says of itself cannot crowd out a subscriber's number.
+fn is_crowd(key: Key, facts: &[Arc<Fact>]) -> bool {
     let handset = |fact: &Arc<Fact>| match (&fact.event, key) {
-        (_, Key::Anchor(_) | Key::Esrk(_) | Key::Uri(_) | Key::Given(..)) => None,
-        (Event::Told { step: Step::Origination, handle, account, .. }, _)
-            if numbering.is_nameless(&account.identity) =>
-        {
-            Some((account.identity, Some(*handle)))
-        }
-        (Event::Told { account, .. }, _) => Some((account.identity, None)),
-        (Event::Reported { identity, .. }, Key::Alias(_) | Key::Imei(_)) => Some((*identity, None)),
+        (Event::Told { account, .. }, _) => Some(account.identity),
+        (Event::Reported { identity, .. }, Key::Imei(_) | Key::ImeiEnd(_)) => Some(*identity),
         _ => None,
     };
-    facts.iter().filter_map(handset).collect::<std::collections::HashSet<_>>().len()
+    match key {
+        Key::Anchor(_) | Key::Uri(_) | Key::Esrk(_) => false,
+        Key::SubstituteEnd(_) => facts.len() > CROWD_OF_FACTS,
+        _ => facts.iter().filter_map(handset).collect::<HashSet<_>>().len() > CROWD,
+    }
 }

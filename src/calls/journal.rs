@@ -79,10 +79,10 @@ impl Journal {
         // After a reboot, only a clock that has been set back shows.
         let set_back_ms = || lines.iter().map(written).max().map_or(0, |latest| now.ahead_of(latest).min(0));
         let (by_ms, dating) = stepped_ms.map_or_else(|| (set_back_ms(), Dating::Journal), |ms| (ms, Dating::Steady));
-        let mut state = calls.state.lock();
+        let (mut state, mut restored) = (calls.state.lock(), Vec::new());
         for line in lines.into_iter().rev() {
             match line {
-                Line::Fact(fact) => drop(calls.restore(&mut state.table, fact.shifted(by_ms), dating)),
+                Line::Fact(fact) => restored.extend(calls.restore(&mut state.table, fact.shifted(by_ms), dating)),
                 Line::Forgotten(id, at) => state.table.bury(id, at.shifted(by_ms).min(now)),
                 Line::Head { .. } => {}
             }
@@ -90,6 +90,7 @@ impl Journal {
         state.table.forgotten_at.make_contiguous().reverse();
         state.whole = fault.is_none();
         state.unknown += [&current, &earlier].into_iter().flatten().sum::<u64>();
+        calls.take_up(&mut state, restored);
         calls.saved.set(0);
         drop(state);
         calls.receive_version_1(records);

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::index::Key;
 use super::settings::Settings;
 use super::table::Table;
-use crate::model::{Digits, Event, Fact, KeyPool, Name, Order, Time};
+use crate::model::{Digits, Fact, KeyPool, Name, Order, Time};
 
 /// Which keys of each pool a node issues. The two nodes of a pair then need not agree on anything.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -126,10 +126,8 @@ impl Keys {
 
 impl Ledger<'_> {
     fn is_free(&self, key: Digits) -> bool {
-        let has_rested = |fact: &Arc<Fact>| {
-            matches!(fact.event, Event::Used { .. })
-                && fact.at + self.settings.bid_step() + self.settings.key_rest <= self.now
-        };
-        self.whole && self.table.index.get(Key::Esrk(key)).iter().all(has_rested)
+        let has_rested = |bid: &Arc<Fact>| bid.at + self.settings.bid_step() + self.settings.key_rest <= self.now;
+        let index = &self.table.index;
+        self.whole && index.givings(key).next().is_none() && index.get(Key::Esrk(key)).iter().all(has_rested)
     }
 }

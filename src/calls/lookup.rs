@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::index::Key;
-use super::rules::{self, Found, Nearness};
+use super::rules::{self, Found, Nearness, SAME_MOMENT};
 use super::service::Calls;
 use super::settings::Phase;
 use super::table::Table;
 use super::watch::Alarm;
-use crate::model::{Call, Digits, Event, Fact, Identity, Likeness, LocType, Target, Token};
+use crate::model::{Call, Caller, Digits, Event, Fact, Identity, LocType, Place, Sought, Target, Token};
 
 /// Rings an alarm at each change to a caller, until it is dropped.
 pub struct Watch<'a> {
@@ -28,102 +28,117 @@ impl Calls {
     /// The call that a query is about.
     pub fn find(&self, target: &Target, near: Nearness<'_>) -> Found {
         let state = self.state.lock();
-        match self.find_in(&state.table, target, near) {
+        let holder = match (target.token, target.esrk) {
+            (Some(token), _) => self.holder_of_uri(&state.table, token),
+            (None, Some(esrk)) => self.holder_of_key(&state.table, esrk),
+            (None, None) => None,
+        };
+        match holder.map_or(Found::Nothing, |holder| rules::lead_to(holder, target, self.now(), &self.rules)) {
+            Found::Call(call) => Found::Call(call),
+            _ if !target.identity.is_empty() => self.by_name(&state.table, target, near),
             Found::Nothing => target.token.and_then(|token| state.past.get(token)).map_or(Found::Nothing, Found::Ended),
             found => found,
         }
     }
 
-    /// Every call that has this anchor or anything in common with this identity, stand-ins included.
-    pub fn about(&self, anchor: Option<Token>, identity: &Identity) -> Vec<Call> {
+    /// Every call and stand-in that has this anchor, or anything in common with this identity.
+    pub fn about(&self, anchor: Option<Token>, identity: &Identity) -> Vec<Sought> {
         let table = &self.state.lock().table;
-        let names = table.index.keys_of_identity(identity).filter(|&key| !table.index.is_crowded(key));
-        self.calls_at(table, names.chain(anchor.map(Key::Anchor)))
+        let names = table.index.keys_of_name(&Target { identity: *identity, ..Target::default() });
+        let callers = self.callers_at(table, names.into_iter().chain(anchor.map(Key::Anchor)));
+        callers.calls.into_iter().map(Sought::Call).chain(callers.stand_ins.into_iter().map(Sought::StandIn)).collect()
     }
 
     /// A call as it now stands, or as it last stood if it has been forgotten.
     pub fn latest(&self, call: &Call) -> Call {
-        let anchors = call.anchors.iter().copied().map(Key::Anchor);
-        let calls = self.calls_at(&self.state.lock().table, anchors);
-        let is_this = |each: &Call| {
-            each.is_announced() == call.is_announced()
-                && each.anchors.iter().any(|anchor| call.anchors.first() == Some(anchor))
-        };
-        calls
-            .into_iter()
-            .filter(is_this)
-            .min_by_key(|each| each.began.apart_from(call.began))
-            .unwrap_or_else(|| call.clone())
+        let (anchor, began) = (call.caller.anchor(), call.caller.began);
+        let mut calls = self.callers_at(&self.state.lock().table, [Key::Anchor(anchor)]).calls;
+        calls.retain(|each| each.caller.anchors.contains(&anchor));
+        calls.into_iter().min_by_key(|each| each.caller.began.apart_from(began)).unwrap_or_else(|| call.clone())
+    }
+
+    /// The same for a stand-in.
+    pub fn latest_stand_in(&self, stand_in: &Caller) -> Caller {
+        let stand_ins = self.callers_at(&self.state.lock().table, [Key::Anchor(stand_in.anchor())]).stand_ins;
+        stand_ins.into_iter().find(|each| each.anchors.contains(&stand_in.anchor())).unwrap_or_else(|| stand_in.clone())
     }
 
     /// Notes a bid. It keeps a live call alive, and rests the key that it names, even if that leads nowhere.
     pub fn bid(&self, call: Option<&Call>, esrk: Option<Digits>) {
         let live = call.filter(|call| self.phase(call) == Phase::Live);
-        if live.is_some_and(|call| self.now().since(call.active) < self.rules.settings.bid_step()) {
+        if live.is_some_and(|call| self.now().since(call.caller.active) < self.rules.settings.bid_step()) {
             return;
         }
-        let mut keys: Vec<Digits> =
-            live.iter().flat_map(|call| &call.handles).filter_map(|handle| handle.esrk).collect();
-        keys.extend(esrk.filter(|&esrk| self.keys.is_ours(esrk) && !keys.contains(&esrk)));
-        self.note_use(&mut self.state.lock(), live, keys);
+        let mut keys = Vec::from_iter(live.iter().flat_map(|call| &call.handles).filter_map(|handle| handle.esrk));
+        keys.extend(esrk.filter(|esrk| !keys.contains(esrk)));
+        keys.retain(|&esrk| self.keys.is_ours(esrk));
+        self.note_use(&mut self.state.lock(), live.map(Call::kept_alive).unwrap_or_default(), keys, false);
     }
 
     /// Stands in for a call that nobody has reported, so that queries about the caller share fixes and positionings.
-    pub fn stand_in(&self, target: &Target, loc_type: LocType) -> Call {
-        let (state, initial) = (&mut *self.state.lock(), loc_type == LocType::Initial);
-        let (index, identity) = (&state.table.index, target.identity);
-        let mut keys = index.keys_of_identity(&identity);
-        let calls = self.calls_at(&state.table, keys.clone());
-        let contested = keys.any(|key| index.is_crowded(key))
-            || calls.iter().any(|call| call.is_announced() && self.phase(call) <= Phase::Lingering);
+    pub fn stand_in(&self, target: &Target, loc_type: LocType) -> Caller {
+        let (state, Target { identity, esrd, .. }) = (&mut *self.state.lock(), *target);
+        let (now, settings, numbering) = (self.now(), &self.rules.settings, &self.rules.numbering);
+        let mut known = self.callers_at(&state.table, state.table.index.keys_of_name(target)).stand_ins;
+        known.retain(|each| now < each.active + settings.expiry && each.goes_by(&identity, numbering));
+        known.retain(|each| !each.origin.differs_from(&Place::of_esrd(esrd)));
         // A second first bid from the same sector is a transfer, and does not move the call's start.
-        if let Some(known) = rules::stand_in(calls, target, self.now(), &self.rules) {
-            self.keep_alive(state, &known);
+        if let Some(known) = known.into_iter().max_by_key(|each| each.active) {
+            if now.since(known.active) >= settings.keep_alive_step() {
+                self.note_use(state, known.anchors.clone(), Vec::new(), true);
+            }
             return known;
         }
-        let fact = self.fact(Event::Asked { identity, esrd: target.esrd, initial, contested });
+        let (initial, contested) = (loc_type == LocType::Initial, numbering.is_nameless(&identity));
+        let fact = self.fact(Event::Asked { identity, esrd, initial, contested });
         let id = fact.id;
-        let made = self.record(state, fact, true).calls.into_iter().rfind(|call| call.anchors.contains(&id));
-        made.unwrap_or_default()
+        let made = self.record(state, fact, true).callers.stand_ins;
+        made.into_iter().rfind(|each| each.anchors.contains(&id)).unwrap_or_default()
     }
 
-    /// Whether a backend that is asked about this call by its number alone could answer about another caller.
-    pub fn is_contested(&self, call: &Call) -> bool {
-        if call.spelling.is_none() && !self.rules.numbering.is_nameless(&call.identity) {
-            return false;
-        }
-        let target = Target { identity: call.identity, esrd: call.origin.sector(), ..Target::default() };
-        let rivals = || self.calls_of(&self.state.lock().table, &target);
+    /// Whether a backend that is asked about this caller by their number alone could answer about another.
+    pub fn is_contested(&self, sought: &Sought) -> bool {
+        let (caller, now, numbering) = (sought.caller(), self.now(), &self.rules.numbering);
         // Once a call is over, only another can be found under the number.
-        call.released.is_some()
-            || (call.spelling.is_none()
-                && rivals().is_none_or(|calls| rules::has_rival(&calls, call, self.now(), &self.rules)))
+        let is_over = sought.call().is_some_and(|call| call.released.is_some());
+        if numbering.is_nameless(&caller.identity) {
+            let has_no_sector = caller.origin.sector().is_none() && caller.origin.cell.is_none();
+            return is_over || has_no_sector || now < self.state.lock().table.label_shared_until(caller, numbering);
+        }
+        let Some(digits) = caller.spelling else { return false };
+        let is_another_there = |other: &Call| {
+            let is_own =
+                other.caller.anchors.contains(&caller.anchor()) || other.caller.goes_by(&caller.handset(), numbering);
+            let has_digits = other.caller.identity.ends_like(&caller.identity) == Some(true);
+            !is_own
+                && has_digits
+                && now < other.ends() + SAME_MOMENT
+                && !other.caller.origin.differs_from(&caller.origin)
+        };
+        is_over || self.callers_at(&self.state.lock().table, [Key::Number(digits)]).calls.iter().any(is_another_there)
     }
 
-    /// Whether another current call has this one's number, so that the network might take one for the other.
-    pub fn shares_number(&self, call: &Call) -> bool {
-        let Some(number) = call.identity.number else { return false };
-        let (table, numbering) = (&self.state.lock().table, &self.rules.numbering);
+    /// Whether another current call has this caller's number, so that the network might take one for the other.
+    pub fn shares_number(&self, Caller { identity, .. }: &Caller) -> bool {
+        let Some(number) = identity.number else { return false };
+        let (table, numbering, key) = (&self.state.lock().table, &self.rules.numbering, Key::Number(number.last(10)));
         let is_another = |other: &Call| {
-            other.identity.number == Some(number)
+            other.caller.identity.number == Some(number)
                 && self.phase(other) <= Phase::Lingering
-                && numbering.compare(&other.identity, &call.identity) == Likeness::Different
+                && numbering.is_different(&other.caller.identity, identity)
         };
-        let key = Key::Number(number.last(10));
-        let has_other_imsi = |fact: &Arc<Fact>| {
-            fact.identity().is_some_and(|other| other.imsi.is_some() && other.imsi != call.identity.imsi)
-        };
+        let has_other_imsi =
+            |fact: &Arc<Fact>| fact.identity().is_some_and(|other| other.imsi.is_some() && other.imsi != identity.imsi);
         numbering.is_substitute(number)
             || table.index.is_crowded(key)
-            || (table.index.get(key).iter().any(has_other_imsi) && self.calls_at(table, [key]).iter().any(is_another))
+            || (table.index.get(key).iter().any(has_other_imsi)
+                && self.callers_at(table, [key]).calls.iter().any(is_another))
     }
 
     /// Whether a query that was about the `earlier` call may be answered from the `later`.
-    pub fn is_same_caller(&self, earlier: &Call, later: &Call) -> bool {
-        let same = |name| later.names.iter().any(|other| self.rules.numbering.compare(name, other) == Likeness::Same);
-        !earlier.is_announced()
-            || earlier.anchors.iter().any(|each| later.anchors.contains(each))
-            || earlier.names.iter().any(same)
+    pub fn is_same_caller(&self, earlier: &Caller, later: &Caller) -> bool {
+        earlier.anchors.iter().any(|each| later.anchors.contains(each))
+            || earlier.names.iter().any(|name| later.goes_by(name, &self.rules.numbering))
     }
 
     /// Whether the name by which a query found `call` could have gone to another caller during a `silence`.
@@ -140,31 +155,48 @@ impl Calls {
         Watch { calls: self, serial: table.watchers.add(&keys, alarm), keys }
     }
 
-    fn find_in(&self, table: &Table, target: &Target, near: Nearness<'_>) -> Found {
-        let (now, rules) = (self.now(), &self.rules);
-        let by_key = match (target.token, target.esrk) {
-            (Some(token), _) => rules::by_token(self.calls_at(table, [Key::Uri(token)]), token, now, rules),
-            (None, Some(esrk)) => rules::by_key(self.calls_at(table, [Key::Esrk(esrk)]), target, now, rules),
-            (None, None) => Found::Nothing,
-        };
-        if matches!(by_key, Found::Call(_)) || target.identity.is_empty() {
-            return by_key;
-        }
-        self.calls_of(table, target)
-            .map_or(Found::Ambiguous, |calls| rules::by_handset(calls, target, near, now, rules))
+    fn holder_of_uri(&self, table: &Table, token: Token) -> Option<Call> {
+        let calls = self.callers_at(table, [Key::Uri(token)]).calls;
+        calls.into_iter().rfind(|call| call.handles.iter().any(|handle| handle.uri_token == token))
     }
 
-    /// The calls that may go by the target's name. `None` if they are too many to tell apart.
-    fn calls_of(&self, table: &Table, target: &Target) -> Option<Vec<Call>> {
-        let index = &table.index;
-        let (crowded, plain): (Vec<Key>, Vec<Key>) =
-            index.keys_of_identity(&target.identity).partition(|&key| index.is_crowded(key));
-        match (&crowded[..], target.esrd) {
-            _ if !plain.is_empty() => Some(self.calls_at(table, plain)),
-            (&[Key::Alias(alias)], Some(esrd)) => {
-                Some(index.dossier(index.in_sector(alias, esrd)?).0.calls(&self.rules))
+    /// A key leads to its last holder. But if it has just come back to a caller while the one in between is still on the
+    /// line, that was a late copy of the first origination.
+    fn holder_of_key(&self, table: &Table, esrk: Digits) -> Option<Call> {
+        let holder = |giving: &Fact| {
+            let mut calls = self.callers_at(table, [Key::Anchor(giving.anchor()?)]).calls;
+            let place = calls.iter().rposition(|call| giving.anchor().is_some_and(|leg| call.has_leg(leg)))?;
+            Some((rules::held_key_since(&calls[place], esrk, &calls, &self.rules), calls.swap_remove(place)))
+        };
+        let mut givings = table.index.givings(esrk).take(Table::RECENT_HOLDERS);
+        let (since, last) = holder(givings.next()?)?;
+        let between = givings.take_while(|giving| since.is_some_and(|since| since < giving.at));
+        let is_displaced =
+            |call: &Call| self.phase(call) == Phase::Live && !self.is_same_caller(&call.caller, &last.caller);
+        between.filter_map(|giving| Some(holder(giving)?.1)).find(is_displaced).or(Some(last))
+    }
+
+    fn by_name(&self, table: &Table, target: &Target, near: Nearness<'_>) -> Found {
+        let (now, numbering, mut keys) = (self.now(), &self.rules.numbering, table.index.keys_of_name(target));
+        let find = |keys: Vec<Key>| rules::by_name(self.callers_at(table, keys).calls, target, near, now, &self.rules);
+        if !numbering.is_nameless(&target.identity) {
+            if keys.iter().all(|&key| table.index.is_crowded(key)) {
+                return Found::Ambiguous;
             }
-            _ => None,
+            match find(keys.clone()) {
+                Found::Nothing => {}
+                found => return found,
+            }
+        }
+        let Some(label) = numbering.substitute(&target.identity) else { return Found::Nothing };
+        match table.roster.first_with_label(label, target.esrd, now - self.rules.settings.linger) {
+            (_, true) if numbering.is_nameless(&target.identity) => Found::Ambiguous,
+            // The query has a better name, by which a backend can be asked.
+            (_, true) => Found::Nothing,
+            (anchors, false) => {
+                keys.extend(anchors.into_iter().map(Key::Anchor));
+                find(keys)
+            }
         }
     }
 }

@@ -15,11 +15,12 @@ pub(super) struct Past {
 impl Past {
     /// The first look at a call that has gone is the last that has its fixes.
     pub(super) fn keep(&mut self, calls: Vec<Call>, now: Time, settings: &Settings) {
-        let is_wanted = |call: &Call| now < call.began + settings.uri_life && settings.phase(call, now) == Phase::Gone;
+        let is_wanted =
+            |call: &Call| now < call.caller.began + settings.uri_life && settings.phase(call, now) == Phase::Gone;
         for call in calls.into_iter().filter(is_wanted).map(Arc::new) {
             for token in call.handles.iter().map(|handle| handle.uri_token) {
                 self.by_uri.entry(token).or_insert_with(|| {
-                    self.by_start.insert((call.began, token));
+                    self.by_start.insert((call.caller.began, token));
                     Arc::clone(&call)
                 });
             }

@@ -4,16 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::index::Key;
-use super::settings::{Phase, Rules, Settings};
+use super::limits::Limits;
+use super::roster::Line;
+use super::rules::{Callers, last_use};
+use super::settings::{Rules, Settings};
 use super::table::{Held, Table};
-use crate::model::{Call, Event, Fact, Identity, Likeness, Step, Time, Token};
+use crate::model::{Call, Event, Fact, Identity, Step, Time, Token};
 
 /// How often to look again while the mate may still hold what is over here.
 const RECHECK: Duration = Duration::from_secs(1);
 /// A mate that reads a row says so within this time, or else does not use the row.
 pub(super) const MARK_WITHIN: Duration = Duration::from_secs(5);
-/// The most that one dossier holds of the facts that shape calls, and again of the others.
-const DOSSIER_LIMIT: usize = 128;
 
 /// A call has begun or is over, as told here or at the mate.
 #[derive(Clone)]
@@ -57,7 +58,7 @@ pub(super) struct Review<'a> {
 /// A dossier, as a review left it.
 #[derive(Default)]
 pub(super) struct Reviewed {
-    pub(super) calls: Vec<Call>,
+    pub(super) callers: Callers,
     pub(super) news: Vec<News>,
     pub(super) facts: Vec<Arc<Fact>>,
 }
@@ -68,62 +69,47 @@ impl Review<'_> {
         let Some(seed) = self.table.held.get(&id).map(|held| Arc::clone(&held.fact)) else {
             return Reviewed::default();
         };
-        let (dossier, keys) = self.table.index.dossier([&seed]);
-        let (calls, facts) = (dossier.calls(self.rules), dossier.facts());
-        let news = calls.iter().flat_map(|call| self.announce(call, facts)).collect();
+        let (dossier, mut keys) = self.table.index.dossier([&seed]);
+        let (callers, facts) = (dossier.callers(self.rules), dossier.facts());
+        let news = callers.calls.iter().flat_map(|call| self.announce(call, facts)).collect();
+        self.enrol(&callers.calls, facts);
         let mut due = self.now + self.rules.settings.expiry / 4;
-        for (doomed, at) in self.doomed(&calls, facts) {
+        for (doomed, at) in self.doomed(&callers, facts) {
             if sweep && at <= self.now {
                 self.table.forget(doomed, self.now);
             } else {
                 due = due.min(at);
             }
         }
-        let changes = calls.iter().map(|call| self.rules.settings.gone_at(call)).filter(|&at| at > self.now);
-        let due = changes.fold(due, Time::min).max(self.now + RECHECK);
+        let changes = callers.calls.iter().flat_map(|call| [call.ends(), self.rules.settings.gone_at(call)]);
+        let due = changes.filter(|&at| at > self.now).fold(due, Time::min).max(self.now + RECHECK);
         for fact in facts {
             self.keep(fact.id, due);
         }
-        self.trim(facts);
+        self.limits().trim_dossier(&callers, facts);
         if !sweep {
+            for Call { caller, handles, .. } in &callers.calls {
+                keys.extend(handles.iter().filter_map(|handle| handle.esrk).map(Key::Esrk));
+                keys.extend(
+                    self.rules
+                        .numbering
+                        .substitute(&caller.identity)
+                        .map(|label| Key::Label(label, caller.origin.sector())),
+                );
+            }
             self.table.watchers.ring(keys);
         }
-        Reviewed { facts: facts.to_vec(), calls, news }
+        Reviewed { facts: facts.to_vec(), callers, news }
     }
 
-    /// Drops the oldest calls beyond `calls.max`. Their keys stay out of use, as the callers may still be on the line.
-    pub(super) fn evict(&mut self) {
-        while self.table.calls.len() > self.rules.settings.max
-            && let Some((_, oldest)) = self.table.calls.pop_first()
-        {
-            let Some(Event::Told { handle, .. }) = self.table.held.get(&oldest).map(|held| &held.fact.event) else {
-                continue;
-            };
-            let (handle, index) = (*handle, &self.table.index);
-            let calls = index.dossier(index.get(Key::Anchor(handle))).0.calls(self.rules);
-            let anchors = calls.iter().filter(|call| call.anchors.contains(&handle)).flat_map(|call| &call.anchors);
-            let facts = anchors.flat_map(|&anchor| index.get(Key::Anchor(anchor)));
-            let doomed: Vec<Token> = facts.filter(|fact| !holds_key(fact)).map(|fact| fact.id).collect();
-            doomed.into_iter().for_each(|id| self.table.forget(id, self.now));
-            self.table.evicted += 1;
-        }
+    pub(super) fn limits(&mut self) -> Limits<'_> {
+        Limits { table: self.table, rules: self.rules, now: self.now }
     }
 
     fn announce(&mut self, call: &Call, facts: &[Arc<Fact>]) -> Vec<News> {
-        let gives_handle = |fact: &&Arc<Fact>| {
-            let Event::Told { handle: id, .. } = fact.event else { return false };
-            call.handles.iter().any(|handle| (handle.id, handle.at) == (id, fact.at))
-        };
-        let (over, mut counts) = (call.released.is_some(), self.rules.settings.phase(call, self.now) != Phase::Gone);
-        let mut before = Vec::new();
-        for fact in facts.iter().filter(gives_handle) {
-            let Some(held) = self.table.held.get_mut(&fact.id) else { continue };
-            before.push(held.announced_over.replace(over));
-            if std::mem::take(&mut counts) {
-                self.table.calls.insert(held.serial, fact.id);
-            } else {
-                self.table.calls.remove(&held.serial);
-            }
+        let (over, mut before) = (call.released.is_some(), Vec::new());
+        for fact in facts.iter().filter(|fact| gives_handle(fact, call)) {
+            before.extend(self.table.held.get_mut(&fact.id).map(|held| held.announced_over.replace(over)));
         }
         let began = !before.is_empty() && before.iter().all(Option::is_none);
         let ended = over && (began || before.contains(&Some(false)));
@@ -131,10 +117,23 @@ impl Review<'_> {
         news.map(|released| News { call: Arc::new(call.clone()), released }).collect()
     }
 
+    /// Brings the roster up to date with these calls.
+    fn enrol(&mut self, calls: &[Call], facts: &[Arc<Fact>]) {
+        let firsts = Vec::from_iter(
+            calls.iter().map(|call| facts.iter().find(|fact| gives_handle(fact, call)).map(|fact| fact.id)),
+        );
+        let is_stray = calls.is_empty() && !facts.iter().any(|fact| matches!(fact.event, Event::Keyed { .. }));
+        for fact in facts {
+            let call = firsts.iter().position(|&first| first == Some(fact.id)).map(|place| &calls[place]);
+            self.table.roster.set(fact.id, call.map(|call| Line::of(call, self.now, self.rules)));
+            self.table.set_stray(fact.id, is_stray);
+        }
+    }
+
     /// Each fact that has a time to go, with that time. Facts that shape calls go all together, because half of
     /// them could make another call than the whole did. Keys and positions go sooner.
-    fn doomed(&self, calls: &[Call], facts: &[Arc<Fact>]) -> Vec<(Token, Time)> {
-        let settings = &self.rules.settings;
+    fn doomed(&self, callers: &Callers, facts: &[Arc<Fact>]) -> Vec<(Token, Time)> {
+        let (calls, settings) = (&callers.calls, &self.rules.settings);
         let held = || facts.iter().filter_map(|fact| self.table.held.get(&fact.id));
         let shaping = || held().filter(|held| held.fact.shapes_calls());
         // While a release is unwritten, a mate that comes back finds only the beginning of the call in the database.
@@ -150,48 +149,54 @@ impl Review<'_> {
         };
         let when = |settled: bool, at: Time| at.max(if settled { last_learned + RECHECK } else { self.now + RECHECK });
 
-        let announced = || calls.iter().filter(|call| call.is_announced());
-        let last_end = announced().map(|call| call.ends).max().unwrap_or_default();
-        let needed = needed_until(calls, facts, settings)
+        let last_end = calls.iter().map(Call::ends).max().unwrap_or_default();
+        let needed = needed_until(callers, facts, settings)
             .max(self.hides_earlier_holder_until(facts))
             .max(self.awaits_mates_leg_until(calls, facts));
         let all_go = when(shaping().all(unknown) || agreed_over(last_end), needed);
         let goes = |held: &Held| match &held.fact.event {
             Event::Keyed { handle, .. } => {
-                let users = announced().filter(|call| call.anchors.contains(handle));
-                let rests_from = users.map(|call| call.keys_rest_from).max()?;
+                let rests_from = key_rests_from(&held.fact, *handle, calls, facts, settings);
                 Some(when(unknown(held) || agreed_over(rests_from), rests_from + settings.key_rest))
+            }
+            // The call was dropped to make room.
+            Event::Used { live, .. }
+                if live.first().is_some_and(|leg| !calls.iter().any(|call| call.has_leg(*leg))) && !held.local =>
+            {
+                Some(held.fact.at + settings.memory())
             }
             // An answer that names a serving node bears on which release counts.
             Event::Located { account, .. } if account.serving.is_some() => None,
-            Event::Located { .. } | Event::Reported { .. } => {
-                let at = held.fact.at;
-                let could_own = |call: &&Call| call.began <= at + settings.key_rest && at < settings.gone_at(call);
-                let gone = calls.iter().filter(could_own).map(|call| settings.gone_at(call)).max()?;
-                // An earlier call's report can be what ties a live call's legs together.
-                let reporter = held.fact.identity().filter(|_| matches!(held.fact.event, Event::Reported { .. }));
-                let is_same = |name: &Identity| {
-                    reporter.is_some_and(|who| self.rules.numbering.compare(name, who) == Likeness::Same)
-                };
-                let needs_it =
-                    |call: &&Call| could_own(call) || (call.is_announced() && call.names.iter().any(is_same));
-                let is_over = calls.iter().filter(needs_it).all(|call| call.released.is_some());
-                is_over.then(|| gone.max(at + settings.key_rest))
-            }
+            Event::Located { .. } | Event::Reported { .. } => self.position_needed_until(&held.fact, callers),
             _ => None,
         };
         held().map(|held| (held.fact.id, goes(held).map_or(all_go, |at| at.min(all_go)))).collect()
+    }
+
+    /// A position goes once every call that it could belong to is gone. `None` while that cannot be said.
+    fn position_needed_until(&self, fact: &Fact, Callers { calls, stand_ins }: &Callers) -> Option<Time> {
+        let (settings, at) = (&self.rules.settings, fact.at);
+        let could_own = |call: &&Call| call.caller.began <= at + settings.key_rest && at < settings.gone_at(call);
+        let gone = calls.iter().filter(could_own).map(|call| settings.gone_at(call)).max()?;
+        // An earlier call's report can be what ties a live call's legs together.
+        let sender: Option<&Identity> = fact.identity().filter(|_| matches!(fact.event, Event::Reported { .. }));
+        let needs_it = |call: &&Call| {
+            could_own(call) || sender.is_some_and(|name| call.caller.goes_by(name, &self.rules.numbering))
+        };
+        let is_over = calls.iter().filter(needs_it).all(|call| call.released.is_some());
+        (is_over && stand_ins.is_empty()).then(|| gone.max(at + settings.key_rest))
     }
 
     /// An upstream server's key must not lead back to an earlier caller whose release was lost, so the fact that it
     /// passed on is kept until that call would have expired.
     fn hides_earlier_holder_until(&self, facts: &[Arc<Fact>]) -> Time {
         let passed_on = |fact: &&Arc<Fact>| {
-            let is_earlier = |other: &Arc<Fact>| {
-                other.at < fact.at && other.account().is_some() && facts.iter().all(|own| own.id != other.id)
-            };
             let key = fact.account().and_then(|account| account.esrk);
-            key.is_some_and(|key| self.table.index.get(Key::Esrk(key)).iter().any(is_earlier))
+            let mut earlier = key
+                .into_iter()
+                .flat_map(|key| self.table.index.givings(key).rev())
+                .take_while(|other| other.at < fact.at);
+            earlier.any(|other| facts.iter().all(|own| own.id != other.id))
         };
         facts.iter().rfind(passed_on).map(|fact| fact.at + self.rules.settings.expiry).unwrap_or_default()
     }
@@ -221,42 +226,33 @@ impl Review<'_> {
             self.table.schedule(id, due);
         }
     }
-
-    /// One handset can dial without end. Its oldest facts then make room.
-    fn trim(&mut self, facts: &[Arc<Fact>]) {
-        if facts.len() <= DOSSIER_LIMIT {
-            return;
-        }
-        for shaping in [true, false] {
-            let such = facts.iter().rev().filter(|fact| fact.shapes_calls() == shaping && !holds_key(fact));
-            such.skip(DOSSIER_LIMIT).for_each(|fact| self.table.forget(fact.id, self.now));
-        }
-    }
 }
 
-fn holds_key(fact: &Fact) -> bool {
-    matches!(&fact.event, Event::Keyed { .. }) || matches!(&fact.event, Event::Used { keys, .. } if !keys.is_empty())
+fn gives_handle(fact: &Fact, call: &Call) -> bool {
+    let Event::Told { handle: id, .. } = fact.event else { return false };
+    call.handles.iter().any(|handle| (handle.id, handle.at) == (id, fact.at))
+}
+
+/// When the call that was `issued` a key ends. If that call was dropped to make room, its release or its last sign of life
+/// still says when.
+fn key_rests_from(issued: &Fact, leg: Token, calls: &[Call], facts: &[Arc<Fact>], settings: &Settings) -> Time {
+    let by_call = calls.iter().filter(|call| call.has_leg(leg)).map(Call::ends).max();
+    let by_release = || facts.iter().rfind(|fact| fact.event == Event::Deleted { handle: leg }).map(|fact| fact.at);
+    by_call.or_else(by_release).unwrap_or_else(|| last_use(facts, leg).max(issued.at) + settings.expiry)
 }
 
 /// When no call, bearer or key needs the dossier any more, and no fact in it can still be waiting for its call.
-fn needed_until(calls: &[Call], facts: &[Arc<Fact>], settings: &Settings) -> Time {
-    let by_call = |call: &Call| {
-        let has_key = facts
-            .iter()
-            .any(|fact| matches!(&fact.event, Event::Keyed { handle, .. } if call.anchors.contains(handle)));
-        let rests = if has_key { call.keys_rest_from + settings.key_rest } else { Time::default() };
-        settings.gone_at(call).max(rests).max(call.bearers_end + settings.linger)
-    };
-    let last_found = calls.iter().map(|call| settings.found_until(call)).max().unwrap_or_default();
+fn needed_until(Callers { calls, stand_ins }: &Callers, facts: &[Arc<Fact>], settings: &Settings) -> Time {
+    let by_call = calls.iter().map(|call| settings.gone_at(call).max(call.bearers_end + settings.linger));
+    let by_stand_in = || stand_ins.iter().map(|stand_in| stand_in.active + settings.expiry);
+    let last_found = calls.iter().map(|call| settings.found_until(call)).chain(by_stand_in()).max().unwrap_or_default();
     let by_fact = |fact: &Arc<Fact>| match &fact.event {
         Event::Used { .. } => fact.at + settings.key_rest + settings.bid_step(),
-        Event::Keyed { handle, .. } if !calls.iter().any(|call| call.anchors.contains(handle)) => {
-            fact.at + settings.memory()
-        }
+        Event::Keyed { handle, .. } => key_rests_from(fact, *handle, calls, facts, settings) + settings.key_rest,
         Event::Reported { .. } | Event::Told { .. } | Event::Deleted { .. } if fact.at >= last_found => {
             fact.at + settings.expiry
         }
         _ => fact.at + settings.key_rest.min(settings.linger),
     };
-    calls.iter().map(by_call).chain(facts.iter().map(by_fact)).max().unwrap_or_default()
+    by_call.chain(by_stand_in()).chain(facts.iter().map(by_fact)).max().unwrap_or_default()
 }

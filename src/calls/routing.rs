@@ -40,12 +40,12 @@ impl Calls {
         let psap = routed.route.psap.clone().filter(|psap| self.keys.has_pool(psap));
         let mut keys = call.handles.iter().filter(|handle| psap.is_none() || handle.id == id);
         routed.esrk = keys.find_map(|handle| handle.esrk).filter(|_| psap.is_some() || told.is_named);
-        // A redial may have overtaken an INVITE that waited for a fix, and the core may yet complete either.
+        // The core may have released the bearer while an INVITE waited for a fix, and may yet complete the call.
         let needs_key = routed.esrk.is_none() && (call.released.is_none() || routed.is_first);
         match psap.filter(|_| needs_key).and_then(|psap| self.keys.issue(&psap, &self.ledger(state))) {
             Some(Ok(esrk)) => {
                 let keyed = self.record(state, self.fact(Event::Keyed { handle: id, esrk }), false);
-                call = keyed.calls.into_iter().rfind(|call| call.has_leg(id)).unwrap_or(call);
+                call = keyed.callers.calls.into_iter().rfind(|call| call.has_leg(id)).unwrap_or(call);
                 routed.esrk = Some(esrk);
             }
             Some(Err(default_key)) => (routed.esrk, routed.pool_exhausted) = (default_key, true),
@@ -66,6 +66,6 @@ impl Calls {
     }
 
     fn call_of_leg(&self, table: &Table, id: Token) -> Option<Call> {
-        self.calls_at(table, [Key::Anchor(id)]).into_iter().rfind(|call| call.has_leg(id))
+        self.callers_at(table, [Key::Anchor(id)]).calls.into_iter().rfind(|call| call.has_leg(id))
     }
 }

@@ -10,12 +10,12 @@ use super::index::Key;
 use super::keys::{Half, Keys, Ledger, PoolUse};
 use super::past::Past;
 use super::review::{MateView, News, Review, Reviewed};
+use super::rules::Callers;
 use super::settings::{Phase, Rules, Settings};
 use super::table::{Dating, Table, in_series};
 use crate::host::{Clock, Machine, Signal};
 use crate::model::{
-    Account, Call, Digits, Event, Fact, Fix, Identity, KeyPool, Likeness, Name, Numbering, Push, Reporter, Step, Time,
-    Token,
+    Account, Call, Digits, Event, Fact, Fix, Identity, KeyPool, Name, Numbering, Push, Reporter, Step, Time, Token,
 };
 
 /// What became of a message from the network.
@@ -38,7 +38,7 @@ pub enum Filed {
     WithCall,
     /// Kept for a query, or for a call that is about to be reported.
     Kept,
-    /// Two callers match. It is used only if their sectors are far apart.
+    /// It fits two callers, or gives only a number that several may share.
     Ambiguous,
 }
 
@@ -46,8 +46,8 @@ pub enum Filed {
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Census {
     pub calls: usize,
-    /// Calls that were dropped to make room.
-    pub evicted: u64,
+    /// Live calls that were dropped to make room.
+    pub dropped: u64,
     /// Facts that were skipped, as this release does not know their kind.
     pub unknown: u64,
 }
@@ -145,35 +145,49 @@ impl Calls {
 
     pub fn census(&self) -> Census {
         let State { table, unknown, .. } = &*self.state.lock();
-        Census { calls: table.calls.len(), evicted: table.evicted, unknown: *unknown }
+        Census { calls: table.roster.current(), dropped: table.dropped, unknown: *unknown }
     }
 
     /// Takes in one message from the network.
-    pub fn tell(&self, step: Step, mut account: Account) -> Told {
+    pub fn tell(&self, step: Step, account: Account) -> Told {
         let state = &mut *self.state.lock();
         if account.reporter == Reporter::Core && account.reference.is_some_and(|id| state.table.is_forgotten(id)) {
             return Told::default();
-        }
-        // A release may name its call by the key alone.
-        if let Some(esrk) = account.esrk.filter(|_| account.identity.is_empty() && step == Step::Release) {
-            let given = state.table.index.get(Key::Esrk(esrk)).iter().rev().find_map(|fact| fact.account());
-            (account.identity, account.bare) = given.map(|given| (given.identity, given.bare)).unwrap_or_default();
         }
         let is_named = !self.rules.numbering.is_nameless(&account.identity);
         let (mut id, mut uri_token) = (self.machine.token(), self.machine.token());
         let mut fact =
             Fact { id, ..self.fact(Event::Told { step, handle: id, uri_token, account: Box::new(account) }) };
-        let index = &state.table.index;
-        let dossier = index.dossier(index.keys(&fact).into_iter().flat_map(|key| index.get(key))).0;
+        let dossier = state.table.index.dossier(self.facts_near(&state.table, &fact)).0;
         fact.at = self.after(dossier.facts());
         (id, uri_token) = dossier.handle_for(&fact, &self.rules).unwrap_or((id, uri_token));
         if let Event::Told { handle, uri_token: secret, .. } = &mut fact.event {
             (*handle, *secret) = (id, uri_token);
         }
-        let Reviewed { calls, news, .. } = self.record(state, fact, false);
-        let call = calls.into_iter().rfind(|call| call.has_leg(id));
+        let Reviewed { callers, news, .. } = self.record(state, fact, false);
+        let call = callers.calls.into_iter().rfind(|call| call.has_leg(id));
         call.iter().for_each(|call| self.keep_alive(state, call));
         Told { call, id, uri_token, is_named, news }
+    }
+
+    /// Some facts of each leg that a message may belong to. A key or a label ties no facts together, so the legs that have
+    /// it are looked up only now. The message then takes its leg's handle, which does tie it.
+    fn facts_near<'a>(&self, table: &'a Table, told: &Fact) -> Vec<&'a Arc<Fact>> {
+        let (index, numbering) = (&table.index, &self.rules.numbering);
+        let mut facts = Vec::from_iter(index.keys(told).into_iter().flat_map(|key| index.tied_by(key)));
+        let Event::Told { step, account, .. } = &told.event else { return facts };
+        let (is_release, is_nameless) = (*step == Step::Release, numbering.is_nameless(&account.identity));
+        if let Some(esrk) = account.esrk.filter(|_| is_release || is_nameless) {
+            facts.extend(index.givings(esrk).take(Table::RECENT_HOLDERS));
+        }
+        if let Some((label, sector)) =
+            account.identity.number.zip(account.place.sector()).filter(|_| is_release && is_nameless)
+            && let (anchors, false) =
+                table.roster.first_with_label(label, Some(sector), told.at - self.rules.settings.lately())
+        {
+            facts.extend(anchors.into_iter().flat_map(|anchor| index.get(Key::Anchor(anchor))));
+        }
+        facts
     }
 
     /// Takes in the feed's or SIP's release of the leg `id`, and gives the calls that it ended.
@@ -192,31 +206,25 @@ impl Calls {
         let is_repeat = |fact: &&Arc<Fact>| matches!(&fact.event, Event::Reported { identity: who, fix: held, .. } if *who == identity && held.repeats(&fix));
         let (circle, first) = (fix.circle, known().find(is_repeat).map(|fact| fact.id));
         let at = known().map(|fact| fact.at).filter(|&at| at <= self.soon()).fold(self.now(), Time::max);
-        let crowded = index.keys_of_identity(&identity).all(|key| index.is_crowded(key));
-        let calls = match first {
-            Some(id) => self.review(state).run(id, false).calls,
-            None => {
-                self.record(
-                    state,
-                    Fact { at, ..self.fact(Event::Reported { identity, bare, fix: Box::new(fix) }) },
-                    false,
-                )
-                .calls
-            }
+        let is_shared = self.rules.numbering.is_nameless(&identity)
+            || index.keys_of_identity(&identity).all(|key| index.is_crowded(key));
+        let reviewed = match first {
+            Some(id) => self.review(state).run(id, false),
+            None => self.record(
+                state,
+                Fact { at, ..self.fact(Event::Reported { identity, bare, fix: Box::new(fix) }) },
+                false,
+            ),
         };
-        let mut current = calls.iter().filter(|call| call.is_announced() && self.phase(call) <= Phase::Lingering);
-        let holds = |call: &&Call| call.fixes.iter().chain(&call.unproven).any(|held| held.circle == circle);
-        let fits = |call: &Call| {
-            let likeness = self.rules.numbering.compare(&call.identity, &identity);
-            matches!(likeness, Likeness::Same | Likeness::Alias)
-        };
-        match current.clone().rfind(holds) {
-            Some(call) if call.rivals.iter().any(|(of, _)| *of == circle) => Filed::Ambiguous,
+        let mut current = reviewed.callers.calls.iter().filter(|call| self.phase(call) <= Phase::Lingering);
+        match current.clone().rfind(|call| call.caller.fixes.iter().any(|held| held.circle == circle)) {
             Some(call) => {
                 self.keep_alive(state, call);
                 Filed::WithCall
             }
-            None if crowded || current.any(fits) => Filed::Ambiguous,
+            None if is_shared || current.any(|call| call.caller.goes_by(&identity, &self.rules.numbering)) => {
+                Filed::Ambiguous
+            }
             None => Filed::Kept,
         }
     }
@@ -242,27 +250,38 @@ impl Calls {
             let Some(&(_, id)) = guard.table.due.first().filter(|(due, _)| *due <= now) else { return };
             let reviewed = self.review(&mut guard).run(id, true);
             self.publish(&mut guard, &reviewed.news);
-            guard.past.keep(reviewed.calls, now, &self.rules.settings);
+            guard.past.keep(reviewed.callers.calls, now, &self.rules.settings);
             parking_lot::MutexGuard::unlock_fair(guard);
         }
     }
 
-    pub(super) fn calls_at(&self, table: &Table, keys: impl IntoIterator<Item = Key>) -> Vec<Call> {
+    /// What the facts with these keys, and all that are tied to them, come to.
+    pub(super) fn callers_at(&self, table: &Table, keys: impl IntoIterator<Item = Key>) -> Callers {
         let mut seeds = keys.into_iter().flat_map(|key| table.index.get(key)).peekable();
-        if seeds.peek().is_none() { Vec::new() } else { table.index.dossier(seeds).0.calls(&self.rules) }
+        if seeds.peek().is_none() {
+            return Callers::default();
+        }
+        let mut callers = table.index.dossier(seeds).0.callers(&self.rules);
+        // The other caller's origination may have come late, so what a backend said before it is in doubt too.
+        for caller in callers.calls.iter_mut().map(|call| &mut call.caller).filter(|caller| !caller.unproven.is_empty())
+        {
+            let shared_until = table.label_shared_until(caller, &self.rules.numbering);
+            caller.unproven.retain(|fix| shared_until <= fix.arrived);
+        }
+        callers
     }
 
     /// Any sign of life puts off a call's expiry. Not every one need cost a write.
     pub(super) fn keep_alive(&self, state: &mut State, call: &Call) {
-        if self.phase(call) == Phase::Live && self.now().since(call.active) >= self.rules.settings.expiry / 20 {
-            self.note_use(state, Some(call), Vec::new());
+        if self.phase(call) == Phase::Live
+            && self.now().since(call.caller.active) >= self.rules.settings.keep_alive_step()
+        {
+            self.note_use(state, call.kept_alive(), Vec::new(), false);
         }
     }
 
-    pub(super) fn note_use(&self, state: &mut State, live: Option<&Call>, keys: Vec<Digits>) {
-        let local = live.is_some_and(|call| !call.is_announced());
-        let anchors = live.iter().flat_map(|call| call.anchors.iter().chain(&call.kept_bearers));
-        let fact = self.fact(Event::Used { live: anchors.copied().collect(), keys });
+    pub(super) fn note_use(&self, state: &mut State, live: Vec<Token>, keys: Vec<Digits>, local: bool) {
+        let fact = self.fact(Event::Used { live, keys });
         let Some(&key) = state.table.index.keys(&fact).first() else { return };
         let is_recent =
             |other: &Arc<Fact>| in_series(&fact, other) && fact.at.since(other.at) < self.rules.settings.bid_step();
@@ -308,7 +327,7 @@ impl Calls {
 
     /// Passes on whatever a change has brought.
     pub(super) fn publish(&self, state: &mut State, news: &[News]) {
-        self.review(state).evict();
+        self.review(state).limits().trim_table();
         for news in news {
             let _ = self.news.send(news.clone());
         }

@@ -51,24 +51,34 @@ pub enum Phase {
 impl Settings {
     pub fn phase(&self, call: &Call, now: Time) -> Phase {
         match call.released {
-            None if now < call.ends => Phase::Live,
-            Some(_) if now.max(call.ends) < self.found_until(call) => Phase::Lingering,
+            None if now < call.expires => Phase::Live,
+            Some(_) if now.max(call.ends()) < self.found_until(call) => Phase::Lingering,
             _ if now < self.gone_at(call) => Phase::Ended,
             _ => Phase::Gone,
         }
     }
 
     pub(super) fn found_until(&self, call: &Call) -> Time {
-        call.released.map_or(call.ends, |released| released + self.linger)
+        call.released.map_or(call.expires, |released| released + self.linger)
     }
 
     pub(super) fn gone_at(&self, call: &Call) -> Time {
-        call.ends + self.key_rest.max(self.linger)
+        call.ends() + self.key_rest.max(self.linger)
     }
 
     /// For how long after a node last spoke of a call its mate may still hold it.
     pub(super) fn memory(&self) -> Duration {
         self.expiry + self.key_rest
+    }
+
+    /// For how long after a call a late message about it is still to be expected.
+    pub(super) fn lately(&self) -> Duration {
+        self.key_rest
+    }
+
+    /// A sign of life that is no bid is noted only this long after the last.
+    pub(super) fn keep_alive_step(&self) -> Duration {
+        self.expiry / 20
     }
 
     /// Bids that are closer together than this are one fact, so that not every query costs a write.

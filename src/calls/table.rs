@@ -4,9 +4,11 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use super::index::{Index, Key};
+use super::roster::Roster;
+use super::rules::SAME_MOMENT;
 use super::watch::Watchers;
 use crate::host::Clock;
-use crate::model::{Digits, Event, Fact, Name, Numbering, Order, Reporter, Time, Token};
+use crate::model::{Caller, Digits, Event, Fact, Name, Numbering, Order, Reporter, Target, Time, Token};
 
 /// How far a fact's time can be trusted, from the least to the most.
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
@@ -56,11 +58,11 @@ pub(super) struct Table {
     pub(super) held: HashMap<Token, Held>,
     pub(super) serials: u64,
     pub(super) due: BTreeSet<(Time, Token)>,
-    /// By serial: queries with no call, handsets' reports, and the rest but for keys. Each kind has its own limit.
-    kinds: [BTreeMap<u64, Token>; 3],
-    /// By serial, the first origination of each call that is not yet gone.
-    pub(super) calls: BTreeMap<u64, Token>,
-    pub(super) evicted: u64,
+    pub(super) roster: Roster,
+    /// By serial, the facts of dossiers that have no call: queries, handsets' reports, and the rest. Each has its own limit.
+    strays: [BTreeMap<u64, Token>; 3],
+    /// How many live calls have been dropped to make room.
+    pub(super) dropped: u64,
     /// By serial: what the mate has not acknowledged, and what the database has not been given.
     pub(super) unsent: BTreeMap<u64, Token>,
     pub(super) unwritten: BTreeMap<u64, Token>,
@@ -75,6 +77,9 @@ pub(super) struct Table {
 }
 
 impl Table {
+    /// How many of a key's latest holders a message or a query looks at.
+    pub(super) const RECENT_HOLDERS: usize = 3;
+
     pub(super) fn new(node: Name, numbering: Numbering, max: usize) -> Self {
         Self {
             node,
@@ -83,9 +88,9 @@ impl Table {
             held: HashMap::new(),
             serials: 0,
             due: BTreeSet::new(),
-            kinds: Default::default(),
-            calls: BTreeMap::new(),
-            evicted: 0,
+            roster: Roster::default(),
+            strays: Default::default(),
+            dropped: 0,
             unsent: BTreeMap::new(),
             unwritten: BTreeMap::new(),
             unsaved: Vec::new(),
@@ -98,6 +103,29 @@ impl Table {
 
     pub(super) fn is_forgotten(&self, id: Token) -> bool {
         self.forgotten.contains(&id)
+    }
+
+    /// Some facts of each caller whom a query may mean, by any of its names.
+    pub(super) fn facts_about(&self, target: &Target, numbering: &Numbering) -> Vec<&Arc<Fact>> {
+        let mut keys = self.index.keys_of_target(target);
+        if let Some(label) = numbering.substitute(&target.identity) {
+            keys.extend(
+                self.roster.first_with_label(label, target.esrd, Time::default()).0.into_iter().map(Key::Anchor),
+            );
+        }
+        let holders = target.esrk.into_iter().flat_map(|esrk| self.index.givings(esrk).take(Self::RECENT_HOLDERS));
+        keys.into_iter().flat_map(|key| self.index.get(key)).chain(holders).collect()
+    }
+
+    /// Until when a backend that is asked by this caller's label may answer about another caller in the sector.
+    pub(super) fn label_shared_until(&self, caller: &Caller, numbering: &Numbering) -> Time {
+        let Some(label) = numbering.substitute(&caller.identity) else { return Time::default() };
+        let own = caller.handset().imei.or(caller.handset().imsi);
+        let lists = self.roster.with_label(label, caller.origin.sector(), Time::default());
+        let others = lists.filter_map(|mut list| {
+            list.find(|line| !caller.anchors.contains(&line.anchor) && (own.is_none() || line.handset != own))
+        });
+        others.map(|line| line.ends + SAME_MOMENT).max().unwrap_or_default()
     }
 
     /// Adds a fact, to be sent to the mate unless it is `local`. Says whether that changed anything.
@@ -145,7 +173,6 @@ impl Table {
         if let Some(key) = first_key {
             self.trim_series(&fact, key);
         }
-        self.trim_kind(&fact, serial);
         self.held.contains_key(&fact.id)
     }
 
@@ -189,7 +216,8 @@ impl Table {
         let Held { fact, serial, due, .. } = self.held.remove(&id)?;
         self.index.remove(&fact);
         self.due.remove(&(due, id));
-        for queue in self.kinds.iter_mut().chain([&mut self.calls, &mut self.unsent, &mut self.unwritten]) {
+        self.roster.set(id, None);
+        for queue in self.strays.iter_mut().chain([&mut self.unsent, &mut self.unwritten]) {
             queue.remove(&serial);
         }
         Some(fact)
@@ -212,20 +240,31 @@ impl Table {
         }
     }
 
-    fn trim_kind(&mut self, fact: &Fact, serial: u64) {
-        let (kind, per_call) = match fact.event {
-            Event::Keyed { .. } => return,
-            Event::Asked { .. } => (0, 1),
-            Event::Reported { .. } => (1, 4),
-            _ => (2, 16),
+    /// Notes whether a fact's dossier has no call and no key. Only then can other callers' facts push it out.
+    pub(super) fn set_stray(&mut self, id: Token, is_stray: bool) {
+        let Some(Held { fact, serial, .. }) = self.held.get(&id) else { return };
+        let queue = match &fact.event {
+            Event::Used { keys, .. } if !keys.is_empty() => return,
+            Event::Asked { .. } => &mut self.strays[0],
+            Event::Reported { .. } => &mut self.strays[1],
+            _ => &mut self.strays[2],
         };
-        self.kinds[kind].extend(self.held.contains_key(&fact.id).then_some((serial, fact.id)));
-        if self.kinds[kind].len() > self.max.saturating_mul(per_call)
-            && let Some((_, oldest)) = self.kinds[kind].pop_first()
-        {
-            let anchored = self.index.get(Key::Anchor(oldest)).iter().filter(|_| kind == 0).map(|fact| fact.id);
-            for id in anchored.chain([oldest]).collect::<Vec<_>>() {
-                self.remove(id);
+        match is_stray {
+            true => queue.insert(*serial, id),
+            false => queue.remove(serial),
+        };
+    }
+
+    pub(super) fn trim_strays(&mut self) {
+        for (kind, per_call) in [1, 4, 8].into_iter().enumerate() {
+            while self.strays[kind].len() > self.max.saturating_mul(per_call)
+                && let Some((_, oldest)) = self.strays[kind].pop_first()
+            {
+                // A query takes its answers with it.
+                let anchored = self.index.get(Key::Anchor(oldest)).iter().filter(|_| kind == 0).map(|fact| fact.id);
+                for id in Vec::from_iter(anchored.chain([oldest])) {
+                    self.remove(id);
+                }
             }
         }
     }

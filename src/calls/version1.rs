@@ -48,26 +48,25 @@ impl Calls {
     /// What a mate of the first release asks for before each query.
     pub fn version_1_knowledge(&self, target: &Target) -> Vec<CallEvent> {
         let table = &mut self.state.lock().table;
-        let index = &table.index;
-        let dossier = index.dossier(index.keys_of_target(target).into_iter().flat_map(|key| index.get(key))).0;
+        let dossier = table.index.dossier(table.facts_about(target, &self.rules.numbering)).0;
         for fact in dossier.facts() {
             table.held.entry(fact.id).and_modify(|held| held.offered = true);
         }
-        let events = self.events(dossier.calls(&self.rules), dossier.facts().iter().map(|fact| &**fact));
+        let events = self.events(dossier.callers(&self.rules).calls, dossier.facts().iter().map(|fact| &**fact));
         events.into_iter().rev().take(16).rev().map(|(_, event)| event).collect()
     }
 
     /// The rows that tell such a mate of `fact`, each with an id for its name.
     pub(super) fn version_1_rows(&self, table: &Table, fact: &Fact) -> Vec<(Token, CallEvent)> {
-        let keys = table.index.keys(fact).into_iter().filter(|key| !matches!(key, Key::Esrk(_)));
-        self.events(self.calls_at(table, keys), [fact])
+        let keys =
+            table.index.keys(fact).into_iter().filter(|key| !matches!(key, Key::Esrk(_) | Key::SubstituteEnd(_)));
+        self.events(self.callers_at(table, keys).calls, [fact])
     }
 
     fn events<'a>(&self, calls: Vec<Call>, facts: impl IntoIterator<Item = &'a Fact>) -> Vec<(Token, CallEvent)> {
         let step_ms = self.machine.clock.step_ms();
-        let is_filed = |fix: &Fix| {
-            calls.iter().any(|call| call.is_announced() && call.fixes.iter().any(|held| held.circle == fix.circle))
-        };
+        let is_filed =
+            |fix: &Fix| calls.iter().any(|call| call.caller.fixes.iter().any(|held| held.circle == fix.circle));
         let report = |fact: &Fact| match &fact.event {
             Event::Reported { identity, fix, .. } if !is_filed(fix) => {
                 Some((fact.id, CallEvent::Report { identity: *identity, fix: fix.clone() }))
@@ -102,8 +101,12 @@ impl Calls {
                         .disowned
                         .iter()
                         .for_each(|&at| drop(state.table.remove(record.fix_id(&Source::Handset, at))));
-                    let ours = self.calls_at(&state.table, record.handles.iter().map(|handle| Key::Anchor(handle.id)));
-                    record.facts(&state.table, ours.iter().rfind(|call| call.anchors.contains(&record.handles[0].id)))
+                    let ours =
+                        self.callers_at(&state.table, record.handles.iter().map(|handle| Key::Anchor(handle.id))).calls;
+                    record.facts(
+                        &state.table,
+                        ours.iter().rfind(|call| call.caller.anchors.contains(&record.handles[0].id)),
+                    )
                 }
                 CallEvent::Call(_) => continue,
             };
@@ -118,7 +121,7 @@ impl Calls {
 impl Record {
     fn of(call: &Call, step_ms: i64) -> Self {
         let wall = |time: Time| time.shifted(step_ms);
-        let cell = call.cells.last().and_then(|(place, seen)| Some((place.cell.clone()?, wall(*seen))));
+        let cell = call.caller.cells.last().and_then(|(place, seen)| Some((place.cell.clone()?, wall(*seen))));
         let mut handles: Vec<Handle> = Vec::new();
         for handle in &call.handles {
             match handles.iter_mut().find(|known| known.id == handle.id) {
@@ -129,17 +132,22 @@ impl Record {
         Self {
             handles,
             reporters: call.reporters.iter().map(|&(reporter, at)| (as_first_release(reporter), wall(at))).collect(),
-            identity: call.identity,
+            identity: call.caller.identity,
             min: call.min,
-            esrd: call.origin.esrd,
-            cell_esrd: call.origin.cell_esrd,
-            psap: call.origin.psap.clone(),
-            serving: call.serving.first().cloned().zip(Some(cell.as_ref().map_or(wall(call.began), |(_, seen)| *seen))),
+            esrd: call.caller.origin.esrd,
+            cell_esrd: call.caller.origin.cell_esrd,
+            psap: call.caller.origin.psap.clone(),
+            serving: call
+                .caller
+                .serving
+                .first()
+                .cloned()
+                .zip(Some(cell.as_ref().map_or(wall(call.caller.began), |(_, seen)| *seen))),
             cell,
-            began: wall(call.began),
-            active: wall(call.active),
+            began: wall(call.caller.began),
+            active: wall(call.caller.active),
             released: call.released.map(wall),
-            fixes: call.fixes.iter().cloned().map(Fix::unshifted).collect(),
+            fixes: call.caller.fixes.iter().cloned().map(Fix::unshifted).collect(),
             disowned: Vec::new(),
         }
     }
@@ -166,7 +174,7 @@ impl Record {
         let has_news = self.reporters.iter().any(|&(reporter, _)| !is_ours(reporter));
         let is_mixed = self.handles.iter().any(is_echo);
         for handle in self.handles.iter().filter(|handle| !is_echo(handle)) {
-            let is_known = is_mixed && ours.is_some_and(|call| call.anchors.contains(&handle.id));
+            let is_known = is_mixed && ours.is_some_and(|call| call.caller.anchors.contains(&handle.id));
             for &(reporter, at) in self
                 .reporters
                 .iter()
@@ -202,8 +210,8 @@ impl Record {
         };
         let moved = self.cell.iter().map(|(_, at)| *at).chain(self.serving.iter().map(|(_, at)| *at)).max();
         let is_news = ours.is_none_or(|call| {
-            call.cells.last().and_then(|(place, _)| place.cell.as_ref()) != cell.as_ref()
-                || call.serving.first() != serving.as_ref()
+            call.caller.cells.last().and_then(|(place, _)| place.cell.as_ref()) != cell.as_ref()
+                || call.caller.serving.first() != serving.as_ref()
         });
         if let Some(at) = moved.filter(|_| is_news) {
             add(format!("moved {at}"), first, at, answer(Place { cell, ..Place::default() }, serving, None));

@@ -46,16 +46,16 @@ pub struct CallDetails {
 }
 
 impl CallDetails {
-    /// `None` for a caller with no call. `step_ms` is how far the wall clock is ahead of the call's times.
+    /// `step_ms` is how far the wall clock is ahead of the call's times.
     pub(super) fn of(call: &Call, step_ms: i64) -> Option<Self> {
         let first = call.handles.first()?;
         Some(Self {
             id: first.id,
             uri_token: first.uri_token,
-            began: call.began.shifted(step_ms),
-            identity: call.identity,
+            began: call.caller.began.shifted(step_ms),
+            identity: call.caller.identity,
             min: call.min,
-            esrd: call.origin.sector(),
+            esrd: call.caller.origin.sector(),
             esrk: call.handles.iter().find_map(|handle| handle.esrk),
             released: call.released.is_some(),
         })

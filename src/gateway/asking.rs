@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::positioning::{Positioner, Run, Stage};
 use crate::calls::Alarm;
-use crate::model::{Call, Failure, Query};
+use crate::model::{Failure, Query, Sought};
 
 /// What a query leaves for the mate's backend when its own is silent, if that is no more than half its time.
 const MATES_SHARE: Duration = Duration::from_secs(10);
@@ -37,26 +37,26 @@ impl<'a> Asking<'a> {
     }
 
     /// Asks whichever backends still need asking, unless the query is `satisfied` with the call's fixes.
-    /// If the alarm has rung by the end, `call` is out of date.
-    pub(super) fn advance(&mut self, call: &Call, satisfied: bool) {
+    /// If the alarm has rung by the end, `sought` is out of date.
+    pub(super) fn advance(&mut self, sought: &Sought, satisfied: bool) {
         if self.runs.is_empty() {
             return;
         }
         self.runs.iter_mut().flatten().for_each(|(run, stage)| *stage = run.stage());
         let Query { loc_type, quality, target, .. } = self.query;
-        let request = self.positioner.request(call, *loc_type, *quality, target.esrd);
+        let request = self.positioner.request(sought, *loc_type, *quality, target.esrd);
         self.refusal = request.as_ref().err().copied();
         let Ok(mut request) = request else { return };
         request.deadline = request.deadline.max(self.deadline);
 
         // Reports of handovers can come out of order, so a node that does not know the call sends us to the one before.
-        let node = |tried| call.serving.get(tried).or(call.serving.first());
+        let node = |tried| sought.caller().serving.get(tried).or(sought.caller().serving.first());
         let disowns = |(run, stage): &(Arc<Run>, Stage)| {
             *stage == Stage::Ended(Some(Failure::UnknownSubscriber))
                 && self.positioner.backends[run.backend].asks_serving_node()
                 && run.positioning.request.serving.as_ref() == node(self.nodes_tried)
         };
-        if self.nodes_tried + 1 < call.serving.len() && self.runs.iter().flatten().any(disowns) {
+        if self.nodes_tried + 1 < sought.caller().serving.len() && self.runs.iter().flatten().any(disowns) {
             self.nodes_tried += 1;
         }
         request.serving = node(self.nodes_tried).cloned();
@@ -67,8 +67,8 @@ impl<'a> Asking<'a> {
             match stage {
                 Stage::Ended(Some(Failure::TimedOut | Failure::Overloaded)) if asked.deadline < self.deadline => true,
                 Stage::Ended(Some(_)) => (&asked.serving, asked.identity) != (&request.serving, request.identity),
-                Stage::Ended(None) => !self.positioner.was_for(run, call),
-                Stage::Asking | Stage::Hindered(_) => !self.positioner.suits(run, call, &request),
+                Stage::Ended(None) => !self.positioner.was_for(run, sought),
+                Stage::Asking | Stage::Hindered(_) => !self.positioner.suits(run, sought, &request),
             }
         };
         let wanted: Vec<usize> = (0..self.runs.len()).filter(needs_asking).collect();
@@ -76,7 +76,7 @@ impl<'a> Asking<'a> {
             self.runs[backend].take_if(|(_, stage)| !matches!(stage, Stage::Ended(_)));
         }
         let may_start = || !satisfied && !self.alarm.has_rung() && Instant::now() < self.deadline;
-        for run in self.positioner.share_or_start(call, request, wanted, may_start) {
+        for run in self.positioner.share_or_start(sought, request, wanted, may_start) {
             run.join(self.alarm, self.deadline);
             let (backend, stage) = (run.backend, run.stage());
             self.runs[backend] = Some((run, stage));

@@ -14,7 +14,7 @@ use super::patience::{Patience, Settings};
 use super::queue::Queue;
 use super::turns::Turns;
 use crate::host::Machine;
-use crate::model::{Call, Failure, LocType, Outcome, Query, Reply, Requester};
+use crate::model::{Caller, Failure, LocType, Outcome, Query, Reply, Requester, Sought};
 
 /// All that a commercial query may use.
 pub(super) struct Means<'a> {
@@ -50,7 +50,7 @@ pub(super) async fn locate(means: Means<'_>, query: &Query, arrival: Arrival) ->
     let Some(_slot) = queue.acquire(query.class, deadline).await else {
         return Finding::of(Outcome::Failed(Failure::Overloaded));
     };
-    let patience = Patience::new(settings, query, clock.time_of(arrival.instant), &Call::default());
+    let patience = Patience::new(settings, query, clock.time_of(arrival.instant), &Sought::StandIn(Caller::default()));
     let (mut fixes, mut failures, mut choice, mut stop) = (Vec::new(), Vec::new(), Choice::default(), deadline);
     while let Ok(Some(reply)) = timeout_at(stop, replies.next()).await {
         let now = clock.now();

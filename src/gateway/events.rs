@@ -12,8 +12,8 @@ use super::recorder::Recorder;
 use super::routing::{Router, Terms};
 use crate::calls::{Filed, Found, News, Phase, Routed, Told};
 use crate::model::{
-    Account, Call, CoreEvent, Digits, Entry, Fix, Identity, Place, Reporter, RouteRecord, Sighting, Source, Step,
-    Target, Time, Token,
+    Account, Caller, CoreEvent, Digits, Entry, Fix, Identity, Place, Reporter, Route, RouteRecord, Sighting, Sought,
+    Source, Step, Target, Time, Token,
 };
 
 /// What the network says of a call.
@@ -56,7 +56,7 @@ impl Events {
         let told = self.hear(Step::Origination, message);
         let (route, fix) = match &told.call {
             Some(call) if call.route_of(told.id).is_none() => self.router.choose_by(deadline, call, terms).await,
-            call => self.router.choose(&call.clone().unwrap_or_default(), terms),
+            call => self.router.choose(&Sought::Call(call.clone().unwrap_or_default()), terms),
         };
         if terms.cancelled.is_cancelled() {
             self.record(&told.news, false);
@@ -89,12 +89,12 @@ impl Events {
     }
 
     /// Routes a request that begins no call, such as a text, by what it says itself.
-    pub fn route_request(&self, message: Message, terms: &Terms) -> Routed {
+    pub fn route_request(&self, message: Message, terms: &Terms) -> (Route, Caller) {
         let (Account { identity, place, fix, .. }, clock) = (self.account(message), &self.locator.machine.clock);
         let fixes = Vec::from_iter(fix.map(|fix| (*fix).shifted(-clock.step_ms())));
         let cells = Vec::from_iter(place.cell.is_some().then(|| (place.clone(), clock.now())));
-        let call = Call { identity, origin: place, cells, fixes, began: clock.now(), ..Call::default() };
-        Routed { route: self.router.choose(&call, terms).0, call: Some(call), ..Routed::default() }
+        let caller = Caller { identity, origin: place, cells, fixes, began: clock.now(), ..Caller::default() };
+        (self.router.choose(&Sought::StandIn(caller.clone()), terms).0, caller)
     }
 
     /// Takes in the feed's or SIP's release. A repeated or unknown one is harmless.
@@ -105,8 +105,10 @@ impl Events {
 
     /// Takes in an upstream server's origination or release.
     pub async fn hear_from_upstream(&self, step: Step, message: Message) {
-        if let Some(mate) = self.locator.mate.as_ref().filter(|_| message.sighting.identity.is_empty()) {
-            mate.consult(&Target { esrk: message.esrk, ..Target::default() }).await;
+        // A message with no handset's name finds its leg only among those that this node holds when it comes.
+        let (identity, numbering) = (message.sighting.identity, &self.locator.positioner.numbering);
+        if let Some(mate) = self.locator.mate.as_ref().filter(|_| numbering.is_nameless(&identity)) {
+            mate.consult(&Target { identity, esrd: message.esrd, esrk: message.esrk, ..Target::default() }).await;
         }
         self.record(&self.hear(step, message).news, step == Step::Release);
     }
@@ -175,7 +177,7 @@ impl Events {
         let told = calls.tell(step, self.account(message));
         if let Some(call) = told.call.as_ref().filter(|call| step != Step::Release && calls.phase(call) == Phase::Live)
         {
-            let mut by_network = call.fixes.iter().filter(|fix| fix.source != Source::Handset);
+            let mut by_network = call.caller.fixes.iter().filter(|fix| fix.source != Source::Handset);
             let is_good = |fix: &Fix| {
                 fix.circle.radius_m <= settings.good_radius_m
                     && machine.clock.now().since(fix.measured) < settings.max_age
@@ -185,8 +187,8 @@ impl Events {
                 // The core's report can be what first says which MME or AMF to ask.
                 false => reporter == Reporter::Core && by_network.next().is_none(),
             };
-            if wanted {
-                positioner.position(call);
+            if wanted && !positioner.backends.is_empty() {
+                positioner.position(&Sought::Call(call.clone()));
             }
         }
         told

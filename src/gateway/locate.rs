@@ -17,11 +17,11 @@ use super::patience::{Patience, Settings};
 use super::positioning::Positioner;
 use crate::calls::{Alarm, Calls, Found};
 use crate::cells::Cells;
-use crate::geo::{Circle, Wedge};
+use crate::geo::Circle;
 use crate::host::Machine;
 use crate::model::{
-    Asker, Call, CellId, Coverage, Digits, Failure, Fix, LocType, Movement, Outcome, Place, Protocol, Quality, Query,
-    Rival, Role, SectorName, Source, Target, Time, Urgency,
+    Asker, Call, Caller, CellId, Coverage, Digits, Failure, Fix, LocType, Movement, Outcome, Place, Protocol, Quality,
+    Query, Role, SectorName, Sought, Source, Target, Time, Urgency,
 };
 
 /// A caller who was in a sector this recently is still near it.
@@ -62,56 +62,67 @@ enum Opinion<'a> {
 impl Locator {
     pub(super) async fn locate(&self, query: &Query, arrival: Arrival, help: Help) -> Finding {
         // The boxes keep what a query has finished with, or seldom needs, out of the memory that it waits in.
-        let mut call = match self.call_to_follow(query, Box::pin(self.await_call(query, arrival)).await) {
-            Continue(call) => call,
+        let mut sought = match self.whom_to_follow(query, Box::pin(self.await_call(query, arrival)).await) {
+            Continue(sought) => sought,
             Break(finding) => return finding,
         };
-        // The caller may have dialled again unbeknown to this node, so the call's first fix will not do.
-        let other_sector = call.is_announced() && call.origin.differs_from(&Place::of_esrd(query.target.esrd));
-        if query.loc_type == LocType::Initial && (other_sector || self.out_of_touch_for(&call).is_some()) {
+        if query.loc_type == LocType::Initial
+            && sought.call().is_some_and(|call| self.may_be_earlier(call, &query.target))
+        {
             let rebid = Query { loc_type: LocType::Current, ..query.clone() };
-            return Box::pin(self.follow(&mut call, &rebid, arrival, help)).await;
+            return Box::pin(self.follow(&mut sought, &rebid, arrival, help)).await;
         }
-        self.follow(&mut call, query, arrival, help).await
+        self.follow(&mut sought, query, arrival, help).await
     }
 
-    /// Notes the bid, and gives the call to locate, or else the answer.
-    fn call_to_follow(&self, query: &Query, found: Found) -> ControlFlow<Finding, Call> {
+    /// Whether the caller may have dialled again unknown to this node, so that the call's first fix will not do.
+    fn may_be_earlier(&self, call: &Call, target: &Target) -> bool {
+        call.caller.origin.differs_from(&Place::of_esrd(target.esrd))
+            || (call.is_in_doubt() && target.is_by_name())
+            || self.out_of_touch_for(call).is_some()
+    }
+
+    /// Notes the bid, and says whom to locate, or else gives the answer.
+    fn whom_to_follow(&self, query: &Query, found: Found) -> ControlFlow<Finding, Sought> {
         let target = &query.target;
         self.calls.bid(if let Found::Call(call) = &found { Some(call) } else { None }, target.esrk);
         match found {
             Found::Call(call) if query.only_while_live && call.released.is_some() => Break(self.ended(&call)),
             // Whoever holds a location URI may not follow the caller once the call is over.
-            Found::Call(call) if target.token.is_some() && call.released.is_some() => Break(self.held(&call)),
-            Found::Ended(call) if target.token.is_some() && self.calls.keeps_past() => Break(self.held(&call)),
-            Found::Call(call) => Continue(call),
+            Found::Call(call) if target.token.is_some() && call.released.is_some() => {
+                Break(self.held(&Sought::Call(call)))
+            }
+            Found::Ended(call) if target.token.is_some() && self.calls.keeps_past() => {
+                Break(self.held(&Sought::Call(call)))
+            }
+            Found::Call(call) => Continue(Sought::Call(call)),
             Found::Ended(call) => Break(self.ended(&call)),
             Found::Ambiguous => Break(self.sector_only(target, Failure::Ambiguous)),
             Found::Nothing if self.settings.require_call || target.identity.is_empty() => {
                 Break(self.sector_only(target, Failure::NoCall))
             }
-            Found::Nothing => Continue(self.calls.stand_in(target, query.loc_type)),
+            Found::Nothing => Continue(Sought::StandIn(self.calls.stand_in(target, query.loc_type))),
         }
     }
 
     /// The first usable fix of a call within `wait`, or else what is held. With no time allowed, no backend is asked.
-    pub(super) async fn first_fix(&self, mut call: Call, wait: Duration) -> Finding {
-        let target = Target { token: call.anchors.first().copied(), ..Target::default() };
+    pub(super) async fn first_fix(&self, call: Call, wait: Duration) -> Finding {
+        let target = Target { token: Some(call.caller.anchor()), ..Target::default() };
         let mut query = Query::emergency(Protocol::Mlp, Asker::default(), target, LocType::Initial, wait);
         query.quality = Quality { urgency: Urgency::LowDelay, ..Quality::default() };
-        self.follow(&mut call, &query, Arrival::now(), Help::Always).await
+        self.follow(&mut Sought::Call(call), &query, Arrival::now(), Help::Always).await
     }
 
     /// What would be delivered now, with no backend asked.
-    pub(super) fn held(&self, call: &Call) -> Finding {
+    pub(super) fn held(&self, sought: &Sought) -> Finding {
         let query = Query::emergency(Protocol::Mlp, Asker::default(), Target::default(), LocType::Last, Duration::ZERO);
-        let (choice, coverage) =
-            self.choose(call, &query.target, &Patience::new(&self.settings, &query, self.machine.clock.now(), call));
-        let failure = if call.released.is_some() { Failure::CallEnded } else { Failure::NotWaited };
+        let patience = Patience::new(&self.settings, &query, self.machine.clock.now(), sought);
+        let (choice, coverage) = self.choose(sought, &query.target, &patience);
+        let is_over = sought.call().is_some_and(|call| call.released.is_some());
         Finding {
             coverage: coverage.map(|(coverage, _)| coverage),
-            call: self.details(call),
-            ..Finding::of_choice(choice, failure)
+            call: sought.call().and_then(|call| self.details(call)),
+            ..Finding::of_choice(choice, if is_over { Failure::CallEnded } else { Failure::NotWaited })
         }
     }
 
@@ -125,19 +136,20 @@ impl Locator {
     }
 
     /// The serving sector, and when the caller was seen in it.
-    pub(super) fn coverage(&self, call: &Call, target: &Target) -> Option<(Coverage, Time)> {
+    pub(super) fn coverage(&self, sought: &Sought, target: &Target) -> Option<(Coverage, Time)> {
+        let caller = sought.caller();
         let by_cell =
-            || call.cells.last().and_then(|(place, seen)| Some((self.cells.by_cell(place.cell.as_ref()?)?, *seen)));
+            || caller.cells.last().and_then(|(place, seen)| Some((self.cells.by_cell(place.cell.as_ref()?)?, *seen)));
         let by_esrd = || {
-            let esrds = [target.esrd, call.reported_esrd(), call.origin.cell_esrd];
+            let esrds = [target.esrd, sought.reported_esrd(), caller.origin.cell_esrd];
             esrds.into_iter().flatten().find_map(|esrd| self.cells.by_esrd(esrd))
         };
         // A cell is at least as recent as the ESRD, which is that of the call's start.
-        by_cell().or_else(|| Some((by_esrd()?, call.began)))
+        by_cell().or_else(|| Some((by_esrd()?, caller.began)))
     }
 
     pub(super) fn details(&self, call: &Call) -> Option<CallDetails> {
-        call.is_announced().then(|| CallDetails::of(call, self.machine.clock.step_ms()))?
+        CallDetails::of(call, self.machine.clock.step_ms())
     }
 
     pub(super) fn commercial(&self) -> Means<'_> {
@@ -168,30 +180,30 @@ impl Locator {
 
     /// Chooses again at every change to the call, until the wait is over. The call is lent, as each query that
     /// waits would hold one more copy of a call that was moved.
-    async fn follow(&self, call: &mut Call, query: &Query, arrival: Arrival, help: Help) -> Finding {
+    async fn follow(&self, sought: &mut Sought, query: &Query, arrival: Arrival, help: Help) -> Finding {
         let (clock, alarm, deadline) = (&self.machine.clock, Arc::<Alarm>::default(), arrival.deadline(query));
         let (asked, mut watch, mut opinion) = (clock.time_of(arrival.instant), None, Opinion::Unasked);
         // The clock cannot tell a fix that came just before the query from one that came just after.
-        let same_moment = |call: &Call| call.fixes.iter().filter(|fix| fix.arrived == asked).count();
-        let held = same_moment(call);
+        let same_moment = |sought: &Sought| sought.caller().fixes.iter().filter(|fix| fix.arrived == asked).count();
+        let held = same_moment(sought);
         let mut asking = Asking::new(&self.positioner, query, &alarm, deadline);
         let mut must_watch = !self.positioner.backends.is_empty();
         loop {
             if must_watch && watch.is_none() {
-                let anchored = Target { token: call.anchors.first().copied(), ..query.target };
+                let anchored = Target { token: Some(sought.caller().anchor()), ..query.target };
                 watch = Some(self.calls.watch(&anchored, &alarm));
                 alarm.ring();
             }
             if alarm.has_rung() {
                 alarm.reset();
-                match self.find_again(call, &query.target) {
-                    Some(current) => *call = current,
+                match self.find_again(sought, &query.target) {
+                    Some(current) => *sought = current,
                     None => return self.sector_only(&query.target, Failure::Ambiguous),
                 }
             }
-            let (now, patience) = (clock.now(), Patience::new(&self.settings, query, asked, call));
-            let (choice, coverage) = self.choose(call, &query.target, &patience);
-            asking.advance(call, patience.is_satisfied(&choice));
+            let (now, patience) = (clock.now(), Patience::new(&self.settings, query, asked, sought));
+            let (choice, coverage) = self.choose(sought, &query.target, &patience);
+            asking.advance(sought, patience.is_satisfied(&choice));
             if alarm.has_rung() && Instant::now() < deadline {
                 continue;
             }
@@ -214,22 +226,27 @@ impl Locator {
             // With no call record, an old report may be from an earlier call.
             let is_report =
                 |fix: &Fix| fix.source == Source::Handset && fix.arrived + self.settings.max_age >= patience.start;
-            let stop = patience.stop_at(&choice, answered, call.fixes.iter().chain(&call.unproven).any(is_report));
+            let stop = patience.stop_at(
+                &choice,
+                answered,
+                sought.caller().fixes.iter().chain(&sought.caller().unproven).any(is_report),
+            );
             let stop = stop.map_or(deadline, |stop| clock.instant_of(stop)).min(deadline);
             if stop <= Instant::now() {
                 let is_fresh = |fix: &Fix| {
-                    let is_new = fix.arrived > asked || (fix.arrived == asked && same_moment(call) > held);
+                    let is_new = fix.arrived > asked || (fix.arrived == asked && same_moment(sought) > held);
                     fix.is_measured() && is_new && fix.measured + EARLY >= asked
                 };
                 return Finding {
                     fresh: choice.chosen.as_ref().is_some_and(is_fresh),
-                    early: !is_on_wifi(call) && coverage.as_ref().is_some_and(|(_, seen)| now.since(*seen) <= EARLY),
+                    early: !is_on_wifi(sought.caller())
+                        && coverage.as_ref().is_some_and(|(_, seen)| now.since(*seen) <= EARLY),
                     coverage: coverage.map(|(coverage, _)| coverage),
                     unlisted: self.unlisted(
-                        query.target.esrd.or(call.reported_esrd()),
-                        call.cells.last().and_then(|(place, _)| place.cell.as_ref()),
+                        query.target.esrd.or(sought.reported_esrd()),
+                        sought.caller().cells.last().and_then(|(place, _)| place.cell.as_ref()),
                     ),
-                    call: self.details(call),
+                    call: sought.call().and_then(|call| self.details(call)),
                     own_fault,
                     role: if matches!(opinion, Opinion::Given) { Role::HandedOver } else { Role::Owner },
                     ..Finding::of_choice(choice, asking.failure())
@@ -247,8 +264,8 @@ impl Locator {
                 () = alarm.rung() => {}
                 Some(fix) = OptionFuture::from(awaited) => {
                     opinion = if fix.is_some() { Opinion::Given } else { Opinion::Withheld };
-                    let anchor = call.anchors.first().copied().unwrap_or_default();
-                    self.positioner.file(anchor, call.identity, fix, Movement::default());
+                    let anchor = sought.caller().anchor();
+                    self.positioner.file(anchor, sought.caller().identity, fix, Movement::default());
                 }
                 () = sleep_until(wake) => {}
             }
@@ -256,55 +273,33 @@ impl Locator {
     }
 
     /// A waiting query moves on to its caller's newer call, but never to another caller's. `None` is ambiguous.
-    fn find_again(&self, call: &Call, target: &Target) -> Option<Call> {
-        let by_name = target.esrk.is_none() && target.token.is_none();
-        match (by_name || !call.is_announced()).then(|| self.find(target)) {
-            Some(Found::Ambiguous) => None,
-            Some(Found::Call(current)) => self.calls.is_same_caller(call, &current).then_some(current),
-            _ => Some(self.calls.latest(call)),
+    fn find_again(&self, sought: &Sought, target: &Target) -> Option<Sought> {
+        let found = if target.is_by_name() || sought.call().is_none() { self.find(target) } else { Found::Nothing };
+        match (found, sought) {
+            (Found::Ambiguous, _) => None,
+            (Found::Call(current), Sought::Call(call)) if !self.calls.is_same_caller(&call.caller, &current.caller) => {
+                None
+            }
+            (Found::Call(current), _) => Some(Sought::Call(current)),
+            (_, Sought::Call(call)) => Some(Sought::Call(self.calls.latest(call))),
+            (_, Sought::StandIn(caller)) => Some(Sought::StandIn(self.calls.latest_stand_in(caller))),
         }
     }
 
-    fn choose(&self, call: &Call, target: &Target, patience: &Patience<'_>) -> (Choice, Option<(Coverage, Time)>) {
-        let (now, coverage) = (self.machine.clock.now(), self.coverage(call, target));
+    fn choose(&self, sought: &Sought, target: &Target, patience: &Patience<'_>) -> (Choice, Option<(Coverage, Time)>) {
+        let (now, caller, coverage) = (self.machine.clock.now(), sought.caller(), self.coverage(sought, target));
         let serving = coverage.as_ref().map(|(coverage, seen)| ServingArea {
             area: coverage.area,
-            binds: !is_on_wifi(call),
+            binds: !is_on_wifi(caller),
             seen: *seen,
-            fix: self.sector_fix(coverage, if call.is_announced() { *seen } else { patience.asked }),
+            fix: self.sector_fix(coverage, if sought.call().is_some() { *seen } else { patience.asked }),
         });
         let in_sector = |fix: &&Fix| {
             serving.as_ref().is_none_or(|serving| serving.area.metres_from(fix.circle.centre) <= fix.circle.radius_m)
         };
-        let area = serving.as_ref().map(|serving| serving.area);
-        let unrivalled =
-            |fix: &&Fix| call.rivals.iter().all(|(of, rival)| *of != fix.circle || self.rules_out(rival, fix, area));
-        let fixes: Vec<Fix> =
-            call.fixes.iter().chain(call.unproven.iter().filter(in_sector).filter(unrivalled)).cloned().collect();
+        let fixes = Vec::from_iter(caller.fixes.iter().chain(caller.unproven.iter().filter(in_sector)).cloned());
         let situation = Situation { now, oldest: patience.oldest(now), serving: serving.as_ref(), fixes: &fixes };
         (choose(&situation, &self.rules), coverage)
-    }
-
-    /// Whether a rival is too far away to be confused with the caller who is in `area`, and who may have sent `fix`.
-    fn rules_out(&self, rival: &Rival, fix: &Fix, area: Option<Wedge>) -> bool {
-        let is_clear_of = |area: Wedge, circle: Circle, since: Time| {
-            let travelled = self.rules.travel_speed_mps * fix.arrived.since(since).as_secs_f64();
-            area.metres_from(circle.centre) > circle.radius_m + self.rules.satellite_margin_m.max(NEAR_M) + travelled
-        };
-        let sector_at = |place: &Place| {
-            let by_cell = place.cell.as_ref().and_then(|cell| self.cells.by_cell(cell));
-            by_cell.or_else(|| self.cells.by_esrd(place.sector()?)).map(|coverage| coverage.area)
-        };
-        match rival {
-            Rival::Report(circle) => area.is_some_and(|area| is_clear_of(area, *circle, fix.arrived)),
-            Rival::Call(place, began) => {
-                area.and(sector_at(place)).is_some_and(|theirs| is_clear_of(theirs, fix.circle, *began))
-            }
-            // The backend was told the sector too, so only a fix that both sectors hold is in doubt.
-            Rival::Neighbour(place) => {
-                sector_at(place).is_none_or(|theirs| theirs.metres_from(fix.circle.centre) > 0.0)
-            }
-        }
     }
 
     /// Those of the two that the cell table lacks.
@@ -321,10 +316,10 @@ impl Locator {
 
     fn is_near(&self, call: &Call, esrd: Digits) -> Option<bool> {
         let asked = self.cells.by_esrd(esrd)?.by_range();
-        let cells = call.cells.iter().filter_map(|(place, _)| self.cells.by_cell(place.cell.as_ref()?));
+        let cells = call.caller.cells.iter().filter_map(|(place, _)| self.cells.by_cell(place.cell.as_ref()?));
         let is_near = |own: Circle| own.centre.metres_to(asked.centre) <= own.radius_m + asked.radius_m + NEAR_M;
         cells
-            .chain(call.origin.sector().and_then(|esrd| self.cells.by_esrd(esrd)))
+            .chain(call.caller.origin.sector().and_then(|esrd| self.cells.by_esrd(esrd)))
             .map(|own| is_near(own.by_range()))
             .max()
     }
@@ -347,6 +342,6 @@ impl Locator {
 }
 
 /// Whether the call's sector is only the last that the handset saw.
-fn is_on_wifi(call: &Call) -> bool {
-    call.cells.last().is_some_and(|(place, _)| place.is_last_seen)
+fn is_on_wifi(caller: &Caller) -> bool {
+    caller.cells.last().is_some_and(|(place, _)| place.is_last_seen)
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::choice::Choice;
 use crate::host::setting::{amount, duration};
-use crate::model::{Call, Class, Fix, LocType, Query, Source, Time, Urgency};
+use crate::model::{Class, Fix, LocType, Query, Sought, Source, Time, Urgency};
 
 /// Most protocols cut a fix's time down to the second.
 const ROUNDING: Duration = Duration::from_secs(1);
@@ -65,12 +65,17 @@ pub(super) struct Patience<'a> {
 }
 
 impl<'a> Patience<'a> {
-    pub(super) fn new(settings: &'a Settings, query: &'a Query, asked: Time, call: &Call) -> Self {
+    pub(super) fn new(settings: &'a Settings, query: &'a Query, asked: Time, sought: &Sought) -> Self {
         // With no call record, a first bid long after the last may be about a new call, whose handset is yet to report.
-        let may_be_new =
-            !call.is_announced() && query.loc_type == LocType::Initial && asked.since(call.began) > NEW_CALL_AFTER;
-        let start = if may_be_new { asked } else { call.began };
-        Self { settings, query, asked, call_began: call.is_announced().then_some(call.began), start }
+        let (began, is_reported) = (sought.caller().began, sought.call().is_some());
+        let may_be_new = !is_reported && query.loc_type == LocType::Initial && asked.since(began) > NEW_CALL_AFTER;
+        Self {
+            settings,
+            query,
+            asked,
+            call_began: is_reported.then_some(began),
+            start: if may_be_new { asked } else { began },
+        }
     }
 
     /// A fix measured before this is stale.

@@ -17,8 +17,8 @@ use crate::calls::{Alarm, Calls};
 use crate::cells::Cells;
 use crate::host::{Machine, Signal};
 use crate::model::{
-    Account, Call, Class, Digits, Failure, Fix, Identity, Likeness, LocType, Movement, Numbering, Place, Quality,
-    Requester, ServingNode, Token, Urgency,
+    Account, Class, Digits, Failure, Fix, Identity, LocType, Movement, Numbering, Place, Quality, Requester,
+    ServingNode, Sought, Token, Urgency,
 };
 
 const FULL_TIME: Duration = Duration::from_secs(29);
@@ -29,7 +29,7 @@ pub(super) struct Positioner {
     pub(super) backends: Vec<Arc<Watched>>,
     pub(super) queue: Arc<Queue>,
     pub(super) turns: Turns,
-    numbering: Numbering,
+    pub(super) numbering: Numbering,
     machine: Arc<Machine>,
     cells: Arc<Cells>,
     calls: Arc<Calls>,
@@ -103,36 +103,37 @@ impl Positioner {
     }
 
     /// Positions a new call, so that the ALI's first query finds the fix waiting.
-    pub(super) fn position(self: &Arc<Self>, call: &Call) {
-        if let Ok(request) = self.request(call, LocType::Current, Quality::default(), None) {
-            self.share_or_start(call, request, (0..self.backends.len()).collect(), || true);
+    pub(super) fn position(self: &Arc<Self>, sought: &Sought) {
+        if let Ok(request) = self.request(sought, LocType::Current, Quality::default(), None) {
+            self.share_or_start(sought, request, (0..self.backends.len()).collect(), || true);
         }
     }
 
     /// What to ask about a call. The error is why there is no name under which it is safe to ask.
     pub(super) fn request(
         &self,
-        call: &Call,
+        sought: &Sought,
         loc_type: LocType,
         quality: Quality,
         asked_esrd: Option<Digits>,
     ) -> Result<Request, Failure> {
-        let (identity, esrd) = (call.identity, call.reported_esrd().or(call.origin.cell_esrd).or(asked_esrd));
+        let (identity, esrd) =
+            (sought.caller().identity, sought.reported_esrd().or(sought.caller().origin.cell_esrd).or(asked_esrd));
         if identity.is_empty() {
             return Err(Failure::NoBackend);
         }
         let has_other_name = identity.imsi.or(identity.imei).is_some();
-        if !has_other_name && self.calls.is_contested(call) {
+        if !has_other_name && self.calls.is_contested(sought) {
             return Err(Failure::Ambiguous);
         }
         Ok(Request {
             requester: Requester::Emergency,
             identity,
-            amf_names: call.amf_names.clone(),
-            number_is_shared: has_other_name && self.calls.shares_number(call),
-            spelling: call.spelling,
+            amf_names: sought.caller().amf_names.clone(),
+            number_is_shared: has_other_name && self.calls.shares_number(sought.caller()),
+            spelling: sought.caller().spelling,
             esrd,
-            serving: call.serving.first().cloned(),
+            serving: sought.caller().serving.first().cloned(),
             // A backend's last known position may be from long before the call, so a new one is preferred.
             loc_type: match loc_type {
                 LocType::Initial | LocType::Current => LocType::Current,
@@ -145,39 +146,41 @@ impl Positioner {
     }
 
     /// Whether a run in flight can still bring what `request` wants of the call.
-    pub(super) fn suits(&self, run: &Run, call: &Call, request: &Request) -> bool {
+    pub(super) fn suits(&self, run: &Run, sought: &Sought, request: &Request) -> bool {
         let asked = &run.positioning.request;
         let has_left = ServingNode::is_left(asked.serving.as_ref(), request.serving.as_ref());
-        call.anchors.contains(&run.positioning.anchor)
+        sought.caller().anchors.contains(&run.positioning.anchor)
             && self.numbering.is_as_good(&asked.identity, &request.identity)
             && !(has_left && self.backends[run.backend].asks_serving_node())
     }
 
     /// Whether the fix of a run that has ended went to this call.
-    pub(super) fn was_for(&self, run: &Run, call: &Call) -> bool {
-        let likeness = self.numbering.compare(&run.positioning.request.identity, &call.identity);
-        call.anchors.contains(&run.positioning.anchor) && likeness != Likeness::Different
+    pub(super) fn was_for(&self, run: &Run, sought: &Sought) -> bool {
+        let (Positioning { anchor, request, .. }, caller) = (&*run.positioning, sought.caller());
+        caller.anchors.contains(anchor) && !self.numbering.is_different(&request.identity, &caller.identity)
     }
 
     /// A run for each of the `wanted` backends: one that is in flight, or else a new one if `may_start` allows.
     pub(super) fn share_or_start(
         self: &Arc<Self>,
-        call: &Call,
+        sought: &Sought,
         request: Request,
         mut wanted: Vec<usize>,
         may_start: impl FnOnce() -> bool,
     ) -> Vec<Arc<Run>> {
         let (mut in_flight, mut runs) = (self.runs.lock(), Vec::new());
         wanted.retain(|&backend| {
-            let mut known = call.anchors.iter().filter_map(|anchor| in_flight.get(anchor)).flatten();
-            let shared = known.find(|run| run.backend == backend && self.suits(run, call, &request));
+            let mut known = sought.caller().anchors.iter().filter_map(|anchor| in_flight.get(anchor)).flatten();
+            let shared = known.find(|run| run.backend == backend && self.suits(run, sought, &request));
             runs.extend(shared.cloned());
             shared.is_none() && self.backends[backend].serves(&request)
         });
-        let Some(&anchor) = call.anchors.first().filter(|_| !wanted.is_empty() && may_start()) else { return runs };
+        let Some(&anchor) = sought.caller().anchors.first().filter(|_| !wanted.is_empty() && may_start()) else {
+            return runs;
+        };
         let positioning = Arc::new(Positioning {
             anchor,
-            is_announced: call.is_announced(),
+            is_announced: sought.call().is_some(),
             request,
             began: Instant::now(),
             deadlines: Signal::default(),

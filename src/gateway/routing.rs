@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::locate::Locator;
 use crate::calls::Alarm;
-use crate::model::{Call, Fix, Route, RoutedBy, Source, Target};
+use crate::model::{Call, Fix, Route, RoutedBy, Sought, Source, Target};
 use crate::psaps::Psaps;
 
 #[derive(Debug, Clone)]
@@ -47,9 +47,9 @@ pub(super) struct Router {
 
 impl Router {
     /// The route, and the measured fix that was in hand.
-    pub(super) fn choose(&self, call: &Call, terms: &Terms) -> (Route, Option<Fix>) {
-        let (now, sector_psap) = (self.locator.machine.clock.wall(), call.origin.psap.clone());
-        let fix = (!self.psaps.is_empty()).then(|| self.locator.held(call).outcome.fix().cloned()).flatten();
+    pub(super) fn choose(&self, sought: &Sought, terms: &Terms) -> (Route, Option<Fix>) {
+        let (now, sector_psap) = (self.locator.machine.clock.wall(), sought.caller().origin.psap.clone());
+        let fix = (!self.psaps.is_empty()).then(|| self.locator.held(sought).outcome.fix().cloned()).flatten();
         let fix = fix.filter(Fix::is_measured);
         let holder = fix
             .iter()
@@ -77,19 +77,23 @@ impl Router {
     /// The same, after waiting until `deadline` for a fix that can route, if the caller may be across a boundary.
     pub(super) async fn choose_by(&self, deadline: Instant, call: &Call, terms: &Terms) -> (Route, Option<Fix>) {
         let Locator { calls, machine, .. } = &*self.locator;
+        let sought = Sought::Call(call.clone());
         let area = || {
-            self.locator.coverage(call, &Target::default()).filter(|_| !call.origin.is_last_seen).map(|(it, _)| it.area)
+            self.locator
+                .coverage(&sought, &Target::default())
+                .filter(|_| !call.caller.origin.is_last_seen)
+                .map(|(it, _)| it.area)
         };
         if terms.wait.is_zero()
-            || !self.psaps.has_other_within(area(), call.origin.psap.as_deref(), machine.clock.wall())
+            || !self.psaps.has_other_within(area(), call.caller.origin.psap.as_deref(), machine.clock.wall())
         {
-            return self.choose(call, terms);
+            return self.choose(&sought, terms);
         }
         let alarm = Arc::<Alarm>::default();
-        let _watch = calls.watch(&Target { token: call.anchors.first().copied(), ..Target::default() }, &alarm);
+        let _watch = calls.watch(&Target { token: Some(call.caller.anchor()), ..Target::default() }, &alarm);
         loop {
             alarm.reset();
-            let (route, fix) = self.choose(&calls.latest(call), terms);
+            let (route, fix) = self.choose(&Sought::Call(calls.latest(call)), terms);
             let is_settled = fix.as_ref().is_some_and(|fix| self.can_route(fix, terms)) || Instant::now() >= deadline;
             if is_settled || terms.cancelled.run_until_cancelled(timeout_at(deadline, alarm.rung())).await.is_none() {
                 return (route, fix);

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::mate::{self, Claim, Mate};
 use crate::calls::{Alarm, Calls, Half, Phase};
 use crate::host::Signal;
-use crate::model::{Call, Fix, Identity, Likeness, Numbering, ServingNode, Target, Token};
+use crate::model::{Caller, Fix, Identity, Numbering, ServingNode, Sought, Target, Token};
 
 /// The emergency positionings that this node has in hand for the core.
 pub(super) struct Turns {
@@ -95,10 +95,10 @@ impl Turns {
     }
 
     pub(super) fn knows_emergency(&self, identity: Identity) -> bool {
-        let is_up = |call: &Call| call.is_announced() && self.calls.phase(call) == Phase::Live;
-        let is_theirs = |call: &&Call| call.names.iter().any(|name| self.is_one_handset(name, &identity));
-        let calls = self.calls.about(None, &identity);
-        calls.iter().filter(is_theirs).any(|call| is_up(call) || !self.places_of(call).is_empty())
+        let mut all = self.calls.about(None, &identity);
+        all.retain(|each| each.caller().goes_by(&identity, &self.numbering));
+        let is_live = |each: &Sought| each.call().is_some_and(|call| self.calls.phase(call) == Phase::Live);
+        all.iter().any(|each| is_live(each) || !self.places_of(each.caller()).is_empty())
     }
 
     /// Ends when this node learns of such a call.
@@ -114,28 +114,25 @@ impl Turns {
     /// The positionings here whose fix the claim's own would be. An earlier call's is not, and may be aborted.
     fn rivals(&self, claim: &Claim) -> Vec<Rival> {
         let mut rivals = Vec::new();
-        for call in self.calls.about(Some(claim.anchor), &claim.identity) {
-            let is_same_call = call.anchors.contains(&claim.anchor);
+        for sought in self.calls.about(Some(claim.anchor), &claim.identity) {
+            let is_same_call = sought.caller().anchors.contains(&claim.anchor);
+            let is_latest = sought.call().is_some_and(|call| call.released.or(call.redialled).is_none());
             let is_rival = |place: &Arc<Place>| {
                 let own = &place.claim;
                 let has_left = ServingNode::is_left(own.serving.as_ref(), claim.serving.as_ref());
-                let by_name =
-                    !(own.is_announced && claim.is_announced) && self.is_one_handset(&own.identity, &claim.identity);
+                let may_be_earlier = own.is_announced && claim.is_announced && !is_latest;
+                let by_name = !may_be_earlier && self.numbering.is_same(&own.identity, &claim.identity);
                 !has_left && self.numbering.is_as_good(&own.identity, &claim.identity) && (by_name || is_same_call)
             };
-            rivals
-                .extend(self.places_of(&call).into_iter().filter(is_rival).map(|place| Rival { place, is_same_call }));
+            let places = self.places_of(sought.caller()).into_iter().filter(is_rival);
+            rivals.extend(places.map(|place| Rival { place, is_same_call }));
         }
         rivals
     }
 
-    fn places_of(&self, call: &Call) -> Vec<Arc<Place>> {
+    fn places_of(&self, caller: &Caller) -> Vec<Arc<Place>> {
         let held = self.held.lock();
-        call.anchors.iter().filter_map(|anchor| held.get(anchor)).flatten().cloned().collect()
-    }
-
-    fn is_one_handset(&self, a: &Identity, b: &Identity) -> bool {
-        self.numbering.compare(a, b) == Likeness::Same
+        caller.anchors.iter().filter_map(|anchor| held.get(anchor)).flatten().cloned().collect()
     }
 }
 

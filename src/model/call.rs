@@ -3,8 +3,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{CellId, Digits, Fix, Identity, Name, Route, Time, words};
-use crate::geo::Circle;
+use super::{CellId, Digits, Fix, Identity, Name, Time, words};
 
 /// 128 random bits, written as 32 hexadecimal digits.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -187,72 +186,6 @@ impl Place {
     }
 }
 
-/// An emergency call, as its facts have it. With no handle it is only a caller whom a query has named.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct Call {
-    /// By which facts name it. New facts use the first.
-    pub anchors: Vec<Token>,
-    /// Oldest first.
-    pub handles: Vec<Handle>,
-    /// Who has reported it, and when each first did.
-    pub reporters: Vec<(Reporter, Time)>,
-    /// What the network calls the handset, and so what it is asked about.
-    pub identity: Identity,
-    /// Each leg's identity, completed from the other facts. Any of them finds the call.
-    pub names: Vec<Identity>,
-    /// The number as an upstream server wrote it, where that was ten bare digits.
-    pub spelling: Option<Digits>,
-    pub amf_names: Option<Box<AmfNames>>,
-    /// The mobile identification number of a CDMA handset, which E2 passes on.
-    pub min: Option<Digits>,
-    /// Where it began, or else where it was first seen.
-    pub origin: Place,
-    /// The sector in which it is known to have begun.
-    pub first_sector: Option<Digits>,
-    /// The cells in which it has been seen, and when; oldest first.
-    pub cells: Vec<(Place, Time)>,
-    /// The nodes that have served it; the latest first.
-    pub serving: Vec<ServingNode>,
-    pub began: Time,
-    /// When an origination last came for it, other than the core's.
-    pub renewed: Time,
-    /// When a release with its upstream key came ahead of its origination.
-    pub overtaken: Option<Time>,
-    /// Its last origination or sign of life, from which it expires.
-    pub active: Time,
-    /// When it was released or replaced by a redial, or else when it expires.
-    pub ends: Time,
-    pub released: Option<Time>,
-    /// From when its keys rest, unless a bid is later. That is its expiry if the caller may yet be on the line.
-    pub keys_rest_from: Time,
-    /// Nobody has released it, and the handset's next call may be only a late repeat of this one.
-    pub may_go_on: bool,
-    /// The anchors of the bearers that it has taken over from an earlier call.
-    pub kept_bearers: Vec<Token>,
-    /// When the bearers that it used end, which can be later.
-    pub bearers_end: Time,
-    pub fixes: Vec<Fix>,
-    /// Fixes that may be another handset's, and so count only inside the call's sector.
-    pub unproven: Vec<Fix>,
-    /// Who else each of those may be from.
-    pub rivals: Vec<(Circle, Rival)>,
-    /// Oldest first.
-    pub pushes: Vec<Push>,
-    /// By the id of each leg that has been routed, oldest first.
-    pub routes: Vec<(Token, Route)>,
-}
-
-/// Another handset with the same substitute number.
-#[derive(Debug, Clone, PartialEq)]
-pub enum Rival {
-    /// Its call began in this place at this time.
-    Call(Place, Time),
-    /// It reported itself to be here.
-    Report(Circle),
-    /// It was on a call in this place while a backend was asked by the number.
-    Neighbour(Place),
-}
-
 /// A report that a receiver has been sent.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Push {
@@ -261,29 +194,6 @@ pub struct Push {
     pub release: bool,
     /// How the report named the caller. The receiver must recognise the release.
     pub named: Identity,
-}
-
-impl Call {
-    pub fn is_announced(&self) -> bool {
-        !self.handles.is_empty()
-    }
-
-    /// The ESRD of a call event. One that an earlier query stated may be from an earlier call.
-    pub fn reported_esrd(&self) -> Option<Digits> {
-        self.origin.esrd.filter(|_| self.is_announced())
-    }
-
-    pub fn has_leg(&self, id: Token) -> bool {
-        self.handles.iter().any(|handle| handle.id == id)
-    }
-
-    pub fn route_of(&self, leg: Token) -> Option<&Route> {
-        self.routes.iter().find(|(id, _)| *id == leg).map(|(_, route)| route)
-    }
-
-    pub fn was_told_to(&self, node: &str) -> bool {
-        self.handles.iter().any(|handle| handle.node == node)
-    }
 }
 
 /// A range of ESRKs that routes to one PSAP.

@@ -50,7 +50,7 @@ pub enum Event {
         account: Box<Account>,
     },
     /// A query named a caller who has no call. The fact's id is that caller's anchor.
-    /// `contested` is whether calls were then known to share the caller's substitute number.
+    /// Only release 0.2.0 reads `contested`, which tells it that a fix must lie in the sector.
     Asked {
         identity: Identity,
         esrd: Option<Digits>,
@@ -103,6 +103,13 @@ pub struct Account {
     pub fix: Option<Box<Fix>>,
 }
 
+impl Account {
+    /// The number as it was written, if that was as ten bare digits.
+    pub fn spelling(&self) -> Option<Digits> {
+        self.identity.number.filter(|_| self.bare).map(|number| number.last(10))
+    }
+}
+
 impl Fact {
     pub fn shifted(&self, millis: i64) -> Self {
         Self { at: self.at.shifted(millis), ..self.clone() }
@@ -112,6 +119,21 @@ impl Fact {
         match &self.event {
             Event::Told { account, .. } | Event::Located { account, .. } => Some(account),
             _ => None,
+        }
+    }
+
+    /// The leg or the stand-in that it is about, if it names one.
+    pub fn anchor(&self) -> Option<Token> {
+        match &self.event {
+            Event::Told { handle: anchor, .. }
+            | Event::Deleted { handle: anchor }
+            | Event::Routed { handle: anchor, .. }
+            | Event::Keyed { handle: anchor, .. }
+            | Event::Located { anchor, .. }
+            | Event::Pushed { anchor, .. } => Some(*anchor),
+            Event::Asked { .. } => Some(self.id),
+            Event::Used { live, .. } => live.first().copied(),
+            Event::Reported { .. } => None,
         }
     }
 

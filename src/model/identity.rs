@@ -80,16 +80,6 @@ impl fmt::Display for Identity {
     }
 }
 
-/// Whether two identities name one handset.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Likeness {
-    Same,
-    /// They go by one substitute number, as other handsets may.
-    Alias,
-    Unknown,
-    Different,
-}
-
 /// The `[numbering]` settings: how the ways of writing one number become one value.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -162,6 +152,11 @@ impl Numbering {
         identity.number.filter(|&number| !self.is_substitute(number))
     }
 
+    /// The handset's number, if that is a substitute.
+    pub fn substitute(&self, identity: &Identity) -> Option<Digits> {
+        identity.number.filter(|&number| self.is_substitute(number))
+    }
+
     /// Whether nothing but a substitute number is known of the handset.
     pub fn is_nameless(&self, identity: &Identity) -> bool {
         identity.imsi.or(identity.imei).or_else(|| self.own_number(identity)).is_none()
@@ -170,33 +165,44 @@ impl Numbering {
     /// Whether a fix that was asked for under one name will do for a request under another. It will not if only one of
     /// them is a shared number, or if ten digits have turned out to be another subscriber's.
     pub fn is_as_good(&self, asked: &Identity, wanted: &Identity) -> bool {
-        self.is_nameless(asked) == self.is_nameless(wanted) && self.compare(asked, wanted) != Likeness::Different
+        self.is_nameless(asked) == self.is_nameless(wanted) && !self.is_different(asked, wanted)
     }
 
-    /// The last seven digits of each substitute number that the handset may go by: the one that it was given,
-    /// and those of its IMEI with and without the check digit (TS 23.271, 6.4.3).
-    pub fn aliases(&self, identity: &Identity) -> impl Iterator<Item = Digits> + Clone + use<> {
-        let Identity { number, imei, .. } =
-            if self.own_number(identity).is_some() { Identity::default() } else { *identity };
-        [number, imei, imei.and_then(with_check_digit)].into_iter().flatten().map(|digits| digits.last(7))
+    /// The seven digits that a substitute number takes from the IMEI of a handset that has no number of its own, with
+    /// and without the check digit (TS 23.271, 6.4.3).
+    pub fn imei_ends(&self, identity: &Identity) -> impl Iterator<Item = Digits> + Clone + use<> {
+        let imei = identity.imei.filter(|_| self.own_number(identity).is_none());
+        let [plain, checked] = [imei, imei.and_then(with_check_digit)].map(|digits| Some(digits?.last(7)));
+        plain.into_iter().chain(checked.filter(|_| checked != plain))
+    }
+
+    /// Whether a substitute number was made from this handset's IMEI.
+    pub fn is_made_from(&self, substitute: Digits, handset: &Identity) -> bool {
+        self.imei_ends(handset).any(|end| end == substitute.last(7))
+    }
+
+    pub fn is_same(&self, a: &Identity, b: &Identity) -> bool {
+        self.compare(a, b) == Some(true)
+    }
+
+    /// Two identities that have no kind of name in common are neither the same nor different.
+    pub fn is_different(&self, a: &Identity, b: &Identity) -> bool {
+        self.compare(a, b) == Some(false)
+    }
+
+    pub fn are_one_handset(&self, mut all: impl Iterator<Item = Identity> + Clone) -> bool {
+        while let Some(one) = all.next() {
+            if !all.clone().all(|other| self.is_same(&one, &other)) {
+                return false;
+            }
+        }
+        true
     }
 
     /// Two IMSIs decide, then two real numbers, then two IMEIs: a handset with two SIMs can report either IMEI.
-    pub fn compare(&self, a: &Identity, b: &Identity) -> Likeness {
+    fn compare(&self, a: &Identity, b: &Identity) -> Option<bool> {
         let equal = |a: Option<Digits>, b: Option<Digits>| Some(a? == b?);
-        if let Some(same) = equal(a.imsi, b.imsi) {
-            return if same { Likeness::Same } else { Likeness::Different };
-        }
-        let (own_a, own_b) = (self.own_number(a), self.own_number(b));
-        let goes_by = |named: &Identity, other: &Identity| {
-            named.number.is_some_and(|number| self.aliases(other).any(|alias| alias == number.last(7)))
-        };
-        match equal(own_a, own_b).or(equal(a.imei, b.imei)) {
-            Some(true) => Likeness::Same,
-            Some(false) => Likeness::Different,
-            None if own_a.or(own_b).is_none() && (goes_by(a, b) || goes_by(b, a)) => Likeness::Alias,
-            None => Likeness::Unknown,
-        }
+        equal(a.imsi, b.imsi).or_else(|| equal(self.own_number(a), self.own_number(b))).or(equal(a.imei, b.imei))
     }
 }
 
@@ -246,7 +252,6 @@ mod tests {
 
     #[test]
     fn the_strongest_identity_that_both_have_decides() {
-        use Likeness::{Alias, Different, Same, Unknown};
         let numbering = Numbering::default();
         let who = |text: &str| {
             let parts: Vec<&str> = text.split('/').collect();
@@ -254,19 +259,22 @@ mod tests {
             Identity { number: numbering.number(number), imsi: imsi.parse().ok(), imei: Identity::parse_imei(imei) }
         };
         for (a, b, expected) in [
-            ("6135550123/001011", "6135550123/001012", Different),
-            ("6135550123/001011", "6135550124/001011", Same),
-            ("6135550123//49015420323751", "6135550123//49015420323752", Same),
-            ("6135550123//49015420323751", "6135550124//49015420323751", Different),
-            ("9115550100//49015420323751", "9115550100//49015420323752", Different),
-            ("9115550100", "9115550100", Alias),
-            ("9115550100", "9115550101", Unknown),
-            ("9110323751", "//49015420323751", Alias),
-            ("9113237518", "//49015420323751", Alias),
-            ("9113237517", "//49015420323751", Unknown),
-            ("9110323751", "6135550123//49015420323751", Unknown),
+            ("6135550123/001011", "6135550123/001012", Some(false)),
+            ("6135550123/001011", "6135550124/001011", Some(true)),
+            ("6135550123//49015420323751", "6135550123//49015420323752", Some(true)),
+            ("6135550123//49015420323751", "6135550124//49015420323751", Some(false)),
+            ("9115550100//49015420323751", "9115550100//49015420323752", Some(false)),
+            ("9115550100", "9115550100", None),
         ] {
             assert_eq!([numbering.compare(&who(a), &who(b)), numbering.compare(&who(b), &who(a))], [expected; 2]);
+        }
+        for (number, handset, expected) in [
+            ("9110323751", "//49015420323751", true),
+            ("9113237518", "//49015420323751", true),
+            ("9113237517", "//49015420323751", false),
+            ("9110323751", "6135550123//49015420323751", false),
+        ] {
+            assert_eq!(numbering.is_made_from(who(number).number.unwrap(), &who(handset)), expected);
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The words that every protocol shares: numbers, sectors, fixes, queries and outcomes.
 
 mod call;
+mod caller;
 mod cell_id;
 mod client;
 mod coverage;
@@ -17,16 +18,15 @@ mod sector;
 mod summary;
 mod time;
 
-pub use call::{
-    AmfNames, Call, CoreEvent, Handle, KeyPool, Movement, Place, Push, Reporter, Rival, ServingNode, Sighting, Token,
-};
+pub use call::{AmfNames, CoreEvent, Handle, KeyPool, Movement, Place, Push, Reporter, ServingNode, Sighting, Token};
+pub use caller::{Call, Caller, Sought};
 pub use cell_id::CellId;
 pub use client::{Class, Client, MAX_CREDENTIAL_CHARS, OptOut, Password, PasswordUse, Privacy, Profile};
 pub use coverage::Coverage;
 pub use digits::Digits;
 pub use fact::{Account, Event, Fact, Step};
 pub use fix::{Assumptions, Estimate, Fix, Height, Method, Source};
-pub use identity::{Identity, Likeness, Numbering};
+pub use identity::{Identity, Numbering};
 pub use order::Order;
 pub use outcome::{Candidate, Failure, Outcome, Refusal, Reply, Verdict};
 pub use psap::{Psap, Route, RoutedBy, ServiceArea};

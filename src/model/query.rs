@@ -87,6 +87,9 @@ pub struct Target {
     /// The number came as ten bare digits, so it may be the end of a roamer's longer one.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub maybe_cut: bool,
+    /// The protocol says that those digits are a whole international number, though some senders mean a domestic one.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub likely_whole: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub esrd: Option<Digits>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -97,6 +100,11 @@ pub struct Target {
 }
 
 impl Target {
+    /// Whether it has neither a key nor a location URI.
+    pub fn is_by_name(&self) -> bool {
+        self.esrk.is_none() && self.token.is_none()
+    }
+
     /// Whether a number spelled so could have been cut to ten digits on its way to the ALI.
     pub fn may_be_cut(number: &str) -> bool {
         Digits::parse(number).is_some_and(|digits| digits.count() == 10)

@@ -256,7 +256,7 @@ impl Service {
         for (name, value) in [
             ("esrk", begun.esrk.map(|key| json!(key))),
             ("location_uri", uri),
-            ("esrd", begun.call.as_ref().and_then(|call| call.origin.sector()).map(|esrd| json!(esrd))),
+            ("esrd", begun.call.as_ref().and_then(|call| call.caller.origin.sector()).map(|esrd| json!(esrd))),
             ("psap", begun.route.psap.as_ref().map(|psap| json!(psap))),
             ("route", begun.route.uri.as_ref().map(|uri| json!(uri))),
             (
@@ -334,15 +334,13 @@ impl Service {
                 match self.intake.gateway.events.report_handset(identity, bare, fix) {
                     Filed::WithCall => ("matched", None),
                     Filed::Kept => ("kept", None),
-                    Filed::Ambiguous => {
-                        ("ambiguous", Some("it fits two callers, and counts only if they are far apart"))
-                    }
+                    Filed::Ambiguous => ("ambiguous", Some("it fits two callers, or gives only a substitute number")),
                 }
             }
         };
         self.count_report(result);
         if let Some(why) = unusable {
-            self.note(Trouble::HandsetReportUnusable, format!("a handset's report cannot be used as it is: {why}"));
+            self.note(Trouble::HandsetReportUnusable, format!("a handset's report cannot be used: {why}"));
         }
     }
 

@@ -132,7 +132,7 @@ impl Receiver {
             if latest.len() > 6 * (MAX_PENDING - self.pending.available_permits()) {
                 latest.retain(|_, done| !done.is_cancelled());
             }
-            let (Identity { number, imsi, imei }, done) = (news.call.identity, CancellationToken::new());
+            let (Identity { number, imsi, imei }, done) = (news.call.caller.identity, CancellationToken::new());
             let mut earlier: Vec<_> = [number, imsi, imei]
                 .into_iter()
                 .flatten()
@@ -143,7 +143,7 @@ impl Receiver {
             group.spawn(async move {
                 // A release waits for its origination first, to name the caller as that did.
                 let wait_for_earlier = || join_all(earlier.iter().map(CancellationToken::cancelled));
-                let happened = news.call.released.filter(|_| news.released).unwrap_or(news.call.began);
+                let happened = news.call.released.filter(|_| news.released).unwrap_or(news.call.caller.began);
                 let is_recent = gateway.machine.clock.now().since(happened) <= NEWS_AGE;
                 if news.released {
                     wait_for_earlier().await;
@@ -153,7 +153,7 @@ impl Receiver {
                 if let Some((body, named)) = report.filter(|_| receiver.unpushed(&gateway, &news).is_some()) {
                     receiver.deliver(body).await;
                     let push = Push { receiver: receiver.place, release: news.released, named };
-                    news.call.anchors.iter().take(1).for_each(|&anchor| gateway.calls.pushed(anchor, push));
+                    news.call.caller.anchors.iter().take(1).for_each(|&anchor| gateway.calls.pushed(anchor, push));
                 }
                 drop((place, done));
             });
@@ -164,7 +164,10 @@ impl Receiver {
     fn unpushed(&self, gateway: &Gateway, news: &News) -> Option<Call> {
         let call = gateway.calls.latest(&news.call);
         let is_this = |push: &Push| (push.receiver, push.release) == (self.place, news.released);
-        (!call.pushes.iter().any(is_this) && (call.released.is_some() || !news.released)).then_some(call)
+        // A receiver knows a call by its number, so it would take a release that follows the redial for the redial's.
+        let is_over =
+            call.released.is_some_and(|released| call.redialled.is_none_or(|redialled| released <= redialled));
+        (!call.pushes.iter().any(is_this) && (is_over || !news.released)).then_some(call)
     }
 
     /// The node that was first told of a call pushes its reports. The other does so only if that one has been out of
@@ -175,7 +178,7 @@ impl Receiver {
             sleep(SETTLE).await;
         }
         let Some(mate) = gateway.pair.as_ref().map(|pair| &pair.mate) else { return self.unpushed(gateway, news) };
-        mate.consult(&Target { identity: news.call.identity, ..Target::default() }).await;
+        mate.consult(&Target { identity: news.call.caller.identity, ..Target::default() }).await;
         let grace = if news.released { Duration::ZERO } else { self.settings.wait } + MATES_GRACE;
         let (began, mut last_up) = (Instant::now(), Instant::now());
         loop {
@@ -199,7 +202,7 @@ impl Receiver {
         let call = self.await_turn(gateway, news).await?;
         // Whoever heard of the origination hears of the release under the same name, wherever the caller has gone.
         let first_name = call.pushes.iter().find(|push| push.receiver == self.place).map(|push| push.named);
-        let first_psap = call.origin.psap.clone();
+        let first_psap = call.caller.origin.psap.clone();
         let attempted = clock::now();
         let answer = gateway.position_to_push(call, if news.released { Duration::ZERO } else { settings.wait }).await;
         let psap = first_psap.as_ref().or(answer.coverage.as_ref().and_then(|coverage| coverage.sector.psap.as_ref()));

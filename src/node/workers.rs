@@ -237,8 +237,8 @@ async fn keep_house(calls: Arc<Calls>, certificates: Arc<Certificates>, troubles
     loop {
         sleep(Duration::from_secs(1)).await;
         let census = calls.census();
-        if let count @ 1.. = census.evicted - before.evicted {
-            troubles.note(Trouble::CallEvicted, format!("{count} calls were dropped to keep within calls.max"));
+        if let count @ 1.. = census.dropped - before.dropped {
+            troubles.note(Trouble::CallEvicted, format!("{count} calls that may still be up were dropped, to keep within calls.max or the limit for one handset"));
         }
         if let count @ 1.. = census.unknown - before.unknown {
             let cause =

@@ -88,9 +88,7 @@ async fn locate(
             Ok(request) => request,
             Err(refusal) => return *refusal,
         };
-    let (identity, maybe_cut) =
-        request.device.as_ref().map(|device| (device.identity, device.maybe_cut)).unwrap_or_default();
-    let target = Target { identity, maybe_cut, ..Target::default() };
+    let target = request.device.as_ref().map(|device| device.target).unwrap_or_default();
     let answer = held.ask(&intake, &request, target).await;
     let uri = answer
         .call

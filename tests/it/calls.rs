@@ -168,19 +168,12 @@ fn a_spool_that_cannot_be_written_delays_no_answer_and_loses_nothing() {
 }
 
 #[test]
-fn a_report_by_a_shared_number_is_used_only_where_no_other_caller_can_have_sent_it() {
+fn a_report_that_gives_only_a_substitute_number_is_nobodys_and_the_operator_is_told() {
     let (site, substitute) = (Site::new(), "9115550100");
     let node = site.serving("");
-    let cells = "esrd,latitude,longitude,range_m\n6135110008,45.6,-75.7,2000\n6135110009,45.4215,-75.66,2000";
-    node.cli(&format!("cells import {}", site.write("more.csv", cells)));
-    node.await_metric("gmlc_sectors", &[], 7.0);
-    node.begin_call(substitute);
+    node.tell("POST /v1/calls", json!({"callback": substitute, "imei": "490154203237518", "esrd": EAST}));
     node.handset(substitute, CALLER, 20, "");
-    let call_from = |esrd| node.tell("POST /v1/calls", json!({"callback": substitute, "esrd": esrd}));
-    call_from("6135110008");
-    let far = node.ask_as("ali", PASSWORD, &gmlc::harness::Bid::initial(substitute, "6135110008"));
-    assert_eq!([node.ask(substitute), far], [Ok(20), Ok(1898)]);
-    call_from("6135110009");
-    node.handset(substitute, CALLER.travel(90.0, 100.0), 12, "");
-    assert_ne!(node.ask(substitute), Ok(12));
+    assert_eq!((node.ask(substitute), node.metric("gmlc_handset_reports_total", &["ambiguous"])), (Ok(SECTOR_M), 1.0));
+    node.handset(substitute, CALLER, 12, "&device_imei=490154203237518");
+    assert_eq!(node.ask(substitute), Ok(12));
 }

@@ -1,14 +1,16 @@
 //! A handset's times are by its own clock, which can be minutes or years out. Telling that from a fix that
 //! really is old takes something to set the clock by.
 
-use crate::model::{Fix, Time};
+use crate::model::{Caller, Fix, Time};
 
 /// How far the network's report of a call can be from the handset's own time for it, with both clocks right.
-pub(super) const CALL_SETUP_MS: i64 = 10_000;
+const CALL_SETUP_MS: i64 = 10_000;
 /// How much later than that the network's report can come.
 const LATE_REPORT_MS: i64 = 30_000;
 /// A report that seems no further behind than this has only been slow in coming, or held a fix of that age.
 const BELIEVABLE_MS: std::ops::RangeInclusive<i64> = -75_000..=2000;
+/// A call time in whole seconds, from before the network knew of the call, is no finer than this.
+const ROUNDING_MS: i64 = 2000;
 
 /// Dates each of one call's handset fixes by this node's clock. `began` is the call's start, if the network gave one.
 pub fn set_right(fixes: &mut [Fix], began: Option<Time>) {
@@ -29,6 +31,25 @@ pub fn set_right(fixes: &mut [Fix], began: Option<Time>) {
         };
         fix.measured = stated.shifted(-ahead_ms).min(fix.arrived);
     }
+}
+
+/// Which of the handset's `earlier` calls a report's call time fits better than it does the `likely` one, if any.
+pub(super) fn better_by_call_time<'a>(
+    fix: &Fix,
+    likely: &Caller,
+    earlier: impl Iterator<Item = (usize, &'a Caller)>,
+) -> Option<usize> {
+    let stated = fix.call_time?;
+    // A call's other reports are by the same clock, so they fit even if it is wrong, and better than the call's start.
+    let misfit =
+        |call: &Caller| match call.fixes.iter().filter_map(|fix| Some(fix.call_time?.ahead_of(stated).abs())).min() {
+            Some(..=ROUNDING_MS) => 0,
+            Some(_) => i64::MAX,
+            None => call.began.ahead_of(stated).abs(),
+        };
+    let (least, call) = earlier.map(|(place, call)| (misfit(call), place)).min()?;
+    let lead = if least == 0 { 0 } else { ROUNDING_MS };
+    (least <= CALL_SETUP_MS && least + lead < misfit(likely)).then_some(call)
 }
 
 #[cfg(test)]

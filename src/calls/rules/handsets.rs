@@ -1,130 +1,104 @@
-//! Which facts are about one handset.
+//! Rule 1: which facts are about one handset.
 
 use std::sync::Arc;
 
-use crate::model::{Account, Digits, Event, Fact, Identity, Likeness, Numbering, Place, Time};
-
-/// Where too many calls share the dossier's substitute number for their facts to be in it.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Crowd {
-    None,
-    Elsewhere,
-    InSector,
-}
+use super::SAME_MOMENT;
+use crate::model::{Account, Digits, Event, Fact, Identity, Numbering, Place, Time};
 
 pub(super) struct Handsets<'a> {
-    pub(super) numbering: &'a Numbering,
-    pub(super) crowd: Crowd,
-    facts: &'a [Arc<Fact>],
-    /// Each identity that the network or a handset gave without ambiguity, with where it was given.
-    known: Vec<(Identity, Option<&'a Place>)>,
+    numbering: &'a Numbering,
+    /// Each identity that the network gave in full, with where and when.
+    told: Vec<(Identity, &'a Place, Time)>,
+    /// Those identities, and the ones that handsets gave themselves.
+    known: Vec<Identity>,
 }
 
 impl<'a> Handsets<'a> {
-    pub(super) fn new(facts: &'a [Arc<Fact>], numbering: &'a Numbering, crowd: Crowd) -> Self {
-        let mut known = Vec::new();
+    pub(super) fn new(facts: &'a [Arc<Fact>], numbering: &'a Numbering) -> Self {
+        let mut handsets = Self { numbering, told: Vec::new(), known: Vec::new() };
         for fact in facts {
-            let given = match &fact.event {
-                Event::Told { account, .. } if !account.bare => (account.identity, Some(&account.place)),
-                Event::Reported { identity, bare, .. } => (reporter(facts, *identity, *bare), None),
-                _ => continue,
-            };
-            if !known.contains(&given) {
-                known.push(given);
+            if let Event::Told { account, .. } = &fact.event
+                && !account.bare
+            {
+                handsets.told.push((account.identity, &account.place, fact.at));
+                add_once(&mut handsets.known, account.identity);
             }
         }
-        Self { numbering, crowd, facts, known }
+        for fact in facts {
+            if let Event::Reported { identity, bare, .. } = fact.event {
+                let sender = handsets.sender(identity, bare);
+                add_once(&mut handsets.known, sender);
+            }
+        }
+        handsets
     }
 
-    /// Adds what other facts about the same handset agree on. So a report that names both a number and an IMEI
-    /// ties the leg that is known by the one to the leg that is known by the other.
-    pub(super) fn complete(&self, identity: Identity) -> Identity {
-        // Two handsets can have one IMEI, which then says nothing of either.
-        let is_clone =
-            |other: &Identity| other.imei == identity.imei && self.compare(&identity, other) == Likeness::Different;
-        let is_cloned = identity.imei.is_some() && self.known.iter().any(|(other, _)| is_clone(other));
-        let by = Identity { imei: identity.imei.filter(|_| !is_cloned), ..identity };
-        let same: Vec<_> = self.known.iter().filter(|(other, _)| self.is_same(&by, other)).collect();
-        let agreed = |part: &dyn Fn(&Identity) -> Option<Digits>| {
-            let mut values = same.iter().filter_map(|(other, _)| part(other));
-            values.next().filter(|&first| values.all(|value| value == first))
+    /// Who sent a handset's report. Ten bare digits name nobody once a roamer is known to have them too.
+    pub(super) fn sender(&self, identity: Identity, bare: bool) -> Identity {
+        let is_a_roamers = |(other, ..): &(Identity, _, _)| {
+            other.number != identity.number && other.ends_like(&identity) == Some(true)
         };
-        Identity {
-            number: identity.number.or_else(|| agreed(&|other| other.number)),
-            imsi: identity.imsi.or_else(|| agreed(&|other| other.imsi)),
-            imei: identity.imei.or_else(|| agreed(&|other| other.imei)),
+        if bare && self.told.iter().any(is_a_roamers) { Identity { number: None, ..identity } } else { identity }
+    }
+
+    /// The number that a message means. Ten bare digits are the one number in that sector that ends in them, going by
+    /// what came `at` the same moment if anything did. With none there, they are domestic unless that subscriber is elsewhere.
+    pub(super) fn number_in(&self, account: &Account, at: Time) -> Option<Digits> {
+        let written = &account.identity;
+        if !account.bare || self.numbering.own_number(written).is_none() {
+            return written.number;
+        }
+        let alike = self.told.iter().filter(|(other, ..)| other.ends_like(written) == Some(true));
+        let (elsewhere, mut here): (Vec<&(Identity, _, Time)>, Vec<_>) =
+            alike.partition(|(_, place, _)| place.differs_from(&account.place));
+        prefer(&mut here, |(.., when)| when.apart_from(at) <= SAME_MOMENT);
+        match here[..] {
+            [] if elsewhere.iter().any(|(other, ..)| other.number == written.number) => account.spelling(),
+            [] => written.number,
+            _ => agreed(here.iter().filter_map(|(other, ..)| other.number)),
         }
     }
 
-    /// Completes a leg's identity. That its handset had a substitute number in an earlier call does not set it apart from the
-    /// others who have that number, so only what was said `since` counts.
-    pub(super) fn complete_since(&self, identity: Identity, since: Time) -> Identity {
-        let whole = self.complete(identity);
-        let is_given = || {
-            let told = |fact: &&Arc<Fact>| matches!(fact.event, Event::Told { .. } | Event::Reported { .. });
-            let given = self.facts.iter().filter(|fact| fact.at >= since).filter(told);
-            given.filter_map(|fact| fact.identity()).any(|other| other.number.is_some() && self.is_same(other, &whole))
+    /// Adds what other messages about the same handset agree on. So a report that gives both a number and an IMEI ties
+    /// the leg that is known by the one to the leg that is known by the other.
+    pub(super) fn complete(&self, identity: Identity, place: &Place) -> Identity {
+        let identity = Identity { imei: identity.imei.or(self.imei_behind(&identity, place)), ..identity };
+        let tie = Identity { imei: identity.imei.filter(|&imei| !self.has_two_owners(imei)), ..identity };
+        let same = || self.known.iter().filter(|other| self.numbering.is_same(&tie, other));
+        identity.joined(Identity {
+            number: agreed(same().filter_map(|other| self.numbering.own_number(other))),
+            imsi: agreed(same().filter_map(|other| other.imsi)),
+            imei: agreed(same().filter_map(|other| other.imei)),
+        })
+    }
+
+    /// The IMEI from which a substitute number was made, unless that handset is known only in other sectors.
+    fn imei_behind(&self, identity: &Identity, place: &Place) -> Option<Digits> {
+        let number = identity.number.filter(|_| self.numbering.is_nameless(identity))?;
+        let may_be_here = |handset: &&Identity| {
+            let mut places = self.told.iter().filter(|(other, ..)| other.imei == handset.imei).peekable();
+            places.peek().is_none() || places.any(|(_, seen, _)| !seen.differs_from(place))
         };
-        let is_shared = whole.number.is_some_and(|number| self.numbering.is_substitute(number));
-        if is_shared && identity.number.is_none() && !is_given() { Identity { number: None, ..whole } } else { whole }
+        let makers = self.known.iter().filter(|handset| self.numbering.is_made_from(number, handset));
+        agreed(makers.filter(may_be_here).filter_map(|handset| handset.imei))
     }
 
-    /// Whom an account is about. Ten bare digits are read as another fact from that sector reads them. Failing
-    /// that they are a domestic number, unless its subscriber is known to be elsewhere.
-    pub(super) fn named_by(&self, account: &Account) -> Identity {
-        let Some(domestic) = account.identity.number.filter(|_| account.bare) else { return account.identity };
-        let digits = domestic.last(10);
-        let mentions = |number| self.known.iter().filter(move |(other, _)| other.number == Some(number));
-        let is_here = |number| {
-            let mut places = mentions(number).filter_map(|(_, place)| place.as_ref()?.sector());
-            places.any(|sector| Some(sector) == account.place.sector())
-        };
-        let is_elsewhere =
-            |number| mentions(number).any(|(_, place)| place.is_some_and(|p| p.differs_from(&account.place)));
-        let longer = self.known.iter().filter_map(|(other, _)| other.number).filter(|number| number.last(10) == digits);
-        let is_foreign = is_elsewhere(domestic) || (mentions(digits).next().is_some() && !is_elsewhere(digits));
-        let here = [digits, domestic].into_iter().chain(longer).find(|&number| is_here(number));
-        let number = here.unwrap_or(if is_foreign { digits } else { domestic });
-        Identity { number: Some(number), ..account.identity }
-    }
-
-    pub(super) fn compare(&self, a: &Identity, b: &Identity) -> Likeness {
-        self.numbering.compare(a, b)
-    }
-
-    pub(super) fn is_same(&self, a: &Identity, b: &Identity) -> bool {
-        self.compare(a, b) == Likeness::Same
-    }
-
-    /// Whether one's substitute number was made from the other's IMEI, which few other handsets' can have been.
-    pub(super) fn is_made_from(&self, a: &Identity, b: &Identity) -> bool {
-        let part = |number, imei| Identity { number, imsi: None, imei };
-        self.compare(&part(a.number, None), &part(None, b.imei)) == Likeness::Alias
-    }
-
-    /// Whether a substitute number may tie two sightings. It can only in one sector, with all who share it in view.
-    pub(super) fn is_alias(&self, (a, here): (&Identity, &Place), (b, there): (&Identity, &Place)) -> bool {
-        let in_view = match self.crowd {
-            Crowd::None => true,
-            Crowd::Elsewhere => here.sector().and(there.sector()).is_some(),
-            Crowd::InSector => false,
-        };
-        in_view && !here.differs_from(there) && self.compare(a, b) == Likeness::Alias
+    /// An IMEI that comes with two numbers, or two IMSIs, must not make one caller of them.
+    fn has_two_owners(&self, imei: Digits) -> bool {
+        let owners = || self.known.iter().filter(|other| other.imei == Some(imei));
+        owners().any(|one| owners().any(|other| self.numbering.is_different(one, other)))
     }
 }
 
-/// Whom a handset's report is about. Ten bare digits name nobody once a roamer is known to have them too.
-pub(super) fn reporter(facts: &[Arc<Fact>], identity: Identity, bare: bool) -> Identity {
-    let Some(domestic) = identity.number.filter(|_| bare) else { return identity };
-    let mut told = facts.iter().filter_map(|fact| fact.account()?.identity.number);
-    let is_shared = told.any(|number| number != domestic && number.last(10) == domestic.last(10));
-    Identity { number: identity.number.filter(|_| !is_shared), ..identity }
+fn add_once<T: PartialEq>(list: &mut Vec<T>, item: T) {
+    if !list.contains(&item) {
+        list.push(item);
+    }
 }
 
-/// The one item, if there is exactly one.
-pub(super) fn only<T>(items: impl IntoIterator<Item = T>) -> Option<T> {
-    let mut items = items.into_iter();
-    items.next().filter(|_| items.next().is_none())
+/// The value, if there is one and all are the same.
+fn agreed(mut values: impl Iterator<Item = Digits>) -> Option<Digits> {
+    values.next().filter(|&first| values.all(|value| value == first))
 }
 
 /// Keeps those of which `holds` is true, unless that is none.

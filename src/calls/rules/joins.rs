@@ -1,93 +1,169 @@
-//! Which legs are one call.
+//! Which legs are one call, and when that call is over.
 
-use super::carrying::Carrying;
-use super::handsets::{Handsets, only};
-use super::joined::{JOIN_WINDOW, Joined};
-use super::legs::{Leg, SAME_MOMENT};
-use crate::calls::settings::Settings;
-use crate::model::{Identity, Likeness, Order, Reporter};
+use std::time::Duration;
+
+use super::legs::Leg;
+use crate::calls::settings::Rules;
+use crate::model::{Identity, Numbering, Order, Time};
+
+/// The core reports the bearer and IMS the call, which can follow it by this much.
+const JOIN_WINDOW: Duration = Duration::from_secs(60);
+
+/// One call, as its legs.
+#[derive(Default)]
+pub(super) struct Joined<'a> {
+    /// Its call legs, oldest first and at most one from each reporter. None if only the core has told of the call.
+    pub(super) legs: Vec<&'a Leg<'a>>,
+    /// Those that carried it, oldest first. Each lends its identities and its serving node.
+    pub(super) bearers: Vec<&'a Leg<'a>>,
+    /// Those of them that came about for this call, and not for an earlier one.
+    pub(super) own_bearers: Vec<&'a Leg<'a>>,
+    pub(super) released: Option<Time>,
+    pub(super) redialled: Option<Time>,
+}
+
+impl<'a> Joined<'a> {
+    fn of_bearer(bearer: &'a Leg<'a>) -> Self {
+        Self { bearers: vec![bearer], own_bearers: vec![bearer], ..Self::default() }
+    }
+
+    /// Its call legs, and then its own bearers.
+    pub(super) fn own_legs(&self) -> impl Iterator<Item = &'a Leg<'a>> {
+        self.legs.iter().chain(&self.own_bearers).copied()
+    }
+
+    pub(super) fn all_legs(&self) -> impl Iterator<Item = &'a Leg<'a>> {
+        self.legs.iter().chain(self.bearers.iter().rev()).copied()
+    }
+
+    pub(super) fn handset(&self) -> Identity {
+        self.all_legs().fold(Identity::default(), |handset, leg| handset.joined(leg.handset))
+    }
+
+    pub(super) fn began(&self) -> Time {
+        self.own_legs().map(|leg| leg.began).min().unwrap_or_default()
+    }
+
+    pub(super) fn expires(&self) -> Time {
+        self.own_legs().map(|leg| leg.expires).max().unwrap_or_default()
+    }
+
+    fn has(&self, leg: &Leg<'_>) -> bool {
+        self.legs.iter().any(|own| std::ptr::eq(*own, leg))
+    }
+
+    /// From its first call leg to the release or redial that closed any of them.
+    fn overlaps(&self, bearer: &Leg<'_>) -> bool {
+        let closings = self.legs.iter().flat_map(|leg| leg.released.into_iter().chain(leg.superseded));
+        bearer.began < closings.fold(self.expires(), Time::min) && self.began() < bearer.end()
+    }
+}
 
 /// The calls, oldest first.
-pub(super) fn join<'a>(legs: &'a [Leg<'a>], handsets: &Handsets<'_>, settings: &Settings) -> Vec<Joined<'a>> {
-    let bearers: Vec<&Leg<'_>> = legs.iter().filter(|leg| leg.is_bearer()).collect();
-    let mut calls = pair_call_legs(legs, handsets);
-    let carrying = Carrying { calls: &calls, bearers: &bearers, handsets };
-    let carried: Vec<_> = calls.iter().map(|call| carrying.bearers_of(call)).collect();
-    for &bearer in &bearers {
-        let carries: Vec<usize> =
-            (0..carried.len()).filter(|&call| carried[call].iter().any(|each| std::ptr::eq(*each, bearer))).collect();
-        let nearest = carries.iter().copied().min_by_key(|&call| calls[call].apart_from(bearer));
-        let home = nearest.filter(|&call| calls[call].began.since(bearer.began) <= JOIN_WINDOW);
-        for call in carries.into_iter().filter(|&call| Some(call) >= home) {
-            calls[call].bearers.push(bearer);
-        }
-        match home {
-            Some(call) => calls[call].own_bearers.push(bearer),
-            None => calls.push(Joined { bearers: vec![bearer], own_bearers: vec![bearer], ..Joined::of(bearer) }),
-        }
+pub(super) fn join<'a>(legs: &'a [Leg<'a>], rules: &Rules) -> Vec<Joined<'a>> {
+    let mut calls = join_call_legs(legs, &rules.numbering);
+    add_bearers(&mut calls, legs, &rules.numbering);
+    // A call leg that nobody releases stays open, but a bearer that begins once its call is over is another call's.
+    let mut place = 0;
+    while let Some(call) = calls.get_mut(place) {
+        call.released = release_of(call, legs, rules);
+        let over = call.released.unwrap_or(call.expires());
+        call.bearers.retain(|bearer| bearer.began <= over);
+        let later = Vec::from_iter(call.own_bearers.extract_if(.., |bearer| bearer.began > over));
+        calls.extend(later.into_iter().map(Joined::of_bearer));
+        place += 1;
     }
-    calls.iter_mut().for_each(|call| call.follow_bearers(settings));
-    calls.order_by_key(|call| call.began);
+    calls.order_by_key(Joined::began);
     for place in 0..calls.len() {
-        let (earlier, rest) = calls.split_at_mut(place);
-        let Some((call, later)) = rest.split_first_mut() else { continue };
-        let same = |other: &Joined<'_>| handsets.is_same(&other.handset, &call.handset);
-        let is_redial = earlier.iter().any(same);
-        // The core's originations never end a call that has a call leg.
-        let next = later.iter().find(|other| same(other) && (call.legs.is_empty() || !other.legs.is_empty()));
-        call.conclude(next.map(|next| next.began), is_redial);
+        let (call, handset) = (&calls[place], calls[place].handset());
+        // The core's originations say nothing of a call that has a call leg.
+        let mut later = calls[place + 1..].iter().filter(|next| call.legs.is_empty() || !next.legs.is_empty());
+        calls[place].redialled =
+            later.find(|next| rules.numbering.is_same(&next.handset(), &handset)).map(Joined::began);
     }
     calls
 }
 
-/// The legs of two reporters are one call if they overlap. The nearest in time pair first.
-fn pair_call_legs<'a>(legs: &'a [Leg<'a>], handsets: &Handsets<'_>) -> Vec<Joined<'a>> {
-    let of = |reporter| legs.iter().filter(move |leg| leg.first.reporter == reporter);
-    let fit = |a: &Leg<'_>, b: &Leg<'_>| {
-        let (close, apart) = (a.began.apart_from(b.began) <= JOIN_WINDOW, a.first.place.differs_from(&b.first.place));
-        let alike = (handsets.is_same(&a.handset, &b.handset) && (close || !apart))
-            || (a.began.apart_from(b.began) <= SAME_MOMENT
-                && handsets.is_alias((&a.handset, &a.first.place), (&b.handset, &b.first.place)));
-        alike && a.began < b.end() && b.began < a.end()
+/// One handset's legs from different reporters are one call if they overlap. The nearest in time are joined first.
+fn join_call_legs<'a>(legs: &'a [Leg<'a>], numbering: &Numbering) -> Vec<Joined<'a>> {
+    let (mut calls, mut pairs) = (Vec::<Joined<'a>>::new(), Vec::new());
+    for leg in legs.iter().filter(|leg| !leg.is_bearer()) {
+        for earlier in calls.iter().map(|call| call.legs[0]) {
+            // A leg whose release was lost must not lend its sector to a call from somewhere else.
+            let is_stale =
+                leg.began.since(earlier.began) > JOIN_WINDOW && leg.first.place.differs_from(&earlier.first.place);
+            if leg.began < earlier.end() && !is_stale && numbering.is_same(&leg.handset, &earlier.handset) {
+                pairs.push([earlier, leg]);
+            }
+        }
+        calls.push(Joined { legs: vec![leg], ..Joined::default() });
+    }
+    pairs.order_by_key(|[earlier, later]| later.began.since(earlier.began));
+    let clash = |a: &Leg<'_>, b: &Leg<'_>| {
+        a.first.reporter == b.first.reporter || numbering.is_different(&a.handset, &b.handset)
     };
-    let share = |a: &[&Leg<'_>], b: &[&Leg<'_>]| a.iter().any(|leg| b.iter().any(|other| std::ptr::eq(*leg, *other)));
-    let mut calls: Vec<Joined<'_>> = Vec::new();
-    for [ours, theirs] in
-        [[Reporter::Feed, Reporter::Upstream], [Reporter::Sip, Reporter::Feed], [Reporter::Sip, Reporter::Upstream]]
-    {
-        let all = of(ours).flat_map(|a| of(theirs).map(move |b| [a, b]));
-        let mut pairs: Vec<[&Leg<'_>; 2]> = all.filter(|[a, b]| fit(a, b)).collect();
-        pairs.order_by_key(|[a, b]| a.began.apart_from(b.began));
-        for pair @ [a, b] in &pairs {
-            let beyond_doubt = handsets.is_same(&a.handset, &b.handset)
-                || only(pairs.iter().filter(|other| share(pair, *other))).is_some();
-            let with = |leg: &'a Leg<'a>| {
-                calls.iter().find(|call| share(&[leg], &call.legs)).map_or(vec![leg], |call| call.legs.clone())
-            };
-            let (first, second) = (with(a), with(b));
-            let can_join = |one: &&Leg<'_>| {
-                let is_apart = |other: &&Leg<'_>| {
-                    one.first.reporter == other.first.reporter
-                        || (first.len() + second.len() > 2
-                            && handsets.compare(&one.handset, &other.handset) == Likeness::Different)
-                };
-                !second.iter().any(is_apart)
-            };
-            if beyond_doubt && first.iter().all(can_join) {
-                let mut legs = [first, second].concat();
-                let handset = legs.iter().fold(Identity::default(), |handset, leg| handset.joined(leg.handset));
-                let expires = legs.iter().map(|leg| leg.expires).max().unwrap_or_default();
-                legs.order_by_key(|leg| leg.began);
-                calls.retain(|call| !share(&legs, &call.legs));
-                calls.push(Joined { handset, expires, legs: legs.clone(), ..Joined::of(legs[0]) });
+    for pair in pairs {
+        let [Some(one), Some(other)] = pair.map(|leg| calls.iter().position(|call| call.has(leg))) else { continue };
+        if !calls[one].legs.iter().any(|a| calls[other].legs.iter().any(|b| clash(a, b))) {
+            let (joined, kept) = (calls.remove(one.max(other)), &mut calls[one.min(other)]);
+            kept.legs.extend(joined.legs);
+            kept.legs.order_by_key(|leg| leg.began);
+        }
+    }
+    calls
+}
+
+/// A bearer is the own of the call that began nearest to it, and carries that handset's later calls too. One that began
+/// long before any call leg is a call by itself.
+fn add_bearers<'a>(calls: &mut Vec<Joined<'a>>, legs: &'a [Leg<'a>], numbering: &Numbering) {
+    let bearers = Vec::from_iter(legs.iter().filter(|leg| leg.is_bearer()));
+    let mut pairs = Vec::new();
+    for (which, bearer) in bearers.iter().enumerate() {
+        for (place, call) in calls.iter().enumerate() {
+            if call.overlaps(bearer) && numbering.is_same(&call.handset(), &bearer.handset) {
+                pairs.push((call.began().apart_from(bearer.began), which, place));
             }
         }
     }
-    for leg in legs.iter().filter(|leg| !leg.is_bearer()) {
-        if !calls.iter().any(|call| share(&[leg], &call.legs)) {
-            calls.push(Joined { legs: vec![leg], ..Joined::of(leg) });
+    pairs.order_by_key(|&pair| pair);
+    let mut nearest = vec![None; bearers.len()];
+    for (_, which, place) in pairs {
+        let (bearer, first) = (bearers[which], nearest[which].unwrap_or(place));
+        let is_anothers = [bearer.handset, calls[first].handset()]
+            .iter()
+            .any(|it| numbering.is_different(it, &calls[place].handset()));
+        if first <= place && !is_anothers {
+            nearest[which] = Some(first);
+            calls[place].bearers.push(bearer);
+            calls[place].bearers.order_by_key(|bearer| bearer.began);
         }
     }
-    calls.order_by_key(|call| call.began);
-    calls
+    for (bearer, nearest) in bearers.into_iter().zip(nearest) {
+        match nearest.filter(|&place| calls[place].legs[0].began.since(bearer.began) <= JOIN_WINDOW) {
+            Some(place) => calls[place].own_bearers.push(bearer),
+            None => calls.push(Joined::of_bearer(bearer)),
+        }
+    }
+}
+
+/// A call is over when a call leg is released, or by a release of its bearer that can be believed.
+fn release_of(call: &Joined<'_>, legs: &[Leg<'_>], rules: &Rules) -> Option<Time> {
+    let by_bearers = call
+        .bearers
+        .iter()
+        .filter_map(|bearer| bearer.released.filter(|&at| is_believed(call, bearer, at, legs, rules)));
+    call.legs.iter().filter_map(|leg| leg.released).chain(by_bearers).min().filter(|&at| at < call.expires())
+}
+
+/// The core's release ends a call that has no call leg. It ends any other only if it cannot be a stray from another call
+/// or bearer of that handset, and if no origination follows during the linger.
+fn is_believed(call: &Joined<'_>, bearer: &Leg<'_>, at: Time, legs: &[Leg<'_>], rules: &Rules) -> bool {
+    let (settings, handset) = (&rules.settings, call.handset());
+    let mut others = legs.iter().filter(|leg| !call.has(leg) && !std::ptr::eq(*leg, bearer));
+    let may_be_stray = others.any(|leg| {
+        (leg.began..leg.end() + settings.lately()).contains(&at) && rules.numbering.is_same(&leg.handset, &handset)
+    });
+    let mut signs = call.legs.iter().map(|leg| leg.renewed).chain(call.bearers.iter().map(|next| next.began));
+    let is_up_again = signs.any(|sign| at < sign && sign < at + settings.linger);
+    call.legs.is_empty() || !(may_be_stray || is_up_again)
 }

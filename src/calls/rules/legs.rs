@@ -1,18 +1,15 @@
-//! Each reporter's account of a call. The feed, SIP and an upstream server report call legs. The core reports the
-//! bearer, which can begin before a call, outlast it, and carry the redial too.
+//! Rule 3: which leg a message belongs to. A leg is one reporter's account of a call. The feed, SIP and an upstream
+//! server report call legs. The core reports the bearer, which can begin before a call, outlast it, and carry the redial.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::handsets::{Handsets, only};
-use crate::calls::settings::Settings;
-use crate::model::{
-    Account, Digits, Event, Fact, Handle, Identity, Likeness, Reporter, ServingNode, Step, Time, Token,
-};
+use super::SAME_MOMENT;
+use super::handsets::{Handsets, prefer};
+use crate::calls::settings::Rules;
+use crate::model::{Account, Digits, Event, Fact, Handle, Identity, Reporter, ServingNode, Step, Time, Token};
 
-/// An origination this soon after another is a repeat, and a report this soon before a call belongs to it.
-pub(super) const SAME_MOMENT: Duration = Duration::from_secs(10);
-/// Less than a key's rest, as the first that is heard of a leg can itself be late.
+/// Later than this, an origination with a leg's key and no handset's name may be that of the key's next caller.
 const LATEST_REPEAT: Duration = Duration::from_secs(60);
 /// Nobody hangs up and dials again faster than this.
 const QUICKEST_REDIAL: Duration = Duration::from_secs(2);
@@ -33,16 +30,12 @@ pub(super) struct Leg<'a> {
     pub(super) began: Time,
     /// Its last origination or handover.
     pub(super) renewed: Time,
-    pub(super) active: Time,
     pub(super) expires: Time,
     pub(super) released: Option<Time>,
-    pub(super) last_release: Option<Time>,
     /// When its reporter began another leg for the same handset.
     pub(super) superseded: Option<Time>,
-    /// When a release with its key came ahead of it, and found nothing to close.
-    pub(super) overtaken: Option<Time>,
-    /// Repeats with no id, each of which may really be another call that no release has answered yet.
-    pub(super) possible_redials: u32,
+    /// Repeats with no id. Each may really be a redial, and so needs a release of its own.
+    possible_redials: u32,
 }
 
 impl Leg<'_> {
@@ -50,40 +43,24 @@ impl Leg<'_> {
         self.first.reporter == Reporter::Core
     }
 
+    /// When its reporter stopped speaking of it.
     pub(super) fn end(&self) -> Time {
         self.released.into_iter().chain(self.superseded).fold(self.expires, Time::min)
-    }
-
-    /// Whether what superseded it may be its own origination come again, there being no id or key to say.
-    pub(super) fn was_perhaps_repeated(&self) -> bool {
-        self.superseded.is_some()
-            && self.released.is_none()
-            && self.first.reference.is_none()
-            && self.first.esrk.is_none()
-    }
-
-    /// The sector that its origination gave. A handover's is only where the call has gone.
-    pub(super) fn first_sector(&self) -> Option<Digits> {
-        self.originations().find_map(|account| account.place.sector())
-    }
-
-    pub(super) fn originations(&self) -> impl Iterator<Item = &Account> {
-        self.said.iter().filter_map(|fact| match &fact.event {
-            Event::Told { step: Step::Origination, account, .. } => Some(&**account),
-            _ => None,
-        })
     }
 
     pub(super) fn has_handle(&self, id: Token) -> bool {
         self.handles.iter().any(|handle| handle.id == id)
     }
 
-    fn has_key_of(&self, account: &Account) -> bool {
-        account.esrk.is_some() && self.handles.iter().any(|handle| handle.esrk == account.esrk)
+    fn key(&self) -> Option<Digits> {
+        self.handles.iter().find_map(|handle| handle.esrk)
     }
 
-    fn is_open_to(&self, release: &Account) -> bool {
-        self.first.reporter == release.reporter && self.released.is_none()
+    fn release(&mut self, at: Time) {
+        match self.possible_redials {
+            0 => self.released = self.released.or(Some(at)),
+            _ => self.possible_redials -= 1,
+        }
     }
 
     fn serve(&mut self, node: &ServingNode) {
@@ -95,50 +72,42 @@ impl Leg<'_> {
     }
 }
 
-/// How well the caller whom a release names fits a leg with its key, the worst first.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Fit {
-    Other,
-    /// The two have no kind of name in common.
-    Unnamed,
-    /// Ten bare digits in another sector are read as another caller's, but with the key they show a caller who has moved.
-    OtherForm,
-    Named,
+/// One message from the network.
+struct Message<'a> {
+    step: Step,
+    account: &'a Account,
+    handset: Identity,
+    handle: Handle,
+    at: Time,
 }
 
 struct Legs<'a, 'r> {
     legs: Vec<Leg<'a>>,
-    /// The releases that closed no leg.
-    strays: Vec<(&'a Account, Time)>,
     facts: &'a [Arc<Fact>],
-    handsets: &'r Handsets<'a>,
-    settings: &'r Settings,
+    rules: &'r Rules,
 }
 
 /// The legs, oldest first.
-pub(super) fn follow<'a>(facts: &'a [Arc<Fact>], handsets: &Handsets<'a>, settings: &Settings) -> Vec<Leg<'a>> {
-    let mut all = Legs { legs: Vec::new(), strays: Vec::new(), facts, handsets, settings };
+pub(super) fn follow<'a>(facts: &'a [Arc<Fact>], handsets: &Handsets<'_>, rules: &Rules) -> Vec<Leg<'a>> {
+    let mut all = Legs { legs: Vec::new(), facts, rules };
     for fact in facts {
-        match &fact.event {
-            Event::Told { step, handle, uri_token, account } => {
-                let (node, id, uri_token) = (fact.node.clone(), *handle, *uri_token);
-                all.hear(fact, *step, Handle { node, at: fact.at, id, uri_token, esrk: account.esrk }, account);
+        match fact.event {
+            Event::Told { step, handle: id, uri_token, ref account } => {
+                let number = handsets.number_in(account, fact.at);
+                let handset = handsets.complete(Identity { number, ..account.identity }, &account.place);
+                // Ten bare digits that may be either of two numbers are passed on as they were written.
+                let named = Identity { number: number.or(account.spelling()), ..account.identity };
+                let handle = Handle { node: fact.node.clone(), at: fact.at, id, uri_token, esrk: account.esrk };
+                all.hear(fact, named, Message { step, account, handset, handle, at: fact.at });
             }
             Event::Deleted { handle } => {
-                for &reporter in Reporter::ALL {
-                    let named = |leg: &&mut Leg<'_>| leg.first.reporter == reporter && leg.has_handle(*handle);
-                    let Some(leg) = all.legs.iter_mut().rfind(named) else { continue };
-                    leg.possible_redials = leg.possible_redials.saturating_sub(leg.released.is_some().into());
-                    (leg.released, leg.last_release) = (leg.released.or(Some(fact.at)), Some(fact.at));
-                }
+                all.legs.iter_mut().filter(|leg| leg.has_handle(handle)).for_each(|leg| leg.release(fact.at));
             }
             // An answer can be what first tells of a handover.
-            Event::Located { account, .. } => {
-                let serves = |leg: &&mut Leg<'_>| {
-                    leg.is_bearer() && fact.at < leg.end() && handsets.is_same(&leg.handset, &account.identity)
-                };
-                if let Some((node, bearer)) = account.serving.as_ref().zip(all.legs.iter_mut().find(serves)) {
-                    bearer.serve(node);
+            Event::Located { ref account, .. } => {
+                if let Some((node, bearer)) = account.serving.as_ref().zip(all.open_bearer(&account.identity, fact.at))
+                {
+                    all.legs[bearer].serve(node);
                 }
             }
             _ => {}
@@ -148,67 +117,41 @@ pub(super) fn follow<'a>(facts: &'a [Arc<Fact>], handsets: &Handsets<'a>, settin
 }
 
 impl<'a> Legs<'a, '_> {
-    fn hear(&mut self, fact: &'a Fact, step: Step, handle: Handle, account: &'a Account) {
-        let named = self.handsets.named_by(account);
-        let (handset, at) = (self.handsets.complete_since(named, fact.at - SAME_MOMENT), fact.at);
-        let delivered_before = self.delivered_before(account, &handset, at);
-        let known = delivered_before.or_else(|| match step {
-            Step::Origination => self.repeated(account, &handset, at),
-            Step::Handover => self.handed_over(&handset, at),
-            Step::Release => self.released(account, &handset, at),
-        });
-        let place = match known {
-            Some(place) => place,
-            None if step == Step::Release => return self.strays.push((account, at)),
+    fn hear(&mut self, fact: &'a Fact, named: Identity, message: Message<'a>) {
+        let by_id = self.by_id(&message);
+        let place = match (by_id.or_else(|| self.continued(&message)), message.step) {
+            (Some(place), _) => place,
+            (None, Step::Release) => return,
             // A handover shows that a bearer is up, even if its origination was missed.
-            None => self.begin(account, handset, at),
+            (None, _) => self.begin(&message),
         };
-        let active = self.last_use(handle.id).max(at);
-        let leg = &mut self.legs[place];
+        let (Message { step, account, handset, handle, at }, leg) = (message, &mut self.legs[place]);
         leg.heard.push(fact.id);
-        let is_new = |known: &Handle| (known.id, &known.node, known.esrk) != (handle.id, &handle.node, handle.esrk);
-        let gives_handle = step == Step::Origination || (step == Step::Handover && !leg.has_handle(handle.id));
-        if gives_handle && leg.handles.iter().all(is_new) {
+        leg.said.extend(by_id.is_none().then_some(fact));
+        leg.expires = leg.expires.max(last_use(self.facts, handle.id).max(at) + self.rules.settings.expiry);
+        if step == Step::Release {
+            return by_id.is_none().then(|| leg.release(at)).unwrap_or_default();
+        }
+        (leg.named, leg.handset) = (leg.named.joined(named), leg.handset.joined(handset));
+        let is_known = |known: &Handle| (known.id, &known.node, known.esrk) == (handle.id, &handle.node, handle.esrk);
+        if !leg.has_handle(handle.id) || (step == Step::Origination && !leg.handles.iter().any(is_known)) {
             leg.handles.push(handle);
         }
-        leg.active = leg.active.max(active);
-        leg.expires = leg.active + self.settings.expiry;
-        (leg.named, leg.handset) = (leg.named.joined(named), leg.handset.joined(handset));
-        if delivered_before.is_some() {
-            return;
-        }
-        leg.said.push(fact);
-        if step == Step::Release {
-            leg.released = Some(at);
-            return;
-        }
-        let unnamed_repeat = step == Step::Origination && account.reference.is_none() && account.esrk.is_none();
-        // Another handset with the same substitute number can dial at any moment.
-        let had_time = at.since(leg.began) >= QUICKEST_REDIAL
-            || (leg.said.len() > 1 && self.handsets.numbering.is_nameless(&account.identity));
-        leg.possible_redials += u32::from(unnamed_repeat && had_time);
-        (leg.released, leg.renewed) = (None, at);
-        if let Some(node) = &account.serving {
-            leg.serve(node);
+        if by_id.is_none() {
+            leg.possible_redials += u32::from(!leg.is_bearer() && at.since(leg.began) >= QUICKEST_REDIAL);
+            (leg.released, leg.renewed) = (None, at);
+            account.serving.iter().for_each(|node| leg.serve(node));
         }
     }
 
-    fn begin(&mut self, first: &'a Account, handset: Identity, at: Time) -> usize {
-        let is_over = |leg: &Leg<'_>| {
-            leg.first.reporter == first.reporter
-                && (self.handsets.is_same(&leg.handset, &handset) || self.has_passed_on(leg, first, at))
-        };
-        for place in Vec::from_iter(self.places(is_over)) {
-            self.legs[place].superseded.get_or_insert(at);
+    fn begin(&mut self, &Message { account, handset, at, .. }: &Message<'a>) -> usize {
+        for leg in &mut self.legs {
+            if leg.first.reporter == account.reporter && self.rules.numbering.is_same(&leg.handset, &handset) {
+                leg.superseded.get_or_insert(at);
+            }
         }
-        let overtook_it = |(release, came): &&(&Account, Time)| {
-            first.esrk.is_some()
-                && (release.esrk, release.identity) == (first.esrk, first.identity)
-                && !release.place.differs_from(&first.place)
-                && at.since(*came) <= LATEST_REPEAT
-        };
         self.legs.push(Leg {
-            first,
+            first: account,
             named: Identity::default(),
             handset,
             handles: Vec::new(),
@@ -217,127 +160,110 @@ impl<'a> Legs<'a, '_> {
             serving: Vec::new(),
             began: at,
             renewed: at,
-            active: at,
             expires: at,
             released: None,
-            last_release: None,
             superseded: None,
-            overtaken: self.strays.iter().rfind(overtook_it).map(|&(_, came)| came),
             possible_redials: 0,
         });
         self.legs.len() - 1
     }
 
     /// The leg that has had a message with this id. A feed may use an id again once its call has stopped lingering.
-    fn delivered_before(&self, account: &Account, handset: &Identity, at: Time) -> Option<usize> {
-        let reference = account.reference?;
-        let is_its_handset = |leg: &Leg<'_>| match self.handsets.compare(&leg.handset, handset) {
-            // A SIP call's id is unique, and its caller may have no name at all.
-            Likeness::Unknown => account.reporter == Reporter::Sip,
-            likeness => likeness != Likeness::Different,
-        };
+    fn by_id(&self, message: &Message<'_>) -> Option<usize> {
+        let id = Some(message.account.reference?);
         self.legs.iter().rposition(|leg| {
-            leg.said.iter().any(|fact| fact.account().is_some_and(|said| said.reference == Some(reference)))
-                && is_its_handset(leg)
-                && (leg.is_bearer() || at < leg.end() + self.settings.linger)
+            let is_current =
+                leg.is_bearer() || message.at < leg.released.unwrap_or(leg.expires) + self.rules.settings.linger;
+            let mut ids = leg.said.iter().filter_map(|fact| fact.account()).map(|said| said.reference);
+            is_current && ids.any(|said| said == id) && !self.says_otherwise(leg, message)
         })
     }
 
-    /// The open leg that an origination repeats. Different ids, keys or sectors make it another call.
-    fn repeated(&self, account: &Account, handset: &Identity, at: Time) -> Option<usize> {
-        self.legs.iter().rposition(|leg| {
-            let first = leg.first;
-            let same = self.handsets.is_same(&leg.handset, handset) || first.identity == account.identity;
-            let two_ids = !leg.is_bearer() && first.reference.and(account.reference).is_some();
-            let named_alike = match first.esrk.zip(account.esrk) {
-                Some((ours, theirs)) => ours == theirs && !self.has_passed_on(leg, account, at),
-                None => !two_ids && at.since(leg.began) <= SAME_MOMENT,
-            };
-            first.reporter == account.reporter
-                && at < leg.end()
-                && same
-                && named_alike
-                && !first.place.differs_from(&account.place)
-        })
-    }
-
-    /// Whether an origination that reads like a leg's own may be that of the next caller with its key. Only a substitute
-    /// number leaves that open.
-    fn has_passed_on(&self, leg: &Leg<'_>, account: &Account, at: Time) -> bool {
-        account.esrk.is_some()
-            && (leg.first.esrk, leg.first.identity) == (account.esrk, account.identity)
-            && self.handsets.numbering.is_nameless(&account.identity)
-            && !leg.first.place.differs_from(&account.place)
-            && at.since(leg.began) > LATEST_REPEAT.min(self.settings.key_rest)
-    }
-
-    /// The handset's bearer. The old node's release can overtake the handover, so that may have closed it.
-    fn handed_over(&self, handset: &Identity, at: Time) -> Option<usize> {
-        only(self.places(|leg| {
-            let open = at < leg.released.map_or(leg.expires, |released| released + self.settings.linger);
-            leg.is_bearer() && open && leg.superseded.is_none() && self.handsets.is_same(&leg.handset, handset)
-        }))
-    }
-
-    /// The leg that a release names: by its key, or else by being the handset's only one.
-    fn released(&self, account: &Account, handset: &Identity, at: Time) -> Option<usize> {
-        let fits = |leg: &Leg<'_>| {
-            // The node that a call has left releases its own part, and the call goes on.
-            let has_left = leg.serving.first().zip(account.serving.as_ref()).is_some_and(|(a, b)| a.differs_from(b));
-            let by_alias = self.handsets.is_alias((&leg.handset, &leg.first.place), (handset, &account.place));
-            leg.is_open_to(account)
-                && at < leg.end()
-                && (self.handsets.is_same(&leg.handset, handset) || by_alias)
-                && leg.first.esrk.and(account.esrk).is_none()
-                && !has_left
-        };
-        self.released_by_key(account, handset).or_else(|| only(self.places(fits)))
-    }
-
-    /// The key may have passed to another caller, so the release must fit the leg better than the key's other holders.
-    fn released_by_key(&self, account: &Account, handset: &Identity) -> Option<usize> {
-        let holders = || self.legs.iter().filter(|leg| leg.has_key_of(account));
-        let fit = |leg: &Leg<'_>| match (
-            self.handsets.compare(&leg.handset, handset),
-            leg.named.ends_like(&account.identity),
-        ) {
-            (_, Some(false)) => Fit::Other,
-            (Likeness::Different, Some(true)) if leg.first.bare != account.bare => Fit::OtherForm,
-            (Likeness::Different, _) => Fit::Other,
-            (Likeness::Unknown, None) => Fit::Unnamed,
-            _ => Fit::Named,
-        };
-        let best = holders().map(fit).max().filter(|&best| best > Fit::Other)?;
-        if best == Fit::OtherForm && holders().filter(|leg| leg.is_open_to(account) && fit(leg) == best).count() > 1 {
-            return None;
+    /// The leg that a message continues, where no id says so.
+    fn continued(&self, message: &Message<'_>) -> Option<usize> {
+        match (message.step, message.account.reporter) {
+            (Step::Origination, _) => self.legs.iter().rposition(|leg| self.is_repeat(leg, message)),
+            (Step::Handover, _) => self.legs.iter().rposition(|leg| self.is_handed_over(leg, message)),
+            (Step::Release, Reporter::Core) => {
+                // The node that a call has left releases its own part, and the call goes on.
+                let bearer = self.open_bearer(&message.handset, message.at)?;
+                let nodes = self.legs[bearer].serving.first().zip(message.account.serving.as_ref());
+                nodes.is_none_or(|(current, sender)| !current.differs_from(sender)).then_some(bearer)
+            }
+            (Step::Release, _) => self.released_upstream(message),
         }
-        // A caller can have moved, so another sector counts only if the key's earlier holder was there.
-        let is_closed_there = |closed: &Leg<'_>| {
-            let was_said = |said: &Account| {
-                account.place.sector().is_some()
-                    && (said.identity, said.place.sector()) == (account.identity, account.place.sector())
-            };
-            closed.released.is_some()
-                && ((fit(closed) >= best && !closed.first.place.differs_from(&account.place))
-                    || closed.said.iter().filter_map(|fact| fact.account()).any(was_said))
+    }
+
+    /// Whether an origination repeats an open leg's. Another id, key or sector makes it another call.
+    fn is_repeat(&self, leg: &Leg<'_>, message @ &Message { account, at, .. }: &Message<'_>) -> bool {
+        let age = at.since(leg.began);
+        let is_alike = match leg.key().zip(account.esrk) {
+            Some((ours, theirs)) if ours != theirs => false,
+            Some(_) => {
+                self.is_its_handset(leg, message) || (leg.first.identity == account.identity && age <= LATEST_REPEAT)
+            }
+            None if !leg.is_bearer() && leg.first.reference.and(account.reference).is_some() => false,
+            None => self.is_its_handset(leg, message) && age <= SAME_MOMENT,
         };
-        self.legs.iter().rposition(|leg| {
-            let comes_again = || leg.first.place.differs_from(&account.place) && holders().any(is_closed_there);
-            leg.is_open_to(account) && leg.has_key_of(account) && fit(leg) == best && !comes_again()
-        })
+        let is_open = leg.first.reporter == account.reporter && at < leg.end();
+        is_open && (leg.has_handle(message.handle.id) || (is_alike && !leg.first.place.differs_from(&account.place)))
     }
 
-    fn places(&self, holds: impl Fn(&Leg<'_>) -> bool) -> impl Iterator<Item = usize> {
-        (0..self.legs.len()).filter(move |&place| holds(&self.legs[place]))
+    /// The old node's release can overtake a handover, so a bearer that has just closed is taken up again.
+    fn is_handed_over(&self, leg: &Leg<'_>, message: &Message<'_>) -> bool {
+        let until = leg.released.map_or(leg.expires, |released| released + self.rules.settings.linger);
+        leg.is_bearer() && leg.superseded.is_none() && message.at < until && self.is_its_handset(leg, message)
     }
 
-    fn last_use(&self, anchor: Token) -> Time {
-        last_use(self.facts, anchor)
+    fn open_bearer(&self, handset: &Identity, at: Time) -> Option<usize> {
+        let is_open = |leg: &Leg<'_>| leg.is_bearer() && at < leg.end();
+        self.legs.iter().rposition(|leg| is_open(leg) && self.rules.numbering.is_same(&leg.handset, handset))
+    }
+
+    /// The leg that an upstream server's release names. If that fits a call that ended lately as well as a later one, it
+    /// could be late or a copy. It then goes to the earlier call, and the later stays up.
+    fn released_upstream(&self, message @ &Message { account, at, .. }: &Message<'_>) -> Option<usize> {
+        let is_named = |leg: &Leg<'_>| match leg.key().zip(account.esrk) {
+            Some((ours, theirs)) => ours == theirs && !self.says_otherwise(leg, message),
+            None => self.is_its_handset(leg, message) || leg.first.identity == account.identity,
+        };
+        let mut fitting = Vec::from_iter(self.legs.iter().enumerate());
+        fitting.retain(|(_, leg)| leg.first.reporter == account.reporter && at < leg.expires && is_named(leg));
+        prefer(&mut fitting, |(_, leg)| leg.key() == account.esrk);
+        prefer(&mut fitting, |(_, leg)| {
+            self.is_its_handset(leg, message) || leg.named.ends_like(&account.identity) == Some(true)
+        });
+        let mut next_starts = Vec::from_iter(fitting.iter().map(|(_, leg)| leg.began)).into_iter().skip(1);
+        fitting.retain(|(_, leg)| {
+            let ended = leg.released.into_iter().chain(next_starts.next()).min();
+            ended.is_none_or(|ended| at < ended + self.rules.settings.lately())
+        });
+        prefer(&mut fitting, |(_, leg)| !leg.first.place.differs_from(&account.place));
+        match fitting[..] {
+            [_, _, ..] if self.rules.numbering.is_nameless(&account.identity) => None,
+            _ => fitting.first().map(|&(place, _)| place),
+        }
+    }
+
+    fn is_its_handset(&self, leg: &Leg<'_>, message: &Message<'_>) -> bool {
+        let (numbering, written) = (&self.rules.numbering, &message.account.identity);
+        numbering.is_same(&leg.handset, &message.handset)
+            || (leg.first.identity == *written && !numbering.is_nameless(written))
+    }
+
+    /// Whether a message that has a leg's id or key names another caller. Two spellings of one number do not.
+    fn says_otherwise(&self, leg: &Leg<'_>, Message { account, handset, .. }: &Message<'_>) -> bool {
+        let numbering = &self.rules.numbering;
+        match leg.named.ends_like(&account.identity) {
+            Some(false) => !numbering.is_same(&leg.handset, handset),
+            Some(true) if leg.first.bare || account.bare => false,
+            _ => numbering.is_different(&leg.handset, handset),
+        }
     }
 }
 
-/// When the leg or the caller with this anchor last showed a sign of life.
-pub(super) fn last_use(facts: &[Arc<Fact>], anchor: Token) -> Time {
+/// When the leg or the stand-in with this anchor last showed a sign of life.
+pub fn last_use(facts: &[Arc<Fact>], anchor: Token) -> Time {
     let uses = |fact: &&Arc<Fact>| matches!(&fact.event, Event::Used { live, .. } if live.contains(&anchor));
     facts.iter().rfind(uses).map(|fact| fact.at).unwrap_or_default()
 }

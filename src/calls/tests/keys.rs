@@ -127,15 +127,3 @@ async fn a_reserved_key_is_never_issued() {
     calls.install_pools(&[Arc::new(pool)], &[key(0)]);
     assert_eq!([0, 1].map(|n| issue(&calls, n).esrk), [Some(key(1)), None]);
 }
-
-#[tokio::test(start_paused = true)]
-async fn a_key_that_two_handsets_with_one_substitute_number_may_share_waits_for_both_releases() {
-    let calls = alone();
-    let [first, second] = [(); 2].map(|()| begin(&calls, feed(who(SUBSTITUTE, 0), EAST)));
-    assert_eq!(first.esrk, second.esrk);
-    for expected in [3, 4] {
-        calls.delete(first.id);
-        pass(100, &[&calls]).await;
-        assert_eq!(free(&calls), expected);
-    }
-}

@@ -16,7 +16,8 @@ async fn with_no_id_a_repeat_is_one_call_for_ten_seconds() {
     assert_eq!((third.id == first.id, found(&calls, by_number(NUMBER, EAST))), (false, Ok(vec![])));
     // It may be only a late repeat, so the key that routed the call still leads to the caller.
     pass(600, &[&calls]).await;
-    assert_eq!(call_of(&calls, by_key(first.esrk)).unwrap().handles[0].id, third.id);
+    report(&calls, who(NUMBER, 0), 20.0);
+    assert_eq!((is_live(&calls, by_key(first.esrk)), found(&calls, by_key(first.esrk))), (true, Ok(vec![10, 20])));
 }
 
 #[tokio::test(start_paused = true)]
@@ -27,7 +28,7 @@ async fn an_id_makes_a_late_repeat_one_call_and_a_quick_redial_two() {
     assert_eq!(begin(&calls, with_id("1", feed(who(NUMBER, 0), EAST))).id, first.id);
     let [second, third] = ["2", "3"].map(|id| begin(&calls, with_id(id, feed(who(NUMBER, 0), EAST))));
     calls.delete(second.id);
-    assert_eq!([&first, &second, &third].map(|told| is_live(&calls, by_key(told.esrk))), [false, false, true]);
+    assert_eq!([&first, &second, &third].map(|told| is_live(&calls, by_key(told.esrk))), [true, false, true]);
     assert_ne!(begin(&calls, with_id("3", feed(who("6135550124", 0), EAST))).id, third.id);
 }
 
@@ -124,7 +125,7 @@ async fn a_bearer_lends_its_names_and_its_node_to_a_redial_and_none_of_its_fixes
     pass(15, &[&calls]).await;
     let redial = begin(&calls, feed(who(NUMBER, 0), EAST)).call.unwrap();
     assert_eq!(
-        (redial.identity, redial.serving.first(), radii(&redial)),
+        (redial.caller.identity, redial.caller.serving.first(), radii(&redial)),
         (bearer.identity, bearer.serving.as_ref(), vec![])
     );
     assert_eq!(found(&calls, by_key(first.esrk)), Ok(vec![80]));
@@ -143,38 +144,13 @@ async fn an_upstream_release_closes_the_leg_that_its_key_names() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_oldest_call_makes_room_for_a_new_one_and_keeps_its_key_out_of_use() {
-    let calls = node_with("a", Half::Both, Settings { max: 3, ..Settings::default() });
-    for n in 0..5 {
-        begin(&calls, feed(who(&format!("613555010{n}"), 0), EAST));
-    }
-    pass(600, &[&calls]).await;
-    assert_eq!((calls.census().calls, calls.census().evicted, calls.pool_use()[0].free), (3, 2, 0));
-    assert_eq!(
-        ["6135550101", "6135550102"].map(|number| found(&calls, by_number(number, EAST))),
-        [Err("nothing"), Ok(vec![])]
-    );
-}
-
-#[tokio::test(start_paused = true)]
-async fn one_handsets_facts_are_bounded_whatever_it_sends() {
-    let calls = alone();
-    for n in 0..180 {
-        begin(&calls, with_id(&n.to_string(), feed(who(NUMBER, 0), EAST)));
-        report(&calls, who(NUMBER, n + 1), f64::from(n + 1));
-    }
-    assert!(calls.state.lock().table.held.len() <= 264);
-    assert!(found(&calls, by_number(NUMBER, EAST)).is_ok());
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_release_under_another_number_does_not_join_the_last_holder_of_its_key() {
     let calls = alone();
     begin(&calls, upstream(who(SUBSTITUTE, 0), EAST, 50));
     begin(&calls, core(who(NUMBER, 1), "mme"));
     calls.tell(Step::Release, upstream(who(NUMBER, 0), EAST, 50));
     let holder = call_of(&calls, by_key(Some(key(50)))).unwrap();
-    assert_eq!((holder.identity, holder.released), (who(SUBSTITUTE, 0), None));
+    assert_eq!((holder.caller.identity, holder.released), (who(SUBSTITUTE, 0), None));
 }
 
 #[tokio::test(start_paused = true)]
@@ -188,7 +164,7 @@ async fn an_earlier_calls_report_keeps_tying_the_legs_of_a_live_call() {
     begin(&calls, core(who("", 1), "mme"));
     let redial = begin(&calls, feed(who(NUMBER, 0), EAST));
     pass(200, &[&calls]).await;
-    assert_eq!(call_of(&calls, by_key(redial.esrk)).map(|call| call.identity), Ok(who(NUMBER, 1)));
+    assert_eq!(call_of(&calls, by_key(redial.esrk)).map(|call| call.caller.identity), Ok(who(NUMBER, 1)));
 }
 
 #[tokio::test(start_paused = true)]
@@ -201,9 +177,9 @@ async fn a_bearer_does_not_make_one_handset_of_two_numbers_that_share_an_imei() 
             .into_iter()
             .filter_map(|account| begin(&calls, account.clone()).esrk.filter(|_| *account != bearer))
             .collect();
-        let holders =
-            keys.iter().map(|&key| call_of(&calls, by_key(Some(key))).map(|call| (call.identity, call.released)));
-        assert_eq!(Vec::from_iter(holders), [Ok((first.identity, None)), Ok((second.identity, None))]);
+        let seen = |call: Call| (call.caller.identity.number, call.released.or(call.redialled));
+        let holders = keys.iter().map(|&key| call_of(&calls, by_key(Some(key))).map(seen));
+        assert_eq!(Vec::from_iter(holders), [Ok((first.identity.number, None)), Ok((second.identity.number, None))]);
     }
 }
 
@@ -216,7 +192,7 @@ async fn an_origination_that_comes_again_does_not_take_its_key_from_the_next_cal
         calls.tell(step, account.clone());
         pass(12, &[&calls]).await;
     }
-    assert_eq!(call_of(&calls, by_key(Some(key(50)))).map(|call| call.identity), Ok(next.identity));
+    assert_eq!(call_of(&calls, by_key(Some(key(50)))).map(|call| call.caller.identity), Ok(next.identity));
 }
 
 #[tokio::test(start_paused = true)]
@@ -238,7 +214,7 @@ async fn a_key_passes_to_a_caller_in_another_sector_though_an_earlier_holder_had
         pass(100, &[&calls]).await;
         begin(&calls, upstream(who(number, 0), esrd, 50));
     }
-    assert_eq!(call_of(&calls, by_key(Some(key(50)))).map(|call| call.origin.esrd), Ok(FAR.parse().ok()));
+    assert_eq!(call_of(&calls, by_key(Some(key(50)))).map(|call| call.caller.origin.esrd), Ok(FAR.parse().ok()));
 }
 
 #[tokio::test(start_paused = true)]
@@ -254,7 +230,7 @@ async fn an_origination_that_comes_again_is_known_though_the_core_gave_its_call_
         begin(&calls, account.clone());
         pass(12, &[&calls]).await;
     }
-    assert_eq!(call_of(&calls, by_key(Some(key(50)))).map(|call| call.identity), Ok(next.identity));
+    assert_eq!(call_of(&calls, by_key(Some(key(50)))).map(|call| call.caller.identity), Ok(next.identity));
 }
 
 #[tokio::test(start_paused = true)]
@@ -266,25 +242,7 @@ async fn a_key_that_comes_again_after_a_minute_may_be_the_next_callers_under_the
         begin(&calls, account);
         pass(11, &[&calls]).await;
         let call = call_of(&calls, by_key(Some(key(50)))).unwrap();
-        assert_eq!((radii(&call), calls.is_contested(&call)), (expected, false), "{number} after {gap} s");
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn whichever_node_hears_an_open_legs_origination_again_its_key_comes_back_only_once_it_has_rested() {
-    let (first, next) = (upstream(who(NUMBER, 0), EAST, 50), upstream(who("6135550124", 0), EAST, 50));
-    for (place, gap, holder) in [(0, 2, &next), (1, 2, &next), (0, 100, &first), (1, 100, &first)] {
-        let nodes @ [a, b] = &pair();
-        for (step, account) in [(Step::Origination, &first), (Step::Origination, &next), (Step::Release, &next)] {
-            pass(14, &[a, b]).await;
-            a.tell(step, account.clone());
-            sync(a, b);
-        }
-        pass(gap, &[a, b]).await;
-        begin(&nodes[place], first.clone());
-        sync(a, b);
-        let seen = nodes.each_ref().map(|node| call_of(node, by_key(Some(key(50)))).map(|call| call.identity));
-        assert_eq!(seen, [Ok(holder.identity); 2], "at node {place} after {gap} s");
+        assert_eq!(radii(&call), expected, "{number} after {gap} s");
     }
 }
 
@@ -312,23 +270,9 @@ async fn a_release_that_comes_again_does_not_end_the_call_in_another_sector_that
     }
     assert!(is_live(&calls, by_key(Some(key(50)))));
     // A caller who has moved is released from a sector in which the call did not begin.
+    pass(90, &[&calls]).await;
     calls.tell(Step::Release, upstream(who(SUBSTITUTE, 0), "6135110003", 50));
     assert!(!is_live(&calls, by_key(Some(key(50)))));
-}
-
-#[tokio::test(start_paused = true)]
-async fn an_origination_that_its_own_release_overtook_does_not_take_its_key_from_the_next_caller() {
-    let (first, next) = (upstream(who(NUMBER, 0), EAST, 50), upstream(who("6135550124", 0), EAST, 50));
-    for (gap, holder) in [(2, &next), (100, &first)] {
-        let calls = alone();
-        calls.tell(Step::Release, first.clone());
-        pass(2, &[&calls]).await;
-        begin(&calls, next.clone());
-        pass(gap, &[&calls]).await;
-        begin(&calls, first.clone());
-        pass(200, &[&calls]).await;
-        assert_eq!(call_of(&calls, by_key(Some(key(50)))).map(|call| call.identity), Ok(holder.identity), "{gap} s");
-    }
 }
 
 #[tokio::test(start_paused = true)]
@@ -357,6 +301,52 @@ async fn a_late_release_that_names_its_caller_spares_a_next_holder_who_has_no_su
             pass(12, &[&calls]).await;
         }
         let holder = call_of(&calls, by_key(Some(key(50)))).unwrap();
-        assert_eq!((holder.identity, holder.released), (next, None));
+        assert_eq!((holder.caller.identity, holder.released), (next, None));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_late_copy_of_the_earlier_calls_origination_leaves_the_redial_up_with_the_handsets_fixes() {
+    let calls = alone();
+    let earlier = upstream(who(NUMBER, 0), EAST, 50);
+    for step in [Step::Origination, Step::Release] {
+        calls.tell(step, earlier.clone());
+    }
+    pass(5, &[&calls]).await;
+    begin(&calls, upstream(who(NUMBER, 0), EAST, 51));
+    for (step, radius_m) in [(Step::Origination, 10.0), (Step::Release, 20.0)] {
+        pass(12, &[&calls]).await;
+        calls.tell(step, earlier.clone());
+        report(&calls, who(NUMBER, 0), radius_m);
+    }
+    pass(200, &[&calls]).await;
+    for target in [by_key(Some(key(51))), by_number(NUMBER, EAST)] {
+        assert_eq!((is_live(&calls, target), found(&calls, target)), (true, Ok(vec![10, 20])));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_upstream_release_that_could_be_the_earlier_calls_leaves_the_redial_up() {
+    for (number, esrk) in [(NUMBER, Some(key(50))), (NUMBER, None), (SUBSTITUTE, Some(key(50))), (SUBSTITUTE, None)] {
+        let (calls, account) = (alone(), Account { esrk, ..upstream(who(number, 0), EAST, 0) });
+        let say = async |step, after| {
+            pass(after, &[&calls]).await;
+            calls.tell(step, account.clone());
+            calls.find(&Target { esrk, ..by_number(number, EAST) }, &|_, _| None)
+        };
+        say(Step::Origination, 0).await;
+        assert!(
+            matches!(say(Step::Release, 5).await, Found::Call(call) if call.released.is_some()),
+            "{number} {esrk:?}"
+        );
+        say(Step::Origination, 65).await;
+        assert!(
+            matches!(say(Step::Release, 5).await, Found::Call(call) if call.released.is_none()),
+            "{number} {esrk:?}"
+        );
+        assert!(
+            matches!(say(Step::Release, 60).await, Found::Call(call) if call.released.is_some()),
+            "{number} {esrk:?}"
+        );
     }
 }

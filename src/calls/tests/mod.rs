@@ -4,6 +4,7 @@ mod any_order;
 mod bearers;
 mod keys;
 mod legs;
+mod limits;
 mod matching;
 mod storage;
 mod ten_digits;
@@ -17,8 +18,8 @@ use super::*;
 use crate::geo::{Circle, Confidence, Point, Shape};
 use crate::host::{Machine, clock};
 use crate::model::{
-    Account, Call, Digits, Fix, Identity, KeyPool, Numbering, Place, Reporter, Route, ServingNode, Source, Step,
-    Target, Token,
+    Account, Call, Digits, Fix, Identity, KeyPool, Numbering, Place, Reporter, Route, ServingNode, Sought, Source,
+    Step, Target, Token,
 };
 
 const NUMBER: &str = "6135550123";
@@ -77,7 +78,7 @@ fn upstream(identity: Identity, esrd: &str, esrk: u64) -> Account {
 
 fn begin(calls: &Calls, account: Account) -> Routed {
     let (takes_key, told) = (account.reporter.takes_key(), calls.tell(Step::Origination, account));
-    let route = Route { psap: told.call.as_ref().and_then(|call| call.origin.psap.clone()), ..Route::default() };
+    let route = Route { psap: told.call.as_ref().and_then(|call| call.caller.origin.psap.clone()), ..Route::default() };
     if takes_key {
         calls.route(&told, route, false)
     } else {
@@ -109,7 +110,7 @@ fn by_key(esrk: Option<Digits>) -> Target {
 
 fn call_of(calls: &Calls, target: Target) -> Result<Call, &'static str> {
     let is_far = |esrd: Digits| esrd.to_string() == FAR;
-    match calls.find(&target, &|call, esrd| Some(is_far(call.origin.sector()?) == is_far(esrd))) {
+    match calls.find(&target, &|call, esrd| Some(is_far(call.caller.origin.sector()?) == is_far(esrd))) {
         Found::Call(call) => Ok(call),
         Found::Ended(_) => Err("ended"),
         Found::Ambiguous => Err("ambiguous"),
@@ -123,7 +124,7 @@ fn found(calls: &Calls, target: Target) -> Result<Vec<u32>, &'static str> {
 }
 
 fn radii(call: &Call) -> Vec<u32> {
-    call.fixes.iter().chain(&call.unproven).map(|fix| fix.circle.radius_m as u32).collect()
+    call.caller.fixes.iter().chain(&call.caller.unproven).map(|fix| fix.circle.radius_m as u32).collect()
 }
 
 fn is_live(calls: &Calls, target: Target) -> bool {

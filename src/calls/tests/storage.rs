@@ -174,8 +174,8 @@ async fn the_first_releases_record_of_a_call_says_the_same_and_its_echo_adds_not
         calls.receive_version_1(records.clone());
         let call = call_of(calls, by_key(told.esrk)).unwrap();
         assert_eq!(
-            (call.identity, &call.serving, radii(&call), calls.census().calls),
-            (before.identity, &before.serving, vec![10], 1)
+            (call.caller.identity, &call.caller.serving, radii(&call), calls.census().calls),
+            (before.caller.identity, &before.caller.serving, vec![10], 1)
         );
     }
     b.delete(told.id);

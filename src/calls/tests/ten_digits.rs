@@ -3,41 +3,40 @@
 use super::*;
 
 #[tokio::test(start_paused = true)]
-async fn ten_digits_go_by_the_sector_and_then_by_the_exact_number() {
-    let calls = alone();
-    let number_of = |target| call_of(&calls, target).map(|call| call.identity.number.unwrap().value());
-    begin(&calls, feed(who("+447700900123", 0), EAST));
-    let targets = [by_number("7700900123", EAST), by_number("7700900123", WEST), by_number("+17700900123", EAST)];
-    assert_eq!(targets.map(number_of), [Ok(447_700_900_123), Err("nothing"), Err("nothing")]);
-    begin(&calls, feed(who("7700900123", 0), EAST));
-    assert_eq!(number_of(by_number("7700900123", EAST)), Err("ambiguous"));
+async fn ten_digits_lead_to_the_one_call_nearby_that_they_fit_and_any_tie_gets_the_sector() {
+    for (roamer, ten) in [("+447700900123", "7700900123"), ("+4745550123", "4745550123")] {
+        let (calls, subscriber, third) = (alone(), &format!("+1{ten}"), "6135110003");
+        let seen = |esrd| call_of(&calls, by_number(ten, esrd)).map(|call| call.caller.identity);
+        let [theirs, ours] = [roamer, subscriber].map(|number| Ok(who(number, 0)));
+        begin(&calls, feed(who(roamer, 0), EAST));
+        assert_eq!([EAST, WEST, "", FAR].map(seen), [theirs, theirs, theirs, Err("nothing")]);
+        assert_eq!(found(&calls, by_number(subscriber, EAST)), Err("nothing"));
 
-    begin(&calls, feed(who("+4745550123", 0), EAST));
-    begin(&calls, feed(who("+14745550123", 0), WEST));
-    let by_sector = [EAST, WEST, ""].map(|esrd| number_of(by_number("4745550123", esrd)));
-    assert_eq!(by_sector, [Ok(4_745_550_123), Ok(14_745_550_123), Ok(4_745_550_123)]);
+        begin(&calls, feed(who(subscriber, 0), WEST));
+        assert_eq!([EAST, WEST, third, ""].map(seen), [theirs, ours, Err("ambiguous"), Err("ambiguous")]);
+        begin(&calls, feed(who(subscriber, 0), EAST));
+        assert_eq!(seen(EAST), Err("ambiguous"));
+    }
 }
 
 #[tokio::test(start_paused = true)]
-async fn ten_digits_from_another_sector_may_be_a_roamer_whose_origination_was_missed() {
+async fn ten_digits_that_are_said_to_be_a_whole_number_find_that_number_first() {
+    let (calls, target) = (alone(), Target { likely_whole: true, ..by_number("4745550123", "") });
+    for number in ["+14745550123", "+4745550123"] {
+        begin(&calls, feed(who(number, 0), EAST));
+        assert_eq!(call_of(&calls, target).map(|call| call.caller.identity), Ok(who(number, 0)));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_roamer_whose_start_nobody_saw_ties_with_the_subscriber_in_any_sector_nearby() {
     let calls = alone();
     begin(&calls, feed(who("+17700900123", 0), WEST));
-    assert!(is_live(&calls, by_number("7700900123", EAST)));
     calls.tell(Step::Handover, core(who("+447700900123", 0), "mme"));
-    assert_eq!(found(&calls, by_number("7700900123", EAST)), Err("ambiguous"));
-    assert!(is_live(&calls, by_number("7700900123", WEST)));
-}
-
-#[tokio::test(start_paused = true)]
-async fn ten_digits_from_a_sector_that_a_roamer_drove_into_are_not_a_subscriber_who_began_in_another() {
-    let (calls, third) = (alone(), "6135110003");
-    begin(&calls, feed(who("+17700900123", 0), WEST));
-    begin(&calls, feed(who("+447700900123", 0), EAST));
-    assert!(is_live(&calls, by_number("7700900123", third)));
-    let place = Place { cell: "259".parse().ok(), cell_esrd: third.parse().ok(), ..Place::default() };
-    calls.tell(Step::Handover, Account { place, ..core(who("+447700900123", 0), "mme") });
-    assert_eq!(found(&calls, by_number("7700900123", third)), Err("ambiguous"));
-    assert!(is_live(&calls, by_number("7700900123", WEST)));
+    assert_eq!(
+        [EAST, WEST].map(|esrd| found(&calls, by_number("7700900123", esrd))),
+        [Err("ambiguous"), Err("ambiguous")]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -46,7 +45,7 @@ async fn an_upstream_servers_ten_digits_are_not_a_subscriber_who_is_elsewhere() 
     begin(&calls, feed(who("+14745550123", 0), FAR));
     report(&calls, who("+14745550123", 0), 10.0);
     let roamer = begin(&calls, Account { bare: true, ..upstream(who("4745550123", 0), EAST, 500) }).call.unwrap();
-    assert_eq!((radii(&roamer), roamer.spelling, calls.census().calls), (vec![], "4745550123".parse().ok(), 2));
+    assert_eq!((radii(&roamer), roamer.caller.spelling, calls.census().calls), (vec![], "4745550123".parse().ok(), 2));
     assert!(is_live(&calls, by_number("4745550123", FAR)));
 }
 
@@ -61,21 +60,8 @@ async fn ten_digits_are_the_caller_who_began_in_the_sector_and_not_one_who_drove
     begin(&calls, in_cell(EAST, feed(who("+14745550123", 0), "")));
     pass(30, &[&calls]).await;
     calls.tell(Step::Handover, in_cell(EAST, core(who("+4745550123", 0), "mme")));
-    let number_in = |esrd| call_of(&calls, by_number("4745550123", esrd)).map(|call| call.identity.number);
+    let number_in = |esrd| call_of(&calls, by_number("4745550123", esrd)).map(|call| call.caller.identity.number);
     assert_eq!([EAST, WEST].map(number_in), ["+14745550123", "+4745550123"].map(|number| Ok(who(number, 0).number)));
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_roamer_wins_a_tie_only_in_the_sector_in_which_that_call_began() {
-    let calls = alone();
-    begin(&calls, feed(who("+14745550123", 0), EAST));
-    let place = Place { cell: "257".parse().ok(), cell_esrd: EAST.parse().ok(), ..Place::default() };
-    calls.tell(Step::Handover, Account { place, ..core(who("+4745550123", 0), "mme") });
-    assert_eq!(found(&calls, by_number("4745550123", EAST)), Err("ambiguous"));
-
-    begin(&calls, feed(who("+14745550124", 0), EAST));
-    begin(&calls, feed(who("+4745550124", 0), WEST));
-    assert_eq!(found(&calls, by_number("4745550124", "6135110003")), Err("ambiguous"));
 }
 
 #[tokio::test(start_paused = true)]
@@ -88,49 +74,6 @@ async fn a_report_with_ten_bare_digits_that_a_roamer_has_too_goes_by_its_imei_or
         report_bare(imei, radius_m);
     }
     assert_eq!([subscriber, roamer].map(|esrk| found(&calls, by_key(esrk))), [Ok(vec![10]), Ok(vec![20])]);
-}
-
-#[tokio::test(start_paused = true)]
-async fn ten_digits_that_may_be_a_roamers_are_not_taken_for_a_call_that_nobody_reported() {
-    let calls = alone();
-    let place = Place { cell: "258".parse().ok(), cell_esrd: WEST.parse().ok(), ..Place::default() };
-    calls.tell(Step::Handover, Account { place, ..core(who("+447700900123", 0), "mme") });
-    assert_eq!(
-        [EAST, FAR].map(|esrd| found(&calls, by_number("7700900123", esrd))),
-        [Err("ambiguous"), Err("nothing")]
-    );
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_roamers_bearer_that_is_still_up_may_carry_a_redial_that_nobody_reported() {
-    for (number, ten) in [("+447700900123", "7700900123"), ("+4745550123", "4745550123")] {
-        let (calls, bearer) = (alone(), core(who(number, 0), "mme"));
-        begin(&calls, bearer.clone());
-        calls.delete(begin(&calls, feed(who(number, 0), EAST)).id);
-        pass(100, &[&calls]).await;
-        assert_eq!([EAST, FAR].map(|esrd| found(&calls, by_number(ten, esrd))), [Err("ambiguous"), Err("nothing")]);
-        calls.tell(Step::Release, bearer);
-        assert_eq!(found(&calls, by_number(ten, EAST)), Err("nothing"));
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn ten_digits_with_no_sector_may_be_any_roamers_who_is_on_a_call() {
-    let calls = alone();
-    begin(&calls, feed(who("+447700900123", 0), EAST));
-    let targets = ["7700900123", "+17700900123"].map(|number| by_number(number, ""));
-    assert_eq!(targets.map(|target| found(&calls, target)), [Err("ambiguous"), Err("nothing")]);
-    begin(&calls, feed(who("+17700900123", 0), WEST));
-    assert!(is_live(&calls, by_number("7700900123", "")));
-}
-
-#[tokio::test(start_paused = true)]
-async fn ten_digits_with_no_sector_may_be_a_roamers_whose_call_lingers() {
-    let calls = alone();
-    calls.delete(begin(&calls, feed(who("+447700900123", 0), EAST)).id);
-    assert_eq!(found(&calls, by_number("7700900123", "")), Err("ambiguous"));
-    pass(100, &[&calls]).await;
-    assert_eq!(found(&calls, by_number("7700900123", "")), Err("nothing"));
 }
 
 #[tokio::test(start_paused = true)]
@@ -174,4 +117,14 @@ async fn a_late_or_repeated_release_from_where_its_caller_drove_spares_the_next_
         calls.tell(Step::Release, release);
         assert!(is_live(&calls, by_key(Some(key(50)))), "{is_repeat}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_upstream_servers_ten_digits_are_the_caller_whom_another_reporter_names_at_that_moment() {
+    let calls = alone();
+    begin(&calls, feed(who("+14745550123", 0), EAST));
+    pass(30, &[&calls]).await;
+    let roamer = begin(&calls, feed(who("+4745550123", 0), EAST));
+    let told = begin(&calls, Account { bare: true, ..upstream(who("4745550123", 0), EAST, 500) });
+    assert!(told.call.unwrap().has_leg(roamer.id));
 }

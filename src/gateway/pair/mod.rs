@@ -16,7 +16,7 @@ use super::answer::{Arrival, Finding};
 use super::locate::{Help, Locator};
 use super::mate::{Envelope, Mate, Question, Response, Standby, half};
 use crate::calls::{Found, Half};
-use crate::model::{Call, Failure, LocType, Outcome, Query, Role, Target, Urgency, printable};
+use crate::model::{Caller, Failure, LocType, Outcome, Query, Role, Sought, Target, Urgency, printable};
 
 /// The owner may answer at its very deadline, and the standby's sector must not overtake that.
 /// This is within the margin that every timer leaves.
@@ -135,9 +135,13 @@ impl Pair {
     }
 
     fn by_mate(&self, query: &Query, outcome: Outcome) -> Finding {
-        let call = if let Found::Call(call) = self.locator.find(&query.target) { call } else { Call::default() };
-        let coverage = self.locator.coverage(&call, &query.target).map(|(coverage, _)| coverage);
-        Finding { role: Role::Standby, call: self.locator.details(&call), coverage, ..Finding::of(outcome) }
+        let sought = match self.locator.find(&query.target) {
+            Found::Call(call) => Sought::Call(call),
+            _ => Sought::StandIn(Caller::default()),
+        };
+        let coverage = self.locator.coverage(&sought, &query.target).map(|(coverage, _)| coverage);
+        let call = sought.call().and_then(|call| self.locator.details(call));
+        Finding { role: Role::Standby, call, coverage, ..Finding::of(outcome) }
     }
 }
 

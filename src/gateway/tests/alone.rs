@@ -249,16 +249,12 @@ async fn only_a_fix_that_is_better_than_the_sector_starts_the_wait_for_a_better_
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_fix_asked_for_by_a_shared_number_is_nobodys_where_both_callers_sectors_hold_it() {
-    let (identity, neighbour) = (Identity::of_number("19115550100".parse().unwrap()), "6135110002".parse().ok());
-    for (azimuth, expected) in [(120.0, SECTOR_M), (270.0, 100)] {
+async fn a_fix_that_was_asked_for_by_a_label_must_lie_in_the_sector() {
+    let identity = Identity::of_number("19115550100".parse().unwrap());
+    for (azimuth, expected) in [(90.0, 100), (270.0, SECTOR_M)] {
         let rig = Rig::new(Settings::default(), &[(1000, Ok(100.0))]);
-        let sector = |(esrd, azimuth)| {
-            let area = Wedge { origin: TOWER, inner_m: 0.0, outer_m: 2000.0, azimuth, opening: 120.0 };
-            Arc::new(Sector { esrd, ..Sector::bare(area) })
-        };
-        rig.gateway.locator.cells.install(&[(target().esrd, 90.0), (neighbour, azimuth)].map(sector));
-        rig.begin_in(neighbour, identity);
+        let area = Wedge { origin: TOWER, inner_m: 0.0, outer_m: 2000.0, azimuth, opening: 120.0 };
+        rig.gateway.locator.cells.install(&[Arc::new(Sector { esrd: target().esrd, ..Sector::bare(area) })]);
         rig.begin(identity);
         assert_eq!(rig.ask_with(LocType::Initial, |query| query.target.identity = identity).await.0, Ok(expected));
     }

@@ -10,7 +10,7 @@ use crate::gateway::routing::Terms;
 use crate::gateway::{self, Gateway};
 use crate::host::Trouble;
 use crate::host::setting::Url;
-use crate::model::{Movement, Reporter, RoutedBy, Sighting};
+use crate::model::{Caller, Movement, Reporter, Route, RoutedBy, Sighting};
 use crate::wire::held::location_uri;
 use crate::wire::sip::{Fields, Message, charging_vector, contact, read_invite};
 
@@ -54,32 +54,46 @@ pub(super) fn read(
     Emergency { message, terms, resource: invite.resource }
 }
 
-pub(super) fn headers(
+/// The headers of the 300 to an INVITE.
+pub(super) fn for_call(
     request: &Message,
     routed: &Routed,
     settings: &Settings,
     gateway: &Gateway,
     held_url: Option<&Url>,
 ) -> Vec<String> {
-    let call = routed.call.as_ref();
-    let fields = Fields {
-        esrk: routed.esrk,
-        esrd: call.and_then(|call| call.origin.sector()),
-        callback: call.and_then(|call| call.identity.number),
+    let caller = routed.call.as_ref().map(|call| &call.caller);
+    let location_uri = caller.and(held_url).map(|base| location_uri(base, routed.uri_token));
+    headers(request, &routed.route, Fields { esrk: routed.esrk, location_uri, ..fields(caller, gateway) }, settings)
+}
+
+/// Those for a text, which has no call and so no key or location URI.
+pub(super) fn for_text(request: &Message, settings: &Settings, gateway: &Gateway) -> Vec<String> {
+    let Emergency { message, terms, .. } = read(request, settings, gateway, CancellationToken::new());
+    let (route, caller) = gateway.events.route_request(message, &terms);
+    headers(request, &route, fields(Some(&caller), gateway), settings)
+}
+
+fn fields(caller: Option<&Caller>, gateway: &Gateway) -> Fields {
+    Fields {
+        esrk: None,
+        esrd: caller.and_then(|caller| caller.origin.sector()),
+        callback: caller.and_then(|caller| caller.identity.number),
         country_code: Some(gateway.numbering.country_code),
-        location_uri: held_url
-            .filter(|_| call.is_some_and(|call| call.is_announced()))
-            .map(|base| location_uri(base, routed.uri_token)),
-    };
+        location_uri: None,
+    }
+}
+
+fn headers(request: &Message, route: &Route, fields: Fields, settings: &Settings) -> Vec<String> {
     let default_uri = settings.default_uri.as_deref().unwrap_or_default();
-    let contacts = match routed.route.uri.as_deref().filter(|&uri| uri != default_uri) {
+    let contacts = match route.uri.as_deref().filter(|&uri| uri != default_uri) {
         // A key would take the call to the PSAP that has just failed.
         Some(uri) => vec![
-            contact(uri, settings.template_for(routed.route.psap.as_deref()), &fields, "1.0"),
+            contact(uri, settings.template_for(route.psap.as_deref()), &fields, "1.0"),
             contact(default_uri, &settings.embed, &Fields { esrk: None, ..fields }, "0.5"),
         ],
         None => {
-            let own = routed.route.psap.as_deref().filter(|_| routed.route.routed_by != RoutedBy::Default);
+            let own = route.psap.as_deref().filter(|_| route.routed_by != RoutedBy::Default);
             vec![contact(default_uri, settings.template_for(own), &fields, "1.0")]
         }
     };

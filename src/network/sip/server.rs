@@ -115,11 +115,7 @@ impl Server {
             }
             ("OPTIONS", _) => exchange.respond(200, &[ALLOW.to_owned()]),
             ("MESSAGE", _) if !in_dialog => {
-                let Emergency { message, terms, .. } =
-                    redirect::read(&exchange.request, &self.settings, &self.gateway, CancellationToken::new());
-                let routed = self.gateway.events.route_request(message, &terms);
-                exchange
-                    .respond(300, &redirect::headers(&exchange.request, &routed, &self.settings, &self.gateway, None));
+                exchange.respond(300, &redirect::for_text(&exchange.request, &self.settings, &self.gateway))
             }
             ("NOTIFY", _) => {
                 exchange.respond(if self.subscriptions.take_notify(&exchange.request) { 200 } else { 481 }, &[])
@@ -176,7 +172,7 @@ impl Server {
         };
         let response: Arc<[u8]> = match transaction.cancelled.is_cancelled() {
             true => exchange.write(487, &[]),
-            false => exchange.write(300, &redirect::headers(request, &routed, settings, gateway, held_url.as_ref())),
+            false => exchange.write(300, &redirect::for_call(request, &routed, settings, gateway, held_url.as_ref())),
         }
         .into();
         *transaction.response.lock() = Some(Arc::clone(&response));

@@ -37,6 +37,7 @@ pub(super) async fn answer(
     let target = Target {
         identity: Identity { number, ..Identity::default() },
         maybe_cut,
+        likely_whole: false,
         esrd: key.esrd.and_then(Digits::unless_zeros),
         esrk: key.esrk.and_then(Digits::unless_zeros),
         token: None,

@@ -30,9 +30,9 @@ pub(super) fn gather(diagnostics: &Diagnostics) -> Metrics {
         diagnostics.spool.backlog_bytes() as f64,
     );
     out.gauge("gmlc_sectors", "Sectors in the cell table.", gateway.cells.count() as f64);
-    let Census { calls, evicted, unknown } = gateway.calls.census();
+    let Census { calls, dropped, unknown } = gateway.calls.census();
     out.gauge("gmlc_calls", "Calls that are live, lingering or resting their key.", calls as f64);
-    out.counter("gmlc_calls_evicted_total", "Calls dropped to keep within calls.max.").inc_by(evicted);
+    out.counter("gmlc_calls_evicted_total", "Live calls dropped to make room.").inc_by(dropped);
     out.counter("gmlc_facts_unknown_total", "Facts about calls skipped, as this release does not know their kind.")
         .inc_by(unknown);
 

@@ -41,9 +41,7 @@ pub struct Request {
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Device {
-    pub identity: Identity,
-    /// The number came as ten bare digits, which may be a foreign one.
-    pub maybe_cut: bool,
+    pub target: Target,
     /// The identifiers that were understood, to be sent back.
     used: Vec<(&'static str, Name)>,
 }
@@ -141,22 +139,31 @@ fn read_device(element: Element<'_>, numbering: &Numbering) -> Result<Device, Er
             "imei" => ("imei", Identity { imei: Identity::parse_imei(text), ..none }),
             _ => continue,
         };
-        // Two numbers are two devices, and a location for either might be taken for the other's.
-        if named.joined(device.identity) != device.identity.joined(named) {
-            return Err(Error { code: "badIdentifier", message: "the identifiers name different devices" });
+        if named.is_empty() {
+            continue;
         }
-        if !named.is_empty() {
-            let written =
-                text.split_once(':').map_or(text, |(_, rest)| rest).split(['@', ';']).next().unwrap_or_default();
-            if named.number.is_some() {
-                let is_bare = Target::may_be_cut(written) && !text.contains("phone-context");
-                device.maybe_cut = is_bare && (device.maybe_cut || device.identity.number.is_none());
-            }
-            device.identity = device.identity.joined(named);
-            device.used.push((name, printable(text, 256)));
-        }
+        let written = text.split_once(':').map_or(text, |(_, rest)| rest).split(['@', ';']).next().unwrap_or_default();
+        let maybe_cut = named.number.is_some() && Target::may_be_cut(written) && !text.contains("phone-context");
+        // RFC 6155 has an msisdn in its international form.
+        let target =
+            Target { identity: named, maybe_cut, likely_whole: maybe_cut && name == "msisdn", ..Target::default() };
+        device.target = one_device(device.target, target)
+            .ok_or(Error { code: "badIdentifier", message: "the identifiers name different devices" })?;
+        device.used.push((name, printable(text, 256)));
     }
     if device.used.is_empty() { Err(Error::BAD_IDENTIFIER) } else { Ok(device) }
+}
+
+/// What two identifiers say together. Ten bare digits give way to a whole number that ends in them. Any other two numbers
+/// are two devices, and a location for either might be taken for the other's.
+fn one_device(a: Target, b: Target) -> Option<Target> {
+    let certainty = |it: &Target| (it.identity.number.is_some(), !it.maybe_cut, it.likely_whole);
+    let (surer, mut other) = if certainty(&a) >= certainty(&b) { (a, b) } else { (b, a) };
+    if other.maybe_cut && other.identity.ends_like(&surer.identity) == Some(true) {
+        other.identity.number = None;
+    }
+    let identity = surer.identity.joined(other.identity);
+    (identity == other.identity.joined(surer.identity)).then_some(Target { identity, ..surer })
 }
 
 pub fn read_uri(text: &str, numbering: &Numbering) -> Option<Identity> {
@@ -254,7 +261,18 @@ mod tests {
             "<ip v='4'>192.0.2.1</ip><msisdn>16135550123</msisdn><mdn>6135550123</mdn>",
         ] {
             let device = read("", &format!("<device>{identifier}</device>")).unwrap().device.unwrap();
-            assert_eq!(device.identity.to_string(), "+16135550123", "{identifier}");
+            assert_eq!(device.target.identity.to_string(), "+16135550123", "{identifier}");
+        }
+    }
+
+    #[test]
+    fn ten_digits_give_way_to_a_whole_number_that_ends_in_them() {
+        for (whole, ten) in [("447700900123", "7700900123"), ("4745550123", "4745550123")] {
+            let [uri, mdn] = [format!("<uri>tel:+{whole}</uri>"), format!("<mdn>{ten}</mdn>")];
+            for both in [format!("{uri}{mdn}"), format!("{mdn}{uri}")] {
+                let target = read("", &format!("<device>{both}</device>")).unwrap().device.unwrap().target;
+                assert_eq!((target.identity.to_string(), target.maybe_cut), (format!("+{whole}"), false));
+            }
         }
     }
 
@@ -262,7 +280,7 @@ mod tests {
     fn an_ims_identity_is_an_imsi_and_an_ipv6_host_is_echoed_as_the_schema_wants() {
         let device = |uri| read("", &format!("<device><uri>{uri}</uri></device>")).unwrap().device.unwrap();
         let ims = device("sip:001010000000001@ims.mnc001.mcc001.3gppnetwork.org");
-        assert_eq!(ims.identity.to_string(), "IMSI 001010000000001");
+        assert_eq!(ims.target.identity.to_string(), "IMSI 001010000000001");
         assert!(write_response(None, None, Some(&device("sip:6135550123@[::1]"))).contains("@%5B::1%5D</uri>"));
     }
 

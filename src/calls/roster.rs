@@ -1,0 +1,141 @@
+//! A line for each call that is held, as its last review left it. It answers what no one dossier can: which call to drop
+//! first, and who else has a label.
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::settings::{Phase, Rules};
+use crate::model::{Call, Digits, Time, Token};
+
+/// What dropping a call would cost, from the least to the most.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Worth {
+    /// Nothing finds it any more, and its facts only wait to be forgotten.
+    Gone,
+    Over,
+    InDoubt,
+    Up,
+}
+
+impl Worth {
+    pub(super) fn of(call: &Call, now: Time, rules: &Rules) -> Self {
+        match rules.settings.phase(call, now) {
+            Phase::Gone => Self::Gone,
+            Phase::Ended | Phase::Lingering => Self::Over,
+            Phase::Live if call.is_in_doubt() => Self::InDoubt,
+            Phase::Live => Self::Up,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Line {
+    pub(super) anchor: Token,
+    pub(super) ends: Time,
+    /// The IMEI or IMSI that tells its caller from others with the same label.
+    pub(super) handset: Option<Digits>,
+    worth: Worth,
+    label: Option<Digits>,
+    sector: Option<Digits>,
+}
+
+impl Line {
+    pub(super) fn of(call: &Call, now: Time, rules: &Rules) -> Self {
+        let (caller, handset) = (&call.caller, call.caller.handset());
+        Self {
+            anchor: caller.anchor(),
+            ends: call.ends(),
+            handset: handset.imei.or(handset.imsi),
+            worth: Worth::of(call, now, rules),
+            label: rules.numbering.substitute(&caller.identity),
+            sector: caller.origin.sector(),
+        }
+    }
+
+    fn label_entries(self, id: Token) -> impl Iterator<Item = (Digits, Area, Time, Token)> {
+        let areas = [Area::Anywhere, self.sector.map_or(Area::Unknown, Area::Sector)];
+        self.label.into_iter().flat_map(move |label| areas.map(|area| (label, area, self.ends, id)))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Area {
+    Sector(Digits),
+    Unknown,
+    Anywhere,
+}
+
+#[derive(Default)]
+pub(super) struct Roster {
+    /// By the id of the fact that began the call.
+    lines: HashMap<Token, Line>,
+    by_worth: BTreeSet<(Worth, Time, Token)>,
+    by_label: BTreeSet<(Digits, Area, Time, Token)>,
+    gone: usize,
+}
+
+impl Roster {
+    pub(super) fn len(&self) -> usize {
+        self.lines.len()
+    }
+
+    /// How many calls are live, lingering or resting their key.
+    pub(super) fn current(&self) -> usize {
+        self.lines.len() - self.gone
+    }
+
+    /// `None` says that no call begins with this fact.
+    pub(super) fn set(&mut self, id: Token, line: Option<Line>) {
+        if self.lines.get(&id) == line.as_ref() {
+            return;
+        }
+        if let Some(old) = self.lines.remove(&id) {
+            self.gone -= usize::from(old.worth == Worth::Gone);
+            self.by_worth.remove(&(old.worth, old.ends, id));
+            for entry in old.label_entries(id) {
+                self.by_label.remove(&entry);
+            }
+        }
+        if let Some(line) = line {
+            self.gone += usize::from(line.worth == Worth::Gone);
+            self.by_worth.insert((line.worth, line.ends, id));
+            self.by_label.extend(line.label_entries(id));
+            self.lines.insert(id, line);
+        }
+    }
+
+    /// Takes out the call that is worth least. Of equals, that is the one that ends first.
+    pub(super) fn pop_least(&mut self) -> Option<Line> {
+        let &(.., id) = self.by_worth.first()?;
+        let line = self.lines.get(&id).copied();
+        self.set(id, None);
+        line
+    }
+
+    /// The calls with this label that may be in this sector, and that end after `since`. Those that are known to be there
+    /// are in the first list, and each list has the latest end first. With no sector, every call with the label is meant.
+    pub(super) fn with_label(
+        &self,
+        label: Digits,
+        sector: Option<Digits>,
+        since: Time,
+    ) -> impl Iterator<Item = impl Iterator<Item = &Line>> {
+        let areas = [Some(sector.map_or(Area::Anywhere, Area::Sector)), sector.map(|_| Area::Unknown)];
+        areas.into_iter().flatten().map(move |area| {
+            let range =
+                (label, area, since, Token([255; 16]))..=(label, area, Time::from_millis(i64::MAX), Token([255; 16]));
+            self.by_label.range(range).rev().filter_map(|(.., id)| self.lines.get(id))
+        })
+    }
+
+    /// Those same calls, up to the first of a second caller. Says too whether there is such a one.
+    pub(super) fn first_with_label(&self, label: Digits, sector: Option<Digits>, since: Time) -> (Vec<Token>, bool) {
+        let (mut anchors, mut first) = (Vec::new(), None);
+        for line in self.with_label(label, sector, since).flatten() {
+            anchors.push(line.anchor);
+            if *first.get_or_insert(line.handset) != line.handset || (line.handset.is_none() && anchors.len() > 1) {
+                return (anchors, true);
+            }
+        }
+        (anchors, false)
+    }
+}
