@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::next_step::{Help, Opinion, Standing};
 use super::positioning::{Positioner, Run, Stage};
 use crate::calls::Alarm;
 use crate::model::{Failure, Query, Sought};
@@ -87,8 +88,22 @@ impl<'a> Asking<'a> {
         self.runs.iter().flatten().map(|(_, stage)| *stage)
     }
 
-    pub(super) fn is_waiting(&self) -> bool {
-        self.stages().any(|stage| !matches!(stage, Stage::Ended(_)))
+    pub(super) fn standing(&self, has_answer: bool, is_clock_in_doubt: bool, help: Help, opinion: Opinion) -> Standing {
+        let is_own_fault = |stage| match stage {
+            Stage::Ended(Some(failure)) => failure.is_local(),
+            // A fix that fails the checks may only look old, by a wrong clock.
+            Stage::Ended(None) => is_clock_in_doubt,
+            Stage::Asking | Stage::Hindered(_) => false,
+        };
+        Standing {
+            now: Instant::now(),
+            help,
+            opinion,
+            has_answer,
+            own_fault: !has_answer && self.stages().any(is_own_fault),
+            is_positioning: self.stages().any(|stage| !matches!(stage, Stage::Ended(_))),
+            doubtful_from: self.doubtful_from(),
+        }
     }
 
     /// Why there is no usable fix, supposing that there is none.
@@ -107,17 +122,9 @@ impl<'a> Asking<'a> {
         self.stages().map(cause).min().or(self.refusal).unwrap_or(unasked)
     }
 
-    pub(super) fn met_own_fault(&self) -> bool {
-        self.stages().any(|stage| matches!(stage, Stage::Ended(Some(failure)) if failure.is_local()))
-    }
-
-    pub(super) fn has_fix(&self) -> bool {
-        self.stages().any(|stage| stage == Stage::Ended(None))
-    }
-
     /// From when a positioning in flight should no longer be counted on. A backend that has hung looks like a slow
     /// one, but one that answers others is slow, perhaps from load, and must not be given twice the work.
-    pub(super) fn doubtful_from(&self) -> Option<Instant> {
+    fn doubtful_from(&self) -> Option<Instant> {
         let allowed = self.query.time_allowed();
         let patience = allowed.saturating_sub(MATES_SHARE).max(allowed / 2);
         let moment = |(run, stage): &(Arc<Run>, Stage)| {

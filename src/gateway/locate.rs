@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use compact_str::ToCompactString;
-use futures_util::future::{BoxFuture, OptionFuture};
+use futures_util::future::OptionFuture;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::answer::{Arrival, CallDetails, Finding};
@@ -13,6 +13,7 @@ use super::asking::Asking;
 use super::choice::{Choice, Rules, ServingArea, Situation, choose};
 use super::commercial::Means;
 use super::mate::Mate;
+use super::next_step::{Help, NextStep, Opinion};
 use super::patience::{Patience, Settings};
 use super::positioning::Positioner;
 use crate::calls::{Alarm, Calls, Found};
@@ -21,7 +22,7 @@ use crate::geo::Circle;
 use crate::host::Machine;
 use crate::model::{
     Asker, Call, Caller, CellId, Coverage, Digits, Failure, Fix, LocType, Movement, Outcome, Place, Protocol, Quality,
-    Query, Role, SectorName, Sought, Source, Target, Time, Urgency,
+    Query, Role, SectorName, Sought, Target, Time, Urgency,
 };
 
 /// A caller who was in a sector this recently is still near it.
@@ -31,16 +32,6 @@ const NEAR_M: f64 = 2000.0;
 /// With the mate link down, the database brings the mate's calls within this time.
 const DATABASE_LAG: Duration = Duration::from_millis(600);
 
-/// When a query may turn to the mate for a fix.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Help {
-    /// It is the mate that asks.
-    Never,
-    /// The mate has the query too, and is handed it if this node's backend fails outright.
-    WhileWaiting,
-    Always,
-}
-
 pub(super) struct Locator {
     pub(super) settings: Settings,
     pub(super) rules: Rules,
@@ -49,14 +40,6 @@ pub(super) struct Locator {
     pub(super) calls: Arc<Calls>,
     pub(super) positioner: Arc<Positioner>,
     pub(super) mate: Option<Arc<Mate>>,
-}
-
-/// How asking the mate for a fix stands.
-enum Opinion<'a> {
-    Unasked,
-    Awaited(BoxFuture<'a, Option<Fix>>),
-    Given,
-    Withheld,
 }
 
 impl Locator {
@@ -178,20 +161,19 @@ impl Locator {
         }
     }
 
-    /// Chooses again at every change to the call, until the wait is over. The call is lent, as each query that
-    /// waits would hold one more copy of a call that was moved.
+    /// Chooses again at every change to the call, until the wait is over. `sought` is borrowed, to keep the future small.
     async fn follow(&self, sought: &mut Sought, query: &Query, arrival: Arrival, help: Help) -> Finding {
         let (clock, alarm, deadline) = (&self.machine.clock, Arc::<Alarm>::default(), arrival.deadline(query));
-        let (asked, mut watch, mut opinion) = (clock.time_of(arrival.instant), None, Opinion::Unasked);
-        // The clock cannot tell a fix that came just before the query from one that came just after.
-        let same_moment = |sought: &Sought| sought.caller().fixes.iter().filter(|fix| fix.arrived == asked).count();
-        let held = same_moment(sought);
+        let (asked, help) = (clock.time_of(arrival.instant), if self.mate.is_some() { help } else { Help::Never });
+        let (mut watch, mut opinion, mut from_mate) = (None, Opinion::Unasked, None);
+        let held = count_arrived_at(sought.caller(), asked);
         let mut asking = Asking::new(&self.positioner, query, &alarm, deadline);
+        // With no backend, most queries are answered at once, and need no watch.
         let mut must_watch = !self.positioner.backends.is_empty();
         loop {
             if must_watch && watch.is_none() {
-                let anchored = Target { token: Some(sought.caller().anchor()), ..query.target };
-                watch = Some(self.calls.watch(&anchored, &alarm));
+                watch =
+                    Some(self.calls.watch(&Target { token: Some(sought.caller().anchor()), ..query.target }, &alarm));
                 alarm.ring();
             }
             if alarm.has_rung() {
@@ -201,74 +183,66 @@ impl Locator {
                     None => return self.sector_only(&query.target, Failure::Ambiguous),
                 }
             }
-            let (now, patience) = (clock.now(), Patience::new(&self.settings, query, asked, sought));
+            let patience = Patience::new(&self.settings, query, asked, sought);
             let (choice, coverage) = self.choose(sought, &query.target, &patience);
             asking.advance(sought, patience.is_satisfied(&choice));
             if alarm.has_rung() && Instant::now() < deadline {
                 continue;
             }
-
-            let wanting = !patience.has_answer(&choice);
-            // A fix that fails the checks may only look old, by a wrong clock.
-            let own_fault = wanting && (asking.met_own_fault() || (asking.has_fix() && clock.doubt_ms().is_some()));
-            let mate =
-                self.mate.as_ref().filter(|_| help != Help::Never && wanting && matches!(opinion, Opinion::Unasked));
-            let seek_at =
-                mate.and_then(|_| (own_fault && help == Help::Always).then(Instant::now).or(asking.doubtful_from()));
-            if let Some(mate) = mate.filter(|_| seek_at.is_some_and(|at| at <= Instant::now())) {
-                opinion = Opinion::Awaited(Box::pin(mate.locate(query, arrival)));
-            }
-            let answered = match opinion {
-                Opinion::Given => true,
-                Opinion::Awaited(_) if wanting => false,
-                _ => !asking.is_waiting(),
-            };
-            // With no call record, an old report may be from an earlier call.
-            let is_report =
-                |fix: &Fix| fix.source == Source::Handset && fix.arrived + self.settings.max_age >= patience.start;
-            let stop = patience.stop_at(
-                &choice,
-                answered,
-                sought.caller().fixes.iter().chain(&sought.caller().unproven).any(is_report),
-            );
-            let stop = stop.map_or(deadline, |stop| clock.instant_of(stop)).min(deadline);
-            if stop <= Instant::now() {
-                let is_fresh = |fix: &Fix| {
-                    let is_new = fix.arrived > asked || (fix.arrived == asked && same_moment(sought) > held);
-                    fix.is_measured() && is_new && fix.measured + EARLY >= asked
-                };
-                return Finding {
-                    fresh: choice.chosen.as_ref().is_some_and(is_fresh),
-                    early: !is_on_wifi(sought.caller())
-                        && coverage.as_ref().is_some_and(|(_, seen)| now.since(*seen) <= EARLY),
-                    coverage: coverage.map(|(coverage, _)| coverage),
-                    unlisted: self.unlisted(
-                        query.target.esrd.or(sought.reported_esrd()),
-                        sought.caller().cells.last().and_then(|(place, _)| place.cell.as_ref()),
-                    ),
-                    call: sought.call().and_then(|call| self.details(call)),
-                    own_fault,
-                    role: if matches!(opinion, Opinion::Given) { Role::HandedOver } else { Role::Owner },
-                    ..Finding::of_choice(choice, asking.failure())
-                };
-            }
-            if !std::mem::replace(&mut must_watch, true) {
-                continue;
-            }
-            // Thousands may be waiting, and need not hold this while they do.
-            drop(choice);
-            let wake = seek_at.filter(|_| matches!(opinion, Opinion::Unasked)).map_or(stop, |at| at.min(stop));
-            let awaited = if let Opinion::Awaited(fix) = &mut opinion { Some(fix) } else { None };
-            tokio::select! {
-                biased;
-                () = alarm.rung() => {}
-                Some(fix) = OptionFuture::from(awaited) => {
-                    opinion = if fix.is_some() { Opinion::Given } else { Opinion::Withheld };
-                    let anchor = sought.caller().anchor();
-                    self.positioner.file(anchor, sought.caller().identity, fix, Movement::default());
+            let standing = asking.standing(patience.has_answer(&choice), clock.doubt_ms().is_some(), help, opinion);
+            let stop_at = |all_in| patience.stop_at(&choice, all_in, patience.has_report(sought.caller()));
+            match standing
+                .next_step(|all_in| stop_at(all_in).map_or(deadline, |stop| clock.instant_of(stop).min(deadline)))
+            {
+                NextStep::Answer => {
+                    let fresh = choice.chosen.as_ref().is_some_and(|fix| is_fresh(fix, sought.caller(), asked, held));
+                    let role = if opinion == Opinion::Given { Role::HandedOver } else { Role::Owner };
+                    let finding = Finding {
+                        fresh,
+                        role,
+                        own_fault: standing.own_fault,
+                        ..Finding::of_choice(choice, asking.failure())
+                    };
+                    return self.with_circumstances(finding, sought, &query.target, coverage);
                 }
-                () = sleep_until(wake) => {}
+                NextStep::AskMate => {
+                    (opinion, from_mate) =
+                        (Opinion::Awaited, self.mate.as_ref().map(|mate| Box::pin(mate.locate(query, arrival))));
+                }
+                NextStep::Wait(_) if !must_watch => must_watch = true,
+                NextStep::Wait(until) => {
+                    // Thousands may be waiting, and need not hold this while they do.
+                    drop(choice);
+                    tokio::select! {
+                        biased;
+                        () = alarm.rung() => {}
+                        Some(fix) = OptionFuture::from(from_mate.as_mut()) => {
+                            (opinion, from_mate) = (if fix.is_some() { Opinion::Given } else { Opinion::Withheld }, None);
+                            self.positioner.file(sought.caller().anchor(), sought.caller().identity, fix, Movement::default());
+                        }
+                        () = sleep_until(until) => {}
+                    }
+                }
             }
+        }
+    }
+
+    /// Adds what is known of the call and its sector.
+    fn with_circumstances(
+        &self,
+        finding: Finding,
+        sought: &Sought,
+        target: &Target,
+        coverage: Option<(Coverage, Time)>,
+    ) -> Finding {
+        let (caller, now) = (sought.caller(), self.machine.clock.now());
+        let cell = caller.cells.last().and_then(|(place, _)| place.cell.as_ref());
+        Finding {
+            early: !is_on_wifi(caller) && coverage.as_ref().is_some_and(|(_, seen)| now.since(*seen) <= EARLY),
+            coverage: coverage.map(|(coverage, _)| coverage),
+            unlisted: self.unlisted(target.esrd.or(sought.reported_esrd()), cell),
+            call: sought.call().and_then(|call| self.details(call)),
+            ..finding
         }
     }
 
@@ -344,4 +318,15 @@ impl Locator {
 /// Whether the call's sector is only the last that the handset saw.
 fn is_on_wifi(caller: &Caller) -> bool {
     caller.cells.last().is_some_and(|(place, _)| place.is_last_seen)
+}
+
+/// Whether a fix was obtained for the query that was `asked` at this time. The clock cannot tell a fix that came just before
+/// the query from one that came just after, so `held` is how many of that same moment there were already.
+fn is_fresh(fix: &Fix, caller: &Caller, asked: Time, held: usize) -> bool {
+    let is_new = fix.arrived > asked || (fix.arrived == asked && count_arrived_at(caller, asked) > held);
+    fix.is_measured() && is_new && fix.measured + EARLY >= asked
+}
+
+fn count_arrived_at(caller: &Caller, moment: Time) -> usize {
+    caller.fixes.iter().chain(&caller.unproven).filter(|fix| fix.arrived == moment).count()
 }

@@ -8,6 +8,7 @@ mod commercial;
 mod events;
 mod locate;
 pub mod mate;
+mod next_step;
 pub mod pair;
 mod patience;
 mod positioning;
@@ -31,8 +32,9 @@ pub use recorder::Recorder;
 
 use self::answer::Finding;
 use self::choice::Rules;
-use self::locate::{Help, Locator};
+use self::locate::Locator;
 use self::mate::{Envelope, Mate, Response, Standby};
+use self::next_step::Help;
 use self::pair::{Pair, Receipt};
 use self::positioning::Positioner;
 use self::queue::Queue;

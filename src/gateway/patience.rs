@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::choice::Choice;
 use crate::host::setting::{amount, duration};
-use crate::model::{Class, Fix, LocType, Query, Sought, Source, Time, Urgency};
+use crate::model::{Caller, Class, Fix, LocType, Query, Sought, Source, Time, Urgency};
 
 /// Most protocols cut a fix's time down to the second.
 const ROUNDING: Duration = Duration::from_secs(1);
@@ -111,6 +111,12 @@ impl<'a> Patience<'a> {
     /// Whether the query has a fix from the network, or a good one from the handset.
     pub(super) fn has_answer(&self, choice: &Choice) -> bool {
         self.answering(choice).any(|fix| fix.source != Source::Handset || fix.circle.radius_m <= self.good_m())
+    }
+
+    /// Whether the handset has reported in this call. With no call record, an old report may be from an earlier one.
+    pub(super) fn has_report(&self, caller: &Caller) -> bool {
+        let mut reports = caller.fixes.iter().chain(&caller.unproven).filter(|fix| fix.source == Source::Handset);
+        reports.any(|fix| fix.arrived + self.settings.max_age >= self.start)
     }
 
     fn good_m(&self) -> f64 {

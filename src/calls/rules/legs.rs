@@ -129,10 +129,11 @@ impl<'a> Legs<'a, '_> {
         leg.heard.push(fact.id);
         leg.said.extend(by_id.is_none().then_some(fact));
         leg.expires = leg.expires.max(last_use(self.facts, handle.id).max(at) + self.rules.settings.expiry);
-        if step == Step::Release {
-            return by_id.is_none().then(|| leg.release(at)).unwrap_or_default();
+        match step {
+            Step::Release if by_id.is_some() => return,
+            Step::Release => return leg.release(at),
+            _ => (leg.named, leg.handset) = (leg.named.joined(named), leg.handset.joined(handset)),
         }
-        (leg.named, leg.handset) = (leg.named.joined(named), leg.handset.joined(handset));
         let is_known = |known: &Handle| (known.id, &known.node, known.esrk) == (handle.id, &handle.node, handle.esrk);
         if !leg.has_handle(handle.id) || (step == Step::Origination && !leg.handles.iter().any(is_known)) {
             leg.handles.push(handle);

@@ -13,8 +13,9 @@ pub use open_queries::Receipt;
 
 use self::open_queries::{Claim, OpenQueries, Progress};
 use super::answer::{Arrival, Finding};
-use super::locate::{Help, Locator};
+use super::locate::Locator;
 use super::mate::{Envelope, Mate, Question, Response, Standby, half};
+use super::next_step::Help;
 use crate::calls::{Found, Half};
 use crate::model::{Caller, Failure, LocType, Outcome, Query, Role, Sought, Target, Urgency, printable};
 
