@@ -196,6 +196,12 @@ tests:
       - { eval_time: 30m, expr: *GmlcDatabaseWentBack, exp_samples: [{ labels: '{}', value: 1 }] }
   - interval: 1m
     input_series:
+      - { series: 'gmlc_troubles_total{kind="call_evicted"}', values: 0x29 1x30 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: &GmlcLiveCallDropped 'count(ALERTS{alertname="GmlcLiveCallDropped", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 30m, expr: *GmlcLiveCallDropped, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
       - { series: 'gmlc_troubles_total{kind="default_route"}', values: 0x29 1x30 }
       - { series: 'gmlc_troubles_total{kind="stranger_refused"}', values: 0+999x60 }
     promql_expr_test:

@@ -42,6 +42,10 @@ groups:
         expr: increase(gmlc_troubles_total{kind="unlisted_sector"}[5m]) > 0
         labels: { severity: warning }
         annotations: { summary: "A caller is in a sector that the cell table lacks" }
+      - alert: GmlcLiveCallDropped
+        expr: increase(gmlc_troubles_total{kind="call_evicted"}[5m]) > 0
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} dropped a call that may still be up, to make room" }
       - alert: GmlcDefaultRoute
         expr: increase(gmlc_troubles_total{kind="default_route"}[5m]) > 0
         labels: { severity: warning }
@@ -59,7 +63,7 @@ groups:
         labels: { severity: warning }
         annotations: { summary: "Handset reports are failing their HMAC at {{ $labels.instance }}" }
       - alert: GmlcInputLost
-        expr: increase(gmlc_troubles_total{kind=~"message_refused|field_ignored|handset_report_unusable|connection_limit|call_evicted|push_lost|audit_refused|row_unreadable"}[5m]) > 0
+        expr: increase(gmlc_troubles_total{kind=~"message_refused|field_ignored|handset_report_unusable|connection_limit|push_lost|audit_refused|row_unreadable"}[5m]) > 0
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} refused or dropped something: {{ $labels.kind }}" }
       - alert: GmlcDatabaseWentBack
