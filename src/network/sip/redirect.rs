@@ -23,6 +23,7 @@ pub(super) struct Emergency {
     pub(super) terms: Terms,
     /// Whose dialogs to subscribe to.
     pub(super) resource: Option<String>,
+    pub(super) forbids_routing: bool,
 }
 
 pub(super) fn read(
@@ -35,8 +36,11 @@ pub(super) fn read(
     for what in &invite.ignored {
         gateway.recorder.troubles.note(Trouble::FieldIgnored, format!("routed a SIP request, but ignored {what}"));
     }
-    let cell_id =
-        invite.cells.iter().find(|cell| gateway.cells.by_cell(cell).is_some()).or(invite.cells.first()).cloned();
+    let cells = &invite.access.cells;
+    let cell_id = cells.iter().find(|cell| gateway.cells.by_cell(cell).is_some()).or(cells.first()).cloned();
+    let spare_handset = settings.honour_geolocation_routing && invite.allows_routing != Some(true);
+    // With neither the header nor a position, the caller has forbidden nothing.
+    let forbids_routing = spare_handset && (invite.allows_routing.is_some() || invite.fix.is_some());
     let message = gateway::Message {
         reporter: Reporter::Sip,
         reference: Some(request.leg()),
@@ -46,41 +50,45 @@ pub(super) fn read(
             fix: invite.fix,
             amf_names: None,
         },
-        is_last_seen: invite.is_last_cell,
+        is_last_seen: invite.access.is_last_cell,
         ..gateway::Message::default()
     };
-    let spare_handset = settings.honour_geolocation_routing && !invite.allows_routing;
     let terms = Terms { wait: settings.wait, catch_up: Some(CATCH_UP), spare_handset, cancelled };
-    Emergency { message, terms, resource: invite.resource }
+    Emergency { message, terms, resource: invite.resource, forbids_routing }
 }
 
 /// The headers of the 300 to an INVITE.
 pub(super) fn for_call(
     request: &Message,
     routed: &Routed,
+    forbids_routing: bool,
     settings: &Settings,
     gateway: &Gateway,
     held_url: Option<&Url>,
 ) -> Vec<String> {
     let caller = routed.call.as_ref().map(|call| &call.caller);
     let location_uri = caller.and(held_url).map(|base| location_uri(base, routed.uri_token));
-    headers(request, &routed.route, Fields { esrk: routed.esrk, location_uri, ..fields(caller, gateway) }, settings)
+    headers(
+        request,
+        &routed.route,
+        Fields { esrk: routed.esrk, location_uri, forbids_routing, ..fields(caller, gateway) },
+        settings,
+    )
 }
 
 /// Those for a text, which has no call and so no key or location URI.
 pub(super) fn for_text(request: &Message, settings: &Settings, gateway: &Gateway) -> Vec<String> {
-    let Emergency { message, terms, .. } = read(request, settings, gateway, CancellationToken::new());
+    let Emergency { message, terms, forbids_routing, .. } = read(request, settings, gateway, CancellationToken::new());
     let (route, caller) = gateway.events.route_request(message, &terms);
-    headers(request, &route, fields(Some(&caller), gateway), settings)
+    headers(request, &route, Fields { forbids_routing, ..fields(Some(&caller), gateway) }, settings)
 }
 
 fn fields(caller: Option<&Caller>, gateway: &Gateway) -> Fields {
     Fields {
-        esrk: None,
         esrd: caller.and_then(|caller| caller.origin.sector()),
         callback: caller.and_then(|caller| caller.identity.number),
         country_code: Some(gateway.numbering.country_code),
-        location_uri: None,
+        ..Fields::default()
     }
 }
 

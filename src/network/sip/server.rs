@@ -160,7 +160,7 @@ impl Server {
     /// Sends the final response to an INVITE, and gives it.
     async fn answer(&self, exchange: &Exchange, transaction: &Transaction, arrived: Instant) -> Arc<[u8]> {
         let (Self { settings, gateway, held_url, .. }, request) = (self, &exchange.request);
-        let Emergency { message, terms, resource } =
+        let Emergency { message, terms, resource, forbids_routing } =
             redirect::read(request, settings, gateway, transaction.cancelled.clone());
         let mut routing = std::pin::pin!(gateway.events.begin_call(message, &terms));
         let routed = match timeout(TRYING_AFTER, &mut routing).await {
@@ -172,7 +172,10 @@ impl Server {
         };
         let response: Arc<[u8]> = match transaction.cancelled.is_cancelled() {
             true => exchange.write(487, &[]),
-            false => exchange.write(300, &redirect::for_call(request, &routed, settings, gateway, held_url.as_ref())),
+            false => exchange.write(
+                300,
+                &redirect::for_call(request, &routed, forbids_routing, settings, gateway, held_url.as_ref()),
+            ),
         }
         .into();
         *transaction.response.lock() = Some(Arc::clone(&response));

@@ -267,13 +267,16 @@ async fn each_kind_of_request_is_routed_by_what_it_may_be_routed_on() {
     };
     let (wifi, stale) =
         (format!("Cellular-Network-Info: {LTE};cell-info-age=9"), "<timestamp>2020-01-01T00:00:00Z</timestamp>");
+    let (honour, forbidden) = ("honour_geolocation_routing = true", &*OTTAWA.replace('?', "?Geolocation-Routing=no"));
     for (settings, method, rest, expected, calls) in [
         ("", "INVITE", wifi.clone(), OTTAWA, 1),
         ("", "INVITE", wifi.clone() + &pidf(""), GATINEAU, 1),
         ("", "INVITE", wifi.clone() + &pidf(stale), OTTAWA, 1),
         ("", "INVITE", format!("P-Access-Network-Info: {LTE}{}", pidf("")), OTTAWA, 1),
-        ("honour_geolocation_routing = true", "INVITE", wifi.clone() + &pidf(""), OTTAWA, 1),
-        ("honour_geolocation_routing = true", "INVITE", format!("Geolocation-Routing: yes{}", pidf("")), GATINEAU, 1),
+        (honour, "INVITE", wifi.clone() + &pidf(""), forbidden, 1),
+        (honour, "INVITE", format!("Geolocation-Routing: no\n{wifi}"), forbidden, 1),
+        (honour, "INVITE", wifi.clone(), OTTAWA, 1),
+        (honour, "INVITE", format!("Geolocation-Routing: yes{}", pidf("")), GATINEAU, 1),
         (
             "psap.ottawa.embed = { X = '{esrd};{esrk}' }",
             "INVITE",

@@ -23,6 +23,8 @@ pub struct Fields {
     pub callback: Option<Digits>,
     pub country_code: Option<Digits>,
     pub location_uri: Option<String>,
+    /// The caller has forbidden routing by their position, which no template may overrule.
+    pub forbids_routing: bool,
 }
 
 /// Headers by name, whose values have fields such as `{esrk}`.
@@ -71,7 +73,7 @@ impl Template {
 
 /// A whole header line. A header whose field is not known is left out.
 pub fn contact(uri: &str, template: &Template, fields: &Fields, q: &str) -> String {
-    let Fields { esrk, esrd, callback, country_code, location_uri } = fields;
+    let Fields { esrk, esrd, callback, country_code, location_uri, forbids_routing } = fields;
     let [esrk, esrd, callback, country_code] =
         [esrk, esrd, callback, country_code].map(|it| it.map(|digits| digits.to_string()));
     let values = [esrk, esrd, callback, country_code, location_uri.clone()];
@@ -79,7 +81,10 @@ pub fn contact(uri: &str, template: &Template, fields: &Fields, q: &str) -> Stri
         let mut used = NAMES.iter().zip(&values).filter(|(name, _)| text.contains(**name));
         used.try_fold(text.clone(), |text, (name, value)| Some(text.replace(name, value.as_ref()?)))
     };
-    let embed = |(name, value)| Some(format!("{name}={}", utf8_percent_encode(&fill(value)?, RESERVED)));
+    let embed = |(name, value): (&String, _)| match name.eq_ignore_ascii_case("Geolocation-Routing") {
+        true if *forbids_routing => Some(format!("{name}=no")),
+        _ => Some(format!("{name}={}", utf8_percent_encode(&fill(value)?, RESERVED))),
+    };
     let headers = Vec::from_iter(template.0.iter().filter_map(embed)).join("&");
     format!("Contact: <{uri}{}{headers}>;q={q}", if headers.is_empty() { "" } else { "?" })
 }

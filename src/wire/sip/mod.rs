@@ -1,5 +1,6 @@
 //! SIP (RFC 3261), as much of it as a redirect server and a subscriber to dialogs need.
 
+mod access;
 mod contact;
 mod dialog_info;
 mod invite;

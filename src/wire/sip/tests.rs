@@ -75,6 +75,17 @@ fn the_caller_is_read_in_each_spelling() {
             "P-Asserted-Identity: <sip:001010000000001@ims.example>\nP-Asserted-Identity: <tel:6135550123;phone-context=+1>",
             [number, imsi, None],
         ),
+        ("P-Asserted-Identity: <sip:49015420-323751-0@ims.example>", [None, None, imei]),
+        ("P-Asserted-Identity: <sip:49015420323751@ims.example>", [None, None, imei]),
+        (
+            "P-Asserted-Identity: <sip:490154203237518@h>\nm: <sip:ue>;+sip.instance=\"<urn:gsma:imei:49015420-323751-0>\"",
+            [None, None, imei],
+        ),
+        (
+            "P-Asserted-Identity: <tel:+490154203237518>\nm: <sip:ue>;+sip.instance=\"<urn:gsma:imei:49015420-323751-0>\"",
+            [None, None, imei],
+        ),
+        ("P-Asserted-Identity: <tel:+49305550123456>", [Some("49305550123456"), None, None]),
         ("P-Asserted-Identity: <sip:alice@ims.example>", [None, None, None]),
         ("P-Asserted-Identity: <tel:9114203237>", [Some("19114203237"), None, None]),
         ("m: <sip:[::1]>;+sip.instance=\"<urn:gsma:imei:49015420-323751-0>\";audio", [None, None, imei]),
@@ -105,6 +116,7 @@ fn the_caller_is_read_in_each_spelling() {
 fn the_cell_is_read_for_each_kind_of_access() {
     let (lte, wifi) =
         ("3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100010000101", "P-Access-Network-Info: IEEE-802.11;i-wlan-node-id=0");
+    let [recent, old] = [20_000, 400_000].map(|millis| format!("{:.0}", now().shifted(-millis)));
     for (headers, expected) in [
         (format!("#{lte}"), "001-01-257"),
         ("#3gpp-e-utran; utran-cell-id-3gpp=\"302720000a0000aBc\"".to_owned(), "302-720-2748"),
@@ -116,12 +128,23 @@ fn the_cell_is_read_for_each_kind_of_access() {
         (format!("#{lte}\n{wifi};network-provided"), ""),
         (format!("{wifi}\nCellular-Network-Info: {lte};cell-info-age=299"), "last 001-01-257"),
         (format!("{wifi}\nCellular-Network-Info: {lte};cell-info-age=300"), ""),
-        (format!("{wifi}\nCellular-Network-Info: {lte}"), ""),
+        (format!("{wifi}\nCellular-Network-Info: {lte}"), "ignored"),
+        (format!("{wifi}\nP-Cellular-Network-Info: {lte};cell-info-age=9"), "last 001-01-257"),
+        (format!("{wifi}\nP-Cellular-Network-Info: {lte};reg-time={old};cell-time={recent}"), "last 001-01-257"),
+        (format!("{wifi}\nP-Cellular-Network-Info: {lte};cell-time={old};reg-time={recent}"), ""),
+        (
+            format!("{wifi}\nP-Last-Access-Network-Info: {lte};\"{}\";\"{old}\"", recent.replace(':', "%3A")),
+            "last 001-01-257",
+        ),
+        (format!("{wifi}\nP-Last-Access-Network-Info: {lte};\"{old}\";\"{recent}\""), ""),
+        ("#3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=001010000010000101".to_owned(), "001-01-257"),
+        ("#3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=3027200000010000101".to_owned(), "302-720-257"),
+        ("#3GPP-NR-TDD;utran-cell-id-3gpp=00101000001000000301000007ED9D5".to_owned(), "001-01-769"),
         (format!("#{lte}é"), "ignored"),
     ] {
         let read = invite(&headers.replace('#', "P-Access-Network-Info: "), "");
-        let words = (read.is_last_cell.then(|| "last".to_owned()).into_iter())
-            .chain(read.cells.iter().map(ToString::to_string))
+        let words = (read.access.is_last_cell.then(|| "last".to_owned()).into_iter())
+            .chain(read.access.cells.iter().map(ToString::to_string))
             .chain(read.ignored.iter().map(|_| "ignored".to_owned()));
         assert_eq!(Vec::from_iter(words).join(" "), expected, "{headers}");
     }
