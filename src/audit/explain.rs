@@ -34,20 +34,19 @@ fn explain_route(RouteRecord { id, identity, esrk, route, fix, .. }: &RouteRecor
     let (psap, uri) = (route.psap.as_deref().unwrap_or("no PSAP"), route.uri.as_deref().unwrap_or("no URI"));
     let key = esrk.map(|esrk| format!(", with ESRK {esrk}")).unwrap_or_default();
     let how = match route.routed_by {
-        RoutedBy::Fix => format!("by the caller's position to {psap} ({uri})"),
-        RoutedBy::Sector => format!("by its sector to {psap} ({uri})"),
         RoutedBy::Default => format!("to the default ({uri})"),
+        rule => format!("{} to {psap} ({uri})", rule.phrase()),
     };
     let details = [
         fix.as_ref().map(|fix| format!("In hand was {}.", describe(fix, at))),
         match route.routed_by {
-            RoutedBy::Fix => Some(format!(
+            RoutedBy::Fix | RoutedBy::CoarseFix => Some(format!(
                 "The sector alone would have chosen {}.",
                 route.sector_psap.as_deref().unwrap_or("the default")
             )),
             RoutedBy::Default if route.psap.is_some() => Some(format!("{psap} had no URI.")),
             _ if fix.is_some() => {
-                Some("That fix was too coarse, outside every boundary, or not to be routed on.".to_owned())
+                Some("That fix was too coarse or old, outside every boundary, or not to be routed on.".to_owned())
             }
             _ => Some("No measured fix was in hand.".to_owned()),
         },

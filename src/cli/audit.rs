@@ -9,7 +9,7 @@ use super::admin::Admin;
 use super::output::note;
 use crate::audit::explain::explain;
 use crate::host::clock::parse_moment;
-use crate::model::{Digits, Identity, Name, Order, Record, Time, Token, printable};
+use crate::model::{Digits, Identity, Name, Order, Record, Route, Time, Token, printable};
 use crate::node::Config;
 use crate::store::AuditFilter;
 
@@ -57,7 +57,7 @@ pub(super) async fn run(arguments: Arguments, config: &Config) -> Result<()> {
             found = true;
             let record = if json { None } else { serde_json::from_str::<Record>(body).ok() };
             let Some(record) = record else {
-                writeln!(out, "{body}")?;
+                writeln!(out, "{}", Route::as_shown(body))?;
                 continue;
             };
             let explanation = explain(&record);

@@ -85,6 +85,17 @@ impl Choice {
         self.chosen.iter().chain(others).filter(|fix| fix.is_measured())
     }
 
+    pub fn newest_stale(&self) -> Option<&Fix> {
+        self.losers.iter().rfind(|loser| loser.verdict == Verdict::Stale).map(|loser| &loser.fix)
+    }
+
+    /// An old position beats none.
+    pub fn or_stale(mut self) -> Self {
+        let stale = self.losers.iter().rposition(|loser| loser.verdict == Verdict::Stale);
+        self.chosen = self.chosen.or_else(|| Some(self.losers.remove(stale?).fix));
+        self
+    }
+
     /// Whether a usable fix says more than the sector does.
     pub fn betters_sector(&self, fix: &Fix) -> bool {
         let others = self.losers.iter().filter(|loser| loser.verdict.passed()).map(|loser| &loser.fix);

@@ -98,15 +98,21 @@ impl Locator {
 
     /// What would be delivered now, with no backend asked.
     pub(super) fn held(&self, sought: &Sought) -> Finding {
+        let (choice, coverage) = self.choose_now(sought);
+        let is_over = sought.call().is_some_and(|call| call.released.is_some());
+        Finding {
+            coverage,
+            call: sought.call().and_then(|call| self.details(call)),
+            ..finding(choice, sought, if is_over { Failure::CallEnded } else { Failure::NotWaited })
+        }
+    }
+
+    /// The choice among what is held, and the serving sector.
+    pub(super) fn choose_now(&self, sought: &Sought) -> (Choice, Option<Coverage>) {
         let query = Query::emergency(Protocol::Mlp, Asker::default(), Target::default(), LocType::Last, Duration::ZERO);
         let patience = Patience::new(&self.settings, &query, self.machine.clock.now(), sought);
         let (choice, coverage) = self.choose(sought, &query.target, &patience);
-        let is_over = sought.call().is_some_and(|call| call.released.is_some());
-        Finding {
-            coverage: coverage.map(|(coverage, _)| coverage),
-            call: sought.call().and_then(|call| self.details(call)),
-            ..Finding::of_choice(choice, if is_over { Failure::CallEnded } else { Failure::NotWaited })
-        }
+        (choice, coverage.map(|(coverage, _)| coverage))
     }
 
     /// The call that a query is about, as far as this node can vouch for it.
@@ -201,7 +207,7 @@ impl Locator {
                         fresh,
                         role,
                         own_fault: standing.own_fault,
-                        ..Finding::of_choice(choice, asking.failure())
+                        ..finding(choice, sought, asking.failure())
                     };
                     return self.with_circumstances(finding, sought, &query.target, coverage);
                 }
@@ -313,6 +319,11 @@ impl Locator {
         let unlisted = self.unlisted(target.esrd, None);
         Finding { coverage, unlisted, ..Finding::of_choice(Choice { chosen, losers: Vec::new() }, why) }
     }
+}
+
+/// With no call record, an old fix may be from another call, and so is never given.
+fn finding(choice: Choice, sought: &Sought, failure: Failure) -> Finding {
+    Finding::of_choice(if sought.call().is_some() { choice.or_stale() } else { choice }, failure)
 }
 
 /// Whether the call's sector is only the last that the handset saw.

@@ -1,4 +1,5 @@
-//! Where to send a call: by the caller's own position if that is good enough, or else by the sector.
+//! Where to send a call: by the caller's own position if that is good enough, or else by the sector, or else by whatever
+//! position there is.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,15 +7,18 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
+use super::choice::Choice;
 use super::locate::Locator;
 use crate::calls::Alarm;
-use crate::model::{Call, Fix, Route, RoutedBy, Sought, Source, Target};
+use crate::model::{Call, Coverage, Fix, Route, RoutedBy, Sought, Source, Target};
 use crate::psaps::Psaps;
 
 #[derive(Debug, Clone)]
 pub struct Settings {
     /// The largest 90% circle that routes a call.
     pub radius_m: f64,
+    /// The oldest position that routes a call with no sector.
+    pub coarse_max_age: Duration,
     /// The last resort.
     pub default_uri: Option<String>,
 }
@@ -22,7 +26,7 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         // 47 CFR 9.10(s).
-        Self { radius_m: 165.0, default_uri: None }
+        Self { radius_m: 165.0, coarse_max_age: Duration::from_secs(30 * 60), default_uri: None }
     }
 }
 
@@ -39,6 +43,12 @@ pub struct Terms {
     pub cancelled: CancellationToken,
 }
 
+impl Terms {
+    fn allow(&self, fix: &Fix) -> bool {
+        !(self.spare_handset && fix.source == Source::Handset)
+    }
+}
+
 pub(super) struct Router {
     pub(super) settings: Settings,
     pub(super) psaps: Arc<Psaps>,
@@ -49,15 +59,19 @@ impl Router {
     /// The route, and the measured fix that was in hand.
     pub(super) fn choose(&self, sought: &Sought, terms: &Terms) -> (Route, Option<Fix>) {
         let (now, sector_psap) = (self.locator.machine.clock.wall(), sought.caller().origin.psap.clone());
-        let fix = (!self.psaps.is_empty()).then(|| self.locator.held(sought).outcome.fix().cloned()).flatten();
-        let fix = fix.filter(Fix::is_measured);
-        let holder = fix
-            .iter()
-            .filter(|fix| self.can_route(fix, terms))
-            .find_map(|fix| self.psaps.holding(fix.circle.centre, sector_psap.as_deref(), now));
-        let (routed_by, psap) = match &holder {
-            Some(holder) => (RoutedBy::Fix, Some(holder.name.clone())),
-            None => (RoutedBy::Sector, sector_psap.clone()),
+        let (choice, coverage) =
+            if self.psaps.is_empty() { Default::default() } else { self.locator.choose_now(sought) };
+        let best = choice.chosen.as_ref().filter(|fix| fix.is_measured());
+        let by_position = [
+            (RoutedBy::Fix, best.filter(|fix| self.can_route(fix, terms))),
+            (RoutedBy::CoarseFix, self.coarse_fix(&choice, coverage.as_ref(), sought, terms)),
+        ];
+        let found = by_position.into_iter().find_map(|(rule, fix)| {
+            Some((rule, fix, self.psaps.holding(fix?.circle.centre, sector_psap.as_deref(), now)?))
+        });
+        let (routed_by, fix, psap, holder) = match found {
+            Some((rule, fix, holder)) => (rule, fix, Some(holder.name.clone()), Some(holder)),
+            None => (RoutedBy::Sector, best, sector_psap.clone(), None),
         };
         let listed = holder.or_else(|| self.psaps.named(psap.as_ref()?));
         let (routed_by, uri) =
@@ -67,11 +81,30 @@ impl Router {
                 (None, None) if psap.is_some() => (routed_by, None),
                 (None, default_uri) => (RoutedBy::Default, default_uri.clone()),
             };
-        (Route { routed_by, psap, uri, sector_psap }, fix)
+        (Route { routed_by, psap, uri, sector_psap }, fix.cloned().map(Fix::unshifted))
     }
 
     fn can_route(&self, fix: &Fix, terms: &Terms) -> bool {
-        fix.circle.radius_m <= self.settings.radius_m + 1e-6 && !(terms.spare_handset && fix.source == Source::Handset)
+        fix.circle.radius_m <= self.settings.radius_m + 1e-6 && terms.allow(fix)
+    }
+
+    /// The best position there is, if the sector names no PSAP, or is only a last cell that a current fix lies clear of.
+    fn coarse_fix<'a>(
+        &self,
+        choice: &'a Choice,
+        sector: Option<&Coverage>,
+        sought: &Sought,
+        terms: &Terms,
+    ) -> Option<&'a Fix> {
+        let (origin, now) = (&sought.caller().origin, self.locator.machine.clock.now());
+        let may_route = |fix: &&Fix| terms.allow(fix) && now.since(fix.measured) < self.settings.coarse_max_age;
+        let is_clear =
+            |fix: &&Fix| sector.is_some_and(|sector| sector.area.metres_from(fix.circle.centre) > fix.circle.radius_m);
+        let current = choice.usable().find(may_route);
+        match origin.psap {
+            None => current.or(choice.newest_stale().filter(|fix| may_route(fix) && !is_clear(fix))),
+            Some(_) => current.filter(|fix| origin.is_last_seen && is_clear(fix)),
+        }
     }
 
     /// The same, after waiting until `deadline` for a fix that can route, if the caller may be across a boundary.
@@ -94,7 +127,9 @@ impl Router {
         loop {
             alarm.reset();
             let (route, fix) = self.choose(&Sought::Call(calls.latest(call)), terms);
-            let is_settled = fix.as_ref().is_some_and(|fix| self.can_route(fix, terms)) || Instant::now() >= deadline;
+            let is_good =
+                route.routed_by != RoutedBy::CoarseFix && fix.as_ref().is_some_and(|fix| self.can_route(fix, terms));
+            let is_settled = is_good || Instant::now() >= deadline;
             if is_settled || terms.cancelled.run_until_cancelled(timeout_at(deadline, alarm.rung())).await.is_none() {
                 return (route, fix);
             }

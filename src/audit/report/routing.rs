@@ -26,6 +26,7 @@ struct Counts {
     calls: usize,
     fix: usize,
     sector: usize,
+    coarse_fix: usize,
     default: usize,
     /// Of those routed by a fix, how many the tower alone would have sent elsewhere.
     sector_elsewhere: usize,
@@ -39,10 +40,11 @@ impl Counts {
         match route.routed_by {
             RoutedBy::Fix => self.fix += 1,
             RoutedBy::Sector => self.sector += 1,
+            RoutedBy::CoarseFix => self.coarse_fix += 1,
             RoutedBy::Default => self.default += 1,
         }
         self.sector_elsewhere += usize::from(route.overrules_sector());
-        self.fix_unused += usize::from(fix.is_some() && route.routed_by != RoutedBy::Fix);
+        self.fix_unused += usize::from(fix.is_some() && !route.routed_by.is_by_position());
     }
 }
 
@@ -73,10 +75,20 @@ impl Report {
     }
 
     pub fn table(&self) -> Vec<Vec<String>> {
-        let header = ["PSAP", "Calls", "By fix", "By sector", "To default", "Tower would differ", "Fix not used"];
+        let header = [
+            "PSAP",
+            "Calls",
+            "By fix",
+            "By sector",
+            "To default",
+            "Tower would differ",
+            "Fix not used",
+            "By coarse fix",
+        ];
         let row = |name: &str, counts: &Counts| {
-            let Counts { calls, fix, sector, default, sector_elsewhere, fix_unused } = counts;
-            let counts = [calls, fix, sector, default, sector_elsewhere, fix_unused].map(ToString::to_string);
+            let Counts { calls, fix, sector, coarse_fix, default, sector_elsewhere, fix_unused } = counts;
+            let counts =
+                [calls, fix, sector, default, sector_elsewhere, fix_unused, coarse_fix].map(ToString::to_string);
             std::iter::once(name.to_owned()).chain(counts).collect()
         };
         let psaps = self.psaps.iter().map(|(name, counts)| row(if name.is_empty() { "(none)" } else { name }, counts));

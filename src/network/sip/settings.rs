@@ -29,6 +29,9 @@ pub struct Settings {
     /// The largest 90% circle that routes a call.
     #[serde(deserialize_with = "amount")]
     pub radius_m: f64,
+    /// The oldest position that routes a call with no sector.
+    #[serde(deserialize_with = "duration")]
+    pub coarse_max_age: Duration,
     /// Whether to learn of each call's release by a SUBSCRIBE.
     pub subscribe: bool,
     /// Whether a handset's own fix routes only with `Geolocation-Routing: yes`.
@@ -56,6 +59,7 @@ impl Default for Settings {
             default_uri: None,
             wait: Duration::ZERO,
             radius_m: routing::Settings::default().radius_m,
+            coarse_max_age: routing::Settings::default().coarse_max_age,
             subscribe: true,
             honour_geolocation_routing: false,
             trust_from: false,
@@ -72,7 +76,11 @@ impl Settings {
     }
 
     pub fn routing(&self) -> routing::Settings {
-        routing::Settings { radius_m: self.radius_m, default_uri: self.default_uri.clone() }
+        routing::Settings {
+            radius_m: self.radius_m,
+            coarse_max_age: self.coarse_max_age,
+            default_uri: self.default_uri.clone(),
+        }
     }
 
     pub(super) fn admits(&self, address: IpAddr) -> bool {

@@ -12,10 +12,10 @@ use super::*;
 use crate::audit::Audit;
 use crate::calls::{Calls, Found, Half};
 use crate::cells::{Cells, read_sectors};
-use crate::gateway::{Gateway, Parts, Recorder};
+use crate::gateway::{Arrival, Gateway, Parts, Recorder};
 use crate::geo::{Circle, Confidence, Point, Shape};
 use crate::host::{Machine, Metrics, clock};
-use crate::model::{Fix, Identity, KeyPool, Numbering, Source, Target};
+use crate::model::{Asker, Fix, Identity, KeyPool, LocType, Numbering, Protocol, Query, Source, Target};
 use crate::psaps::file::read_psap_file;
 use crate::wire::sip::{Message, Start, respond};
 
@@ -299,6 +299,42 @@ async fn each_kind_of_request_is_routed_by_what_it_may_be_routed_on() {
                 "{rest}"
             );
         }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn with_no_sector_any_recent_position_routes_and_is_given() {
+    let (last_cell, default) =
+        (format!("Cellular-Network-Info: {LTE};cell-info-age=9"), "300 <sip:default@gw.example?>;q=1.0");
+    let (far, near) = ("45.55 -75.35", "45.4215 -75.674");
+    for (settings, access, position, radius_m, age, expected) in [
+        ("", "X: y", far, 2000, 0, GATINEAU),
+        ("", "X: y", far, 30, 1790, GATINEAU),
+        ("", "X: y", far, 30, 1810, default),
+        ("coarse_max_age = '1m'", "X: y", far, 30, 80, default),
+        ("", &last_cell, far, 400, 0, GATINEAU),
+        ("", &last_cell, near, 400, 0, OTTAWA),
+        ("", &last_cell, far, 30, 80, OTTAWA),
+        (
+            "honour_geolocation_routing = true",
+            "X: y",
+            far,
+            400,
+            0,
+            "300 <sip:default@gw.example?Geolocation-Routing=no>;q=1.0",
+        ),
+    ] {
+        let (rig, time) = (Rig::new(settings), clock::now().shifted(-1000 * age));
+        let pidf = format!(
+            "<presence><tuple><geopriv><location-info><Circle><pos>{position}</pos><radius>{radius_m}</radius></Circle>\
+             </location-info></geopriv><timestamp>{time}</timestamp></tuple></presence>"
+        );
+        rig.request("INVITE", 1, &format!("P-Asserted-Identity: <tel:+16135550123>\n{access}\n\n{pidf}")).await;
+        assert_eq!(rig.responses(), [format!("0 {expected}")], "{access} {radius_m} m, {age} s");
+        let target = Target { identity: caller(), ..Target::default() };
+        let query = Query::emergency(Protocol::Mlp, Asker::default(), target, LocType::Current, Duration::from_secs(1));
+        let given = rig.gateway.answer(&query, Arrival::now()).await.outcome.fix().cloned().unwrap();
+        assert!(access != "X: y" || given.measured == time, "{radius_m} m, {age} s");
     }
 }
 

@@ -16,7 +16,7 @@ use super::{Console, Trouble, drawing};
 use crate::audit::explain::explain;
 use crate::geo::{Point, Wedge, whole_metres};
 use crate::host::clock;
-use crate::model::{Asker, Entry, Identity, Name, Order, QueryRecord, Record, RouteRecord, RoutedBy, Time, Verdict};
+use crate::model::{Asker, Entry, Identity, Name, Order, QueryRecord, Record, RouteRecord, Time, Verdict};
 use crate::store::AuditFilter;
 
 /// With no call record, queries about one caller that are this close are taken for one call.
@@ -45,13 +45,8 @@ fn routing(console: &Console, record: &RouteRecord) -> Markup {
     let listed = |name: &Option<Name>| gateway.psaps.named(name.as_ref()?);
     let (chosen, of_sector) = (listed(&route.psap), listed(&route.sector_psap).filter(|_| route.overrules_sector()));
     let area = record.esrd.and_then(|esrd| gateway.cells.by_esrd(esrd)).map(|coverage| coverage.area);
-    let how = match route.routed_by {
-        RoutedBy::Fix => "by the caller's position",
-        RoutedBy::Sector => "by its sector",
-        RoutedBy::Default => "to the default",
-    };
     html! {
-        p { "Routed " (how) @if let Some(psap) = &route.psap { ": " b { (psap) } } "."
+        p { "Routed " (route.routed_by.phrase()) @if let Some(psap) = &route.psap { ": " b { (psap) } } "."
             @if route.overrules_sector() { " The tower alone would have chosen " (route.sector_psap.as_deref().unwrap_or("the default")) "." } }
         (drawing::route_figure(record.fix.as_ref(), area, [chosen.as_deref(), of_sector.as_deref()], clock::now()))
     }
