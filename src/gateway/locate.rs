@@ -197,9 +197,7 @@ impl Locator {
             }
             let standing = asking.standing(patience.has_answer(&choice), clock.doubt_ms().is_some(), help, opinion);
             let stop_at = |all_in| patience.stop_at(&choice, all_in, patience.has_report(sought.caller()));
-            match standing
-                .next_step(|all_in| stop_at(all_in).map_or(deadline, |stop| clock.instant_of(stop).min(deadline)))
-            {
+            match standing.next_step(deadline, |all_in| Some(stop_at(all_in)?.since(clock.now()))) {
                 NextStep::Answer => {
                     let fresh = choice.chosen.as_ref().is_some_and(|fix| is_fresh(fix, sought.caller(), asked, held));
                     let role = if opinion == Opinion::Given { Role::HandedOver } else { Role::Owner };

@@ -1,5 +1,7 @@
 //! What a query does next, given how it stands. A pure function.
 
+use std::time::Duration;
+
 use tokio::time::Instant;
 
 /// When a query may turn to the mate for a fix.
@@ -44,9 +46,13 @@ pub(super) enum NextStep {
 }
 
 impl Standing {
-    /// `stop_at` says when the query's patience ends, given whether everyone who was asked has answered.
-    pub(super) fn next_step(&self, stop_at: impl FnOnce(bool) -> Instant) -> NextStep {
-        let stop = stop_at(self.all_have_answered());
+    /// `patience` says how much longer the query will wait, given whether everyone who was asked has answered. It is no
+    /// instant, as one that was read from the clock after `now` would never have come.
+    pub(super) fn next_step(&self, deadline: Instant, patience: impl FnOnce(bool) -> Option<Duration>) -> NextStep {
+        let stop = patience(self.all_have_answered())
+            .and_then(|left| self.now.checked_add(left))
+            .unwrap_or(deadline)
+            .min(deadline);
         match self.mates_turn() {
             Some(turn) if turn <= self.now => NextStep::AskMate,
             _ if stop <= self.now => NextStep::Answer,
@@ -75,8 +81,6 @@ impl Standing {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::NextStep::{Answer, AskMate, Wait};
     use super::*;
 
@@ -100,7 +104,7 @@ mod tests {
             (Standing { opinion: Opinion::Awaited, now: deadline, ..failed }, Answer),
             (Standing { opinion: Opinion::Withheld, ..failed }, Answer),
         ] {
-            assert_eq!(standing.next_step(|all_in| if all_in { now } else { deadline }), expected);
+            assert_eq!(standing.next_step(deadline, |all_in| all_in.then_some(Duration::ZERO)), expected);
         }
     }
 }

@@ -16,6 +16,16 @@ pub fn elir() -> String {
     ali("ali", PASSWORD).write(&Bid::initial(NUMBER, EAST))
 }
 
+/// A paused clock cannot show this, as it stands still between two readings.
+#[test]
+fn a_query_with_nothing_to_wait_for_does_not_wait_out_its_timer() {
+    let site = Site::new();
+    let node = site.serving("");
+    let (bid, asked) = (Bid::initial(NUMBER, EAST), std::time::Instant::now());
+    assert_eq!(node.ask_as("ali", PASSWORD, &bid), Ok(SECTOR_M));
+    assert!(asked.elapsed().as_secs() + 2 < bid.timer.as_secs());
+}
+
 #[test]
 fn a_backend_that_comes_and_goes_gives_its_fix_or_the_sector() {
     let (site, port) = (Site::new(), free_port());
