@@ -59,7 +59,7 @@ fn play(calls: &Calls, account: Account) -> [Duration; 2] {
     let bid = asked.elapsed();
     match account.reporter {
         Reporter::Upstream => drop(calls.tell(Step::Release, account)),
-        _ => drop(calls.delete(leg)),
+        _ => drop(calls.delete(leg, None)),
     }
     [began.elapsed() - bid, bid]
 }

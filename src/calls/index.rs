@@ -86,7 +86,7 @@ impl Index {
                     .chain(account.reference.map(Key::Reference))
                     .collect()
             }
-            Event::Deleted { handle: anchor }
+            Event::Deleted { handle: anchor, .. }
             | Event::Routed { handle: anchor, .. }
             | Event::Keyed { handle: anchor, .. }
             | Event::Located { anchor, .. }
@@ -95,7 +95,7 @@ impl Index {
             // Whoever was asked about under this number before may have been someone else.
             Event::Asked { identity, .. } if self.numbering.is_nameless(identity) => vec![Key::Anchor(fact.id)],
             Event::Asked { identity, .. } => self.keys_of_identity(identity).chain([Key::Anchor(fact.id)]).collect(),
-            Event::Used { live, keys } => {
+            Event::Used { live, keys, .. } => {
                 let mut seen = BTreeSet::new();
                 let all = live.iter().copied().map(Key::Anchor).chain(keys.iter().copied().map(Key::Esrk));
                 all.filter(|&key| seen.insert(key)).collect()

@@ -3,6 +3,7 @@
 //! A node stores facts and never edits them. `rules` works the calls out from one caller's facts whenever they are
 //! needed. Sharing with the mate is a set union, directly (`exchange`) and through the database (`rows`).
 
+mod dialogs;
 mod exchange;
 mod index;
 mod journal;

@@ -237,7 +237,12 @@ fn gives_handle(fact: &Fact, call: &Call) -> bool {
 /// still says when.
 fn key_rests_from(issued: &Fact, leg: Token, calls: &[Call], facts: &[Arc<Fact>], settings: &Settings) -> Time {
     let by_call = calls.iter().filter(|call| call.has_leg(leg)).map(Call::ends).max();
-    let by_release = || facts.iter().rfind(|fact| fact.event == Event::Deleted { handle: leg }).map(|fact| fact.at);
+    let by_release = || {
+        facts
+            .iter()
+            .rfind(|fact| matches!(fact.event, Event::Deleted { handle, .. } if handle == leg))
+            .map(|fact| fact.at)
+    };
     by_call.or_else(by_release).unwrap_or_else(|| last_use(facts, leg).max(issued.at) + settings.expiry)
 }
 

@@ -34,6 +34,7 @@ pub(super) struct Line {
     /// The IMEI or IMSI that tells its caller from others with the same label.
     pub(super) handset: Option<Digits>,
     worth: Worth,
+    sip_leg: Option<Token>,
     label: Option<Digits>,
     sector: Option<Digits>,
 }
@@ -46,6 +47,7 @@ impl Line {
             ends: call.ends(),
             handset: handset.imei.or(handset.imsi),
             worth: Worth::of(call, now, rules),
+            sip_leg: call.sip_leg.map(|leg| leg.id),
             label: rules.numbering.substitute(&caller.identity),
             sector: caller.origin.sector(),
         }
@@ -81,6 +83,11 @@ impl Roster {
     /// How many calls are live, lingering or resting their key.
     pub(super) fn current(&self) -> usize {
         self.lines.len() - self.gone
+    }
+
+    pub(super) fn sip_legs(&self) -> impl Iterator<Item = Token> {
+        let current = self.by_worth.range((Worth::Over, Time::default(), Token::default())..);
+        current.filter_map(|(.., id)| self.lines.get(id)?.sip_leg)
     }
 
     /// `None` says that no call begins with this fact.

@@ -2,7 +2,6 @@
 
 use super::index::Key;
 use super::service::{Calls, Told};
-use super::settings::Phase;
 use super::table::Table;
 use crate::model::{Call, Digits, Event, Route, Token};
 
@@ -54,18 +53,7 @@ impl Calls {
         Routed { call: Some(call), ..routed }
     }
 
-    /// How the call of a leg stands. `None` if it is not known.
-    pub fn phase_of_leg(&self, id: Token) -> Option<Phase> {
-        self.call_of_leg(&self.state.lock().table, id).map(|call| self.phase(&call))
-    }
-
-    /// The network says that the call of this leg is still up, which puts off its expiry.
-    pub fn confirm(&self, id: Token) {
-        let state = &mut *self.state.lock();
-        self.call_of_leg(&state.table, id).iter().for_each(|call| self.keep_alive(state, call));
-    }
-
-    fn call_of_leg(&self, table: &Table, id: Token) -> Option<Call> {
+    pub(super) fn call_of_leg(&self, table: &Table, id: Token) -> Option<Call> {
         self.callers_at(table, [Key::Anchor(id)]).calls.into_iter().rfind(|call| call.has_leg(id))
     }
 }

@@ -191,10 +191,10 @@ impl Calls {
     }
 
     /// Takes in the feed's or SIP's release of the leg `id`, and gives the calls that it ended.
-    pub fn delete(&self, id: Token) -> Vec<News> {
+    pub fn delete(&self, id: Token, unanswered: Option<u32>) -> Vec<News> {
         let state = &mut *self.state.lock();
-        let dossier = state.table.index.dossier(state.table.index.get(Key::Anchor(id))).0;
-        let fact = Fact { at: self.after(dossier.facts()), ..self.fact(Event::Deleted { handle: id }) };
+        let fact =
+            Fact { at: self.after_leg(&state.table, id), ..self.fact(Event::Deleted { handle: id, unanswered }) };
         self.record(state, fact, false).news
     }
 
@@ -281,7 +281,7 @@ impl Calls {
     }
 
     pub(super) fn note_use(&self, state: &mut State, live: Vec<Token>, keys: Vec<Digits>, local: bool) {
-        let fact = self.fact(Event::Used { live, keys });
+        let fact = self.fact(Event::Used { live, keys, progress: None });
         let Some(&key) = state.table.index.keys(&fact).first() else { return };
         let is_recent =
             |other: &Arc<Fact>| in_series(&fact, other) && fact.at.since(other.at) < self.rules.settings.bid_step();
@@ -298,6 +298,10 @@ impl Calls {
     fn after(&self, facts: &[Arc<Fact>]) -> Time {
         let messages = facts.iter().filter(|fact| fact.shapes_calls() && fact.at < self.soon());
         messages.map(|fact| fact.at.shifted(1)).fold(self.now(), Time::max)
+    }
+
+    pub(super) fn after_leg(&self, table: &Table, leg: Token) -> Time {
+        self.after(table.index.dossier(table.index.get(Key::Anchor(leg))).0.facts())
     }
 
     fn soon(&self) -> Time {

@@ -276,9 +276,7 @@ pub(super) fn in_series(a: &Fact, b: &Fact) -> bool {
     match (&a.event, &b.event) {
         (Event::Told { step: ours, .. }, Event::Told { step: theirs, .. }) => ours == theirs,
         (Event::Located { .. }, Event::Located { .. }) => source(a) == source(b),
-        (Event::Used { live: ours, keys: our_keys }, Event::Used { live: theirs, keys }) => {
-            (ours, our_keys) == (theirs, keys)
-        }
+        (Event::Used { .. }, Event::Used { .. }) => a.event == b.event,
         (Event::Reported { .. }, Event::Reported { .. }) | (Event::Asked { .. }, Event::Asked { .. }) => {
             a.identity() == b.identity()
         }

@@ -221,10 +221,20 @@ impl Record {
             add(fix_name(&fix.source, fix.arrived), first, fix.arrived, event);
         }
         let live = self.handles.iter().map(|handle| handle.id).collect();
-        add(format!("active {}", self.active), first, self.active, Event::Used { live, keys: Vec::new() });
+        add(
+            format!("active {}", self.active),
+            first,
+            self.active,
+            Event::Used { live, keys: Vec::new(), progress: None },
+        );
         if let Some(at) = self.released.filter(|_| ours.is_none_or(|call| call.released.is_none())) {
             for handle in &self.handles {
-                add("released".to_owned(), handle, at.max(self.began.shifted(1)), Event::Deleted { handle: handle.id });
+                add(
+                    "released".to_owned(),
+                    handle,
+                    at.max(self.began.shifted(1)),
+                    Event::Deleted { handle: handle.id, unanswered: None },
+                );
             }
         }
         facts

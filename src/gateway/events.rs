@@ -12,8 +12,8 @@ use super::recorder::Recorder;
 use super::routing::{Router, Terms};
 use crate::calls::{Filed, Found, News, Phase, Routed, Told};
 use crate::model::{
-    Account, Caller, CoreEvent, Digits, Entry, Fix, Identity, Place, Reporter, Route, RouteRecord, Sighting, Sought,
-    Source, Step, Target, Time, Token,
+    Account, Attempt, Caller, CoreEvent, Digits, Entry, Fix, Identity, Place, Reporter, Route, RouteRecord, Sighting,
+    Sought, Source, Step, Target, Time, Token,
 };
 
 /// What the network says of a call.
@@ -31,6 +31,7 @@ pub struct Message {
     /// A key that another server has given the call.
     pub esrk: Option<Digits>,
     pub min: Option<Digits>,
+    pub attempt: Option<Box<Attempt>>,
 }
 
 pub struct Events {
@@ -99,8 +100,13 @@ impl Events {
 
     /// Takes in the feed's or SIP's release. A repeated or unknown one is harmless.
     pub async fn release_call(&self, id: Token) {
-        self.record(&self.locator.calls.delete(id), true);
+        self.release_leg(id, None);
         self.settle().await;
+    }
+
+    /// The same, without waiting. `unanswered` is the SIP attempt that failed, if the call was never answered.
+    pub fn release_leg(&self, id: Token, unanswered: Option<u32>) {
+        self.record(&self.locator.calls.delete(id, unanswered), true);
     }
 
     /// Takes in an upstream server's origination or release.
@@ -156,6 +162,7 @@ impl Events {
             esrd,
             esrk,
             min,
+            attempt,
         } = message;
         self.locator.unlisted(esrd, movement.cell_id.as_ref()).iter().for_each(|name| self.recorder.unlisted(name));
         Account {
@@ -166,6 +173,7 @@ impl Events {
             min,
             esrk,
             amf_names,
+            attempt,
             place: Place { is_last_seen, ..place_of(cells, esrd, movement.cell_id) },
             serving: movement.serving,
             fix: fix.map(|fix| Box::new(machine.clock.redate(fix))),

@@ -146,6 +146,10 @@ impl Gateway {
         })
     }
 
+    pub fn is_mate_down(&self) -> bool {
+        self.locator.mate.as_ref().is_some_and(|mate| mate.is_down())
+    }
+
     pub fn queue_depth(&self) -> Depth {
         self.locator.positioner.queue.depth()
     }

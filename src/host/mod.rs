@@ -2,6 +2,7 @@
 
 mod accepted;
 pub mod clock;
+pub mod datagram;
 pub mod files;
 mod health;
 pub mod http;

@@ -22,6 +22,7 @@ words! {
         UnlistedSector = "unlisted_sector",
         DefaultRoute = "default_route",
         ReleaseUnwatched = "release_unwatched",
+        RedirectLost = "redirect_lost",
         PathLost = "path_lost",
         TlsRefused = "tls_refused",
         BadSignature = "bad_signature",

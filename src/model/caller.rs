@@ -1,7 +1,8 @@
 //! What the facts come to: a caller, and the call that the network has reported of them.
 
 use super::{
-    AmfNames, Digits, Fix, Handle, Identity, Numbering, Order, Place, Push, Reporter, Route, ServingNode, Time, Token,
+    AmfNames, Digits, Fix, Handle, Identity, Numbering, Order, Place, Push, Reporter, Route, ServingNode, SipLeg, Time,
+    Token,
 };
 
 /// Who is calling, and all that is known of where they are.
@@ -15,6 +16,8 @@ pub struct Caller {
     pub names: Vec<Identity>,
     /// The number as an upstream server wrote it, where that was ten bare digits.
     pub spelling: Option<Digits>,
+    /// Another device is on the line with the same number, which is therefore in none of `names`.
+    pub shares_number: bool,
     pub amf_names: Option<Box<AmfNames>>,
     /// Where the call began, or else where it was first seen.
     pub origin: Place,
@@ -43,6 +46,9 @@ impl Caller {
 
     pub fn goes_by(&self, name: &Identity, numbering: &Numbering) -> bool {
         self.names.iter().any(|own| numbering.is_same(own, name))
+            || (self.shares_number
+                && numbering.is_same(&self.identity, name)
+                && !numbering.is_different(&self.handset(), name))
     }
 
     /// Adds the nodes that are new, behind those that are known.
@@ -85,6 +91,7 @@ pub struct Call {
     /// When its handset began another call.
     pub redialled: Option<Time>,
     pub released: Option<Time>,
+    pub sip_leg: Option<SipLeg>,
     /// Oldest first.
     pub pushes: Vec<Push>,
     /// By the id of each leg that has been routed, oldest first.

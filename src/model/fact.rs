@@ -1,6 +1,8 @@
 use serde::{Deserialize, Serialize};
 
-use super::{AmfNames, Digits, Fix, Identity, Name, Place, Push, Reporter, Route, ServingNode, Time, Token};
+use super::{
+    AmfNames, Attempt, Digits, Fix, Identity, Name, Place, Progress, Push, Reporter, Route, ServingNode, Time, Token,
+};
 
 /// One thing that a node was told, or did. It is never edited: calls are worked out from facts.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -25,6 +27,9 @@ pub enum Event {
     /// The feed, or SIP, released the leg that it knows as `handle`.
     Deleted {
         handle: Token,
+        /// The SIP attempt that ended with no answer. Another may yet succeed.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        unanswered: Option<u32>,
     },
     /// The leg was told where to send its call.
     Routed {
@@ -61,6 +66,9 @@ pub enum Event {
     Used {
         live: Vec<Token>,
         keys: Vec<Digits>,
+        /// The sign of life was the IMS core's own word.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        progress: Option<Progress>,
     },
     Pushed {
         anchor: Token,
@@ -101,6 +109,8 @@ pub struct Account {
     /// With the times of day at which it was measured and arrived.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fix: Option<Box<Fix>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub attempt: Option<Box<Attempt>>,
 }
 
 impl Account {
@@ -126,7 +136,7 @@ impl Fact {
     pub fn anchor(&self) -> Option<Token> {
         match &self.event {
             Event::Told { handle: anchor, .. }
-            | Event::Deleted { handle: anchor }
+            | Event::Deleted { handle: anchor, .. }
             | Event::Routed { handle: anchor, .. }
             | Event::Keyed { handle: anchor, .. }
             | Event::Located { anchor, .. }
@@ -155,6 +165,13 @@ impl Fact {
 
     /// Whether it decides which calls there are, and which keys they hold.
     pub fn shapes_calls(&self) -> bool {
-        matches!(self.event, Event::Told { .. } | Event::Deleted { .. } | Event::Routed { .. } | Event::Keyed { .. })
+        matches!(
+            self.event,
+            Event::Told { .. }
+                | Event::Deleted { .. }
+                | Event::Routed { .. }
+                | Event::Keyed { .. }
+                | Event::Used { progress: Some(_), .. }
+        )
     }
 }

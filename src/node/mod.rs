@@ -114,10 +114,12 @@ impl Node {
                 config.held_url(),
                 &diagnostics.metrics,
             );
+            let mut listeners = Vec::new();
             for sockets in sip_sockets {
                 addresses.push(("sip", sockets.address));
-                sockets.serve(&server, &back)?;
+                listeners.push(sockets.serve(&server, &back)?);
             }
+            back.keep_running("the following of SIP calls", server.take_up_calls(listeners));
         }
         back.spawn_until_over(status::serve(config.node.state_dir.clone(), Arc::clone(&diagnostics)));
         if config.pair.is_some() {

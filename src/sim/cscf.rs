@@ -66,20 +66,24 @@ impl Dial {
         )
     }
 
-    /// Tells the sender of `subscribe` that the call's dialog is in this state.
-    pub fn notify(&self, subscribe: &Message, via: &str, state: &str) -> String {
-        let [from, to] = ["From", "To"].map(|name| subscribe.header(name).unwrap_or_default());
-        let body = format!(
-            "<dialog-info xmlns='urn:ietf:params:xml:ns:dialog-info' version='0' state='full' entity='sip:caller@ims.example'>\
-             <dialog id='1' call-id='{}'><state>{state}</state></dialog></dialog-info>",
-            self.call_id
+    /// Tells the sender of `subscribe` of the call's dialogs, each as an id and a state element. It has had `sent` NOTIFYs.
+    pub fn notify(&self, subscribe: &Message, via: &str, sent: u32, dialogs: &[(u32, &str)]) -> String {
+        let ([from, to], call_id) =
+            (["From", "To"].map(|name| subscribe.header(name).unwrap_or_default()), &self.call_id);
+        let dialogs = String::from_iter(
+            dialogs.iter().map(|(id, state)| format!("<dialog id='{id}' call-id='{call_id}'>{state}</dialog>")),
         );
+        let body = format!(
+            "<dialog-info xmlns='urn:ietf:params:xml:ns:dialog-info' version='{sent}' state='full' entity='sip:caller@ims.example'>\
+             {dialogs}</dialog-info>"
+        );
+        let to = to.split(";tag=").next().unwrap_or_default();
         format!(
-            "NOTIFY sip:lrf@gmlc.example SIP/2.0\r\nVia: SIP/2.0/{via};branch=z9hG4bK{}.{state}\r\nMax-Forwards: 70\r\n\
-             From: {to};tag=2\r\nTo: {from}\r\nCall-ID: {}\r\nCSeq: 1 NOTIFY\r\nEvent: dialog\r\nSubscription-State: active\r\n\
+            "NOTIFY sip:lrf@gmlc.example SIP/2.0\r\nVia: SIP/2.0/{via};branch=z9hG4bK{call_id}.n{sent}\r\nMax-Forwards: 70\r\n\
+             From: {to};tag=2\r\nTo: {from}\r\nCall-ID: {}\r\nCSeq: {} NOTIFY\r\nEvent: dialog\r\nSubscription-State: active\r\n\
              Content-Type: application/dialog-info+xml\r\nContent-Length: {}\r\n\r\n{body}",
-            self.call_id,
             subscribe.call_id(),
+            sent + 1,
             body.len()
         )
     }
@@ -119,7 +123,8 @@ impl Cscf {
         Ok(Self { via: format!("UDP {}", socket.local_addr()?), socket })
     }
 
-    /// Asks for a route, acknowledges it, and grants the SUBSCRIBE that follows, which it gives too.
+    /// Asks for a route, acknowledges it, grants the SUBSCRIBE that follows and says that the call is answered.
+    /// It gives the SUBSCRIBE too.
     pub async fn route(&self, gateway: SocketAddr, dial: &Dial) -> io::Result<(Redirect, Message)> {
         self.socket.send_to(dial.invite(&self.via, gateway.port().into()).as_bytes(), gateway).await?;
         let redirect =
@@ -128,12 +133,24 @@ impl Cscf {
         let is_ours = |message: &&Message| message.header("Event").is_some_and(|event| event.contains(&dial.call_id));
         let subscribe = self.receive(|message| Some(message).filter(is_ours).cloned()).await?;
         self.socket.send_to(&respond(&subscribe, gateway, 200, &["Expires: 3600".to_owned()]), gateway).await?;
+        self.notify(gateway, dial, &subscribe, 0, "<state>confirmed</state>").await?;
         Ok((redirect, subscribe))
     }
 
     /// Gives the status of the answer to the NOTIFY.
     pub async fn hang_up(&self, gateway: SocketAddr, dial: &Dial, subscribe: &Message) -> io::Result<u16> {
-        self.socket.send_to(dial.notify(subscribe, &self.via, "terminated").as_bytes(), gateway).await?;
+        self.notify(gateway, dial, subscribe, 1, "<state>terminated</state>").await
+    }
+
+    async fn notify(
+        &self,
+        gateway: SocketAddr,
+        dial: &Dial,
+        subscribe: &Message,
+        sent: u32,
+        state: &str,
+    ) -> io::Result<u16> {
+        self.socket.send_to(dial.notify(subscribe, &self.via, sent, &[(1, state)]).as_bytes(), gateway).await?;
         self.receive(|message| match message.start {
             Start::Response(status) if message.call_id() == subscribe.call_id() => Some(status),
             _ => None,

@@ -141,7 +141,7 @@ fn tshark_reads_all_that_we_send() {
     exchange(call.invite(&via, 1).as_bytes(), "SIP/2.0 300");
     let subscribe = exchange(call.request("ACK", &via, 1, "", "").as_bytes(), "SUBSCRIBE");
     socket.send_to(&respond(&subscribe, address, 200, &[]), address).unwrap();
-    exchange(call.notify(&subscribe, &via, "terminated").as_bytes(), "SIP/2.0 200");
+    exchange(call.notify(&subscribe, &via, 0, &[(1, "<state>terminated</state>")]).as_bytes(), "SIP/2.0 200");
     let fields = ["sip.Status-Code", "sip.CSeq.method", "sip.contact.user", "_ws.malformed", "_ws.expert"];
     assert_eq!(
         dissect(&site, &packets, "sip", &fields),

@@ -50,8 +50,11 @@ pub(super) fn file(
     handsets: &Handsets<'_>,
     rules: &Rules,
 ) -> Callers {
-    let mut filing =
-        Filing { calls: joined.iter().map(|call| outline(call, rules)).collect(), stand_ins: Vec::new(), rules };
+    let mut filing = Filing {
+        calls: joined.iter().map(|call| outline(call, handsets, rules)).collect(),
+        stand_ins: Vec::new(),
+        rules,
+    };
     for fact in facts {
         if let Event::Asked { identity, esrd, initial, .. } = fact.event {
             let (origin, active) = (Place::of_esrd(esrd), last_use(facts, fact.id).max(fact.at));
@@ -81,7 +84,7 @@ pub(super) fn file(
 }
 
 /// A call as its legs alone describe it.
-fn outline(joined: &Joined<'_>, rules: &Rules) -> Call {
+fn outline(joined: &Joined<'_>, handsets: &Handsets<'_>, rules: &Rules) -> Call {
     let said = || joined.own_legs().flat_map(|leg| &leg.said).filter_map(|fact| fact.account());
     let by_cell = said().map(|said| &said.place).find(|place| place.cell.is_some()).cloned().unwrap_or_default();
     let (esrd, psap) = (said().find_map(|said| said.place.esrd), said().find_map(|said| said.place.psap.clone()));
@@ -98,6 +101,7 @@ fn outline(joined: &Joined<'_>, rules: &Rules) -> Call {
         active: joined.own_legs().map(|leg| leg.expires - rules.settings.expiry).min().unwrap_or_default(),
         ..Caller::default()
     };
+    caller.shares_number = handsets.is_shared(&caller.identity);
     caller.anchors.dedup();
     caller.names.dedup();
     caller.add_serving(joined.bearers.iter().rev().chain(&joined.legs).flat_map(|leg| &leg.serving));
@@ -116,6 +120,7 @@ fn outline(joined: &Joined<'_>, rules: &Rules) -> Call {
         expires: joined.expires(),
         redialled: joined.redialled,
         released: joined.released,
+        sip_leg: joined.legs.iter().find_map(|leg| leg.as_sip_leg()),
         ..Call::default()
     }
 }
@@ -172,7 +177,7 @@ impl Filing<'_> {
     }
 
     /// A backend's answer belongs to the call that asked, as long as that call still goes by the name that was asked.
-    /// One that was asked for by a label may be about anyone who has that label.
+    /// One that was asked for by a label, or by a number that two devices have, may be about anyone who has it.
     fn file_answer(&mut self, fact: &Fact, anchor: Token, asked: &Identity) {
         let numbering = &self.rules.numbering;
         let is_proven = !numbering.is_nameless(asked);
@@ -184,7 +189,8 @@ impl Filing<'_> {
             is_its_name && (call.caller.anchors.contains(&anchor) || call.bearers.contains(&anchor))
         };
         if let Some(call) = self.owner(self.those(has_asked), fact.at) {
-            take_in(&mut self.calls[call].caller, fact, is_proven);
+            let caller = &mut self.calls[call].caller;
+            take_in(caller, fact, is_proven && (asked.imsi.is_some() || !caller.shares_number));
         }
     }
 

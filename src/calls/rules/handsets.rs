@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::SAME_MOMENT;
-use crate::model::{Account, Digits, Event, Fact, Identity, Numbering, Place, Time};
+use crate::model::{Account, Digits, Event, Fact, Identity, Numbering, Place, Reporter, Time};
 
 pub(super) struct Handsets<'a> {
     numbering: &'a Numbering,
@@ -11,26 +11,44 @@ pub(super) struct Handsets<'a> {
     told: Vec<(Identity, &'a Place, Time)>,
     /// Those identities, and the ones that handsets gave themselves.
     known: Vec<Identity>,
+    /// The numbers with which two devices are on the line at once.
+    shared: Vec<Digits>,
 }
 
 impl<'a> Handsets<'a> {
     pub(super) fn new(facts: &'a [Arc<Fact>], numbering: &'a Numbering) -> Self {
-        let mut handsets = Self { numbering, told: Vec::new(), known: Vec::new() };
+        let mut handsets =
+            Self { numbering, told: Vec::new(), known: Vec::new(), shared: shared_numbers(facts, numbering) };
         for fact in facts {
             if let Event::Told { account, .. } = &fact.event
                 && !account.bare
             {
                 handsets.told.push((account.identity, &account.place, fact.at));
-                add_once(&mut handsets.known, account.identity);
+                handsets.learn(account.identity);
             }
         }
         for fact in facts {
             if let Event::Reported { identity, bare, .. } = fact.event {
-                let sender = handsets.sender(identity, bare);
-                add_once(&mut handsets.known, sender);
+                handsets.learn(handsets.sender(identity, bare));
             }
         }
         handsets
+    }
+
+    fn learn(&mut self, identity: Identity) {
+        let identity = self.without_shared_number(identity);
+        self.known.extend((!self.known.contains(&identity)).then_some(identity));
+    }
+
+    pub(super) fn is_shared(&self, identity: &Identity) -> bool {
+        identity.number.is_some_and(|number| self.shared.contains(&number))
+    }
+
+    fn without_shared_number(&self, identity: Identity) -> Identity {
+        Identity {
+            number: identity.number.filter(|_| identity.imei.is_none() || !self.is_shared(&identity)),
+            ..identity
+        }
     }
 
     /// Who sent a handset's report. Ten bare digits name nobody once a roamer is known to have them too.
@@ -59,9 +77,17 @@ impl<'a> Handsets<'a> {
         }
     }
 
+    /// The handset that a leg is about. An IMEI that two subscribers have names none by itself.
+    pub(super) fn of_leg(&self, identity: Identity, place: &Place) -> Identity {
+        let handset = self.complete(identity, place);
+        let is_named = !self.numbering.is_nameless(&Identity { imei: None, ..handset });
+        Identity { imei: handset.imei.filter(|&imei| is_named || !self.has_two_owners(imei)), ..handset }
+    }
+
     /// Adds what other messages about the same handset agree on. So a report that gives both a number and an IMEI ties
     /// the leg that is known by the one to the leg that is known by the other.
     pub(super) fn complete(&self, identity: Identity, place: &Place) -> Identity {
+        let identity = self.without_shared_number(identity);
         let identity = Identity { imei: identity.imei.or(self.imei_behind(&identity, place)), ..identity };
         let tie = Identity { imei: identity.imei.filter(|&imei| !self.has_two_owners(imei)), ..identity };
         let same = || self.known.iter().filter(|other| self.numbering.is_same(&tie, other));
@@ -90,10 +116,24 @@ impl<'a> Handsets<'a> {
     }
 }
 
-fn add_once<T: PartialEq>(list: &mut Vec<T>, item: T) {
-    if !list.contains(&item) {
-        list.push(item);
+/// Two SIP calls that overlap are from two handsets if their IMEIs differ, even with one number, as a watch and a phone have.
+fn shared_numbers(facts: &[Arc<Fact>], numbering: &Numbering) -> Vec<Digits> {
+    let (mut open, mut shared) = (Vec::new(), Vec::new());
+    for fact in facts {
+        match &fact.event {
+            Event::Told { handle, account, .. } if account.reporter == Reporter::Sip => {
+                let Some((number, imei)) = numbering.own_number(&account.identity).zip(account.identity.imei) else {
+                    continue;
+                };
+                shared
+                    .extend(open.iter().any(|&(_, theirs, other)| theirs == number && other != imei).then_some(number));
+                open.push((*handle, number, imei));
+            }
+            Event::Deleted { handle, .. } => open.retain(|(leg, ..)| leg != handle),
+            _ => {}
+        }
     }
+    shared
 }
 
 /// The value, if there is one and all are the same.

@@ -65,8 +65,9 @@ pub(super) fn join<'a>(legs: &'a [Leg<'a>], rules: &Rules) -> Vec<Joined<'a>> {
     add_bearers(&mut calls, legs, &rules.numbering);
     // A call leg that nobody releases stays open, but a bearer that begins once its call is over is another call's.
     let mut place = 0;
-    while let Some(call) = calls.get_mut(place) {
-        call.released = release_of(call, legs, rules);
+    while place < calls.len() {
+        calls[place].released = release_of(&calls[place], &calls, legs, rules);
+        let call = &mut calls[place];
         let over = call.released.unwrap_or(call.expires());
         call.bearers.retain(|bearer| bearer.began <= over);
         let later = Vec::from_iter(call.own_bearers.extract_if(.., |bearer| bearer.began > over));
@@ -146,17 +147,30 @@ fn add_bearers<'a>(calls: &mut Vec<Joined<'a>>, legs: &'a [Leg<'a>], numbering: 
     }
 }
 
-/// A call is over when a call leg is released, or by a release of its bearer that can be believed.
-fn release_of(call: &Joined<'_>, legs: &[Leg<'_>], rules: &Rules) -> Option<Time> {
+/// A call is over when all its call legs are released, or by one release of a leg or a bearer that can be believed.
+fn release_of(call: &Joined<'_>, calls: &[Joined<'_>], legs: &[Leg<'_>], rules: &Rules) -> Option<Time> {
     let by_bearers = call
         .bearers
         .iter()
         .filter_map(|bearer| bearer.released.filter(|&at| is_believed(call, bearer, at, legs, rules)));
-    call.legs.iter().filter_map(|leg| leg.released).chain(by_bearers).min().filter(|&at| at < call.expires())
+    let by_one = call.legs.iter().filter_map(|leg| leg.released.filter(|_| !may_lag(leg, calls, rules)));
+    let by_all =
+        call.legs.iter().map(|leg| leg.released).collect::<Option<Vec<Time>>>().and_then(|all| all.into_iter().max());
+    by_one.chain(by_all).chain(by_bearers).min().filter(|&at| at < call.expires())
+}
+
+/// Whether a leg could be a late account of its handset's call before, of which its reporter has said nothing else.
+fn may_lag(leg: &Leg<'_>, calls: &[Joined<'_>], rules: &Rules) -> bool {
+    calls.iter().any(|other| {
+        let is_lately = |theirs: &&Leg<'_>| (theirs.began..theirs.end() + rules.settings.lately()).contains(&leg.began);
+        other.legs.iter().any(is_lately)
+            && other.legs.iter().all(|theirs| theirs.first.reporter != leg.first.reporter)
+            && rules.numbering.is_same(&other.handset(), &leg.handset)
+    })
 }
 
 /// The core's release ends a call that has no call leg. It ends any other only if it cannot be a stray from another call
-/// or bearer of that handset, and if no origination follows during the linger.
+/// or bearer of that handset, and if neither an origination during the linger nor the IMS core says that the call is up.
 fn is_believed(call: &Joined<'_>, bearer: &Leg<'_>, at: Time, legs: &[Leg<'_>], rules: &Rules) -> bool {
     let (settings, handset) = (&rules.settings, call.handset());
     let mut others = legs.iter().filter(|leg| !call.has(leg) && !std::ptr::eq(*leg, bearer));
@@ -164,6 +178,7 @@ fn is_believed(call: &Joined<'_>, bearer: &Leg<'_>, at: Time, legs: &[Leg<'_>], 
         (leg.began..leg.end() + settings.lately()).contains(&at) && rules.numbering.is_same(&leg.handset, &handset)
     });
     let mut signs = call.legs.iter().map(|leg| leg.renewed).chain(call.bearers.iter().map(|next| next.began));
-    let is_up_again = signs.any(|sign| at < sign && sign < at + settings.linger);
+    let is_up_again =
+        signs.any(|sign| at < sign && sign < at + settings.linger) || call.legs.iter().any(|leg| at < leg.confirmed);
     call.legs.is_empty() || !(may_be_stray || is_up_again)
 }

@@ -7,7 +7,9 @@ use std::time::Duration;
 use super::SAME_MOMENT;
 use super::handsets::{Handsets, prefer};
 use crate::calls::settings::Rules;
-use crate::model::{Account, Digits, Event, Fact, Handle, Identity, Reporter, ServingNode, Step, Time, Token};
+use crate::model::{
+    Account, Digits, Event, Fact, Handle, Identity, Progress, Reporter, ServingNode, SipLeg, Step, Time, Token,
+};
 
 /// Later than this, an origination with a leg's key and no handset's name may be that of the key's next caller.
 const LATEST_REPEAT: Duration = Duration::from_secs(60);
@@ -36,6 +38,12 @@ pub(super) struct Leg<'a> {
     pub(super) superseded: Option<Time>,
     /// Repeats with no id. Each may really be a redial, and so needs a release of its own.
     possible_redials: u32,
+    /// Its latest SIP attempt, and whether its release is only that attempt's failure.
+    attempt: u32,
+    has_failed: bool,
+    was_answered: bool,
+    /// When the IMS core last took back a word of its end.
+    pub(super) confirmed: Time,
 }
 
 impl Leg<'_> {
@@ -56,11 +64,27 @@ impl Leg<'_> {
         self.handles.iter().find_map(|handle| handle.esrk)
     }
 
-    fn release(&mut self, at: Time) {
-        match self.possible_redials {
-            0 => self.released = self.released.or(Some(at)),
-            _ => self.possible_redials -= 1,
+    pub(super) fn as_sip_leg(&self) -> Option<SipLeg> {
+        let is_open = self.first.reporter == Reporter::Sip && (self.released.is_none() || self.has_failed);
+        Some(SipLeg { id: self.handles.first().filter(|_| is_open)?.id, was_answered: self.was_answered })
+    }
+
+    fn release(&mut self, at: Time, unanswered: Option<u32>) {
+        match unanswered {
+            Some(attempt) if attempt < self.attempt || self.was_answered || self.released.is_some() => {}
+            None if self.possible_redials > 0 => self.possible_redials -= 1,
+            _ => (self.released, self.has_failed) = (self.released.or(Some(at)), unanswered.is_some()),
         }
+    }
+
+    fn confirm(&mut self, at: Time, progress: Progress) {
+        self.released = self.released.filter(|_| !self.has_failed);
+        (self.has_failed, self.confirmed) = (false, at);
+        self.was_answered |= progress == Progress::Answered;
+    }
+
+    fn is_retried_by(&self, account: &Account) -> bool {
+        account.attempt.as_ref().is_some_and(|attempt| attempt.number > self.attempt)
     }
 
     fn serve(&mut self, node: &ServingNode) {
@@ -94,14 +118,21 @@ pub(super) fn follow<'a>(facts: &'a [Arc<Fact>], handsets: &Handsets<'_>, rules:
         match fact.event {
             Event::Told { step, handle: id, uri_token, ref account } => {
                 let number = handsets.number_in(account, fact.at);
-                let handset = handsets.complete(Identity { number, ..account.identity }, &account.place);
+                let handset = handsets.of_leg(Identity { number, ..account.identity }, &account.place);
                 // Ten bare digits that may be either of two numbers are passed on as they were written.
                 let named = Identity { number: number.or(account.spelling()), ..account.identity };
                 let handle = Handle { node: fact.node.clone(), at: fact.at, id, uri_token, esrk: account.esrk };
                 all.hear(fact, named, Message { step, account, handset, handle, at: fact.at });
             }
-            Event::Deleted { handle } => {
-                all.legs.iter_mut().filter(|leg| leg.has_handle(handle)).for_each(|leg| leg.release(fact.at));
+            Event::Deleted { handle, unanswered } => {
+                all.legs
+                    .iter_mut()
+                    .filter(|leg| leg.has_handle(handle))
+                    .for_each(|leg| leg.release(fact.at, unanswered));
+            }
+            Event::Used { ref live, progress: Some(progress), .. } => {
+                let legs = all.legs.iter_mut().filter(|leg| live.iter().any(|&id| leg.has_handle(id)));
+                legs.for_each(|leg| leg.confirm(fact.at, progress));
             }
             // An answer can be what first tells of a handover.
             Event::Located { ref account, .. } => {
@@ -126,21 +157,24 @@ impl<'a> Legs<'a, '_> {
             (None, _) => self.begin(&message),
         };
         let (Message { step, account, handset, handle, at }, leg) = (message, &mut self.legs[place]);
+        let is_new = by_id.is_none() || leg.is_retried_by(account);
         leg.heard.push(fact.id);
-        leg.said.extend(by_id.is_none().then_some(fact));
+        leg.said.extend(is_new.then_some(fact));
         leg.expires = leg.expires.max(last_use(self.facts, handle.id).max(at) + self.rules.settings.expiry);
         match step {
             Step::Release if by_id.is_some() => return,
-            Step::Release => return leg.release(at),
+            Step::Release => return leg.release(at, None),
             _ => (leg.named, leg.handset) = (leg.named.joined(named), leg.handset.joined(handset)),
         }
         let is_known = |known: &Handle| (known.id, &known.node, known.esrk) == (handle.id, &handle.node, handle.esrk);
         if !leg.has_handle(handle.id) || (step == Step::Origination && !leg.handles.iter().any(is_known)) {
             leg.handles.push(handle);
         }
-        if by_id.is_none() {
-            leg.possible_redials += u32::from(!leg.is_bearer() && at.since(leg.began) >= QUICKEST_REDIAL);
-            (leg.released, leg.renewed) = (None, at);
+        if is_new {
+            let may_be_redial = by_id.is_none() && !leg.is_bearer() && at.since(leg.began) >= QUICKEST_REDIAL;
+            leg.possible_redials += u32::from(may_be_redial);
+            (leg.released, leg.renewed, leg.was_answered) = (None, at, false);
+            leg.attempt = account.attempt.as_ref().map_or(0, |attempt| attempt.number);
             account.serving.iter().for_each(|node| leg.serve(node));
         }
     }
@@ -165,6 +199,10 @@ impl<'a> Legs<'a, '_> {
             released: None,
             superseded: None,
             possible_redials: 0,
+            attempt: 0,
+            has_failed: false,
+            was_answered: false,
+            confirmed: Time::default(),
         });
         self.legs.len() - 1
     }
@@ -173,8 +211,9 @@ impl<'a> Legs<'a, '_> {
     fn by_id(&self, message: &Message<'_>) -> Option<usize> {
         let id = Some(message.account.reference?);
         self.legs.iter().rposition(|leg| {
-            let is_current =
-                leg.is_bearer() || message.at < leg.released.unwrap_or(leg.expires) + self.rules.settings.linger;
+            let is_current = leg.is_bearer()
+                || leg.is_retried_by(message.account)
+                || message.at < leg.released.unwrap_or(leg.expires) + self.rules.settings.linger;
             let mut ids = leg.said.iter().filter_map(|fact| fact.account()).map(|said| said.reference);
             is_current && ids.any(|said| said == id) && !self.says_otherwise(leg, message)
         })

@@ -26,7 +26,7 @@ async fn jumble(random: &mut StdRng) -> Vec<Fact> {
         match random.random_range(0..8) {
             0 => ids.push(begin(calls, feed(identity, esrd)).id),
             1 => ids.push(begin(calls, with_id(mme, feed(identity, esrd))).id),
-            2 => ids.choose(random).into_iter().for_each(|&id| drop(calls.delete(id))),
+            2 => ids.choose(random).into_iter().for_each(|&id| drop(calls.delete(id, None))),
             3 => drop(calls.tell(step, core(identity, mme))),
             4 => drop(calls.tell(
                 if step == Step::Release { step } else { Step::Origination },

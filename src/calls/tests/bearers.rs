@@ -28,7 +28,7 @@ async fn a_redial_under_a_number_made_from_the_imei_has_its_bearer_though_only_t
 async fn bids_for_a_redial_keep_the_bearer_of_the_call_before_from_expiring() {
     let calls = alone();
     begin(&calls, core(who(NUMBER, 1), "mme"));
-    calls.delete(begin(&calls, feed(who(NUMBER, 0), EAST)).id);
+    calls.delete(begin(&calls, feed(who(NUMBER, 0), EAST)).id, None);
     let dial = |id: &str| begin(&calls, with_id(id, feed(who(NUMBER, 0), EAST)));
     pass(15, &[&calls]).await;
     let long = dial("long");
@@ -36,7 +36,7 @@ async fn bids_for_a_redial_keep_the_bearer_of_the_call_before_from_expiring() {
         pass(1000, &[&calls]).await;
         calls.bid(call_of(&calls, by_key(long.esrk)).ok().as_ref(), long.esrk);
     }
-    calls.delete(long.id);
+    calls.delete(long.id, None);
     pass(15, &[&calls]).await;
     assert_eq!(
         dial("next").call.map(|call| (call.caller.identity, call.caller.serving.len())),
@@ -61,7 +61,7 @@ async fn the_cores_release_ends_a_redial_only_when_it_cannot_be_the_earlier_call
     for (gap, is_up) in [(1, true), (80, true), (100, false)] {
         let (calls, bearer) = (alone(), core(who(NUMBER, 1), "mme"));
         begin(&calls, bearer.clone());
-        calls.delete(begin(&calls, with_id("first", feed(who(NUMBER, 0), EAST))).id);
+        calls.delete(begin(&calls, with_id("first", feed(who(NUMBER, 0), EAST))).id, None);
         calls.tell(Step::Release, bearer.clone());
         pass(1, &[&calls]).await;
         begin(&calls, bearer.clone());

@@ -19,9 +19,9 @@ async fn keys_rest_and_go_out_least_recently_used_first() {
         [0, 1, 2, 3, 99].map(|n| (Some(key(n)), n == 99))
     );
     assert_eq!(found(&calls, by_key(Some(key(99)))), Err("nothing"));
-    calls.delete(told[2].id);
+    calls.delete(told[2].id, None);
     pass(10, &[&calls]).await;
-    calls.delete(told[1].id);
+    calls.delete(told[1].id, None);
     pass(79, &[&calls]).await;
     assert_eq!(free(&calls), 0);
     pass(13, &[&calls]).await;
@@ -32,7 +32,7 @@ async fn keys_rest_and_go_out_least_recently_used_first() {
 async fn a_key_rests_from_its_last_bid_even_after_its_call_is_forgotten() {
     let calls = alone();
     let told = issue(&calls, 0);
-    calls.delete(told.id);
+    calls.delete(told.id, None);
     for _ in 0..5 {
         pass(80, &[&calls]).await;
         assert_eq!(free(&calls), 3);
@@ -58,8 +58,8 @@ async fn a_key_stays_out_while_its_caller_may_be_on_the_line() {
             },
             3,
         ),
-        (|calls, _| calls.delete(issue(calls, 0).id).clear(), 3),
-        (|calls, first| drop([calls.delete(issue(calls, 0).id), calls.delete(first)]), 4),
+        (|calls, _| calls.delete(issue(calls, 0).id, None).clear(), 3),
+        (|calls, first| drop([calls.delete(issue(calls, 0).id, None), calls.delete(first, None)]), 4),
     ];
     for (place, (step, expected)) in cases.into_iter().enumerate() {
         let calls = alone();
@@ -79,7 +79,7 @@ async fn a_quick_repeat_with_no_id_may_be_a_redial_so_it_takes_two_releases() {
         let id = issue(&calls, 0).id;
         pass(5, &[&calls]).await;
         assert_eq!(issue(&calls, 0).id, id);
-        (0..releases).for_each(|_| drop(calls.delete(id)));
+        (0..releases).for_each(|_| drop(calls.delete(id, None)));
         pass(100, &[&calls]).await;
         assert_eq!(free(&calls), 2 + releases);
     }
@@ -91,11 +91,11 @@ async fn a_cut_costs_the_keys_that_were_in_use_and_no_more() {
     let known = issue(&a, 0);
     assert_eq!((known.esrk, issue(&b, 9).esrk), (Some(key(0)), Some(key(2))));
     sync(&a, &b);
-    a.delete(known.id);
+    a.delete(known.id, None);
     for n in 1..4 {
         let unknown = issue(&a, n);
         assert_eq!(unknown.esrk, Some(key(1)));
-        a.delete(unknown.id);
+        a.delete(unknown.id, None);
         pass(1000, &[&a, &b]).await;
     }
     assert_eq!(free(&a), 1);

@@ -27,7 +27,7 @@ async fn an_id_makes_a_late_repeat_one_call_and_a_quick_redial_two() {
     pass(300, &[&calls]).await;
     assert_eq!(begin(&calls, with_id("1", feed(who(NUMBER, 0), EAST))).id, first.id);
     let [second, third] = ["2", "3"].map(|id| begin(&calls, with_id(id, feed(who(NUMBER, 0), EAST))));
-    calls.delete(second.id);
+    calls.delete(second.id, None);
     assert_eq!([&first, &second, &third].map(|told| is_live(&calls, by_key(told.esrk))), [true, false, true]);
     assert_ne!(begin(&calls, with_id("3", feed(who("6135550124", 0), EAST))).id, third.id);
 }
@@ -38,7 +38,7 @@ async fn a_call_lingers_after_release_and_expires_without_one() {
     let [kept, released] = [NUMBER, "6135550124"].map(|number| begin(&calls, feed(who(number, 0), EAST)));
     pass(1000, &[&calls]).await;
     calls.bid(kept.call.as_ref(), None);
-    assert_eq!([calls.delete(released.id).len(), calls.delete(released.id).len()], [1, 0]);
+    assert_eq!([calls.delete(released.id, None).len(), calls.delete(released.id, None).len()], [1, 0]);
     pass(59, &[&calls]).await;
     assert_eq!(found(&calls, by_key(released.esrk)), Ok(vec![]));
     pass(2, &[&calls]).await;
@@ -121,7 +121,7 @@ async fn a_bearer_lends_its_names_and_its_node_to_a_redial_and_none_of_its_fixes
         Account { fix: Some(Box::new(fix(Source::Network("lte".into()), 80.0))), ..core(who(NUMBER, 1), "mme") };
     begin(&calls, bearer.clone());
     let first = begin(&calls, feed(who(NUMBER, 0), EAST));
-    calls.delete(first.id);
+    calls.delete(first.id, None);
     pass(15, &[&calls]).await;
     let redial = begin(&calls, feed(who(NUMBER, 0), EAST)).call.unwrap();
     assert_eq!(
@@ -159,7 +159,7 @@ async fn an_earlier_calls_report_keeps_tying_the_legs_of_a_live_call() {
     let first = begin(&calls, feed(who(NUMBER, 0), EAST));
     report(&calls, who(NUMBER, 1), 9.0);
     pass(100, &[&calls]).await;
-    calls.delete(first.id);
+    calls.delete(first.id, None);
     pass(30, &[&calls]).await;
     begin(&calls, core(who("", 1), "mme"));
     let redial = begin(&calls, feed(who(NUMBER, 0), EAST));
@@ -253,7 +253,7 @@ async fn a_release_that_was_heard_during_a_cut_still_closes_the_leg_that_the_mat
     begin(&a, leg.clone());
     pass(15, &[&a, &b]).await;
     b.tell(Step::Release, leg);
-    b.delete(told.id);
+    b.delete(told.id, None);
     pass(200, &[&a, &b]).await;
     sync(&a, &b);
     assert_eq!([&a, &b].map(|node| found(node, by_number(NUMBER, EAST))), [Err("nothing"), Err("nothing")]);
@@ -349,4 +349,46 @@ async fn an_upstream_release_that_could_be_the_earlier_calls_leaves_the_redial_u
             "{number} {esrk:?}"
         );
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reporter_that_lags_by_a_whole_call_does_not_end_the_redial() {
+    let calls = alone();
+    calls.delete(begin(&calls, with_id("1", feed(who(NUMBER, 0), EAST))).id, None);
+    pass(2, &[&calls]).await;
+    let redial = begin(&calls, with_id("2", feed(who(NUMBER, 0), EAST)));
+    for step in [Step::Origination, Step::Release] {
+        calls.tell(step, upstream(who(NUMBER, 0), EAST, 50));
+    }
+    assert!(is_live(&calls, by_key(redial.esrk)));
+    calls.delete(redial.id, None);
+    assert!(!is_live(&calls, by_key(redial.esrk)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_imei_that_two_subscribers_have_ties_a_third_caller_to_neither() {
+    let calls = alone();
+    for number in [NUMBER, "6135550124"] {
+        begin(&calls, feed(who(number, 1), EAST));
+        report(&calls, who(number, 1), 10.0);
+    }
+    let third = call_of(&calls, by_key(begin(&calls, feed(who(SUBSTITUTE, 1), EAST)).esrk)).unwrap();
+    assert_eq!((third.caller.identity, radii(&third)), (who(SUBSTITUTE, 1), vec![]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_devices_with_one_number_are_two_callers_while_both_are_on_the_line() {
+    let calls = alone();
+    let sip = |device: u32| {
+        with_id(&device.to_string(), Account { reporter: Reporter::Sip, ..feed(who(NUMBER, device), EAST) })
+    };
+    let [phone, watch] = [1, 2].map(|device| begin(&calls, sip(device)));
+    assert_eq!(report(&calls, who(NUMBER, 0), 5.0), Filed::Ambiguous);
+    report(&calls, who(NUMBER, 1), 10.0);
+    report(&calls, who(NUMBER, 2), 20.0);
+    assert_eq!([&phone, &watch].map(|told| found(&calls, by_key(told.esrk))), [Ok(vec![10]), Ok(vec![20])]);
+    assert_eq!(found(&calls, by_number(NUMBER, EAST)), Err("ambiguous"));
+    calls.delete(watch.id, None);
+    pass(120, &[&calls]).await;
+    assert_eq!(found(&calls, by_number(NUMBER, EAST)), Ok(vec![10]));
 }

@@ -19,7 +19,7 @@ async fn calls_that_are_over_make_room_first_and_are_not_counted() {
     let long = begin(&calls, feed(who(NUMBER, 0), EAST));
     report(&calls, who(NUMBER, 0), 10.0);
     for n in 0..100 {
-        calls.delete(begin(&calls, feed(number(n), EAST)).id);
+        calls.delete(begin(&calls, feed(number(n), EAST)).id, None);
         report(&calls, number(n + 100), 20.0);
         calls.tell(Step::Release, core(number(n + 200), "mme"));
     }
@@ -54,7 +54,7 @@ async fn a_redialler_keeps_the_bearer_and_pushes_out_nobody_else() {
         begin(&calls, core(own, "mme"));
         let dial = |n: u32| begin(&calls, with_id(&n.to_string(), feed(own, EAST)));
         for n in 0..100 {
-            calls.delete(dial(n).id);
+            calls.delete(dial(n).id, None);
             pass(1, &[&calls]).await;
         }
         let last = dial(100);

@@ -16,7 +16,7 @@ async fn callers_who_share_a_substitute_number_never_share_a_position() {
     );
     assert_eq!(report(&calls, who(SUBSTITUTE, 0), 10.0), Filed::Ambiguous);
     assert_eq!(found(&calls, by_number(SUBSTITUTE, EAST)), Ok(vec![11]));
-    calls.delete(begin(&calls, feed(who(SUBSTITUTE, 3), EAST)).id);
+    calls.delete(begin(&calls, feed(who(SUBSTITUTE, 3), EAST)).id, None);
     assert_eq!(found(&calls, by_number(SUBSTITUTE, EAST)), Err("ambiguous"));
 }
 
@@ -72,7 +72,7 @@ async fn a_report_goes_to_the_live_call_or_the_next_or_the_lingering_one() {
         assert_eq!(report(&calls, who("", 1), 1.0), Filed::Kept);
         pass(10, &[&calls]).await;
         let first = begin(&calls, feed(who(NUMBER, 1), EAST));
-        calls.delete(first.id);
+        calls.delete(first.id, None);
         pass(1, &[&calls]).await;
         report(&calls, who(NUMBER, 0), 2.0);
         pass(gap, &[&calls]).await;
@@ -122,7 +122,7 @@ async fn a_late_report_whose_call_time_is_the_earlier_calls_is_not_the_redials()
         let first = begin(&calls, feed(who(NUMBER, 0), EAST));
         calls.report(who(NUMBER, 0), false, taken(1.0, 0));
         pass(20, &[&calls]).await;
-        calls.delete(first.id);
+        calls.delete(first.id, None);
         let redial = begin(&calls, feed(who(NUMBER, 0), EAST));
         pass(3, &[&calls]).await;
         calls.report(who(NUMBER, 0), false, taken(2.0, 15_000));
@@ -146,7 +146,7 @@ async fn a_quick_redial_keeps_its_own_reports_whatever_the_handsets_clock() {
         };
         let first = dial("first", 1.0);
         pass(gap, &[&calls]).await;
-        calls.delete(first.id);
+        calls.delete(first.id, None);
         pass(1, &[&calls]).await;
         assert_eq!(found(&calls, by_key(dial("second", 2.0).esrk)), Ok(vec![2]), "{clock_ahead_ms}");
     }
@@ -195,7 +195,7 @@ async fn a_report_by_an_imei_that_two_numbers_have_goes_to_the_only_live_call_or
     for (hangs_up, expected) in [(true, [vec![], vec![10]]), (false, [vec![], vec![]])] {
         let calls = alone();
         let first = begin(&calls, feed(who(NUMBER, 1), EAST));
-        hangs_up.then(|| calls.delete(first.id));
+        hangs_up.then(|| calls.delete(first.id, None));
         let both = [first, begin(&calls, feed(who("6135550124", 1), EAST))];
         report(&calls, who("", 1), 10.0);
         assert_eq!(both.map(|told| found(&calls, by_key(told.esrk)).unwrap()), expected);

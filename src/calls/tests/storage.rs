@@ -36,7 +36,7 @@ async fn the_journal_brings_back_calls_reports_and_keys_but_not_what_was_forgott
     let (folder, before) = (tempfile::tempdir().unwrap(), alone());
     let mut journal = open(&folder, &before);
     before.catch_up(before.now());
-    before.delete(begin(&before, feed(who("6135550125", 0), EAST)).id);
+    before.delete(begin(&before, feed(who("6135550125", 0), EAST)).id, None);
     journal.write().await.unwrap();
     pass(100, &[&before]).await;
     let first = begin(&before, feed(who(NUMBER, 0), EAST));
@@ -118,7 +118,7 @@ async fn the_database_alone_shares_calls_and_frees_keys_whether_the_mate_reads_i
             }
             if second == 3 {
                 assert_eq!(call_of(&b, by_key(told.esrk)).is_ok(), mate_reads);
-                a.delete(told.id);
+                a.delete(told.id, None);
             }
             pass(1, &[&a, &b]).await;
         }
@@ -137,7 +137,7 @@ async fn a_key_stays_out_until_its_release_has_followed_it_into_the_database() {
         }
     };
     share(20).await;
-    a.delete(told.id);
+    a.delete(told.id, None);
     pass(200, &[&a]).await;
     assert_eq!(a.pool_use()[0].free, 1);
     share(10).await;
@@ -149,7 +149,7 @@ async fn a_node_that_missed_a_release_does_not_bring_the_call_back() {
     let [a, b] = pair();
     let told = begin(&a, feed(who(NUMBER, 0), EAST));
     let stale = a.next_parcel();
-    a.delete(told.id);
+    a.delete(told.id, None);
     for _ in 0..100 {
         sync(&a, &b);
         pass(1, &[&a, &b]).await;
@@ -178,7 +178,7 @@ async fn the_first_releases_record_of_a_call_says_the_same_and_its_echo_adds_not
             (before.caller.identity, &before.caller.serving, vec![10], 1)
         );
     }
-    b.delete(told.id);
+    b.delete(told.id, None);
     a.receive_version_1(b.version_1_knowledge(&by_number(NUMBER, EAST)));
     assert!(!is_live(&a, by_key(told.esrk)));
 }

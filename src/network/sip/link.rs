@@ -1,5 +1,9 @@
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
+
+use crate::model::Hop;
+use crate::wire::sip::Message;
 
 /// RFC 3261's estimate of a round trip, and the longest pause between two tries.
 const T1: Duration = Duration::from_millis(500);
@@ -17,8 +21,17 @@ pub trait Link: Send + Sync {
     /// A stream loses nothing, so nothing is sent on it twice.
     fn is_stream(&self) -> bool;
 
-    /// Sends on the connection, or else to this port of the peer's address. It does not wait, and may lose the message.
-    fn send(&self, port: u16, message: &[u8]);
+    /// Sends on the connection, or else to this port of the peer's address. It does not wait, and says whether the message
+    /// could be handed on. Even then it may be lost.
+    fn send(&self, port: u16, message: &[u8]) -> bool;
+
+    /// A link from the same listener to another hop, if the listener can reach it.
+    fn towards(&self, hop: Hop) -> Option<Arc<dyn Link>>;
+}
+
+/// Where the sender of a request takes requests itself.
+pub(super) fn hop_of(request: &Message, link: &dyn Link) -> Hop {
+    Hop { address: SocketAddr::new(link.peer().ip().to_canonical(), request.via_port()), is_stream: link.is_stream() }
 }
 
 /// The pause after the `tries` that a datagram has had.

@@ -1,9 +1,12 @@
 //! The LRF: a SIP redirect server that tells an IMS core where to send each emergency call.
 
+mod dialogs;
+mod following;
 mod link;
 mod redirect;
 mod server;
 mod settings;
+mod stream;
 mod subscription;
 pub mod transport;
 

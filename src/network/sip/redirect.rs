@@ -4,30 +4,33 @@ use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
+use super::link::{Link, hop_of};
 use super::settings::Settings;
 use crate::calls::Routed;
 use crate::gateway::routing::Terms;
 use crate::gateway::{self, Gateway};
 use crate::host::Trouble;
 use crate::host::setting::Url;
-use crate::model::{Caller, Movement, Reporter, Route, RoutedBy, Sighting};
+use crate::model::{Attempt, Caller, Movement, Reporter, Route, RoutedBy, Sighting, Token};
 use crate::wire::held::location_uri;
 use crate::wire::sip::{Fields, Message, charging_vector, contact, read_invite};
 
 /// With the 250 ms that the journal and the mate may take, a 300 still goes within half a second.
 const CATCH_UP: Duration = Duration::from_millis(150);
+/// A call with a longer Call-ID or From tag is followed among all its caller's dialogs.
+const MAX_NAME_BYTES: usize = 256;
 
 /// An emergency request, as the gateway is to hear of it.
 pub(super) struct Emergency {
     pub(super) message: gateway::Message,
     pub(super) terms: Terms,
-    /// Whose dialogs to subscribe to.
-    pub(super) resource: Option<String>,
+    pub(super) attempt: Attempt,
     pub(super) forbids_routing: bool,
 }
 
 pub(super) fn read(
     request: &Message,
+    link: &dyn Link,
     settings: &Settings,
     gateway: &Gateway,
     cancelled: CancellationToken,
@@ -41,6 +44,15 @@ pub(super) fn read(
     let spare_handset = settings.honour_geolocation_routing && invite.allows_routing != Some(true);
     // With neither the header nor a position, the caller has forbidden nothing.
     let forbids_routing = spare_handset && (invite.allows_routing.is_some() || invite.fix.is_some());
+    let named = request.party("From").and_then(|from| from.tag).map(|tag| (request.call_id().to_owned(), tag));
+    let attempt = Attempt {
+        number: request.sequence().map_or(0, |(number, _)| number),
+        call: Token::of_text(request.call_id()),
+        named: named.filter(|(call_id, tag)| call_id.len().max(tag.len()) <= MAX_NAME_BYTES),
+        resource: invite.resource,
+        hop: hop_of(request, link),
+        listener: link.own().into(),
+    };
     let message = gateway::Message {
         reporter: Reporter::Sip,
         reference: Some(request.leg()),
@@ -51,10 +63,11 @@ pub(super) fn read(
             amf_names: None,
         },
         is_last_seen: invite.access.is_last_cell,
+        attempt: Some(Box::new(attempt.clone())),
         ..gateway::Message::default()
     };
     let terms = Terms { wait: settings.wait, catch_up: Some(CATCH_UP), spare_handset, cancelled };
-    Emergency { message, terms, resource: invite.resource, forbids_routing }
+    Emergency { message, terms, attempt, forbids_routing }
 }
 
 /// The headers of the 300 to an INVITE.
@@ -77,8 +90,9 @@ pub(super) fn for_call(
 }
 
 /// Those for a text, which has no call and so no key or location URI.
-pub(super) fn for_text(request: &Message, settings: &Settings, gateway: &Gateway) -> Vec<String> {
-    let Emergency { message, terms, forbids_routing, .. } = read(request, settings, gateway, CancellationToken::new());
+pub(super) fn for_text(request: &Message, link: &dyn Link, settings: &Settings, gateway: &Gateway) -> Vec<String> {
+    let Emergency { message, terms, forbids_routing, .. } =
+        read(request, link, settings, gateway, CancellationToken::new());
     let (route, caller) = gateway.events.route_request(message, &terms);
     headers(request, &route, Fields { forbids_routing, ..fields(Some(&caller), gateway) }, settings)
 }

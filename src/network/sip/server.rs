@@ -9,10 +9,10 @@ use prometheus::{Histogram, IntCounterVec};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::link::{Link, TRANSACTION_TIME, pause_after};
+use super::following::Following;
+use super::link::{Link, TRANSACTION_TIME, hop_of, pause_after};
 use super::redirect::{self, Emergency};
 use super::settings::Settings;
-use super::subscription::Subscriptions;
 use crate::gateway::Gateway;
 use crate::host::setting::Url;
 use crate::host::{Metrics, Trouble};
@@ -31,7 +31,7 @@ pub struct Server {
     pub(super) gateway: Arc<Gateway>,
     held_url: Option<Url>,
     transactions: Mutex<HashMap<String, Arc<Transaction>>>,
-    subscriptions: Arc<Subscriptions>,
+    following: Arc<Following>,
     requests: IntCounterVec,
     durations: Histogram,
 }
@@ -68,19 +68,26 @@ impl Exchange {
 impl Server {
     pub fn new(settings: Settings, gateway: &Arc<Gateway>, held_url: Option<Url>, metrics: &Metrics) -> Arc<Self> {
         let durations = metrics.timings("gmlc_sip_redirect_duration_seconds", "Time from an INVITE to its 300.", &[]);
+        let requests =
+            metrics.counters("gmlc_sip_requests_total", "SIP requests from peers, repeats included.", &["method"]);
+        for method in METHODS.into_iter().chain(["other"]) {
+            requests.with_label_values(&[method]);
+        }
         Arc::new(Self {
+            following: Following::new(&settings, gateway, metrics),
             settings,
             gateway: Arc::clone(gateway),
             held_url,
             transactions: Mutex::default(),
-            subscriptions: Subscriptions::new(gateway, metrics),
-            requests: metrics.counters(
-                "gmlc_sip_requests_total",
-                "SIP requests from peers, repeats included.",
-                &["method"],
-            ),
+            requests,
             durations: durations.with_label_values::<&str>(&[]),
         })
+    }
+
+    /// Follows the calls that nobody does: this node's from before it started, and the mate's while that is down.
+    /// There is a link for each listener. It never ends.
+    pub async fn take_up_calls(self: Arc<Self>, listeners: Vec<Arc<dyn Link>>) {
+        self.following.take_up_calls(&listeners).await;
     }
 
     /// Takes one message from a peer. It never waits.
@@ -91,7 +98,7 @@ impl Server {
                 self.refuse(link, "it is not SIP")
             };
         };
-        let Start::Request(method) = request.start.clone() else { return self.subscriptions.take_response(request) };
+        let Start::Request(method) = request.start.clone() else { return self.following.take_response(&request) };
         self.requests.with_label_values(&[METHODS.into_iter().find(|&known| known == method).unwrap_or("other")]).inc();
         let transaction = self.transactions.lock().get(&request.transaction()).cloned();
         let exchange = Exchange { request, link: Arc::clone(link) };
@@ -105,7 +112,7 @@ impl Server {
                 }
             }
             ("INVITE", Some(transaction)) => match transaction.response.lock().clone() {
-                Some(response) => link.send(exchange.port(), &response),
+                Some(response) => _ = link.send(exchange.port(), &response),
                 None => exchange.respond(100, &[]),
             },
             ("INVITE", None) if !in_dialog => self.begin(exchange),
@@ -113,12 +120,15 @@ impl Server {
                 exchange.respond(200, &[]);
                 transaction.cancelled.cancel();
             }
-            ("OPTIONS", _) => exchange.respond(200, &[ALLOW.to_owned()]),
+            ("OPTIONS", _) => {
+                self.following.note_peer(hop_of(&exchange.request, &**link));
+                exchange.respond(200, &[ALLOW.to_owned()]);
+            }
             ("MESSAGE", _) if !in_dialog => {
-                exchange.respond(300, &redirect::for_text(&exchange.request, &self.settings, &self.gateway))
+                exchange.respond(300, &redirect::for_text(&exchange.request, &**link, &self.settings, &self.gateway))
             }
             ("NOTIFY", _) => {
-                exchange.respond(if self.subscriptions.take_notify(&exchange.request) { 200 } else { 481 }, &[])
+                exchange.respond(if self.following.take_notify(&exchange.request, link) { 200 } else { 481 }, &[])
             }
             ("CANCEL" | "BYE", _) => exchange.respond(481, &[]),
             _ if in_dialog => exchange.respond(481, &[]),
@@ -131,6 +141,11 @@ impl Server {
         self.gateway.recorder.troubles.note(Trouble::MessageRefused, cause);
     }
 
+    fn note_lost(&self, link: &dyn Link, why: &str) {
+        let cause = format!("the answer to an INVITE may not have reached {}: {why}", link.peer().ip().to_canonical());
+        self.gateway.recorder.troubles.note(Trouble::RedirectLost, cause);
+    }
+
     fn begin(self: &Arc<Self>, exchange: Exchange) {
         let (server, transaction, name) =
             (Arc::clone(self), Arc::<Transaction>::default(), exchange.request.transaction());
@@ -139,7 +154,7 @@ impl Server {
         transactions.extend(is_kept.then(|| (name.clone(), Arc::clone(&transaction))));
         let (arrived, in_hand) = (Instant::now(), self.gateway.take_in_hand());
         self.gateway.machine.spawn(async move {
-            let response = Box::pin(server.answer(&exchange, &transaction, arrived)).await;
+            let (response, was_sent) = Box::pin(server.answer(&exchange, &transaction, arrived)).await;
             let (port, Exchange { link, request }) = (exchange.port(), exchange);
             drop((request, in_hand));
             if is_kept {
@@ -150,18 +165,22 @@ impl Server {
                     }
                     std::future::pending::<()>().await;
                 };
-                let _ = timeout(TRANSACTION_TIME, transaction.acknowledged.run_until_cancelled(repeat)).await;
+                if timeout(TRANSACTION_TIME, transaction.acknowledged.run_until_cancelled(repeat)).await.is_err()
+                    && was_sent
+                {
+                    server.note_lost(&*link, "no ACK came in 32 s");
+                }
                 sleep(STRAGGLERS).await;
                 server.transactions.lock().remove(&name);
             }
         });
     }
 
-    /// Sends the final response to an INVITE, and gives it.
-    async fn answer(&self, exchange: &Exchange, transaction: &Transaction, arrived: Instant) -> Arc<[u8]> {
+    /// Sends the final response to an INVITE, and gives it. Says too whether it went, or will be sent again.
+    async fn answer(&self, exchange: &Exchange, transaction: &Transaction, arrived: Instant) -> (Arc<[u8]>, bool) {
         let (Self { settings, gateway, held_url, .. }, request) = (self, &exchange.request);
-        let Emergency { message, terms, resource, forbids_routing } =
-            redirect::read(request, settings, gateway, transaction.cancelled.clone());
+        let Emergency { message, terms, attempt, forbids_routing } =
+            redirect::read(request, &*exchange.link, settings, gateway, transaction.cancelled.clone());
         let mut routing = std::pin::pin!(gateway.events.begin_call(message, &terms));
         let routed = match timeout(TRYING_AFTER, &mut routing).await {
             Ok(routed) => routed,
@@ -179,12 +198,13 @@ impl Server {
         }
         .into();
         *transaction.response.lock() = Some(Arc::clone(&response));
-        exchange.link.send(exchange.port(), &response);
+        let was_sent = exchange.link.send(exchange.port(), &response) || !exchange.link.is_stream();
+        if !was_sent {
+            self.note_lost(&*exchange.link, "its connection is full or cannot be made");
+        }
         self.durations.observe(arrived.elapsed().as_secs_f64());
         // A CANCEL may only mean that the core has given up on us, and sent the call on by itself.
-        if settings.subscribe {
-            self.subscriptions.follow(routed.id, request, resource, &exchange.link);
-        }
-        response
+        self.following.follow(routed.id, &attempt, &exchange.link);
+        (response, was_sent)
     }
 }

@@ -1,333 +1,374 @@
-//! Learning of each call's release, by a subscription to its dialog (RFC 4235 and 6665).
+//! One call's subscription to its dialogs (RFC 6665), as a state machine. It is given the time, and owns no socket.
 //!
-//! A subscription's Call-ID names the leg and the dialog that it is for. So a NOTIFY still releases its call after a
-//! restart, or at the mate.
+//! | State | Its timer | When that runs out |
+//! |---|---|---|
+//! | `Waiting` | 0.5 s, doubled at each failure in a row, or any Retry-After | Sends a SUBSCRIBE, and is `Asking` |
+//! | `Asking` | RFC 3261's pauses, for 32 s in all | Sends it again. At the end it fails, and tries another hop. |
+//! | `Granted` | Half of the time granted | Sends a refresh, and is `Asking` |
+//! | `Ended` | None | |
+//!
+//! No pause is longer than `longest_pause`. Two more timers run in any state:
+//!
+//! | Timer | From | When it runs out |
+//! |---|---|---|
+//! | `notify_by` | 32 s from a grant, until a NOTIFY comes | Fails, and starts another subscription |
+//! | `release_at` | 2 s from the end of an unanswered attempt | Releases the call, but goes on listening |
 
-use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use prometheus::IntCounterVec;
-use tokio::sync::mpsc;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
-use super::link::{Link, TRANSACTION_TIME, pause_after};
-use crate::calls::Phase;
-use crate::gateway::Gateway;
-use crate::host::{Metrics, Trouble};
-use crate::model::Token;
-use crate::wire::sip::{DialogInfo, DialogState, Message, Party, Start, Subscribe, parameter, read_dialog_info};
+use super::dialogs::{Dialogs, Standing, Turn};
+use super::link::{TRANSACTION_TIME, pause_after};
+use crate::model::{Attempt, Hop, Progress, Token};
+use crate::wire::sip::{DialogInfo, Message, Party, Start, Subscribe, parameter};
 
-const MAX_SUBSCRIPTIONS: usize = 100_000;
 const ASKED_SECONDS: u32 = 86_400;
-/// A notifier that says for ever that a call is up must not hold its key for ever.
-const LONGEST_CALL: Duration = Duration::from_secs(86_400);
-/// How soon after a refused attempt the core's next one is reported, if there is one.
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
+/// How soon after an attempt has failed the core's next one is reported, if there is one.
 const NEXT_ATTEMPT: Duration = Duration::from_secs(2);
-/// How often to see whether the call has ended in some other way.
-const CHECK_EVERY: Duration = Duration::from_secs(15);
-const MAX_FAILURES: u32 = 3;
+/// So many failures in a row are reported, even if each of them could have passed.
+const REPORTED_FAILURES: u32 = 6;
 
-pub(super) struct Subscriptions {
-    gateway: Arc<Gateway>,
-    /// By leg.
-    inboxes: Mutex<HashMap<Token, mpsc::Sender<News>>>,
-    outcomes: IntCounterVec,
-}
-
-/// A response or a NOTIFY, with what the latter says of the call's dialogs.
-type News = Box<(Message, DialogInfo)>;
-
-/// What a subscription's Call-ID says.
-struct Name {
-    leg: Token,
+/// What a subscription's Call-ID says. So a NOTIFY finds its call after a restart, or at the mate.
+#[derive(Clone, Copy)]
+pub(super) struct Name {
+    pub(super) leg: Token,
     /// A digest of the INVITE's Call-ID.
-    call: Token,
+    pub(super) call: Token,
     /// It is for the one call, and not for all of the caller's.
     is_specific: bool,
 }
 
 impl Name {
-    fn write(&self, attempt: Token) -> String {
-        format!("{}-{}-{}{:.8}", self.leg, self.call, if self.is_specific { 's' } else { 'a' }, attempt.to_string())
+    fn write(self, salt: Token) -> String {
+        format!("{}-{}-{}{:.8}", self.leg, self.call, if self.is_specific { 's' } else { 'a' }, salt.to_string())
     }
 
-    fn read(call_id: &str) -> Option<Self> {
+    pub(super) fn read(call_id: &str) -> Option<Self> {
         let [leg, call, rest] = Vec::from_iter(call_id.splitn(3, '-'))[..] else { return None };
         Some(Self { leg: leg.parse().ok()?, call: call.parse().ok()?, is_specific: rest.starts_with('s') })
     }
-}
 
-impl Subscriptions {
-    pub(super) fn new(gateway: &Arc<Gateway>, metrics: &Metrics) -> Arc<Self> {
-        let help = "Calls that were followed by a SUBSCRIBE, by how that ended.";
-        let outcomes = metrics.counters("gmlc_sip_subscriptions_total", help, &["outcome"]);
-        for outcome in ["released", "ended_otherwise", "failed"] {
-            outcomes.with_label_values(&[outcome]);
-        }
-        Arc::new(Self { gateway: Arc::clone(gateway), inboxes: Mutex::default(), outcomes })
-    }
-
-    /// Follows the call of an INVITE, unless this node already does.
-    pub(super) fn follow(
-        self: &Arc<Self>,
-        leg: Token,
-        invite: &Message,
-        resource: Option<String>,
-        link: &Arc<dyn Link>,
-    ) {
-        let (sender, inbox) = mpsc::channel(16);
-        {
-            let mut inboxes = self.inboxes.lock();
-            if inboxes.contains_key(&leg) {
-                return;
-            } else if inboxes.len() >= MAX_SUBSCRIPTIONS {
-                return self.fail(link, "there are too many subscriptions already");
-            }
-            inboxes.insert(leg, sender);
-        }
-        let (tag, now) = (invite.party("From").and_then(|from| from.tag), Instant::now());
-        let follower = Follower {
-            all: Arc::clone(self),
-            link: Arc::clone(link),
-            port: invite.via_port(),
-            name: Name { leg, call: Token::of_text(invite.call_id()), is_specific: tag.is_some() },
-            request: Subscribe {
-                resource: resource.unwrap_or_else(|| "sip:anonymous@anonymous.invalid".to_owned()),
-                dialog: tag.map(|tag| (invite.call_id().to_owned(), tag)),
-                ..Subscribe::default()
-            },
-            pending: None,
-            ask_at: now,
-            failures: 0,
-            lapses: 0,
-            dialogs: BTreeMap::new(),
-            release_at: None,
-        };
-        self.gateway.machine.spawn(follower.run(inbox));
-    }
-
-    pub(super) fn take_response(&self, response: Message) {
-        if let Some(name) = Name::read(response.call_id()) {
-            let _ = self.pass_on(name.leg, Box::new((response, DialogInfo::default())));
-        }
-    }
-
-    /// Says whether it is about a call that this node knows.
-    pub(super) fn take_notify(&self, notify: &Message) -> bool {
-        let Some(Name { leg, call, is_specific }) = Name::read(notify.call_id()) else { return false };
-        let mut info = read_dialog_info(&notify.body).unwrap_or_else(|why| {
-            self.gateway.recorder.troubles.note(Trouble::FieldIgnored, format!("ignored the body of a NOTIFY: {why}"));
-            DialogInfo::default()
-        });
-        info.dialogs.retain(|(_, call_id, _)| call_id.as_ref().map_or(is_specific, |id| Token::of_text(id) == call));
-        let Err(news) = self.pass_on(leg, Box::new((notify.clone(), info))) else { return true };
-        let states = || news.1.dialogs.iter().map(|(.., state)| *state);
-        if states().any(DialogState::is_open) {
-            self.gateway.calls.confirm(leg);
-        } else if states().any(|state| state != DialogState::Failed) {
-            let gateway = Arc::clone(&self.gateway);
-            self.gateway.machine.spawn(async move { gateway.events.release_call(leg).await });
-        }
-        self.gateway.calls.phase_of_leg(leg).is_some()
-    }
-
-    /// Gives the news back if nothing follows that leg, or it has fallen behind.
-    fn pass_on(&self, leg: Token, news: News) -> Result<(), News> {
-        match self.inboxes.lock().get(&leg) {
-            Some(inbox) => inbox.try_send(news).map_err(mpsc::error::TrySendError::into_inner),
-            None => Err(news),
-        }
-    }
-
-    fn fail(&self, link: &Arc<dyn Link>, why: &str) {
-        self.outcomes.with_label_values(&["failed"]).inc();
-        let cause = format!("cannot learn of a call's release from {}: {why}", link.peer().ip().to_canonical());
-        self.gateway.recorder.troubles.note(Trouble::ReleaseUnwatched, cause);
+    /// Leaves out the caller's other dialogs. If one cannot be told from this call's, the list is no longer full.
+    pub(super) fn narrow(self, info: &mut DialogInfo) {
+        info.is_full &= self.is_specific || info.dialogs.iter().all(|dialog| dialog.call_id.is_some());
+        info.dialogs
+            .retain(|dialog| dialog.call_id.as_ref().map_or(self.is_specific, |id| Token::of_text(id) == self.call));
     }
 }
 
-/// One call's subscription, through every refresh and every new start.
-struct Follower {
-    all: Arc<Subscriptions>,
-    link: Arc<dyn Link>,
-    port: u16,
-    name: Name,
-    /// With no Call-ID, there is no subscription at present.
-    request: Subscribe,
-    /// When the SUBSCRIBE that has no answer yet was first sent, and how many times.
-    pending: Option<(Instant, u32)>,
-    /// When to send the next SUBSCRIBE, or the pending one again.
-    ask_at: Instant,
-    failures: u32,
-    lapses: u32,
-    dialogs: BTreeMap<String, DialogState>,
+/// What the subscription wants done.
+pub(super) enum Action {
+    /// With no `seconds`, it ends the subscription.
+    Send {
+        request: Subscribe,
+        hop: Hop,
+        seconds: u32,
+        is_repeat: bool,
+    },
+    Confirm(Progress),
+    Release {
+        unanswered: Option<u32>,
+    },
+    /// The call is not watched, for this reason. It is said once.
+    Report(Hop, String),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum State {
+    Waiting,
+    Asking { since: Instant, tries: u32 },
+    Granted,
+    Ended,
+}
+
+/// What the follower knows of a call that it takes up.
+pub(super) struct Beginning {
+    pub(super) leg: Token,
+    pub(super) attempt: Attempt,
+    /// It was followed before, by the mate or before a restart.
+    pub(super) is_resumed: bool,
+    pub(super) was_answered: bool,
+    /// Makes its Call-IDs differ from those of any other run.
+    pub(super) salt: Token,
+    /// Short enough that a call which is up does not expire between two refreshes.
+    pub(super) longest_pause: Duration,
+}
+
+pub(super) struct Subscription {
+    state: State,
+    /// When the state's timer runs out.
+    due: Instant,
+    notify_by: Option<Instant>,
     release_at: Option<Instant>,
+    name: Name,
+    salt: Token,
+    /// With no Call-ID, the next SUBSCRIBE starts a subscription.
+    request: Subscribe,
+    seconds: u32,
+    /// Whether a NOTIFY has come since the last SUBSCRIBE, and within how long it wants a refresh.
+    notified: Option<Duration>,
+    /// The E-CSCF that has the call, and the one that is being asked.
+    home: Hop,
+    hop: Hop,
+    /// Whether home has shown that it knows the call. Only then does its leaving a dialog out mean anything.
+    home_knows: bool,
+    /// Whether the next subscription goes to another hop.
+    must_move: bool,
+    failures: u32,
+    has_reported: bool,
+    longest_pause: Duration,
+    attempt: u32,
+    dialogs: Dialogs,
+    pub(super) actions: Vec<Action>,
 }
 
-impl Follower {
-    async fn run(mut self, mut inbox: mpsc::Receiver<News>) {
-        let (gateway, leg, began) = (Arc::clone(&self.all.gateway), self.name.leg, Instant::now());
-        let outcome = loop {
-            let now = Instant::now();
-            if self.release_at.is_some_and(|at| at <= now) {
-                gateway.events.release_call(leg).await;
-                break Ok("released");
-            }
-            if gateway.calls.phase_of_leg(leg) != Some(Phase::Live) || now > began + LONGEST_CALL {
-                break Ok("ended_otherwise");
-            }
-            if let Err(why) = if self.ask_at <= now { self.ask(now) } else { Ok(()) } {
-                break Err(why);
-            }
-            let wake = self.release_at.into_iter().fold(self.ask_at.min(now + CHECK_EVERY), Instant::min);
-            if let Ok(Some(news)) = timeout_at(wake, inbox.recv()).await
-                && let Err(why) = self.take(&news.0, &news.1)
-            {
-                break Err(why);
-            }
-        };
-        self.all.inboxes.lock().remove(&leg);
-        match outcome {
-            Ok(outcome) => self.all.outcomes.with_label_values(&[outcome]).inc(),
-            Err(why) => self.all.fail(&self.link, &why),
-        }
-        // If this is lost, the notifier's next NOTIFY gets 481, which ends the subscription too.
-        if self.request.remote_tag.is_some() {
-            self.request.sequence += 1;
-            self.send(0);
+impl Subscription {
+    pub(super) fn new(beginning: Beginning, now: Instant) -> Self {
+        let Beginning { leg, attempt, is_resumed, was_answered, salt, longest_pause } = beginning;
+        let resource = attempt.resource.unwrap_or_else(|| "sip:anonymous@anonymous.invalid".to_owned());
+        Self {
+            state: State::Waiting,
+            due: now,
+            notify_by: None,
+            release_at: None,
+            name: Name { leg, call: attempt.call, is_specific: attempt.named.is_some() },
+            salt,
+            request: Subscribe { resource, dialog: attempt.named, ..Subscribe::default() },
+            seconds: ASKED_SECONDS,
+            notified: None,
+            home: attempt.hop,
+            hop: attempt.hop,
+            home_knows: is_resumed,
+            must_move: false,
+            failures: 0,
+            has_reported: false,
+            longest_pause,
+            attempt: attempt.number,
+            dialogs: if was_answered { Dialogs::answered_unseen() } else { Dialogs::default() },
+            actions: Vec::new(),
         }
     }
 
-    fn send(&self, seconds: u32) {
-        self.link.send(self.port, &self.request.write(self.link.own(), self.link.is_stream(), seconds));
+    /// When to `tick` next. `None` once it has ended.
+    pub(super) fn due(&self) -> Option<Instant> {
+        (self.state != State::Ended)
+            .then(|| self.notify_by.into_iter().chain(self.release_at).fold(self.due, Instant::min))
     }
 
-    fn ask(&mut self, now: Instant) -> Result<(), String> {
-        let (first, tries) = match self.pending {
-            Some((first, _)) if now >= first + TRANSACTION_TIME => {
-                return self.try_again("it does not answer our SUBSCRIBE");
+    /// Acts on every timer that has run out. `peers` are the E-CSCFs that have been heard from, the latest first.
+    pub(super) fn tick(&mut self, now: Instant, peers: &[Hop]) {
+        if self.release_at.take_if(|at| *at <= now).is_some() {
+            self.actions.push(Action::Release { unanswered: Some(self.attempt) });
+        }
+        if self.notify_by.take_if(|at| *at <= now).is_some() {
+            self.report(
+                "no NOTIFY follows its 200, so it may not be able to reach this node's address (sip.advertise)",
+            );
+            self.unsubscribe();
+            self.fail(now, "", Duration::ZERO);
+        }
+        match self.state {
+            _ if now < self.due => {}
+            State::Waiting | State::Granted => self.ask(now, peers),
+            State::Asking { since, .. } if now >= since + TRANSACTION_TIME => {
+                self.report("it does not answer our SUBSCRIBE");
+                self.must_move = true;
+                self.forget_subscription();
+                self.fail(now, "", Duration::ZERO);
             }
-            Some((first, tries)) => (first, tries + 1),
-            None => {
-                if self.request.call_id.is_empty() {
-                    self.request.call_id = self.name.write(self.all.gateway.machine.token());
-                }
-                self.request.sequence += 1;
-                (now, 1)
-            }
-        };
-        self.send(ASKED_SECONDS);
-        let gives_up = first + TRANSACTION_TIME;
-        self.ask_at = if self.link.is_stream() { gives_up } else { gives_up.min(now + pause_after(tries)) };
-        self.pending = Some((first, tries));
-        Ok(())
-    }
-
-    /// Drops the subscription, and begins another after a pause.
-    fn start_again(&mut self, pause: Duration) {
-        let Subscribe { resource, dialog, .. } = std::mem::take(&mut self.request);
-        self.request = Subscribe { resource, dialog: dialog.filter(|_| self.name.is_specific), ..Subscribe::default() };
-        (self.pending, self.ask_at) = (None, Instant::now() + pause);
-    }
-
-    fn try_again(&mut self, why: &str) -> Result<(), String> {
-        self.failures += 1;
-        self.start_again(Duration::from_secs(1) * 4_u32.pow(self.failures - 1));
-        if self.failures < MAX_FAILURES { Ok(()) } else { Err(why.to_owned()) }
-    }
-
-    fn take(&mut self, message: &Message, info: &DialogInfo) -> Result<(), String> {
-        let is_current = message.call_id() == self.request.call_id;
-        match message.start {
-            Start::Response(status) => {
-                let is_awaited =
-                    self.pending.is_some() && message.sequence() == Some((self.request.sequence, "SUBSCRIBE"));
-                if is_current && is_awaited { self.take_response(message, status) } else { Ok(()) }
-            }
-            Start::Request(_) => {
-                let state = message.header("Subscription-State").unwrap_or_default();
-                let has_ended = parameter(state, "terminated").is_some();
-                self.take_dialogs(info, has_ended);
-                match (is_current, has_ended) {
-                    (true, true) => return self.take_end(state),
-                    (true, false) => {
-                        self.learn_dialog(message, "From");
-                        let seconds = parameter(state, "expires").and_then(|seconds| seconds.parse().ok());
-                        if let Some(seconds) = seconds.filter(|_| self.pending.is_none()) {
-                            self.ask_at = self.ask_at.min(self.refresh_at(seconds));
-                        }
-                    }
-                    (false, _) => {}
-                }
-                Ok(())
-            }
+            State::Asking { since, tries } => self.send(now, since, tries + 1),
+            State::Ended => {}
         }
     }
 
-    fn take_response(&mut self, response: &Message, status: u16) -> Result<(), String> {
+    /// Another INVITE of the call has been answered.
+    pub(super) fn take_invite(&mut self, now: Instant, attempt: &Attempt) {
+        let is_retry = attempt.number > self.attempt;
+        if !is_retry && (attempt.number < self.attempt || self.dialogs.standing() == Standing::Answered) {
+            return;
+        }
+        if is_retry || attempt.hop != self.home {
+            (self.attempt, self.release_at, self.failures) = (attempt.number, None, 0);
+            self.dialogs.begin_attempt();
+        }
+        if attempt.hop != self.hop || (is_retry && self.request.call_id.is_empty()) || self.state == State::Ended {
+            self.unsubscribe();
+            self.home_knows &= attempt.hop == self.home;
+            (self.state, self.due, self.hop, self.must_move) = (State::Waiting, now, attempt.hop, false);
+        }
+        self.home = attempt.hop;
+    }
+
+    /// Something else says that the call is over, so the core is asked. It first gets a moment to say so itself.
+    pub(super) fn doubt(&mut self, now: Instant) {
+        if self.state == State::Granted && self.dialogs.standing() >= Standing::Ringing {
+            self.due = self.due.min(now + NEXT_ATTEMPT);
+        }
+    }
+
+    pub(super) fn end(&mut self) {
+        self.unsubscribe();
+        (self.state, self.release_at) = (State::Ended, None);
+    }
+
+    pub(super) fn take_response(&mut self, now: Instant, response: &Message) {
+        let (Start::Response(status), State::Asking { .. }) = (&response.start, self.state) else { return };
+        if response.call_id() != self.request.call_id
+            || response.sequence() != Some((self.request.sequence, "SUBSCRIBE"))
+        {
+            return;
+        }
         let why = format!("it answers our SUBSCRIBE with {status}");
+        let retry_after = seconds_in(response.header("Retry-After")).unwrap_or_default();
+        let least = response.header("Min-Expires").and_then(|seconds| seconds.parse().ok()).unwrap_or(0);
+        let is_refresh = self.request.remote_tag.is_some();
         match status {
-            100..200 => {}
+            ..200 => {}
             200..300 => {
                 self.learn_dialog(response, "To");
-                let seconds = response.header("Expires").and_then(|seconds| seconds.parse().ok()).unwrap_or(3600);
-                (self.pending, self.failures, self.ask_at) = (None, 0, self.refresh_at(seconds));
+                let granted = seconds_in(response.header("Expires")).unwrap_or(Duration::from_secs(3600));
+                let pause = self.refresh_pause(granted).min(self.notified.unwrap_or(Duration::MAX));
+                (self.state, self.due) = (State::Granted, now + pause);
+                self.notify_by = self.notify_by.or(self.notified.is_none().then(|| now + TRANSACTION_TIME));
+            }
+            423 if least > self.seconds => {
+                self.seconds = least;
+                self.fail(now, &why, Duration::ZERO);
             }
             // Some notifiers know only the form that names no call.
-            400 | 489 if self.name.is_specific && self.request.remote_tag.is_none() => {
-                self.name.is_specific = false;
-                self.start_again(Duration::ZERO);
+            400 | 489 if self.name.is_specific && !is_refresh => {
+                (self.name.is_specific, self.request.dialog) = (false, None);
+                self.forget_subscription();
+                (self.state, self.due) = (State::Waiting, now);
             }
-            404 | 408 | 480 | 481 | 500 | 502..=504 => return self.try_again(&why),
-            _ if self.request.remote_tag.is_some() => return self.try_again(&why),
-            _ => return Err(why),
+            // The subscription stands until it lapses.
+            500 | 503 | 504 if is_refresh => self.fail(now, &why, retry_after),
+            _ => {
+                if !is_refresh && !matches!(status, 404 | 408 | 480 | 481 | 500 | 502..=504) {
+                    self.report(&why);
+                }
+                self.must_move = matches!(status, 408 | 502 | 504);
+                self.forget_subscription();
+                self.fail(now, &why, retry_after);
+            }
         }
-        Ok(())
+    }
+
+    /// `info` has only this call's dialogs. A NOTIFY of an earlier subscription, or of the mate's, counts for what it lists.
+    pub(super) fn take_notify(&mut self, now: Instant, notify: &Message, info: &DialogInfo) {
+        let (is_current, state) =
+            (notify.call_id() == self.request.call_id, notify.header("Subscription-State").unwrap_or_default());
+        let (is_listed, has_ended) = (!info.dialogs.is_empty(), parameter(state, "terminated").is_some());
+        if is_current && is_listed {
+            (self.home, self.home_knows) = (self.hop, true);
+        }
+        let (is_from_home, tag) = (is_current && self.hop == self.home, notify.party("From").and_then(|from| from.tag));
+        let subscription = Token::of_text(&format!("{} {}", notify.call_id(), tag.unwrap_or_default()));
+        let turn = Turn { subscription, number: (notify.sequence().map_or(0, |(number, _)| number), info.version) };
+        let before = self.dialogs.standing();
+        self.dialogs.take(&info.dialogs, info.is_full && (is_listed || (is_from_home && self.home_knows)), turn);
+        if is_listed || self.dialogs.standing() != before {
+            self.act_on_dialogs(now);
+        }
+        if !is_current || self.state == State::Ended {
+            return;
+        }
+        self.notify_by = None;
+        self.learn_dialog(notify, "From");
+        if has_ended {
+            self.take_end(now, state);
+        } else if !is_from_home {
+            self.unsubscribe();
+            self.fail(now, "it does not know the call", Duration::ZERO);
+        } else {
+            let pause =
+                seconds_in(parameter(state, "expires")).map_or(self.longest_pause, |left| self.refresh_pause(left));
+            (self.failures, self.notified) = (0, Some(pause));
+            self.due = if self.state == State::Granted { self.due.min(now + pause) } else { self.due };
+        }
+    }
+
+    fn act_on_dialogs(&mut self, now: Instant) {
+        let standing = self.dialogs.standing();
+        self.release_at = (standing == Standing::Failed).then(|| self.release_at.unwrap_or(now + NEXT_ATTEMPT));
+        match standing {
+            Standing::Answered | Standing::Replaced => self.actions.push(Action::Confirm(Progress::Answered)),
+            Standing::Ringing => self.actions.push(Action::Confirm(Progress::Ringing)),
+            Standing::Over => {
+                self.actions.push(Action::Release { unanswered: None });
+                self.end();
+            }
+            Standing::Failed | Standing::Unknown => {}
+        }
     }
 
     /// A subscription that has ended is no release.
-    fn take_end(&mut self, state: &str) -> Result<(), String> {
-        let asked = parameter(state, "retry-after").and_then(|seconds| seconds.parse().ok()).unwrap_or(0_u64);
-        self.start_again(
-            Duration::from_secs(asked.min(3600)).max(Duration::from_millis(500) * (1 << self.lapses.min(9))),
+    fn take_end(&mut self, now: Instant, state: &str) {
+        if let Some(reason @ ("rejected" | "invariant")) = parameter(state, "reason") {
+            self.report(&format!("it ended our subscription as {reason}"));
+        }
+        self.forget_subscription();
+        self.fail(
+            now,
+            "it ends each subscription at once",
+            seconds_in(parameter(state, "retry-after")).unwrap_or_default(),
         );
-        self.lapses += 1;
-        match parameter(state, "reason") {
-            Some(reason @ ("rejected" | "invariant")) if self.release_at.is_none() => {
-                Err(format!("it ended our subscription as {reason}"))
-            }
-            _ => Ok(()),
+    }
+
+    fn ask(&mut self, now: Instant, peers: &[Hop]) {
+        if self.request.call_id.is_empty() {
+            self.hop = self.next_hop(peers);
+            self.salt = Token::of_text(&self.salt.to_string());
+            self.request.call_id = self.name.write(self.salt);
+        }
+        self.request.sequence += 1;
+        self.notified = None;
+        self.send(now, now, 1);
+    }
+
+    /// A standby may have taken over the calls of an E-CSCF that is silent. Each is tried in turn, with home between them.
+    fn next_hop(&mut self, peers: &[Hop]) -> Hop {
+        let mut others = peers.iter().filter(|peer| peer.address != self.home.address).cycle();
+        let moves = std::mem::take(&mut self.must_move) && self.hop == self.home;
+        others.nth(self.failures as usize / 2).copied().filter(|_| moves).unwrap_or(self.home)
+    }
+
+    fn send(&mut self, now: Instant, since: Instant, tries: u32) {
+        let (request, hop, seconds) = (self.request.clone(), self.hop, self.seconds);
+        self.actions.push(Action::Send { request, hop, seconds, is_repeat: tries > 1 });
+        (self.state, self.due) =
+            (State::Asking { since, tries }, (now + pause_after(tries)).min(since + TRANSACTION_TIME));
+    }
+
+    /// If the request is lost, the notifier's subscription ends with the 481 to its next NOTIFY, or lapses.
+    fn unsubscribe(&mut self) {
+        if self.request.remote_tag.is_some() {
+            let request = Subscribe { sequence: self.request.sequence + 1, ..self.request.clone() };
+            self.actions.push(Action::Send { request, hop: self.hop, seconds: 0, is_repeat: false });
+        }
+        self.forget_subscription();
+    }
+
+    fn forget_subscription(&mut self) {
+        let Subscribe { resource, dialog, .. } = std::mem::take(&mut self.request);
+        (self.request, self.notify_by) = (Subscribe { resource, dialog, ..Subscribe::default() }, None);
+    }
+
+    /// Waits for at least `asked`, and then tries again. It never gives up.
+    fn fail(&mut self, now: Instant, why: &str, asked: Duration) {
+        let pause = (FIRST_PAUSE * (1 << self.failures.min(16))).max(asked).min(self.longest_pause);
+        (self.state, self.due, self.failures) = (State::Waiting, now + pause, self.failures + 1);
+        if self.failures == REPORTED_FAILURES {
+            self.report(why);
         }
     }
 
-    /// A call may have several dialogs, in turn or at once, and is over when the last of them is.
-    fn take_dialogs(&mut self, info: &DialogInfo, is_last_word: bool) {
-        if info.dialogs.is_empty() {
-            return;
+    fn report(&mut self, why: &str) {
+        if self.dialogs.standing() != Standing::Failed && !std::mem::replace(&mut self.has_reported, true) {
+            self.actions.push(Action::Report(self.hop, why.to_owned()));
         }
-        // A dialog that ends before it is answered may be only an attempt that has failed.
-        let judge = |(id, _, state): &(String, _, DialogState)| match (self.dialogs.get(id), *state) {
-            (Some(DialogState::Early | DialogState::Failed), DialogState::Ended) => (id.clone(), DialogState::Failed),
-            (_, DialogState::Ended) => (id.clone(), DialogState::Terminated),
-            (_, state) => (id.clone(), state),
-        };
-        let news = Vec::from_iter(info.dialogs.iter().map(judge));
-        if info.is_full || self.dialogs.len() > 256 {
-            self.dialogs.clear();
-        }
-        self.dialogs.extend(news);
-        let has = |wanted| self.dialogs.values().any(|&state| state == wanted);
-        self.release_at = if self.dialogs.values().any(|state| state.is_open()) {
-            self.all.gateway.calls.confirm(self.name.leg);
-            None
-        } else {
-            Some(
-                Instant::now()
-                    + if has(DialogState::Terminated) || is_last_word { Duration::ZERO } else { NEXT_ATTEMPT },
-            )
-        };
     }
 
     /// From the first 200 or NOTIFY, whichever comes first. `header` is the one that holds the notifier's tag.
@@ -343,11 +384,12 @@ impl Follower {
         self.request.target = contact.filter(|uri| Subscribe::can_name(uri)).or(self.request.target.take());
     }
 
-    /// Each refresh brings a NOTIFY, which keeps a long call from expiring.
-    fn refresh_at(&self, granted_seconds: u32) -> Instant {
-        let half = Duration::from_secs(granted_seconds.into()) / 2;
-        let pause =
-            if half.is_zero() { CHECK_EVERY } else { half.min((self.all.gateway.calls.expiry() / 3).max(CHECK_EVERY)) };
-        Instant::now() + pause
+    fn refresh_pause(&self, granted: Duration) -> Duration {
+        (granted / 2).max(FIRST_PAUSE).min(self.longest_pause)
     }
+}
+
+/// Retry-After may go on with a comment or parameters.
+fn seconds_in(value: Option<&str>) -> Option<Duration> {
+    value?.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok().map(Duration::from_secs)
 }

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use bytes::{Buf, BytesMut};
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
@@ -17,9 +16,11 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::link::Link;
 use super::server::Server;
 use super::settings::Settings;
+use super::stream::Stream;
+use crate::host::datagram::{self, Received};
 use crate::host::inbound::DELIVERY_LIMIT;
 use crate::host::{TaskGroup, Trouble, socket};
-use crate::wire::sip::{Frame, MAX_BODY_BYTES, frame};
+use crate::model::Hop;
 
 const MAX_CONNECTIONS: usize = 1024;
 /// Messages that wait to be written on one connection.
@@ -38,7 +39,9 @@ pub fn bind(settings: &Settings) -> anyhow::Result<Vec<Sockets>> {
         let both = || {
             let tcp = socket::bind(wanted)?;
             let address = tcp.local_addr()?;
-            io::Result::Ok(Sockets { address, tcp, udp: socket::bind_udp(address)? })
+            let udp = socket::bind_udp(address)?;
+            datagram::learn_own_addresses(&udp)?;
+            io::Result::Ok(Sockets { address, tcp, udp })
         };
         both().with_context(|| format!("cannot listen on {wanted} (sip.listen)"))
     };
@@ -63,7 +66,14 @@ type Outbox = mpsc::Sender<Vec<u8>>;
 struct Way {
     port: Arc<Port>,
     peer: SocketAddr,
-    connection: Option<Outbox>,
+    carrier: Carrier,
+}
+
+enum Carrier {
+    /// From the address at which the peer asked, as a wildcard listener has several.
+    Datagram(Option<IpAddr>),
+    /// With no connection that is open, one is dialled.
+    Stream(Option<Outbox>),
 }
 
 impl Link for Way {
@@ -76,22 +86,35 @@ impl Link for Way {
     }
 
     fn is_stream(&self) -> bool {
-        self.connection.is_some()
+        matches!(self.carrier, Carrier::Stream(_))
     }
 
-    fn send(&self, port: u16, message: &[u8]) {
+    fn send(&self, port: u16, message: &[u8]) -> bool {
         let mut to = self.peer;
         to.set_port(port);
-        match &self.connection {
-            None => drop(self.port.udp.send_to(message, to)),
-            Some(outbox) if outbox.is_closed() => drop(self.port.dial(to).try_send(message.to_vec())),
-            Some(outbox) => drop(outbox.try_send(message.to_vec())),
+        match &self.carrier {
+            Carrier::Datagram(own) => datagram::send(&self.port.udp, message, to, *own).is_ok(),
+            Carrier::Stream(Some(outbox)) if !outbox.is_closed() => outbox.try_send(message.to_vec()).is_ok(),
+            Carrier::Stream(_) => self.port.dial(to).try_send(message.to_vec()).is_ok(),
         }
+    }
+
+    fn towards(&self, Hop { mut address, is_stream }: Hop) -> Option<Arc<dyn Link>> {
+        match (self.port.address.ip(), address.ip()) {
+            (IpAddr::V6(own), IpAddr::V4(theirs)) if own.is_unspecified() => {
+                address.set_ip(theirs.to_ipv6_mapped().into())
+            }
+            (own, theirs) if own.is_ipv4() != theirs.is_ipv4() => return None,
+            _ => {}
+        }
+        let carrier = if is_stream { Carrier::Stream(None) } else { Carrier::Datagram(None) };
+        Some(Arc::new(Way { port: Arc::clone(&self.port), peer: address, carrier }))
     }
 }
 
 impl Sockets {
-    pub fn serve(self, server: &Arc<Server>, group: &TaskGroup) -> io::Result<()> {
+    /// Gives a link from which others can be made.
+    pub fn serve(self, server: &Arc<Server>, group: &TaskGroup) -> io::Result<Arc<dyn Link>> {
         let own = server.settings.advertise.as_ref().map_or(self.address.to_string(), |name| name.as_str().to_owned());
         let (datagrams, places) =
             (UdpSocket::from_std(self.udp.try_clone()?)?, Arc::new(Semaphore::new(MAX_CONNECTIONS)));
@@ -99,8 +122,8 @@ impl Sockets {
         let port =
             Arc::new(Port { server, group: group.clone(), address: self.address, own, udp: self.udp, places, dialled });
         group.keep_running("a SIP listener", Arc::clone(&port).take_datagrams(datagrams));
-        group.keep_running("a SIP listener", port.take_connections(self.tcp));
-        Ok(())
+        group.keep_running("a SIP listener", Arc::clone(&port).take_connections(self.tcp));
+        Ok(Arc::new(Way { port, peer: self.address, carrier: Carrier::Datagram(None) }))
     }
 }
 
@@ -117,9 +140,10 @@ impl Port {
     async fn take_datagrams(self: Arc<Self>, socket: UdpSocket) {
         let mut buffer = vec![0; 1 << 16];
         loop {
-            match socket.recv_from(&mut buffer).await {
-                Ok((length, peer)) if self.admits(peer.ip()) => {
-                    let link: Arc<dyn Link> = Arc::new(Way { port: Arc::clone(&self), peer, connection: None });
+            match datagram::receive(&socket, &mut buffer).await {
+                Ok(Received { length, peer, own }) if self.admits(peer.ip()) => {
+                    let link: Arc<dyn Link> =
+                        Arc::new(Way { port: Arc::clone(&self), peer, carrier: Carrier::Datagram(own) });
                     self.server.receive(&buffer[..length], &link);
                 }
                 Ok(_) => {}
@@ -176,7 +200,8 @@ impl Port {
         peer: SocketAddr,
         (outbox, mut queue): (Outbox, mpsc::Receiver<Vec<u8>>),
     ) {
-        let link: Arc<dyn Link> = Arc::new(Way { port: Arc::clone(&self), peer, connection: Some(outbox) });
+        let link: Arc<dyn Link> =
+            Arc::new(Way { port: Arc::clone(&self), peer, carrier: Carrier::Stream(Some(outbox)) });
         let (mut reader, mut writer) = stream.split();
         let write = async {
             while let Some(message) = queue.recv().await {
@@ -189,7 +214,8 @@ impl Port {
             let (mut stream, mut deadline) = (Stream::default(), Instant::now() + IDLE_LIMIT);
             while matches!(timeout_at(deadline, reader.read_buf(&mut stream.buffer)).await, Ok(Ok(1..))) {
                 let was_between = deadline > Instant::now() + DELIVERY_LIMIT;
-                let Some(taken) = stream.take(|message| self.server.receive(message, &link), || link.send(0, b"\r\n"))
+                let Some(taken) =
+                    stream.take(|message| self.server.receive(message, &link), || _ = link.send(0, b"\r\n"))
                 else {
                     return self
                         .server
@@ -211,48 +237,5 @@ impl Port {
             () = write => {}
             () = read => {}
         }
-    }
-}
-
-/// What has come of a connection and is not yet a whole message.
-#[derive(Default)]
-pub(super) struct Stream {
-    pub(super) buffer: BytesMut,
-    /// What is still to come of a body that is too long.
-    skip: usize,
-    /// The buffer is not looked at again until it has this much.
-    needed: usize,
-}
-
-impl Stream {
-    /// Passes on each whole message, and says how many there were. `None` if the stream cannot be followed.
-    pub(super) fn take(&mut self, mut each: impl FnMut(&[u8]), pong: impl Fn()) -> Option<usize> {
-        for taken in 0.. {
-            let skipped = self.skip.min(self.buffer.len());
-            self.buffer.advance(skipped);
-            self.skip -= skipped;
-            // RFC 5626's keep-alive.
-            if self.buffer.starts_with(b"\r\n\r\n") {
-                pong();
-            }
-            self.buffer.advance(self.buffer.len() - self.buffer.trim_ascii_start().len());
-            match if self.buffer.len() < self.needed { Frame::Incomplete } else { frame(&self.buffer) } {
-                Frame::Message { head, body } if body > MAX_BODY_BYTES => {
-                    each(&self.buffer.split_to(head));
-                    self.skip = body;
-                }
-                Frame::Message { head, body } if self.buffer.len() >= head + body => {
-                    each(&self.buffer.split_to(head + body))
-                }
-                Frame::Message { head, body } => {
-                    self.needed = head + body;
-                    return Some(taken);
-                }
-                Frame::Incomplete => return Some(taken),
-                Frame::TooLong => break,
-            }
-            self.needed = 0;
-        }
-        None
     }
 }

@@ -42,6 +42,11 @@ fn advice(trouble: Trouble) -> (&'static str, Level, &'static str) {
             Notice,
             "Its callers have no check and no fallback. `gmlc report cells` lists such sectors: import them.",
         ),
+        Trouble::RedirectLost => (
+            "SIP answer lost",
+            Notice,
+            "The IMS core may have sent those calls on with no route or key. Check that E-CSCF, and the network to it.",
+        ),
         Trouble::PathLost => {
             ("SCTP path lost", Notice, "The peer is reached by its other addresses. Check that network.")
         }

@@ -1,14 +1,13 @@
 //! A handset's life, and all that the feed, the core, the upstream server and the handset itself report of it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
 
 use futures_util::future::{BoxFuture, join_all};
 
 use super::askers::{self, Routing};
 use super::backends;
 use super::history::Heard;
-use super::ims::{self, Leg};
+use super::ims::{self, Carried, Try};
 use super::judge;
 use super::site::{Site, Sites};
 use super::stage::{Measured, Stage};
@@ -18,6 +17,37 @@ use crate::gateway::{Gateway, Message};
 use crate::host::Signal;
 use crate::model::{CoreEvent, Digits, Identity, Movement, Numbering, Reporter, Sighting, Source, Step, Target, Token};
 use crate::sim::Dial;
+
+/// What the reporter of a call learns of it, by SIP or from the feed.
+struct Leg {
+    id: Token,
+    esrk: Option<Digits>,
+    uri_token: Token,
+}
+
+#[derive(Clone, Copy)]
+enum Origination<'a> {
+    Feed(&'a Message),
+    Sip(&'a Carried<'a>, Try),
+}
+
+impl Origination<'_> {
+    async fn send(self, site: &Site, gateway: Arc<Gateway>) -> Option<Leg> {
+        let redirect = match self {
+            Self::Sip(carried, attempt) => carried.invite(&site.sip()?, site.place, attempt).await?,
+            Self::Feed(message) => {
+                let Routed { id, esrk, uri_token, .. } =
+                    gateway.events.begin_call(message.clone(), &Default::default()).await;
+                return Some(Leg { id, esrk, uri_token });
+            }
+        };
+        let uri_token = redirect.location_uri?.rsplit('/').next()?.parse().ok()?;
+        let target = Target { token: Some(uri_token), ..Target::default() };
+        let (Found::Call(call) | Found::Ended(call)) = gateway.calls.find(&target, &|_, _| None) else { return None };
+        let id = call.handles.iter().find(|handle| handle.uri_token == uri_token)?.id;
+        Some(Leg { id, esrk: redirect.esrk, uri_token })
+    }
+}
 
 struct Caller {
     stage: Arc<Stage>,
@@ -63,71 +93,82 @@ impl Caller {
             esrd: sector.esrd.filter(|_| !carrier.feed_gives_cell),
             ..Message::default()
         };
-        let dial =
-            &Dial { call_id: format!("{}-{}", id.0, id.1), identity, cell: Some(257 + call.sector as u32), fix: None };
-        let (message, leg) = (&message, &Signal::<Option<Option<Token>>>::default());
-        let (attempts, subscription) = (&AtomicU32::new(0), &parking_lot::Mutex::new(None));
-        let originate = async |site: &Site, gateway: Arc<Gateway>| {
-            if !carrier.sip {
-                let Routed { id, esrk, uri_token, .. } =
-                    gateway.events.begin_call(message.clone(), &Default::default()).await;
-                return Some(Leg { id, esrk, uri_token, subscribe: None });
-            }
-            let (redirect, subscribe) =
-                ims::invite(&site.sip()?, dial, attempts.fetch_add(1, Ordering::Relaxed)).await?;
-            let uri_token = redirect.location_uri?.rsplit('/').next()?.parse().ok()?;
-            let target = Target { token: Some(uri_token), ..Target::default() };
-            let (Found::Call(call) | Found::Ended(call)) = gateway.calls.find(&target, &|_, _| None) else {
-                return None;
-            };
-            let id = call.handles.iter().find(|handle| handle.uri_token == uri_token)?.id;
-            Some(Leg { id, esrk: redirect.esrk, uri_token, subscribe })
-        };
-        let originate = &originate;
-        let begin = async {
-            stage.until(call.began).await;
-            self.deliver(id, if carrier.sip { "INVITE" } else { "feed origination" }, |site| async move {
-                let at = stage.now();
-                *stage.history.lock().arrived.entry(id).or_default() += 1;
-                let told = site.visit(|gateway| originate(site, gateway)).await??;
-                if subscription.lock().is_none() {
-                    subscription.lock().clone_from(&told.subscribe);
-                }
-                stage
-                    .history
-                    .lock()
-                    .hear(id, Heard { reporter: Reporter::Feed, site: site.place, at, leg: Some(told.id) });
-                stage.tell(|| {
-                    format!("{id} is leg {:.4} with key {}", told.id.to_string(), told.esrk.map_or(0, Digits::value))
-                });
-                // The call is routed by the first answer, if the caller is still there.
-                if leg.get().is_none() {
-                    leg.set(Some(Some(told.id)));
-                    if stage.now() < call.ended {
-                        told.esrk.into_iter().for_each(|esrk| judge::key_given(stage, id, esrk));
-                        routing.update(|routing| (routing.key, routing.uri) = (told.esrk, Some(told.uri_token)));
-                    }
-                }
-                Some(())
-            })
-            .await;
-            leg.update(|leg| *leg = leg.or(Some(None)));
-        };
+        stage.until(call.began).await;
+        if carrier.sip {
+            let cell = Some(257 + call.sector as u32);
+            return self
+                .sip(id, &Dial { call_id: format!("{}-{}", id.0, id.1), identity, cell, fix: None }, routing)
+                .await;
+        }
+        let (message, leg) = (&message, &Signal::default());
         let release = async {
             stage.until(call.ended).await;
             let Some(leg) = leg.until(Option::is_some).await.flatten() else { return };
-            self.deliver(id, if carrier.sip { "NOTIFY of the end" } else { "feed release" }, |site| {
-                site.visit(move |gateway| async move {
-                    if !carrier.sip {
-                        gateway.events.release_call(leg).await;
-                    } else if let Some((server, subscribe)) = site.sip().zip(subscription.lock().clone()) {
-                        ims::hang_up(&server, dial, &subscribe);
-                    }
-                })
+            self.deliver(id, "feed release", |site| {
+                site.visit(move |gateway| async move { gateway.events.release_call(leg).await })
             })
             .await;
         };
-        tokio::join!(biased; begin, release);
+        tokio::join!(biased; self.originate(id, Origination::Feed(message), leg, routing), release);
+    }
+
+    async fn sip(&self, id: CallId, dial: &Dial, routing: &Signal<Routing>) {
+        let (stage, leg) = (&*self.stage, &Signal::default());
+        let (carried, inbox) = Carried::new(stage, dial);
+        let (carried, ended) = (&carried, stage.world.call(id).ended);
+        let invite = |attempt: Try| self.originate(id, Origination::Sip(carried, attempt), leg, routing);
+        let life = async {
+            leg.until(Option::is_some).await;
+            tokio::select! {
+                biased;
+                () = stage.until(ended) => {}
+                () = carried.connect(invite) => stage.until(ended).await,
+            }
+            for (_, notify) in &carried.hang_up() {
+                self.deliver(id, "NOTIFY of the end", |site| {
+                    site.visit(move |_| async move { ims::send(stage, site, notify.as_bytes()) })
+                })
+                .await;
+            }
+            stage.pause(20_000..20_001).await;
+        };
+        tokio::select! {
+            biased;
+            () = carried.serve(inbox, &self.sites) => {}
+            _ = futures_util::future::join(invite(Try::FIRST), life) => {}
+        }
+    }
+
+    /// Takes an origination to the nodes. `leg` is then the id that the first answer gave, if there was one.
+    async fn originate(
+        &self,
+        id: CallId,
+        origination: Origination<'_>,
+        leg: &Signal<Option<Option<Token>>>,
+        routing: &Signal<Routing>,
+    ) {
+        let stage = &self.stage;
+        let what = if let Origination::Sip(..) = origination { "INVITE" } else { "feed origination" };
+        self.deliver(id, what, |site| async move {
+            let at = stage.now();
+            *stage.history.lock().arrived.entry(id).or_default() += 1;
+            let told = site.visit(|gateway| origination.send(site, gateway)).await??;
+            stage.history.lock().hear(id, Heard { reporter: Reporter::Feed, site: site.place, at, leg: Some(told.id) });
+            stage.tell(|| {
+                format!("{id} is leg {:.4} with key {}", told.id.to_string(), told.esrk.map_or(0, Digits::value))
+            });
+            // The call is routed by the first answer, if the caller is still there.
+            if leg.get().is_none() {
+                leg.set(Some(Some(told.id)));
+                if stage.now() < stage.world.call(id).ended {
+                    told.esrk.into_iter().for_each(|esrk| judge::key_given(stage, id, esrk));
+                    routing.update(|routing| (routing.key, routing.uri) = (told.esrk, Some(told.uri_token)));
+                }
+            }
+            Some(())
+        })
+        .await;
+        leg.update(|leg| *leg = leg.or(Some(None)));
     }
 
     /// The bearer comes up a little before the call. A handover is reported, and then the old MME may release its part.

@@ -1,35 +1,54 @@
-//! An IMS core that speaks to a node's real SIP server, over a link in memory.
+//! An IMS core that speaks to the nodes' real SIP servers, over links in memory. It retries, forks, refuses, fails over to a
+//! second E-CSCF, grants short subscriptions, and repeats and reorders its NOTIFYs.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-use crate::model::{Digits, Token};
+use super::site::{Site, Sites};
+use super::stage::Stage;
+use super::world::Millis;
+use crate::model::Hop;
 use crate::network::sip::{Link, Server, Settings};
 use crate::sim::{Dial, Redirect};
-use crate::wire::sip::{Message, respond};
+use crate::wire::sip::{Message, Start, parameter, respond};
 
-const VIA: &str = "TCP 127.0.0.1:5060";
+/// The ports of the two E-CSCFs.
+const FIRST: u16 = 5060;
+const STANDBY: u16 = 5062;
+const RINGING: &str = "<state>early</state>";
+const ANSWERED: &str = "<state>confirmed</state>";
 
 pub(super) fn settings() -> Settings {
-    Settings { default_uri: Some("sip:default@gw.example".to_owned()), ..Settings::default() }
+    let peers = Vec::from_iter("127.0.0.1/32".parse());
+    Settings { default_uri: Some("sip:default@gw.example".to_owned()), peers, ..Settings::default() }
 }
 
-/// What the reporter of a call learns of it, by SIP or from the feed.
+/// By Call-ID, the calls about which the core takes SUBSCRIBEs.
+pub(super) type Inboxes = Arc<Mutex<HashMap<String, mpsc::UnboundedSender<Job>>>>;
+
+pub(super) enum Job {
+    /// From the site in this place, to this port.
+    Subscribe(usize, u16, Message),
+    Notify(usize, String),
+}
+
+/// A node's link to the core.
 #[derive(Clone)]
-pub(super) struct Leg {
-    pub(super) id: Token,
-    pub(super) esrk: Option<Digits>,
-    pub(super) uri_token: Token,
-    pub(super) subscribe: Option<Message>,
+struct Wire {
+    inboxes: Inboxes,
+    place: usize,
+    responses: Option<mpsc::UnboundedSender<Message>>,
 }
-
-struct Wire(mpsc::UnboundedSender<Message>);
 
 impl Link for Wire {
     fn peer(&self) -> SocketAddr {
-        ([127, 0, 0, 1], 5060).into()
+        ([127, 0, 0, 1], FIRST).into()
     }
 
     fn own(&self) -> &str {
@@ -40,32 +59,192 @@ impl Link for Wire {
         true
     }
 
-    fn send(&self, _: u16, message: &[u8]) {
-        Message::parse(message).into_iter().for_each(|message| drop(self.0.send(message)));
+    fn send(&self, port: u16, message: &[u8]) -> bool {
+        let Some(message) = Message::parse(message) else { return false };
+        if let Start::Response(_) = message.start {
+            return self.responses.as_ref().is_some_and(|responses| responses.send(message).is_ok());
+        }
+        let call_id = message.header("Event").and_then(|event| parameter(event, "call-id"));
+        let inbox = call_id.and_then(|call_id| self.inboxes.lock().get(call_id).cloned());
+        inbox.is_some_and(|inbox| inbox.send(Job::Subscribe(self.place, port, message)).is_ok())
+    }
+
+    fn towards(&self, _: Hop) -> Option<Arc<dyn Link>> {
+        Some(Arc::new(self.clone()))
     }
 }
 
-fn connect() -> (Arc<dyn Link>, mpsc::UnboundedReceiver<Message>) {
-    let (sender, inbox) = mpsc::unbounded_channel();
-    (Arc::new(Wire(sender)), inbox)
+pub(super) fn link(stage: &Stage, place: usize) -> Arc<dyn Link> {
+    Arc::new(Wire { inboxes: Arc::clone(&stage.ims), place, responses: None })
 }
 
-/// The node's later refreshes go unanswered, so that it must cope with a core that has lost its subscription.
-pub(super) async fn invite(server: &Arc<Server>, dial: &Dial, attempt: u32) -> Option<(Redirect, Option<Message>)> {
-    let (link, mut inbox) = connect();
-    server.receive(dial.invite(VIA, attempt).as_bytes(), &link);
-    let redirect = loop {
-        if let Some(redirect) = Redirect::read(&inbox.recv().await?) {
-            break redirect;
+pub(super) fn send(stage: &Stage, site: &Site, message: &[u8]) {
+    site.sip().iter().for_each(|server| server.receive(message, &link(stage, site.place)));
+}
+
+/// One INVITE: its CSeq, and the E-CSCF that sends it.
+#[derive(Clone, Copy)]
+pub(super) struct Try {
+    number: u32,
+    port: u16,
+}
+
+impl Try {
+    pub(super) const FIRST: Self = Self { number: 1, port: FIRST };
+}
+
+/// One call in the core.
+pub(super) struct Carried<'a> {
+    stage: &'a Stage,
+    dial: &'a Dial,
+    jobs: mpsc::UnboundedSender<Job>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// The E-CSCF that has the call. The other is silent.
+    port: u16,
+    busy_until: Millis,
+    branches: u32,
+    /// By id, each with its state element.
+    dialogs: Vec<(u32, &'static str)>,
+    /// Each with its site's place, and how many NOTIFYs it has had.
+    subscriptions: Vec<(usize, Message, u32)>,
+}
+
+impl<'a> Carried<'a> {
+    pub(super) fn new(stage: &'a Stage, dial: &'a Dial) -> (Self, mpsc::UnboundedReceiver<Job>) {
+        let (jobs, inbox) = mpsc::unbounded_channel();
+        stage.ims.lock().insert(dial.call_id.clone(), jobs.clone());
+        let busy_until = if stage.chance(0.1) { stage.now() + stage.pick(1000..15_000) } else { 0 };
+        (Self { stage, dial, jobs, state: State { port: FIRST, busy_until, ..State::default() }.into() }, inbox)
+    }
+
+    pub(super) async fn invite(
+        &self,
+        server: &Arc<Server>,
+        place: usize,
+        Try { number, port }: Try,
+    ) -> Option<Redirect> {
+        let (responses, mut inbox) = mpsc::unbounded_channel();
+        let link: Arc<dyn Link> =
+            Arc::new(Wire { inboxes: Arc::clone(&self.stage.ims), place, responses: Some(responses) });
+        self.state.lock().branches += 1;
+        let (via, branch) = (format!("TCP 127.0.0.1:{port}"), self.state.lock().branches);
+        let send = |request: String| {
+            server.receive(request.replace("CSeq: 1 ", &format!("CSeq: {number} ")).as_bytes(), &link)
+        };
+        send(self.dial.invite(&via, branch));
+        loop {
+            if let Some(redirect) = Redirect::read(&inbox.recv().await?) {
+                send(self.dial.request("ACK", &via, branch, "", ""));
+                return Some(redirect);
+            }
         }
-    };
-    server.receive(dial.request("ACK", VIA, attempt, "", "").as_bytes(), &link);
-    // A node that already follows the call does not subscribe again.
-    let subscribe = tokio::time::timeout(std::time::Duration::from_millis(1), inbox.recv()).await.ok().flatten();
-    subscribe.iter().for_each(|subscribe| server.receive(&respond(subscribe, link.peer(), 200, &[]), &link));
-    Some((redirect, subscribe))
+    }
+
+    /// What happens between the first 300 and the answer. `invite` takes another INVITE to the nodes.
+    pub(super) async fn connect<F: Future<Output = ()>>(&self, invite: impl FnOnce(Try) -> F) {
+        let (stage, mishap) = (self.stage, self.stage.pick(0..8));
+        if mishap == 0 {
+            stage.tell(|| format!("the E-CSCF of {} fails over", self.dial.call_id));
+            let mut state = self.state.lock();
+            (state.port, state.subscriptions) = (STANDBY, Vec::new());
+        }
+        self.change(1, RINGING);
+        stage.pause(20..1500).await;
+        let again = match mishap {
+            0 => Some(Try { number: 1, port: STANDBY }),
+            1 => Some(Try { number: 2, port: FIRST }),
+            _ => None,
+        };
+        match mishap {
+            1 => self.change(1, "<state event='rejected' code='422'>terminated</state>"),
+            2 => self.change(1, "<state event='timeout'>terminated</state>"),
+            _ => {}
+        }
+        let answer = async {
+            stage.pause(20..700).await;
+            self.change(if matches!(mishap, 1..=3) { 2 } else { 1 }, ANSWERED);
+            if mishap == 3 {
+                self.change(1, "<state event='cancelled' code='487'>terminated</state>");
+            }
+        };
+        tokio::join!(biased; futures_util::future::OptionFuture::from(again.map(invite)), answer);
+    }
+
+    fn change(&self, id: u32, to: &'static str) {
+        let state = &mut *self.state.lock();
+        state.dialogs.retain(|&(other, _)| other != id);
+        state.dialogs.push((id, to));
+        for (place, notify) in state.notifies(self.dial) {
+            let _ = self.jobs.send(Job::Notify(place, notify));
+        }
+        state.dialogs.retain(|(_, state)| !state.contains("terminated"));
+    }
+
+    /// Gives the NOTIFYs that say so.
+    pub(super) fn hang_up(&self) -> Vec<(usize, String)> {
+        let state = &mut *self.state.lock();
+        state.dialogs.iter_mut().for_each(|(_, state)| *state = "<state event='remote-bye'>terminated</state>");
+        let notifies = state.notifies(self.dial);
+        state.dialogs.clear();
+        notifies
+    }
+
+    /// Answers SUBSCRIBEs and delivers NOTIFYs. It never ends.
+    pub(super) async fn serve(&self, mut inbox: mpsc::UnboundedReceiver<Job>, sites: &Sites) {
+        let mut on_the_way = FuturesUnordered::new();
+        loop {
+            let job = tokio::select! {
+                biased;
+                Some(()) = on_the_way.next() => continue,
+                Some(job) = inbox.recv() => job,
+            };
+            let (place, messages) = match job {
+                Job::Notify(place, notify) => (place, vec![notify.into_bytes()]),
+                Job::Subscribe(place, port, subscribe) => (place, self.answer(place, port, subscribe)),
+            };
+            on_the_way.extend(messages.into_iter().map(|message| self.carry(&sites[place], message)));
+        }
+    }
+
+    /// The first copy may be lost, or its answer may be, so that later messages overtake it.
+    async fn carry(&self, site: &Site, message: Vec<u8>) {
+        let stage = self.stage;
+        let first = if stage.chance(0.15) { 500..550 } else { 5..50 };
+        for pause in std::iter::once(first).chain(stage.chance(0.2).then_some(500..4000)) {
+            stage.pause(pause).await;
+            site.visit(|_| async { send(stage, site, &message) }).await;
+        }
+    }
+
+    fn answer(&self, place: usize, port: u16, subscribe: Message) -> Vec<Vec<u8>> {
+        let (state, from) = (&mut *self.state.lock(), ([127, 0, 0, 1], port).into());
+        if port != state.port {
+            return Vec::new();
+        } else if self.stage.now() < state.busy_until {
+            return vec![respond(&subscribe, from, 503, &["Retry-After: 3".to_owned()])];
+        }
+        let known = state.subscriptions.iter().position(|(_, known, _)| known.call_id() == subscribe.call_id());
+        let sent = known.map_or(0, |known| state.subscriptions.remove(known).2);
+        let mut messages = vec![respond(&subscribe, from, 200, &[format!("Expires: {}", self.stage.pick(28..600))])];
+        if subscribe.header("Expires") != Some("0") {
+            messages.push(self.dial.notify(&subscribe, "TCP 127.0.0.1", sent, &state.dialogs).into_bytes());
+            state.subscriptions.push((place, subscribe, sent + 1));
+        }
+        messages
+    }
 }
 
-pub(super) fn hang_up(server: &Arc<Server>, dial: &Dial, subscribe: &Message) {
-    server.receive(dial.notify(subscribe, VIA, "terminated").as_bytes(), &connect().0);
+impl State {
+    fn notifies(&mut self, dial: &Dial) -> Vec<(usize, String)> {
+        let mut notifies = Vec::new();
+        for (place, subscribe, sent) in &mut self.subscriptions {
+            notifies.push((*place, dial.notify(subscribe, "TCP 127.0.0.1", *sent, &self.dialogs)));
+            *sent += 1;
+        }
+        notifies
+    }
 }

@@ -192,8 +192,9 @@ impl Site {
         });
         if stage.world.carrier.sip {
             gateway.psaps.install(&[Arc::new(World::psap())]);
-            *self.sip.lock() =
-                Some(sip::Server::new(ims::settings(), &gateway, "http://lis.example".parse().ok(), &metrics));
+            let server = sip::Server::new(ims::settings(), &gateway, "http://lis.example".parse().ok(), &metrics);
+            machine.spawn(Arc::clone(&server).take_up_calls(vec![ims::link(stage, self.place)]));
+            *self.sip.lock() = Some(server);
         }
         *self.running.lock() = Some((gateway, crash));
     }

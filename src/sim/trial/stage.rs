@@ -9,6 +9,7 @@ use rand::{RngExt, SeedableRng};
 use tokio::time::{Instant, sleep_until};
 
 use super::history::History;
+use super::ims::Inboxes;
 use super::verdict::Tally;
 use super::world::{CallId, Millis, World};
 use crate::geo::{Circle, Confidence, Shape};
@@ -20,6 +21,7 @@ pub(super) struct Stage {
     pub(super) world: World,
     pub(super) history: Mutex<History>,
     pub(super) tally: Mutex<Tally>,
+    pub(super) ims: Inboxes,
     /// A fault that a test plants, to show that the trial finds it.
     pub(super) halves_overlap: bool,
     pub(super) random: Mutex<StdRng>,
@@ -36,6 +38,7 @@ impl Stage {
                 world: World::new(&mut random),
                 history: Mutex::default(),
                 tally: Mutex::default(),
+                ims: Inboxes::default(),
                 halves_overlap: false,
                 random: Mutex::new(random),
                 began: Instant::now(),

@@ -8,27 +8,28 @@ const MAX_DIALOGS: usize = 64;
 pub enum DialogState {
     /// Being set up.
     Early,
-    /// Established, or replaced by another dialog of the same call.
-    Up,
-    /// The attempt was refused, and one to the next Contact may follow.
-    Failed,
-    /// It has ended, and the notifier does not say why.
+    Confirmed,
+    /// Another dialog carries the call on, perhaps under another Call-ID.
+    Replaced,
+    /// It was rejected or cancelled, and so was never answered.
+    Refused,
+    /// It has ended for any other cause, or for none that is given.
     Ended,
-    Terminated,
 }
 
-impl DialogState {
-    pub fn is_open(self) -> bool {
-        matches!(self, Self::Early | Self::Up)
-    }
+#[derive(Debug, Clone, PartialEq)]
+pub struct Dialog {
+    pub id: String,
+    pub call_id: Option<String>,
+    pub state: DialogState,
 }
 
 #[derive(Debug, Default)]
 pub struct DialogInfo {
-    /// It lists every dialog, and not only those that have changed.
+    pub version: u64,
+    /// It lists every dialog, and not only those that have changed or could be read.
     pub is_full: bool,
-    /// Each with its id, and the Call-ID if it states one.
-    pub dialogs: Vec<(String, Option<String>, DialogState)>,
+    pub dialogs: Vec<Dialog>,
 }
 
 /// An empty body says nothing, which is no fault.
@@ -39,23 +40,27 @@ pub fn read_dialog_info(body: &[u8]) -> Result<DialogInfo, String> {
     let text = xml::decode(body);
     let document = Document::parse(&text).map_err(|error| error.to_string())?;
     let root = Some(document.root()).filter(|root| root.is("dialog-info")).ok_or("it is not a dialog-info document")?;
-    let read = |dialog: Element<'_>| {
-        let state = dialog.child("state")?;
-        let is_refusal =
-            state.attribute("code").is_some_and(|code| code.parse().is_ok_and(|code: u16| code >= 300 && code != 487));
-        let state = match state.attribute("event").as_deref() {
-            _ if state.text().eq_ignore_ascii_case("confirmed") => DialogState::Up,
-            _ if !state.text().eq_ignore_ascii_case("terminated") => DialogState::Early,
-            Some("replaced") => DialogState::Up,
-            Some("rejected") => DialogState::Failed,
-            _ if is_refusal => DialogState::Failed,
-            None if state.attribute("code").is_none() => DialogState::Ended,
-            _ => DialogState::Terminated,
-        };
-        Some((dialog.attribute("id").unwrap_or_default().into(), dialog.attribute("call-id").map(Into::into), state))
-    };
+    let listed = || root.children().filter(|child| child.is("dialog"));
+    let dialogs = Vec::from_iter(listed().filter_map(read_dialog).take(MAX_DIALOGS));
     Ok(DialogInfo {
-        is_full: root.attribute("state").is_none_or(|state| state != "partial"),
-        dialogs: root.children().filter(|child| child.is("dialog")).filter_map(read).take(MAX_DIALOGS).collect(),
+        version: root.attribute("version").and_then(|version| version.parse().ok()).unwrap_or_default(),
+        is_full: root.attribute("state").is_some_and(|state| state == "full") && dialogs.len() == listed().count(),
+        dialogs,
     })
+}
+
+fn read_dialog(dialog: Element<'_>) -> Option<Dialog> {
+    let state = dialog.child("state")?;
+    let has_failed = state.attribute("code").is_some_and(|code| code.parse().is_ok_and(|code: u16| code >= 300));
+    let state = match state.attribute("event").as_deref() {
+        _ if state.text().eq_ignore_ascii_case("confirmed") => DialogState::Confirmed,
+        _ if !state.text().eq_ignore_ascii_case("terminated") => DialogState::Early,
+        Some("replaced") => DialogState::Replaced,
+        Some("rejected" | "cancelled") => DialogState::Refused,
+        None if has_failed => DialogState::Refused,
+        _ => DialogState::Ended,
+    };
+    let (id, call_id) =
+        (dialog.attribute("id").unwrap_or_default().into(), dialog.attribute("call-id").map(Into::into));
+    Some(Dialog { id, call_id, state })
 }

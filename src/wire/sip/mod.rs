@@ -8,7 +8,7 @@ mod message;
 mod write;
 
 pub use contact::{Fields, Template, check_route_uri, contact};
-pub use dialog_info::{DialogInfo, DialogState, read_dialog_info};
+pub use dialog_info::{Dialog, DialogInfo, DialogState, read_dialog_info};
 pub use invite::read_invite;
 pub use message::{Frame, MAX_BODY_BYTES, Message, Party, Start, frame, parameter};
 pub use write::{Subscribe, charging_vector, respond};

@@ -226,11 +226,14 @@ fn a_dialog_is_over_only_when_it_has_terminated() {
     for (state, expected) in [
         ("<state>early</state>", DialogState::Early),
         ("<state>terminated</state>", DialogState::Ended),
-        ("<state event='replaced'>terminated</state>", DialogState::Up),
-        ("<state event='rejected' code='503'>terminated</state>", DialogState::Failed),
-        ("<state event='cancelled' code='487'> Terminated </state>", DialogState::Terminated),
+        ("<state event='replaced'>terminated</state>", DialogState::Replaced),
+        ("<state event='rejected' code='503'>terminated</state>", DialogState::Refused),
+        ("<state event='cancelled' code='487'> Terminated </state>", DialogState::Refused),
     ] {
         let body = format!("<dialog-info xmlns='urn:x' state='partial'><dialog id='1'>{state}</dialog></dialog-info>");
-        assert_eq!(read_dialog_info(body.as_bytes()).unwrap().dialogs, [("1".to_owned(), None, expected)]);
+        assert_eq!(
+            read_dialog_info(body.as_bytes()).unwrap().dialogs,
+            [Dialog { id: "1".to_owned(), call_id: None, state: expected }]
+        );
     }
 }

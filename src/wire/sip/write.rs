@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::message::{Message, Party, parameter};
-use crate::model::Token;
+use crate::model::{Hop, Token};
 use crate::wire::xml::put;
 
 /// The response to a request that came from `source`. Each of `headers` is a whole line.
@@ -95,6 +95,15 @@ impl Subscribe {
         uri.len() <= 256
             && uri.bytes().all(is_plain)
             && ["sip:", "sips:", "tel:"].iter().any(|scheme| uri.starts_with(scheme))
+    }
+
+    /// Where the notifier has asked for it to go, if that is an address. A name is never looked up.
+    pub fn next_hop(&self, is_stream: bool) -> Option<Hop> {
+        let uri = self.routes.first().map(|route| Party::read(route).uri).or(self.target.clone())?;
+        let place = uri.strip_prefix("sip:")?.rsplit('@').next()?.split(';').next()?;
+        let address = place.parse().or_else(|_| format!("{place}:5060").parse()).ok()?;
+        let transport = parameter(&uri, "transport");
+        Some(Hop { address, is_stream: transport.map_or(is_stream, |name| name.eq_ignore_ascii_case("tcp")) })
     }
 
     /// `own` is the host and port at which this node is reached. No time at all ends the subscription.

@@ -1,13 +1,16 @@
 //! The server's transactions and subscriptions, on a paused clock.
 
+mod following;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use super::transport::Stream;
+use super::stream::Stream;
 use super::*;
 use crate::audit::Audit;
 use crate::calls::{Calls, Found, Half};
@@ -15,7 +18,10 @@ use crate::cells::{Cells, read_sectors};
 use crate::gateway::{Arrival, Gateway, Parts, Recorder};
 use crate::geo::{Circle, Confidence, Point, Shape};
 use crate::host::{Machine, Metrics, clock};
-use crate::model::{Asker, Fix, Identity, KeyPool, LocType, Numbering, Protocol, Query, Source, Target};
+use crate::model::{
+    Asker, CoreEvent, Fix, Hop, Identity, KeyPool, LocType, Numbering, Progress, Protocol, Query, Sighting, Source,
+    Target,
+};
 use crate::psaps::file::read_psap_file;
 use crate::wire::sip::{Message, Start, respond};
 
@@ -25,8 +31,10 @@ const ACROSS: Point = Point { latitude: 45.4215, longitude: -75.674 };
 
 /// A peer on UDP, which keeps what it is sent with the second at which it came.
 struct Peer {
+    itself: std::sync::Weak<Self>,
     began: Instant,
     heard: Mutex<Vec<(f64, Message)>>,
+    last_request_to: AtomicU16,
 }
 
 impl Link for Peer {
@@ -42,10 +50,18 @@ impl Link for Peer {
         false
     }
 
-    fn send(&self, _: u16, message: &[u8]) {
+    fn towards(&self, _: Hop) -> Option<Arc<dyn Link>> {
+        Some(self.itself.upgrade()?)
+    }
+
+    fn send(&self, port: u16, message: &[u8]) -> bool {
+        if message.starts_with(b"SUBSCRIBE") {
+            self.last_request_to.store(port, Ordering::Relaxed);
+        }
         self.heard
             .lock()
             .push(((self.began.elapsed().as_secs_f64() * 10.0).round() / 10.0, Message::parse(message).unwrap()));
+        true
     }
 }
 
@@ -53,12 +69,12 @@ struct Rig {
     server: Arc<Server>,
     gateway: Arc<Gateway>,
     peer: Arc<Peer>,
+    metrics: Metrics,
 }
 
 impl Rig {
-    fn new(settings: &str) -> Self {
-        let settings: Settings =
-            toml::from_str(&format!("default_uri = 'sip:default@gw.example'\n{settings}")).unwrap();
+    fn new(text: &str) -> Self {
+        let settings = settings(text);
         let (metrics, machine, cells) = (Metrics::default(), Arc::new(Machine::real()), Cells::default());
         let calls = Calls::new("a".into(), Half::Both, Default::default(), Numbering::default(), Arc::clone(&machine));
         let pool = |psap: &str, first: u64| {
@@ -67,7 +83,7 @@ impl Rig {
         };
         calls.install_pools(&[pool("Ottawa", 6_135_118_000), pool("Gatineau", 8_195_118_000)], &[]);
         cells.install(&Vec::from_iter(
-            read_sectors(include_bytes!("../../../config/cells.csv")).unwrap().0.into_iter().map(Arc::new),
+            read_sectors(include_bytes!("../../../../config/cells.csv")).unwrap().0.into_iter().map(Arc::new),
         ));
         let parts = Parts {
             settings: Default::default(),
@@ -83,12 +99,18 @@ impl Rig {
             machine,
         };
         let gateway = Gateway::new(parts, &metrics);
-        let psaps = read_psap_file(include_bytes!("../../../config/psaps.geojson"), &Default::default(), clock::now())
-            .unwrap()
-            .psaps;
+        let psaps =
+            read_psap_file(include_bytes!("../../../../config/psaps.geojson"), &Default::default(), clock::now())
+                .unwrap()
+                .psaps;
         gateway.psaps.install(&Vec::from_iter(psaps.into_iter().map(Arc::new)));
-        let peer = Arc::new(Peer { began: Instant::now(), heard: Mutex::default() });
-        Self { server: Server::new(settings, &gateway, None, &metrics), gateway, peer }
+        let peer = Arc::new_cyclic(|itself| Peer {
+            itself: itself.clone(),
+            began: Instant::now(),
+            heard: Mutex::default(),
+            last_request_to: 0.into(),
+        });
+        Self { server: Server::new(settings, &gateway, None, &metrics), gateway, peer, metrics }
     }
 
     async fn send(&self, message: impl AsRef<[u8]>) {
@@ -114,13 +136,6 @@ impl Rig {
         .await;
     }
 
-    /// The call is routed and acknowledged, and this is its SUBSCRIBE.
-    async fn call(&self) -> Message {
-        self.invite(1).await;
-        self.request("ACK", 1, "").await;
-        self.subscribes().remove(0).1
-    }
-
     fn take(&self, is_wanted: impl Fn(&Start) -> bool) -> Vec<(f64, Message)> {
         self.peer.heard.lock().extract_if(.., |(_, message)| is_wanted(&message.start)).collect()
     }
@@ -139,27 +154,6 @@ impl Rig {
         self.take(|start| matches!(start, Start::Response(_))).into_iter().map(brief).collect()
     }
 
-    async fn answer(&self, subscribe: &Message, status: u16, headers: &[&str]) {
-        self.send(respond(
-            subscribe,
-            self.peer.peer(),
-            status,
-            &Vec::from_iter(headers.iter().map(ToString::to_string)),
-        ))
-        .await;
-    }
-
-    async fn notify(&self, subscribe: &Message, state: &str, dialogs: &str) {
-        let head = format!(
-            "NOTIFY sip:lrf SIP/2.0\r\nVia: SIP/2.0/UDP h\r\nFrom: <sip:a@h>;tag=n\r\nTo: <sip:lrf@h>;tag=x\r\nCall-ID: {}\r\nCSeq: 1 NOTIFY\r\n",
-            subscribe.call_id()
-        );
-        self.send(format!(
-            "{head}Subscription-State: {state}\r\n\r\n<dialog-info state='partial'>{dialogs}</dialog-info>"
-        ))
-        .await;
-    }
-
     fn report(&self, centre: Point, radius_m: f64) {
         let fix = Fix::new(
             Source::Handset,
@@ -170,19 +164,14 @@ impl Rig {
         );
         self.gateway.events.report_handset(caller(), false, fix.unwrap());
     }
-
-    fn is_live(&self) -> bool {
-        let found = self.gateway.calls.find(&Target { identity: caller(), ..Target::default() }, &|_, _| None);
-        matches!(found, Found::Call(call) if call.released.is_none())
-    }
 }
 
 fn caller() -> Identity {
     Identity::of_number("16135550123".parse().unwrap())
 }
 
-fn dialog(id: u32, call_id: &str, state: &str) -> String {
-    format!("<dialog id='{id}' call-id='{call_id}'><state{state}</state></dialog>")
+fn settings(text: &str) -> Settings {
+    toml::from_str(&format!("default_uri = 'sip:default@gw.example'\npeers = ['127.0.0.1']\n{text}")).unwrap()
 }
 
 async fn pass(seconds: f64) {
@@ -339,63 +328,13 @@ async fn with_no_sector_any_recent_position_routes_and_is_given() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_subscription_is_refreshed_in_its_dialog_and_keeps_a_long_call_alive() {
-    let rig = Rig::new("");
-    let first = rig.call().await;
-    assert_eq!(first.header("Event"), Some("dialog;call-id=\"c@ue\";to-tag=t"));
-    rig.answer(&first, 200, &["Expires: 28", "Contact: <sip:n@127.0.0.1>", "Record-Route: <sip:a;lr>, <sip:b;lr>"])
-        .await;
-    for _ in 0..200 {
-        pass(14.0).await;
-        let [(_, refresh)] = &rig.subscribes()[..] else { panic!() };
-        assert!(refresh.call_id() == first.call_id() && refresh.party("To").unwrap().tag.is_some());
-        assert_eq!(Vec::from_iter(refresh.values("Route")), ["<sip:b;lr>", "<sip:a;lr>"]);
-        rig.answer(refresh, 200, &["Expires: 28"]).await;
-        rig.notify(refresh, "active;expires=28", &dialog(1, "c@ue", ">confirmed")).await;
-    }
-    assert!(rig.is_live());
-    rig.notify(&first, "active", &dialog(1, "c@ue", ">terminated")).await;
-    assert!(!rig.is_live() && rig.subscribes()[0].1.header("Expires") == Some("0"));
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_refused_form_is_tried_bare_and_only_this_calls_last_dialog_releases_it() {
-    let rig = Rig::new("");
-    rig.answer(&rig.call().await, 489, &[]).await;
-    let bare = rig.subscribes().remove(0).1;
-    assert_eq!(bare.header("Event"), Some("dialog"));
-    for dialogs in [
-        dialog(9, "earlier", ">terminated"),
-        dialog(1, "c@ue", " event='rejected'>terminated"),
-        dialog(2, "c@ue", ">early") + &dialog(3, "c@ue", ">early"),
-        dialog(3, "c@ue", ">terminated"),
-    ] {
-        rig.notify(&bare, "active", &dialogs).await;
-        pass(1.5).await;
-        assert!(rig.is_live(), "{dialogs}");
-    }
-    rig.subscribes();
-    rig.notify(&bare, "terminated;reason=timeout", "").await;
-    pass(0.6).await;
-    let again = rig.subscribes().remove(0).1;
-    assert!(rig.is_live() && again.call_id() != bare.call_id());
-    for state in [">early", ">terminated", ">confirmed"] {
-        rig.notify(&again, "active", &dialog(2, "c@ue", state)).await;
-        pass(1.5).await;
-    }
-    assert!(rig.is_live());
-    rig.notify(&again, "active", &dialog(2, "c@ue", ">terminated")).await;
-    assert!(!rig.is_live());
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_silent_core_is_given_up_and_its_notify_still_counts() {
-    let rig = Rig::new("");
-    let first = rig.call().await;
-    pass(600.0).await;
-    assert!(rig.subscribes().last().is_some_and(|(at, _)| *at < 110.0) && rig.is_live());
-    rig.notify(&first, "terminated", &dialog(1, "c@ue", ">terminated")).await;
-    assert!(!rig.is_live());
+async fn a_300_that_is_never_acknowledged_is_counted() {
+    let rig = Rig::new("subscribe = false");
+    rig.invite(1).await;
+    rig.invite(2).await;
+    rig.request("ACK", 2, "").await;
+    pass(33.0).await;
+    assert!(rig.metrics.text().contains("gmlc_troubles_total{kind=\"redirect_lost\"} 1"));
 }
 
 #[test]
