@@ -1,6 +1,7 @@
+mod kamailio;
+
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream, UdpSocket};
-use std::process::Command;
 use std::time::Duration;
 
 use gmlc::harness::sip::{Message, Start, respond};
@@ -149,73 +150,16 @@ fn tshark_reads_all_that_we_send() {
     );
 }
 
-/// Kamailio is the E-CSCF and the notifier on one port, and Gatineau's PSAP on another.
 #[test]
-#[ignore = "needs Kamailio"]
-fn kamailio_follows_the_300_to_a_psap_that_locates_the_caller_and_its_bye_frees_the_key() {
-    let (site, [cscf, psap]) = (Site::new(), [free_port(), free_port()]);
-    let (node, address) = lrf(&site, "[calls]\nlinger = '0s'\nkey_rest = '16s'");
-    let uris = format!("psap,uri\nGATINEAU,sip:gatineau@127.0.0.1:{psap}");
-    node.cli(&format!("psap import {}", site.write("uris.csv", uris)));
-    node.cli(&format!("psap import {}", site.write("third.csv", "psap,uri\nHULL,sip:hull@esrp.example")));
-    node.await_metric("gmlc_psaps", &[], 3.0);
-    let free = node.metric("gmlc_esrk_keys_free", &["GATINEAU"]);
-    run(Command::new("cp").args(["-r", "/usr/share/kamailio/dbtext/kamailio", &site.path("tables")]));
-    let start = |name: &str, template: &str, port: u16| {
-        let config = template
-            .replace("OWN_PORT", &port.to_string())
-            .replace("LRF_PORT", &address.port().to_string())
-            .replace("TABLES", &site.path("tables"));
-        let arguments = ["-DD", "-E", "-f", &site.write(&format!("{name}.cfg"), config), "-Y", &site.path("")];
-        Kamailio(Some(Process::spawn(Command::new("kamailio").args(arguments), site.path("kamailio.log"))))
-    };
-    let _running =
-        [start("psap", include_str!("sip/psap.cfg"), psap), start("cscf", include_str!("sip/cscf.cfg"), cscf)];
-    let log = || std::fs::read_to_string(site.path("kamailio.log")).unwrap();
-
-    let phone = UdpSocket::bind("127.0.0.1:0").unwrap();
-    phone.set_read_timeout(Some(Duration::from_millis(500))).unwrap();
-    let (here, call) = (phone.local_addr().unwrap(), dial("through-kamailio", Some((OVER_THE_LINE, 20.0))));
-    let ask = |request: &str, port: u16| {
-        let (mut buffer, sent) = (vec![0; 8192], Message::parse(request.as_bytes()).unwrap());
-        let mut receive = || phone.recv(&mut buffer).ok().and_then(|length| Message::parse(&buffer[..length]));
-        let is_ok = |it: &Message| it.start == Start::Response(200) && it.sequence() == sent.sequence();
-        let answer = (0..120).find_map(|_| {
-            phone.send_to(request.as_bytes(), ("127.0.0.1", port)).ok()?;
-            std::iter::from_fn(&mut receive).find(is_ok)
-        });
-        answer.unwrap_or_else(|| panic!("no 200 to {request}\n{}", log()))
-    };
-    let via = format!("UDP {here}");
-    ask(&call.request("OPTIONS", &via, 2, "", ""), psap);
-    let invite = call.invite(&via, 1).replace("sip:ue.example", &format!("sip:ue@{here}"));
-    let invite = invite.replace(&format!("tel:+1{NUMBER}"), &format!("sip:+1{NUMBER}@ims.example;user=phone"));
-    let answer = ask(&invite.replace("caller@", &format!("+1{NUMBER}@")), cscf);
-    assert!(answer.header("X-Key").unwrap().contains("8195118000"), "{}", log());
-    assert!(log().contains("<gml:pos>45.421500 -75.675000</gml:pos>"), "{}", log());
-    assert_eq!(node.metric("gmlc_esrk_keys_free", &["GATINEAU"]), free - 1.0);
-
-    let in_dialog = |method: &str, sequence: u32| {
-        let [from, to, route] = ["From", "To", "Record-Route"].map(|name| answer.header(name).unwrap());
-        format!(
-            "{method} sip:127.0.0.1:{psap} SIP/2.0\r\nVia: SIP/2.0/{via};branch=z9hG4bK{method}\r\nRoute: {route}\r\n\
-             From: {from}\r\nTo: {to}\r\nCall-ID: {}\r\nCSeq: {sequence} {method}\r\nContent-Length: 0\r\n\r\n",
-            call.call_id
-        )
-    };
-    phone.send_to(in_dialog("ACK", 1).as_bytes(), ("127.0.0.1", cscf)).unwrap();
-    eventually("the call is watched", || node.metric("gmlc_sip_requests_total", &["NOTIFY"]) > 0.0);
-    assert_eq!(node.metric("gmlc_sip_subscriptions_total", &[]), 0.0);
-    ask(&in_dialog("BYE", 2), cscf);
-    node.await_metric("gmlc_sip_subscriptions_total", &["released"], 1.0);
-    node.await_metric("gmlc_esrk_keys_free", &["GATINEAU"], free);
-}
-
-/// Its children would outlive a kill.
-struct Kamailio(Option<Process>);
-
-impl Drop for Kamailio {
-    fn drop(&mut self) {
-        self.0.take().map(Process::terminate);
+fn a_wildcard_listener_answers_from_the_address_that_was_asked() {
+    for wildcard in ["0.0.0.0", "[::]"] {
+        let (site, port) = (Site::new(), free_port());
+        let settings = sip(port).replace("127.0.0.1:", &format!("{wildcard}:")) + "advertise = '127.0.0.2:5060'\n";
+        let (_node, core) = (site.serving(&settings), UdpSocket::bind("127.0.0.1:0").unwrap());
+        core.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        let options = dial("probe", None).request("OPTIONS", &format!("UDP {}", core.local_addr().unwrap()), 1, "", "");
+        let asked = SocketAddr::from(([127, 0, 0, 2], port));
+        core.send_to(options.as_bytes(), asked).unwrap();
+        assert_eq!(core.recv_from(&mut [0; 2048]).unwrap().1, asked);
     }
 }
