@@ -11,6 +11,7 @@ x-node: &node
 x-shared: &shared
   GMLC_DATABASE__URL: postgres://gmlc:${DATABASE_PASSWORD:?}@postgres/gmlc
   GMLC_NETWORK__TOKEN: ${NETWORK_TOKEN:?}
+  GMLC_HELD__PUBLIC_URL: ${PUBLIC_URL:-http://127.0.0.1:9210}
 
 services:
   gmlc-a:

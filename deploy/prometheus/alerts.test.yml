@@ -209,6 +209,13 @@ tests:
       - { eval_time: 30m, expr: *GmlcDefaultRoute, exp_samples: [{ labels: '{}', value: 1 }] }
   - interval: 1m
     input_series:
+      - { series: 'gmlc_sip_requests_total{method="OPTIONS"}', values: 0+6x20 120x40 }
+      - { series: 'gmlc_sip_requests_total{method="INVITE"}', values: 0x60 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: &GmlcImsSilent 'count(ALERTS{alertname="GmlcImsSilent", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 36m, expr: *GmlcImsSilent, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
       - { series: 'gmlc_troubles_total{kind="release_unwatched"}', values: 0x29 1x30 }
       - { series: 'gmlc_troubles_total{kind="stranger_refused"}', values: 0+999x60 }
     promql_expr_test:

@@ -50,6 +50,11 @@ groups:
         expr: increase(gmlc_troubles_total{kind="default_route"}[5m]) > 0
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} sent a call to the default PSAP" }
+      - alert: GmlcImsSilent
+        expr: sum without (method) (increase(gmlc_sip_requests_total[10m])) == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} has had no request from the IMS core for a quarter of an hour" }
       - alert: GmlcReleaseUnwatched
         expr: increase(gmlc_troubles_total{kind="release_unwatched"}[5m]) > 0
         labels: { severity: warning }
@@ -63,7 +68,7 @@ groups:
         labels: { severity: warning }
         annotations: { summary: "Handset reports are failing their HMAC at {{ $labels.instance }}" }
       - alert: GmlcInputLost
-        expr: increase(gmlc_troubles_total{kind=~"message_refused|field_ignored|handset_report_unusable|connection_limit|push_lost|audit_refused|row_unreadable"}[5m]) > 0
+        expr: increase(gmlc_troubles_total{kind=~"message_refused|field_ignored|redirect_lost|handset_report_unusable|connection_limit|push_lost|audit_refused|row_unreadable"}[5m]) > 0
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} refused or dropped something: {{ $labels.kind }}" }
       - alert: GmlcDatabaseWentBack

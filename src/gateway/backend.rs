@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tracing::warn;
 
-use crate::host::{Health, Metrics, Signal, Throttle};
+use crate::host::{Health, Metrics, Signal, Throttle, start_at_zero};
 use crate::model::{AmfNames, Digits, Failure, Identity, LocType, Name, Quality, Reply, Requester, ServingNode};
 
 /// How long a query waits for a backend that is down to show that it is back.
@@ -115,10 +115,7 @@ impl Watched {
         let durations: HistogramVec =
             metrics.timings("gmlc_backend_duration_seconds", "Time for a backend to answer.", &["backend"]);
         let watch = |(name, backend): (Name, _)| {
-            for result in ["fix", Failure::SystemFailure.word(), Failure::Unreachable.word(), Failure::TimedOut.word()]
-            {
-                requests.with_label_values(&[name.as_str(), result]);
-            }
+            start_at_zero(&requests, &[&[&name], &[&["fix"], Failure::WORDS].concat()]);
             Arc::new(Self {
                 health: Health::new(
                     format!("backend {name}"),

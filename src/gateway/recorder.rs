@@ -9,7 +9,7 @@ use tracing::{debug, warn};
 
 use super::answer::{Arrival, Finding};
 use crate::audit::Audit;
-use crate::host::{Metrics, Throttle, Trouble, Troubles, clock};
+use crate::host::{Metrics, Throttle, Trouble, Troubles, clock, start_at_zero};
 use crate::model::{
     Asker, Class, Entry, Evidence, Failure, Outcome, Protocol, Query, QueryRecord, Refusal, Role, RouteRecord,
     RoutedBy, SectorName, Time, Verdict,
@@ -53,6 +53,10 @@ pub struct Recent {
     pub measured: bool,
     pub positioned: bool,
     pub latency_ms: f64,
+}
+
+fn is_rejection(verdict: Verdict) -> bool {
+    !verdict.passed() && verdict != Verdict::Replaced
 }
 
 impl Recorder {
@@ -118,20 +122,34 @@ impl Recorder {
             log: Throttle::default(),
             recent: Mutex::default(),
         };
-        // A series that is born at 1 shows no increase, so those that alerts watch begin at 0.
-        for (protocol, result) in
-            Protocol::ALL.iter().flat_map(|protocol| ["located", "sector", "failed"].map(|result| (protocol, result)))
-        {
-            recorder.requests.with_label_values(&[protocol.word(), Class::Emergency.word(), result]);
-        }
-        for result in ["inside", "outside"] {
-            recorder.sector_checks.with_label_values(&[result]);
-        }
-        recorder.call_events.with_label_values(&["origination"]);
-        for rule in RoutedBy::ALL {
-            recorder.routes.with_label_values(&[rule.word()]);
-        }
+        let (sources, classes) = (&["handset", "network", "sector"], &[Class::WORDS, &["unknown"]].concat());
+        start_at_zero(
+            &recorder.requests,
+            &[Protocol::WORDS, classes, &["located", "sector", "failed", "mate", "refused"]],
+        );
+        start_at_zero(&recorder.refusals, &[Refusal::WORDS]);
+        start_at_zero(&recorder.fixes, &[sources]);
+        start_at_zero(
+            &recorder.rejections,
+            &[
+                sources,
+                &Vec::from_iter(Verdict::ALL.iter().filter(|&&verdict| is_rejection(verdict)).map(|it| it.word())),
+            ],
+        );
+        start_at_zero(&recorder.fallbacks, &[Failure::WORDS]);
+        start_at_zero(&recorder.sector_checks, &[&["inside", "outside"]]);
+        start_at_zero(&recorder.roles, &[Role::WORDS]);
+        start_at_zero(&recorder.call_events, &[&["origination", "release"]]);
+        start_at_zero(&recorder.routes, &[RoutedBy::WORDS]);
         recorder
+    }
+
+    /// Starts the counters of pools and clients, which come and go while the node runs.
+    pub fn start_counting(&self, pools: &[&str], clients: &[&str]) {
+        for psap in pools {
+            self.exhaustions.with_label_values(&[&psap.to_uppercase()]);
+        }
+        start_at_zero(&self.heartbeats, &[clients]);
     }
 
     pub fn heartbeat(&self, client: &str) {
@@ -259,8 +277,7 @@ impl Recorder {
         if finding.call.is_none() && !matches!(failure, Some(Failure::Ambiguous | Failure::Abandoned)) {
             self.without_call.inc();
         }
-        for loser in finding.losers.iter().filter(|loser| !loser.verdict.passed() && loser.verdict != Verdict::Replaced)
-        {
+        for loser in finding.losers.iter().filter(|loser| is_rejection(loser.verdict)) {
             self.rejections.with_label_values(&[loser.fix.source.word(), loser.verdict.word()]).inc();
         }
         let (measured, positioned) = (fix.is_some_and(|fix| fix.is_measured()), fix.is_some());

@@ -64,3 +64,16 @@ impl Metrics {
         collector
     }
 }
+
+/// Makes a series for each combination of these values of the labels. One that is born at 1 shows no increase, so its first
+/// event would raise no alert and draw no line.
+pub fn start_at_zero(counters: &IntCounterVec, values: &[&[&str]]) {
+    let mut combinations = vec![Vec::new()];
+    for values in values {
+        let longer = |start: &Vec<_>| Vec::from_iter(values.iter().map(|&value| [&start[..], &[value]].concat()));
+        combinations = combinations.iter().flat_map(longer).collect();
+    }
+    for labels in combinations {
+        counters.with_label_values::<&str>(&labels);
+    }
+}

@@ -23,7 +23,7 @@ mod troubles;
 pub use accepted::Accepted;
 pub use health::Health;
 pub use machine::{Boot, Machine};
-pub use metrics::Metrics;
+pub use metrics::{Metrics, start_at_zero};
 pub use signal::Signal;
 pub use steady::{Clock, Offset, Witness};
 pub use task_group::TaskGroup;

@@ -79,6 +79,7 @@ macro_rules! words {
 
         impl $name {
             pub const ALL: &[Self] = &[$(Self::$variant),+];
+            pub const WORDS: &[&str] = &[$($word),+];
 
             pub fn word(self) -> &'static str {
                 match self { $(Self::$variant => $word),+ }
@@ -96,7 +97,7 @@ macro_rules! words {
 
             fn from_str(text: &str) -> Result<Self, String> {
                 let found = Self::ALL.iter().find(|each| each.word().eq_ignore_ascii_case(text));
-                found.copied().ok_or_else(|| format!("expected one of: {}", [$($word),+].join(", ")))
+                found.copied().ok_or_else(|| format!("expected one of: {}", Self::WORDS.join(", ")))
             }
         }
     };

@@ -21,7 +21,7 @@ use crate::gateway::{Gateway, Message};
 use crate::geo::Confidence;
 use crate::host::inbound::{Connection, authorization};
 use crate::host::setting::{Secret, Url};
-use crate::host::{Metrics, Trouble, clock};
+use crate::host::{Metrics, Trouble, clock, start_at_zero};
 use crate::model::{Assumptions, Digits, Identity, Movement, Reporter, Sighting, Step, Target};
 use crate::wire::mlp::{NoFix, Trigger, read_report};
 use crate::wire::{aml, held, namf};
@@ -93,6 +93,13 @@ impl Intake {
                 &["result"],
             ),
         });
+        let results = ["matched", "kept", "ambiguous", "no_location", "no_identity", "unreadable", "bad_signature"];
+        start_at_zero(&service.reports, &[&results]);
+        start_at_zero(
+            &service.messages,
+            &[&service.intake.senders.names(), Kind::WORDS, &["200", "201", "204", "400"]],
+        );
+        start_at_zero(&service.messages, &[&["unknown"], &[Kind::WORDS, &["mate"]].concat(), &["401", "403"]]);
         let add = |router: Router<_>, &(method, path, kind, route)| {
             router.route(
                 path,

@@ -18,7 +18,7 @@ use crate::geo::Confidence;
 use crate::host::http::{self, HttpClient, XML};
 use crate::host::setting::{Secret, Url, duration};
 use crate::host::tls::{Certificates, ClientSettings};
-use crate::host::{Health, TaskGroup, Trouble, Troubles, clock};
+use crate::host::{Health, TaskGroup, Trouble, Troubles, clock, start_at_zero};
 use crate::model::{Call, Digits, Identity, Name, Outcome, Profile, Push, Target};
 use crate::wire::mlp::{Item, Msid, Resid, Style, Subject, Trigger, Version, write_report};
 
@@ -94,6 +94,7 @@ impl Receiver {
         let name = format!("{place}:{}", settings.url.endpoint());
         let client =
             HttpClient::new(&format!("report receiver {name}"), http::Version::Http1, &settings.tls, certificates)?;
+        start_at_zero(&results, &[&[&name], &["delivered", "given_up", "dropped"]]);
         Ok(Self {
             health: Health::new(format!("report receiver {name}"), "it is not told of calls").into(),
             client: client.with_bearer(settings.token.as_ref())?,

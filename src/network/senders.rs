@@ -67,6 +67,11 @@ impl Senders {
             || self.settings.sender.iter().flat_map(|sender| &sender.addresses).any(|net| net.contains(&address))
     }
 
+    /// Every name that `authorize` can give.
+    pub(super) fn names(&self) -> Vec<&str> {
+        self.settings.sender.iter().map(|sender| sender.name.as_str()).chain(["network"]).collect()
+    }
+
     /// The sender's name. A `kind` of `None` is the mate's.
     pub(super) fn authorize(&self, token: Option<&str>, address: IpAddr, kind: Option<Kind>) -> Result<&str, Denial> {
         let holds = |secret: &Secret| token.is_some_and(|token| secret.is(token));

@@ -73,6 +73,25 @@ fn the_manual_lists_exactly_the_metrics_and_the_rules_use_no_other() {
 }
 
 #[test]
+fn every_counter_is_served_at_zero_before_its_first_event() {
+    let (site, other) = (Site::new(), Site::new());
+    let series = |node: &Node| {
+        let names =
+            node.metrics().lines().filter_map(|line| Some(line.rsplit_once(' ')?.0.to_owned())).collect::<Vec<_>>();
+        Vec::from_iter(names.into_iter().filter(|name| name.starts_with("gmlc_") && name.contains("_total")))
+    };
+    let (idle, (busy, _server)) =
+        (site.node("a", &sip(free_port())).provisioned().routing().started(), busy_node(&other));
+    let (at_first, mut later) = (series(&idle), series(&busy));
+    // The idle node has no backend, receiver, E2 link or mate.
+    later.retain(|name| {
+        !at_first.contains(name) && !["backend=", "receiver=", "link=", "_mate_"].iter().any(|it| name.contains(it))
+    });
+    assert_eq!(later, Vec::<String>::new());
+    assert!(at_first.contains(&"gmlc_esrk_exhausted_total{psap=\"OTTAWA\"}".to_owned()));
+}
+
+#[test]
 fn every_alert_has_a_rule_test_and_a_runbook_entry() {
     let (rules, tests, runbook) =
         (read("deploy/prometheus/alerts.yml"), read("deploy/prometheus/alerts.test.yml"), read("docs/runbook.md"));

@@ -13,7 +13,7 @@ use super::settings::Settings;
 use super::subscription::{Action, Beginning, Name, Subscription};
 use crate::calls::{Alarm, Phase};
 use crate::gateway::Gateway;
-use crate::host::{Metrics, Trouble};
+use crate::host::{Metrics, Trouble, start_at_zero};
 use crate::model::{Attempt, Call, Hop, Target, Token};
 use crate::wire::sip::{DialogInfo, DialogState, Message, Subscribe, read_dialog_info};
 
@@ -53,9 +53,7 @@ impl Following {
     pub(super) fn new(settings: &Settings, gateway: &Arc<Gateway>, metrics: &Metrics) -> Arc<Self> {
         let help = "Calls that were followed by a SUBSCRIBE, by what came of it.";
         let outcomes = metrics.counters("gmlc_sip_subscriptions_total", help, &["outcome"]);
-        for outcome in ["released", "ended_otherwise", "failed"] {
-            outcomes.with_label_values(&[outcome]);
-        }
+        start_at_zero(&outcomes, &[&["released", "ended_otherwise", "failed"]]);
         let (settings, gateway) = (settings.clone(), Arc::clone(gateway));
         Arc::new(Self { settings, gateway, followers: Mutex::default(), peers: Mutex::default(), outcomes })
     }

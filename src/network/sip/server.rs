@@ -15,7 +15,7 @@ use super::redirect::{self, Emergency};
 use super::settings::Settings;
 use crate::gateway::Gateway;
 use crate::host::setting::Url;
-use crate::host::{Metrics, Trouble};
+use crate::host::{Metrics, Trouble, start_at_zero};
 use crate::wire::sip::{Message, Start, respond};
 
 /// Each holds a kilobyte or two. Beyond this an INVITE is still answered, but only once for each time that it comes.
@@ -70,9 +70,7 @@ impl Server {
         let durations = metrics.timings("gmlc_sip_redirect_duration_seconds", "Time from an INVITE to its 300.", &[]);
         let requests =
             metrics.counters("gmlc_sip_requests_total", "SIP requests from peers, repeats included.", &["method"]);
-        for method in METHODS.into_iter().chain(["other"]) {
-            requests.with_label_values(&[method]);
-        }
+        start_at_zero(&requests, &[&[&METHODS[..], &["other"]].concat()]);
         Arc::new(Self {
             following: Following::new(&settings, gateway, metrics),
             settings,

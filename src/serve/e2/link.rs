@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Ali, Settings, answer::answer};
 use crate::gateway::{Arrival, Gateway};
 use crate::host::socket::{accept, bind, dial};
-use crate::host::{Health, Metrics, TaskGroup, Trouble, clock};
+use crate::host::{Health, Metrics, TaskGroup, Trouble, clock, start_at_zero};
 use crate::model::{Asker, Name, Outcome, Protocol, QueryRecord, Refusal, Time};
 use crate::wire::esp::{Correlation, Framed, Incoming, Problem, Response, next_message, read_request};
 
@@ -53,6 +53,8 @@ pub fn start(
     let shared = Arc::new(settings.clone());
     let start = |ali: &Ali| {
         let name = ali.label();
+        let kinds = ["connection", "connection_refused", "heartbeat", "request", "faulty", "unanswerable", "garbage"];
+        start_at_zero(&messages, &[&[&name], &kinds]);
         let link = Arc::new(Link {
             health: Health::until_reached(format!("E2 link {name}"), "that ALI host can ask only the mate"),
             name,

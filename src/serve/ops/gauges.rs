@@ -123,6 +123,9 @@ pub(super) fn gather(diagnostics: &Diagnostics) -> Metrics {
     out.gauges("gmlc_certificate_reload_ok", "Whether the files on disk are those in use.", ["use"], reloads);
 
     let accounts = diagnostics.services.clients.accounts();
+    let (psaps, clients) =
+        (pools.iter().map(|pool| pool.psap.as_str()), accounts.iter().map(|each| each.client.id.as_str()));
+    gateway.recorder.start_counting(&Vec::from_iter(psaps), &Vec::from_iter(clients));
     let silences = accounts
         .iter()
         .map(|each| ([each.client.id.as_str(), each.client.class.word()], each.silence(now).as_secs_f64()));

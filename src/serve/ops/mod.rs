@@ -63,7 +63,9 @@ pub fn router(diagnostics: Arc<Diagnostics>) -> Router {
 }
 
 async fn metrics(State(diagnostics): State<Arc<Diagnostics>>) -> impl IntoResponse {
-    ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], diagnostics.metrics.text() + &gauges::gather(&diagnostics).text())
+    // First, as it also starts the counters of any new pool or client.
+    let gauges = gauges::gather(&diagnostics).text();
+    ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], diagnostics.metrics.text() + &gauges)
 }
 
 /// How the node is, and then what has lately gone wrong.
