@@ -3,7 +3,7 @@
 use super::index::Key;
 use super::service::Calls;
 use super::settings::Phase;
-use crate::model::{Attempt, Call, Event, Fact, Progress, Token};
+use crate::model::{Attempt, Call, Event, Fact, Hop, Progress, Token};
 
 impl Calls {
     /// The call of a SIP leg, until the IMS core has said that it is over or it is forgotten.
@@ -33,16 +33,18 @@ impl Calls {
         Some((last.clone(), attempts().any(|(_, fact)| fact.node == self.node)))
     }
 
-    /// The IMS core says that the call of this leg is up. That puts off its expiry, and takes back any lesser word of its end.
-    pub fn confirm(&self, leg: Token, progress: Progress) {
+    /// An E-CSCF says that the call of this leg is up. That puts off its expiry, and takes back any lesser word of its end.
+    pub fn confirm(&self, leg: Token, progress: Progress, hop: Hop) {
         let state = &mut *self.state.lock();
         let Some(call) = self.call_of_leg(&state.table, leg) else { return };
-        let Some(sip_leg) = call.sip_leg else { return };
+        let Some(sip_leg) = &call.sip_leg else { return };
         match self.phase(&call) {
             Phase::Gone => {}
-            Phase::Live if sip_leg.was_answered || progress == Progress::Ringing => self.keep_alive(state, &call),
+            Phase::Live if sip_leg.progress >= Some(progress) && sip_leg.witness == Some(hop) => {
+                self.keep_alive(state, &call)
+            }
             _ => {
-                let used = Event::Used { live: call.kept_alive(), keys: Vec::new(), progress: Some(progress) };
+                let used = Event::Used { live: call.kept_alive(), keys: Vec::new(), confirmed: Some((progress, hop)) };
                 let fact = Fact { at: self.after_leg(&state.table, leg), ..self.fact(used) };
                 self.record(state, fact, false);
             }

@@ -47,7 +47,7 @@ impl Line {
             ends: call.ends(),
             handset: handset.imei.or(handset.imsi),
             worth: Worth::of(call, now, rules),
-            sip_leg: call.sip_leg.map(|leg| leg.id),
+            sip_leg: call.sip_leg.as_ref().map(|leg| leg.id),
             label: rules.numbering.substitute(&caller.identity),
             sector: caller.origin.sector(),
         }

@@ -281,7 +281,7 @@ impl Calls {
     }
 
     pub(super) fn note_use(&self, state: &mut State, live: Vec<Token>, keys: Vec<Digits>, local: bool) {
-        let fact = self.fact(Event::Used { live, keys, progress: None });
+        let fact = self.fact(Event::Used { live, keys, confirmed: None });
         let Some(&key) = state.table.index.keys(&fact).first() else { return };
         let is_recent =
             |other: &Arc<Fact>| in_series(&fact, other) && fact.at.since(other.at) < self.rules.settings.bid_step();

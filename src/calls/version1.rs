@@ -225,7 +225,7 @@ impl Record {
             format!("active {}", self.active),
             first,
             self.active,
-            Event::Used { live, keys: Vec::new(), progress: None },
+            Event::Used { live, keys: Vec::new(), confirmed: None },
         );
         if let Some(at) = self.released.filter(|_| ours.is_none_or(|call| call.released.is_none())) {
             for handle in &self.handles {

@@ -91,7 +91,7 @@ pub struct Call {
     /// When its handset began another call.
     pub redialled: Option<Time>,
     pub released: Option<Time>,
-    pub sip_leg: Option<SipLeg>,
+    pub sip_leg: Option<Box<SipLeg>>,
     /// Oldest first.
     pub pushes: Vec<Push>,
     /// By the id of each leg that has been routed, oldest first.

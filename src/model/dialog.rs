@@ -31,7 +31,7 @@ pub struct Attempt {
 }
 
 /// How far the IMS core says that a call has got.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Progress {
     Ringing,
@@ -42,5 +42,7 @@ pub enum Progress {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct SipLeg {
     pub id: Token,
-    pub was_answered: bool,
+    pub progress: Option<Progress>,
+    /// The E-CSCF that has shown the call. Only its leaving the call out means anything.
+    pub witness: Option<Hop>,
 }

@@ -1,7 +1,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AmfNames, Attempt, Digits, Fix, Identity, Name, Place, Progress, Push, Reporter, Route, ServingNode, Time, Token,
+    AmfNames, Attempt, Digits, Fix, Hop, Identity, Name, Place, Progress, Push, Reporter, Route, ServingNode, Time,
+    Token,
 };
 
 /// One thing that a node was told, or did. It is never edited: calls are worked out from facts.
@@ -66,9 +67,9 @@ pub enum Event {
     Used {
         live: Vec<Token>,
         keys: Vec<Digits>,
-        /// The sign of life was the IMS core's own word.
+        /// The sign of life was the word of this E-CSCF.
         #[serde(default, skip_serializing_if = "Option::is_none")]
-        progress: Option<Progress>,
+        confirmed: Option<(Progress, Hop)>,
     },
     Pushed {
         anchor: Token,
@@ -171,7 +172,7 @@ impl Fact {
                 | Event::Deleted { .. }
                 | Event::Routed { .. }
                 | Event::Keyed { .. }
-                | Event::Used { progress: Some(_), .. }
+                | Event::Used { confirmed: Some(_), .. }
         )
     }
 }

@@ -120,7 +120,7 @@ fn outline(joined: &Joined<'_>, handsets: &Handsets<'_>, rules: &Rules) -> Call 
         expires: joined.expires(),
         redialled: joined.redialled,
         released: joined.released,
-        sip_leg: joined.legs.iter().find_map(|leg| leg.as_sip_leg()),
+        sip_leg: joined.legs.iter().find_map(|leg| leg.as_sip_leg()).map(Box::new),
         ..Call::default()
     }
 }

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::SAME_MOMENT;
-use crate::model::{Account, Digits, Event, Fact, Identity, Numbering, Place, Reporter, Time};
+use crate::model::{Account, Digits, Event, Fact, Identity, Numbering, Place, Reporter, Step, Time};
 
 pub(super) struct Handsets<'a> {
     numbering: &'a Numbering,
-    /// Each identity that the network gave in full, with where and when.
-    told: Vec<(Identity, &'a Place, Time)>,
+    /// Each identity that the network gave in full, with where and, unless its call was ending, when.
+    told: Vec<(Identity, &'a Place, Option<Time>)>,
     /// Those identities, and the ones that handsets gave themselves.
     known: Vec<Identity>,
     /// The numbers with which two devices are on the line at once.
@@ -20,10 +20,10 @@ impl<'a> Handsets<'a> {
         let mut handsets =
             Self { numbering, told: Vec::new(), known: Vec::new(), shared: shared_numbers(facts, numbering) };
         for fact in facts {
-            if let Event::Told { account, .. } = &fact.event
+            if let Event::Told { step, account, .. } = &fact.event
                 && !account.bare
             {
-                handsets.told.push((account.identity, &account.place, fact.at));
+                handsets.told.push((account.identity, &account.place, (*step != Step::Release).then_some(fact.at)));
                 handsets.learn(account.identity);
             }
         }
@@ -67,9 +67,9 @@ impl<'a> Handsets<'a> {
             return written.number;
         }
         let alike = self.told.iter().filter(|(other, ..)| other.ends_like(written) == Some(true));
-        let (elsewhere, mut here): (Vec<&(Identity, _, Time)>, Vec<_>) =
+        let (elsewhere, mut here): (Vec<&(Identity, _, Option<Time>)>, Vec<_>) =
             alike.partition(|(_, place, _)| place.differs_from(&account.place));
-        prefer(&mut here, |(.., when)| when.apart_from(at) <= SAME_MOMENT);
+        prefer(&mut here, |(.., when)| when.is_some_and(|when| when.apart_from(at) <= SAME_MOMENT));
         match here[..] {
             [] if elsewhere.iter().any(|(other, ..)| other.number == written.number) => account.spelling(),
             [] => written.number,

@@ -8,7 +8,7 @@ use super::SAME_MOMENT;
 use super::handsets::{Handsets, prefer};
 use crate::calls::settings::Rules;
 use crate::model::{
-    Account, Digits, Event, Fact, Handle, Identity, Progress, Reporter, ServingNode, SipLeg, Step, Time, Token,
+    Account, Digits, Event, Fact, Handle, Hop, Identity, Progress, Reporter, ServingNode, SipLeg, Step, Time, Token,
 };
 
 /// Later than this, an origination with a leg's key and no handset's name may be that of the key's next caller.
@@ -41,8 +41,9 @@ pub(super) struct Leg<'a> {
     /// Its latest SIP attempt, and whether its release is only that attempt's failure.
     attempt: u32,
     has_failed: bool,
-    was_answered: bool,
-    /// When the IMS core last took back a word of its end.
+    progress: Option<Progress>,
+    witness: Option<Hop>,
+    /// When an E-CSCF last said that it is up, if that was news.
     pub(super) confirmed: Time,
 }
 
@@ -66,21 +67,26 @@ impl Leg<'_> {
 
     pub(super) fn as_sip_leg(&self) -> Option<SipLeg> {
         let is_open = self.first.reporter == Reporter::Sip && (self.released.is_none() || self.has_failed);
-        Some(SipLeg { id: self.handles.first().filter(|_| is_open)?.id, was_answered: self.was_answered })
+        Some(SipLeg {
+            id: self.handles.first().filter(|_| is_open)?.id,
+            progress: self.progress,
+            witness: self.witness,
+        })
     }
 
     fn release(&mut self, at: Time, unanswered: Option<u32>) {
         match unanswered {
-            Some(attempt) if attempt < self.attempt || self.was_answered || self.released.is_some() => {}
+            Some(attempt)
+                if attempt < self.attempt || self.progress == Some(Progress::Answered) || self.released.is_some() => {}
             None if self.possible_redials > 0 => self.possible_redials -= 1,
             _ => (self.released, self.has_failed) = (self.released.or(Some(at)), unanswered.is_some()),
         }
     }
 
-    fn confirm(&mut self, at: Time, progress: Progress) {
+    fn confirm(&mut self, at: Time, (progress, hop): (Progress, Hop)) {
         self.released = self.released.filter(|_| !self.has_failed);
         (self.has_failed, self.confirmed) = (false, at);
-        self.was_answered |= progress == Progress::Answered;
+        (self.progress, self.witness) = (self.progress.max(Some(progress)), Some(hop));
     }
 
     fn is_retried_by(&self, account: &Account) -> bool {
@@ -130,9 +136,9 @@ pub(super) fn follow<'a>(facts: &'a [Arc<Fact>], handsets: &Handsets<'_>, rules:
                     .filter(|leg| leg.has_handle(handle))
                     .for_each(|leg| leg.release(fact.at, unanswered));
             }
-            Event::Used { ref live, progress: Some(progress), .. } => {
+            Event::Used { ref live, confirmed: Some(word), .. } => {
                 let legs = all.legs.iter_mut().filter(|leg| live.iter().any(|&id| leg.has_handle(id)));
-                legs.for_each(|leg| leg.confirm(fact.at, progress));
+                legs.for_each(|leg| leg.confirm(fact.at, word));
             }
             // An answer can be what first tells of a handover.
             Event::Located { ref account, .. } => {
@@ -170,10 +176,14 @@ impl<'a> Legs<'a, '_> {
         if !leg.has_handle(handle.id) || (step == Step::Origination && !leg.handles.iter().any(is_known)) {
             leg.handles.push(handle);
         }
+        if let Some(attempt) = account.attempt.as_ref().filter(|attempt| attempt.number >= leg.attempt) {
+            leg.witness = leg.witness.filter(|&hop| hop == attempt.hop);
+        }
         if is_new {
             let may_be_redial = by_id.is_none() && !leg.is_bearer() && at.since(leg.began) >= QUICKEST_REDIAL;
             leg.possible_redials += u32::from(may_be_redial);
-            (leg.released, leg.renewed, leg.was_answered) = (None, at, false);
+            leg.progress = leg.progress.filter(|&progress| progress == Progress::Answered && leg.released.is_none());
+            (leg.released, leg.renewed) = (None, at);
             leg.attempt = account.attempt.as_ref().map_or(0, |attempt| attempt.number);
             account.serving.iter().for_each(|node| leg.serve(node));
         }
@@ -201,7 +211,8 @@ impl<'a> Legs<'a, '_> {
             possible_redials: 0,
             attempt: 0,
             has_failed: false,
-            was_answered: false,
+            progress: None,
+            witness: None,
             confirmed: Time::default(),
         });
         self.legs.len() - 1

@@ -2,20 +2,26 @@
 
 use std::collections::BTreeMap;
 
-use crate::model::Token;
-use crate::wire::sip::{Dialog, DialogState};
+use crate::model::{Progress, Token};
+use crate::wire::sip::{Dialog, DialogInfo, DialogState, Message};
 
 const MAX_DIALOGS: usize = 256;
 
 /// A NOTIFY's place among those of its subscription.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(super) struct Turn {
-    pub(super) subscription: Token,
+    subscription: Token,
     /// Its CSeq, and its document's version.
-    pub(super) number: (u32, u64),
+    number: (u32, u64),
 }
 
 impl Turn {
+    pub(super) fn of(notify: &Message, info: &DialogInfo) -> Self {
+        let tag = notify.party("From").and_then(|from| from.tag).unwrap_or_default();
+        let subscription = Token::of_text(&format!("{} {tag}", notify.call_id()));
+        Self { subscription, number: (notify.sequence().map_or(0, |(number, _)| number), info.version) }
+    }
+
     fn is_before(self, other: Self) -> bool {
         self.subscription == other.subscription && self.number < other.number
     }
@@ -43,12 +49,15 @@ pub(super) struct Dialogs {
     last_full: Turn,
 }
 
-/// Stands for the dialog that was answered before this node began to follow the call.
+/// Stands for a dialog that began before this node could follow it.
 const UNSEEN: Token = Token([0; 16]);
 
 impl Dialogs {
-    pub(super) fn answered_unseen() -> Self {
-        Self { by_id: BTreeMap::from([(UNSEEN, (Standing::Answered, Turn::default()))]), ..Self::default() }
+    /// `progress` is what was known of the call before this node began to follow it.
+    pub(super) fn new(progress: Option<Progress>) -> Self {
+        let standing = progress
+            .map(|progress| if progress == Progress::Answered { Standing::Answered } else { Standing::Ringing });
+        Self { by_id: BTreeMap::from_iter(standing.map(|it| (UNSEEN, (it, Turn::default())))), ..Self::default() }
     }
 
     pub(super) fn standing(&self) -> Standing {
@@ -57,7 +66,13 @@ impl Dialogs {
 
     /// Whatever is said later of the end of an earlier attempt says nothing of this one.
     pub(super) fn begin_attempt(&mut self) {
-        self.by_id.values_mut().for_each(|(standing, _)| *standing = Standing::Unknown);
+        for (standing, _) in self.by_id.values_mut().filter(|(standing, _)| *standing != Standing::Answered) {
+            *standing = Standing::Unknown;
+        }
+    }
+
+    pub(super) fn end_unseen(&mut self) {
+        self.by_id.entry(UNSEEN).or_insert((Standing::Failed, Turn::default()));
     }
 
     /// `is_full` says that a dialog which is not `listed` has ended.
@@ -75,6 +90,10 @@ impl Dialogs {
                 *standing = if turn.is_before(*heard) { *standing } else { standing.ended() };
             }
         }
+        // The forks that lost are not always said to have ended.
+        if self.standing() == Standing::Answered {
+            self.by_id.retain(|_, (standing, _)| *standing != Standing::Ringing);
+        }
         if self.by_id.len() > MAX_DIALOGS {
             self.by_id.retain(|_, (standing, heard)| *heard == turn || *standing == Standing::Answered);
         }
@@ -86,7 +105,8 @@ impl Dialogs {
         if known.is_some_and(|(_, heard)| turn.is_before(heard)) {
             return;
         }
-        if known.is_none() && !matches!(state, DialogState::Early | DialogState::Refused) {
+        let is_unseen_answered = self.by_id.get(&UNSEEN).is_some_and(|(standing, _)| *standing == Standing::Answered);
+        if known.is_none() && !(is_unseen_answered && matches!(state, DialogState::Early | DialogState::Refused)) {
             known = self.by_id.remove(&UNSEEN);
         }
         let standing = match (state, known) {

@@ -9,12 +9,13 @@ use prometheus::IntCounterVec;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::link::{Link, hop_of};
+use super::name::Name;
 use super::settings::Settings;
-use super::subscription::{Action, Beginning, Name, Subscription};
+use super::subscription::{Action, Beginning, Subscription};
 use crate::calls::{Alarm, Phase};
 use crate::gateway::Gateway;
 use crate::host::{Metrics, Trouble, start_at_zero};
-use crate::model::{Attempt, Call, Hop, Target, Token};
+use crate::model::{Attempt, Call, Hop, SipLeg, Target, Token};
 use crate::wire::sip::{DialogInfo, DialogState, Message, Subscribe, read_dialog_info};
 
 const MAX_FOLLOWERS: usize = 100_000;
@@ -144,7 +145,7 @@ impl Following {
         link: &Arc<dyn Link>,
         is_resumed: bool,
     ) -> Option<Arc<Follower>> {
-        let was_answered = self.call_of(leg).filter(|_| self.settings.subscribe)?.sip_leg?.was_answered;
+        let sip_leg = *self.call_of(leg).filter(|_| self.settings.subscribe)?.sip_leg?;
         let mut followers = self.followers.lock();
         if let Some(follower) = followers.get(&leg) {
             return Some(Arc::clone(follower));
@@ -153,7 +154,7 @@ impl Following {
             return None;
         }
         let (salt, longest_pause) = (self.gateway.machine.token(), self.longest_pause());
-        let beginning = Beginning { leg, attempt, is_resumed, was_answered, salt, longest_pause };
+        let beginning = Beginning { leg: SipLeg { id: leg, ..sip_leg }, attempt, is_resumed, salt, longest_pause };
         let subscription = Subscription::new(beginning, Instant::now()).into();
         let follower = Arc::new(Follower { subscription, link: Arc::clone(link).into(), alarm: Arc::default() });
         followers.insert(leg, Arc::clone(&follower));
@@ -211,7 +212,7 @@ impl Following {
                     link.send(port, &request.write(link.own(), link.is_stream(), seconds));
                 }
             }
-            Action::Confirm(progress) => self.gateway.calls.confirm(leg, progress),
+            Action::Confirm(progress, hop) => self.gateway.calls.confirm(leg, progress, hop),
             Action::Release { unanswered } => self.gateway.events.release_leg(leg, unanswered),
             Action::Report(hop, why) => self.report(hop, &why),
         }

@@ -3,6 +3,7 @@
 mod dialogs;
 mod following;
 mod link;
+mod name;
 mod redirect;
 mod server;
 mod settings;

@@ -85,7 +85,10 @@ impl Server {
     /// Follows the calls that nobody does: this node's from before it started, and the mate's while that is down.
     /// There is a link for each listener. It never ends.
     pub async fn take_up_calls(self: Arc<Self>, listeners: Vec<Arc<dyn Link>>) {
-        self.following.take_up_calls(&listeners).await;
+        if self.settings.subscribe {
+            self.following.take_up_calls(&listeners).await;
+        }
+        std::future::pending().await
     }
 
     /// Takes one message from a peer. It never waits.

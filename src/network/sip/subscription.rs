@@ -20,43 +20,18 @@ use tokio::time::Instant;
 
 use super::dialogs::{Dialogs, Standing, Turn};
 use super::link::{TRANSACTION_TIME, pause_after};
-use crate::model::{Attempt, Hop, Progress, Token};
+use super::name::Name;
+use crate::model::{Attempt, Hop, Progress, SipLeg, Token};
 use crate::wire::sip::{DialogInfo, Message, Party, Start, Subscribe, parameter};
 
 const ASKED_SECONDS: u32 = 86_400;
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 /// How soon after an attempt has failed the core's next one is reported, if there is one.
 const NEXT_ATTEMPT: Duration = Duration::from_secs(2);
+/// By then the core has a dialog for any INVITE that it has sent on.
+const SENT_ON_BY: Duration = Duration::from_secs(4);
 /// So many failures in a row are reported, even if each of them could have passed.
 const REPORTED_FAILURES: u32 = 6;
-
-/// What a subscription's Call-ID says. So a NOTIFY finds its call after a restart, or at the mate.
-#[derive(Clone, Copy)]
-pub(super) struct Name {
-    pub(super) leg: Token,
-    /// A digest of the INVITE's Call-ID.
-    pub(super) call: Token,
-    /// It is for the one call, and not for all of the caller's.
-    is_specific: bool,
-}
-
-impl Name {
-    fn write(self, salt: Token) -> String {
-        format!("{}-{}-{}{:.8}", self.leg, self.call, if self.is_specific { 's' } else { 'a' }, salt.to_string())
-    }
-
-    pub(super) fn read(call_id: &str) -> Option<Self> {
-        let [leg, call, rest] = Vec::from_iter(call_id.splitn(3, '-'))[..] else { return None };
-        Some(Self { leg: leg.parse().ok()?, call: call.parse().ok()?, is_specific: rest.starts_with('s') })
-    }
-
-    /// Leaves out the caller's other dialogs. If one cannot be told from this call's, the list is no longer full.
-    pub(super) fn narrow(self, info: &mut DialogInfo) {
-        info.is_full &= self.is_specific || info.dialogs.iter().all(|dialog| dialog.call_id.is_some());
-        info.dialogs
-            .retain(|dialog| dialog.call_id.as_ref().map_or(self.is_specific, |id| Token::of_text(id) == self.call));
-    }
-}
 
 /// What the subscription wants done.
 pub(super) enum Action {
@@ -67,7 +42,7 @@ pub(super) enum Action {
         seconds: u32,
         is_repeat: bool,
     },
-    Confirm(Progress),
+    Confirm(Progress, Hop),
     Release {
         unanswered: Option<u32>,
     },
@@ -83,13 +58,22 @@ enum State {
     Ended,
 }
 
+/// Which subscription is listened to, apart from the current one. An earlier one may be at an E-CSCF that has lost the call.
+enum Believed {
+    /// None of this follower's has shown the call, so one from before a restart, or the mate's, will do.
+    Any,
+    /// The last that has shown it, by its Call-ID.
+    Only(String),
+    /// The call has moved to another E-CSCF since.
+    None,
+}
+
 /// What the follower knows of a call that it takes up.
 pub(super) struct Beginning {
-    pub(super) leg: Token,
+    pub(super) leg: SipLeg,
     pub(super) attempt: Attempt,
     /// It was followed before, by the mate or before a restart.
     pub(super) is_resumed: bool,
-    pub(super) was_answered: bool,
     /// Makes its Call-IDs differ from those of any other run.
     pub(super) salt: Token,
     /// Short enough that a call which is up does not expire between two refreshes.
@@ -114,6 +98,9 @@ pub(super) struct Subscription {
     hop: Hop,
     /// Whether home has shown that it knows the call. Only then does its leaving a dialog out mean anything.
     home_knows: bool,
+    believed: Believed,
+    /// When the last INVITE was answered, until home first says anything of the call.
+    unheard_since: Option<Instant>,
     /// Whether the next subscription goes to another hop.
     must_move: bool,
     failures: u32,
@@ -126,27 +113,30 @@ pub(super) struct Subscription {
 
 impl Subscription {
     pub(super) fn new(beginning: Beginning, now: Instant) -> Self {
-        let Beginning { leg, attempt, is_resumed, was_answered, salt, longest_pause } = beginning;
+        let Beginning { leg, attempt, is_resumed, salt, longest_pause } = beginning;
+        let home = leg.witness.filter(|_| is_resumed).unwrap_or(attempt.hop);
         let resource = attempt.resource.unwrap_or_else(|| "sip:anonymous@anonymous.invalid".to_owned());
         Self {
             state: State::Waiting,
             due: now,
             notify_by: None,
             release_at: None,
-            name: Name { leg, call: attempt.call, is_specific: attempt.named.is_some() },
+            name: Name { leg: leg.id, call: attempt.call, is_specific: attempt.named.is_some() },
             salt,
             request: Subscribe { resource, dialog: attempt.named, ..Subscribe::default() },
             seconds: ASKED_SECONDS,
             notified: None,
-            home: attempt.hop,
-            hop: attempt.hop,
-            home_knows: is_resumed,
+            home,
+            hop: home,
+            home_knows: leg.witness == Some(home),
+            believed: Believed::Any,
+            unheard_since: (!is_resumed).then_some(now),
             must_move: false,
             failures: 0,
             has_reported: false,
             longest_pause,
             attempt: attempt.number,
-            dialogs: if was_answered { Dialogs::answered_unseen() } else { Dialogs::default() },
+            dialogs: Dialogs::new(leg.progress.filter(|&progress| is_resumed || progress == Progress::Answered)),
             actions: Vec::new(),
         }
     }
@@ -186,19 +176,21 @@ impl Subscription {
     /// Another INVITE of the call has been answered.
     pub(super) fn take_invite(&mut self, now: Instant, attempt: &Attempt) {
         let is_retry = attempt.number > self.attempt;
-        if !is_retry && (attempt.number < self.attempt || self.dialogs.standing() == Standing::Answered) {
+        if attempt.number < self.attempt {
             return;
         }
         if is_retry || attempt.hop != self.home {
             (self.attempt, self.release_at, self.failures) = (attempt.number, None, 0);
+            self.unheard_since = Some(now);
             self.dialogs.begin_attempt();
         }
         if attempt.hop != self.hop || (is_retry && self.request.call_id.is_empty()) || self.state == State::Ended {
             self.unsubscribe();
-            self.home_knows &= attempt.hop == self.home;
             (self.state, self.due, self.hop, self.must_move) = (State::Waiting, now, attempt.hop, false);
         }
-        self.home = attempt.hop;
+        if attempt.hop != self.home {
+            (self.home, self.home_knows, self.believed) = (attempt.hop, false, Believed::None);
+        }
     }
 
     /// Something else says that the call is over, so the core is asked. It first gets a moment to say so itself.
@@ -256,28 +248,25 @@ impl Subscription {
         }
     }
 
-    /// `info` has only this call's dialogs. A NOTIFY of an earlier subscription, or of the mate's, counts for what it lists.
+    /// `info` has only this call's dialogs.
     pub(super) fn take_notify(&mut self, now: Instant, notify: &Message, info: &DialogInfo) {
-        let (is_current, state) =
-            (notify.call_id() == self.request.call_id, notify.header("Subscription-State").unwrap_or_default());
-        let (is_listed, has_ended) = (!info.dialogs.is_empty(), parameter(state, "terminated").is_some());
-        if is_current && is_listed {
-            (self.home, self.home_knows) = (self.hop, true);
+        let is_current = notify.call_id() == self.request.call_id;
+        if is_current && !info.dialogs.is_empty() {
+            (self.home, self.home_knows, self.believed) = (self.hop, true, Believed::Only(notify.call_id().to_owned()));
         }
-        let (is_from_home, tag) = (is_current && self.hop == self.home, notify.party("From").and_then(|from| from.tag));
-        let subscription = Token::of_text(&format!("{} {}", notify.call_id(), tag.unwrap_or_default()));
-        let turn = Turn { subscription, number: (notify.sequence().map_or(0, |(number, _)| number), info.version) };
-        let before = self.dialogs.standing();
-        self.dialogs.take(&info.dialogs, info.is_full && (is_listed || (is_from_home && self.home_knows)), turn);
-        if is_listed || self.dialogs.standing() != before {
-            self.act_on_dialogs(now);
+        let is_from_home = is_current && self.hop == self.home;
+        match &self.believed {
+            Believed::Only(call_id) if !is_current && call_id != notify.call_id() => self.doubt(now),
+            Believed::None if !is_current => {}
+            _ => self.take_dialogs(now, notify, info, is_from_home),
         }
         if !is_current || self.state == State::Ended {
             return;
         }
+        let state = notify.header("Subscription-State").unwrap_or_default();
         self.notify_by = None;
         self.learn_dialog(notify, "From");
-        if has_ended {
+        if parameter(state, "terminated").is_some() {
             self.take_end(now, state);
         } else if !is_from_home {
             self.unsubscribe();
@@ -290,12 +279,28 @@ impl Subscription {
         }
     }
 
+    fn take_dialogs(&mut self, now: Instant, notify: &Message, info: &DialogInfo, is_from_home: bool) {
+        let (is_listed, before) = (!info.dialogs.is_empty(), self.dialogs.standing());
+        let is_full = info.is_full && (is_listed || (is_from_home && self.home_knows));
+        self.dialogs.take(&info.dialogs, is_full, Turn::of(notify, info));
+        // A call can come and go while the core is too busy to be asked.
+        let unheard_since = self.unheard_since.take_if(|_| is_from_home || is_listed);
+        if info.is_full && !is_listed && unheard_since.is_some_and(|since| now >= since + SENT_ON_BY) {
+            self.dialogs.end_unseen();
+        }
+        if is_listed || self.dialogs.standing() != before {
+            self.act_on_dialogs(now);
+        }
+    }
+
     fn act_on_dialogs(&mut self, now: Instant) {
         let standing = self.dialogs.standing();
         self.release_at = (standing == Standing::Failed).then(|| self.release_at.unwrap_or(now + NEXT_ATTEMPT));
         match standing {
-            Standing::Answered | Standing::Replaced => self.actions.push(Action::Confirm(Progress::Answered)),
-            Standing::Ringing => self.actions.push(Action::Confirm(Progress::Ringing)),
+            Standing::Answered | Standing::Replaced => {
+                self.actions.push(Action::Confirm(Progress::Answered, self.home))
+            }
+            Standing::Ringing => self.actions.push(Action::Confirm(Progress::Ringing, self.home)),
             Standing::Over => {
                 self.actions.push(Action::Release { unanswered: None });
                 self.end();

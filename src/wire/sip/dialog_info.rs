@@ -11,7 +11,7 @@ pub enum DialogState {
     Confirmed,
     /// Another dialog carries the call on, perhaps under another Call-ID.
     Replaced,
-    /// It was rejected or cancelled, and so was never answered.
+    /// It was rejected or cancelled, or has a code of failure, and so may never have been answered.
     Refused,
     /// It has ended for any other cause, or for none that is given.
     Ended,
@@ -57,7 +57,7 @@ fn read_dialog(dialog: Element<'_>) -> Option<Dialog> {
         _ if !state.text().eq_ignore_ascii_case("terminated") => DialogState::Early,
         Some("replaced") => DialogState::Replaced,
         Some("rejected" | "cancelled") => DialogState::Refused,
-        None if has_failed => DialogState::Refused,
+        _ if has_failed => DialogState::Refused,
         _ => DialogState::Ended,
     };
     let (id, call_id) =

@@ -73,11 +73,10 @@ fn read_imei(uri: &str, instance: Option<Digits>) -> Option<Digits> {
     let user = uri.split_once(':')?.1.split(['@', ';']).next()?;
     let imei = Identity::parse_imei(user.trim_start_matches('+'))?;
     let groups = Vec::from_iter(user.split('-').map(str::len));
-    let is_plain = user.bytes().all(|byte| byte.is_ascii_digit())
-        && !user.starts_with('0')
-        && !uri.contains("phone")
-        && uri.starts_with("sip");
+    let is_plain = user.bytes().all(|byte| byte.is_ascii_digit()) && !user.starts_with('0') && !uri.contains("phone");
+    // Fifteen digits are an IMSI in a SIP URI, and fourteen may be a number that has lost its plus in a tel URI.
+    let has_its_length = (user.len() == 15) == uri.starts_with("tel");
     let is_imei =
-        Some(imei) == instance || matches!(groups[..], [8, 6] | [8, 6, 1 | 2]) || (is_plain && user.len() != 15);
+        Some(imei) == instance || matches!(groups[..], [8, 6] | [8, 6, 1 | 2]) || (is_plain && has_its_length);
     is_imei.then_some(imei)
 }

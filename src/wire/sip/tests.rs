@@ -85,6 +85,7 @@ fn the_caller_is_read_in_each_spelling() {
             "P-Asserted-Identity: <tel:+490154203237518>\nm: <sip:ue>;+sip.instance=\"<urn:gsma:imei:49015420-323751-0>\"",
             [None, None, imei],
         ),
+        ("P-Asserted-Identity: <tel:490154203237518>", [None, None, imei]),
         ("P-Asserted-Identity: <tel:+49305550123456>", [Some("49305550123456"), None, None]),
         ("P-Asserted-Identity: <sip:alice@ims.example>", [None, None, None]),
         ("P-Asserted-Identity: <tel:9114203237>", [Some("19114203237"), None, None]),

@@ -126,7 +126,8 @@ async fn a_refresh_follows_contact_and_record_route_but_only_to_a_listed_peer() 
 async fn a_call_is_over_only_when_its_last_dialog_is_in_any_order_of_notifies() {
     let cancelled = " event='cancelled' code='487'>terminated";
     let timed_out = " event='timeout'>terminated";
-    let stories: [(&str, &[&[(u32, &str)]], bool); 9] = [
+    type Story<'a> = &'a [&'a [(u32, &'a str)]];
+    let stories: [(&str, Story<'_>, bool); 10] = [
         ("partial", &[&[(1, RINGING)], &[(1, cancelled)], &[(2, ANSWERED)]], true),
         ("full", &[&[(1, RINGING)], &[(1, timed_out)], &[], &[(2, RINGING)]], true),
         ("full", &[&[(1, RINGING)], &[(1, ENDED)], &[(1, ANSWERED)]], true),
@@ -135,6 +136,7 @@ async fn a_call_is_over_only_when_its_last_dialog_is_in_any_order_of_notifies() 
         ("full", &[&[], &[(9, ENDED)]], true),
         ("full", &[&[(1, RINGING)], &[(1, REFUSED)]], false),
         ("partial", &[&[(1, RINGING)], &[(1, ANSWERED)], &[(1, ENDED)]], false),
+        ("partial", &[&[(1, RINGING), (2, RINGING)], &[(2, ANSWERED)], &[(2, ENDED)]], false),
         ("full", &[&[(1, ANSWERED)], &[(9, ANSWERED)]], false),
     ];
     for (extent, story, is_live) in stories {
@@ -201,6 +203,24 @@ async fn an_overloaded_core_is_asked_again_when_and_how_it_says() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_call_that_came_and_went_during_an_overload_is_released_but_not_one_that_the_core_never_shows() {
+    for is_busy in [true, false] {
+        let rig = Rig::new("");
+        rig.call().await;
+        if is_busy {
+            rig.answer(&rig.subscribes()[0].1, 503, &["Retry-After: 9"]).await;
+            pass(9.1).await;
+        }
+        let mut core = Notifier::new(&rig, &[]).await;
+        for _ in 0..3 {
+            core.say("full", &[]).await;
+            pass(5.0).await;
+        }
+        assert_eq!(rig.is_live(), !is_busy);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_grant_with_no_notify_is_reported_and_begun_again() {
     let rig = Rig::new("");
     let core = Notifier::of_call(&rig).await;
@@ -230,11 +250,23 @@ async fn a_silent_e_cscf_is_never_given_up_and_a_standby_is_believed_only_if_it_
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_invite_by_another_e_cscf_moves_the_subscription() {
-    let rig = Rig::new("");
-    rig.call().await;
-    rig.invite_again(1, 5062).await;
-    assert_eq!((rig.subscribes().len(), rig.last_port()), (2, 5062));
+async fn an_invite_by_another_e_cscf_moves_the_subscription_and_the_first_is_no_longer_heard() {
+    for (state, sequence) in [(RINGING, 1), (RINGING, 2), (ANSWERED, 1)] {
+        let rig = Rig::new("");
+        let mut first = Notifier::of_call(&rig).await;
+        first.say("full", &[(1, state)]).await;
+        rig.invite_again(sequence, 5062).await;
+        assert_eq!(rig.last_port(), 5062);
+        let mut second = Notifier::new(&rig, &[]).await;
+        for state in [RINGING, ANSWERED] {
+            first.say("full", &[(1, " event='timeout'>terminated")]).await;
+            pass(3.0).await;
+            assert!(rig.is_live());
+            second.say("full", &[(1, state)]).await;
+        }
+        second.say("full", &[]).await;
+        assert!(!rig.is_live());
+    }
 }
 
 #[tokio::test(start_paused = true)]
@@ -252,19 +284,26 @@ async fn the_ims_cores_word_outweighs_the_release_of_the_bearer() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_new_server_takes_up_the_call_and_learns_of_an_end_that_it_missed() {
-    let before = Rig::new("subscribe = false");
-    before.call().await;
-    let leg = before.gateway.calls.legs_to_follow()[0];
-    before.gateway.calls.confirm(leg, Progress::Answered);
-    let server = Server::new(settings(""), &before.gateway, None, &Metrics::default());
-    let rig = Rig { server, ..before };
-    tokio::spawn(Arc::clone(&rig.server).take_up_calls(vec![rig.peer.clone()]));
-    pass(0.1).await;
-    let mut core = Notifier::new(&rig, &[]).await;
-    core.say("partial", &[(2, REFUSED)]).await;
-    pass(5.0).await;
-    assert!(rig.is_live());
-    core.say("full", &[]).await;
-    assert!(!rig.is_live());
+async fn a_new_server_asks_the_e_cscf_that_last_showed_the_call_and_learns_of_an_end_that_it_missed() {
+    for progress in [Progress::Ringing, Progress::Answered] {
+        let before = Rig::new("subscribe = false");
+        before.call().await;
+        let (calls, standby) =
+            (&before.gateway.calls, Hop { address: ([127, 0, 0, 1], 5062).into(), is_stream: false });
+        calls.confirm(calls.legs_to_follow()[0], progress, standby);
+        let server = Server::new(settings(""), &before.gateway, None, &Metrics::default());
+        let rig = Rig { server, ..before };
+        tokio::spawn(Arc::clone(&rig.server).take_up_calls(vec![rig.peer.clone()]));
+        pass(0.1).await;
+        assert_eq!(rig.last_port(), 5062);
+        let mut core = Notifier::new(&rig, &[]).await;
+        if progress == Progress::Answered {
+            core.say("partial", &[(2, REFUSED)]).await;
+        }
+        pass(5.0).await;
+        assert!(rig.is_live());
+        core.say("full", &[]).await;
+        pass(2.1).await;
+        assert!(!rig.is_live());
+    }
 }
