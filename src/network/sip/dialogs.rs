@@ -37,6 +37,8 @@ pub(super) enum Standing {
     Failed,
     /// It was answered, and has ended.
     Over,
+    /// It was last said to ring before another fork was over. It may yet answer, but a loser's end is not always told.
+    Outrun,
     /// It goes on in a dialog that cannot be seen.
     Replaced,
     Ringing,
@@ -90,9 +92,12 @@ impl Dialogs {
                 *standing = if turn.is_before(*heard) { *standing } else { standing.ended() };
             }
         }
-        // The forks that lost are not always said to have ended.
-        if self.standing() == Standing::Answered {
-            self.by_id.retain(|_, (standing, _)| *standing != Standing::Ringing);
+        if self.by_id.values().any(|(standing, _)| *standing == Standing::Over) {
+            for (standing, _) in
+                self.by_id.values_mut().filter(|(standing, heard)| *standing == Standing::Ringing && *heard != turn)
+            {
+                *standing = Standing::Outrun;
+            }
         }
         if self.by_id.len() > MAX_DIALOGS {
             self.by_id.retain(|_, (standing, heard)| *heard == turn || *standing == Standing::Answered);
@@ -132,7 +137,7 @@ impl Standing {
     fn ended(self) -> Self {
         match self {
             Self::Answered => Self::Over,
-            Self::Ringing => Self::Failed,
+            Self::Ringing | Self::Outrun => Self::Failed,
             _ => self,
         }
     }

@@ -12,7 +12,7 @@
 //! | Timer | From | When it runs out |
 //! |---|---|---|
 //! | `notify_by` | 32 s from a grant, until a NOTIFY comes | Fails, and starts another subscription |
-//! | `release_at` | 2 s from the end of an unanswered attempt | Releases the call, but goes on listening |
+//! | `release_at` | 2 s from the end of a dialog that another may follow | Releases the call. If it was never answered, it goes on listening. |
 
 use std::time::Duration;
 
@@ -150,7 +150,10 @@ impl Subscription {
     /// Acts on every timer that has run out. `peers` are the E-CSCFs that have been heard from, the latest first.
     pub(super) fn tick(&mut self, now: Instant, peers: &[Hop]) {
         if self.release_at.take_if(|at| *at <= now).is_some() {
-            self.actions.push(Action::Release { unanswered: Some(self.attempt) });
+            match self.dialogs.standing() {
+                Standing::Failed => self.actions.push(Action::Release { unanswered: Some(self.attempt) }),
+                _ => self.release(),
+            }
         }
         if self.notify_by.take_if(|at| *at <= now).is_some() {
             self.report(
@@ -295,18 +298,21 @@ impl Subscription {
 
     fn act_on_dialogs(&mut self, now: Instant) {
         let standing = self.dialogs.standing();
-        self.release_at = (standing == Standing::Failed).then(|| self.release_at.unwrap_or(now + NEXT_ATTEMPT));
+        self.release_at = matches!(standing, Standing::Failed | Standing::Outrun)
+            .then(|| self.release_at.unwrap_or(now + NEXT_ATTEMPT));
         match standing {
             Standing::Answered | Standing::Replaced => {
                 self.actions.push(Action::Confirm(Progress::Answered, self.home))
             }
             Standing::Ringing => self.actions.push(Action::Confirm(Progress::Ringing, self.home)),
-            Standing::Over => {
-                self.actions.push(Action::Release { unanswered: None });
-                self.end();
-            }
-            Standing::Failed | Standing::Unknown => {}
+            Standing::Over => self.release(),
+            Standing::Failed | Standing::Outrun | Standing::Unknown => {}
         }
+    }
+
+    fn release(&mut self) {
+        self.actions.push(Action::Release { unanswered: None });
+        self.end();
     }
 
     /// A subscription that has ended is no release.

@@ -127,12 +127,13 @@ async fn a_call_is_over_only_when_its_last_dialog_is_in_any_order_of_notifies() 
     let cancelled = " event='cancelled' code='487'>terminated";
     let timed_out = " event='timeout'>terminated";
     type Story<'a> = &'a [&'a [(u32, &'a str)]];
-    let stories: [(&str, Story<'_>, bool); 10] = [
+    let stories: [(&str, Story<'_>, bool); 11] = [
         ("partial", &[&[(1, RINGING)], &[(1, cancelled)], &[(2, ANSWERED)]], true),
         ("full", &[&[(1, RINGING)], &[(1, timed_out)], &[], &[(2, RINGING)]], true),
         ("full", &[&[(1, RINGING)], &[(1, ENDED)], &[(1, ANSWERED)]], true),
         ("partial", &[&[(1, RINGING), (2, RINGING)], &[(2, ANSWERED)], &[(1, cancelled)]], true),
         ("full", &[&[(1, ANSWERED)], &[(1, " event='replaced'>terminated")], &[]], true),
+        ("partial", &[&[(1, ANSWERED), (2, RINGING)], &[(1, ENDED)], &[(2, ANSWERED)]], true),
         ("full", &[&[], &[(9, ENDED)]], true),
         ("full", &[&[(1, RINGING)], &[(1, REFUSED)]], false),
         ("partial", &[&[(1, RINGING)], &[(1, ANSWERED)], &[(1, ENDED)]], false),
