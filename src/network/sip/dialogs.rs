@@ -122,6 +122,7 @@ impl Dialogs {
             (DialogState::Refused, Some((Standing::Answered, heard))) if heard.subscription != turn.subscription => {
                 return;
             }
+            (DialogState::Early, Some((Standing::Outrun, heard))) if heard == turn => return,
             (DialogState::Early, _) => Standing::Ringing,
             (_, Some((standing, _))) => standing.ended(),
             (_, None) => Standing::Failed,
