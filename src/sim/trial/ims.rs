@@ -1,8 +1,6 @@
 //! An IMS core that speaks to the nodes' real SIP servers, over links in memory. It retries, forks, refuses, fails over to a
 //! second E-CSCF, grants short subscriptions, and repeats and reorders its NOTIFYs.
 
-use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use futures_util::StreamExt;
@@ -10,13 +8,13 @@ use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
+use super::ims_link::{Job, Wire, link};
 use super::site::{Site, Sites};
 use super::stage::Stage;
 use super::world::Millis;
-use crate::model::Hop;
-use crate::network::sip::{Link, Server, Settings};
+use crate::network::sip::{Link, Server};
 use crate::sim::{Dial, Redirect};
-use crate::wire::sip::{Message, Start, parameter, respond};
+use crate::wire::sip::{Message, respond};
 
 /// The ports of the two E-CSCFs.
 const FIRST: u16 = 5060;
@@ -24,62 +22,8 @@ const STANDBY: u16 = 5062;
 const RINGING: &str = "<state>early</state>";
 const ANSWERED: &str = "<state>confirmed</state>";
 
-pub(super) fn settings() -> Settings {
-    let peers = Vec::from_iter("127.0.0.1/32".parse());
-    Settings { default_uri: Some("sip:default@gw.example".to_owned()), peers, ..Settings::default() }
-}
-
-/// By Call-ID, the calls about which the core takes SUBSCRIBEs.
-pub(super) type Inboxes = Arc<Mutex<HashMap<String, mpsc::UnboundedSender<Job>>>>;
-
-pub(super) enum Job {
-    /// From the site in this place, to this port.
-    Subscribe(usize, u16, Message),
-    Notify(usize, String),
-}
-
-/// A node's link to the core.
-#[derive(Clone)]
-struct Wire {
-    inboxes: Inboxes,
-    place: usize,
-    responses: Option<mpsc::UnboundedSender<Message>>,
-}
-
-impl Link for Wire {
-    fn peer(&self) -> SocketAddr {
-        ([127, 0, 0, 1], FIRST).into()
-    }
-
-    fn own(&self) -> &str {
-        "gmlc.example:5060"
-    }
-
-    fn is_stream(&self) -> bool {
-        true
-    }
-
-    fn send(&self, port: u16, message: &[u8]) -> bool {
-        let Some(message) = Message::parse(message) else { return false };
-        if let Start::Response(_) = message.start {
-            return self.responses.as_ref().is_some_and(|responses| responses.send(message).is_ok());
-        }
-        let call_id = message.header("Event").and_then(|event| parameter(event, "call-id"));
-        let inbox = call_id.and_then(|call_id| self.inboxes.lock().get(call_id).cloned());
-        inbox.is_some_and(|inbox| inbox.send(Job::Subscribe(self.place, port, message)).is_ok())
-    }
-
-    fn towards(&self, _: Hop) -> Option<Arc<dyn Link>> {
-        Some(Arc::new(self.clone()))
-    }
-}
-
-pub(super) fn link(stage: &Stage, place: usize) -> Arc<dyn Link> {
-    Arc::new(Wire { inboxes: Arc::clone(&stage.ims), place, responses: None })
-}
-
 pub(super) fn send(stage: &Stage, site: &Site, message: &[u8]) {
-    site.sip().iter().for_each(|server| server.receive(message, &link(stage, site.place)));
+    site.sip().iter().for_each(|server| server.receive(message, &link(&stage.ims, site.place)));
 }
 
 /// One INVITE: its CSeq, and the E-CSCF that sends it.

@@ -9,6 +9,7 @@ mod callers;
 mod faults;
 mod history;
 mod ims;
+mod ims_link;
 mod judge;
 mod site;
 mod stage;

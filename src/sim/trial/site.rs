@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::backends::{Condition, Server};
-use super::ims;
+use super::ims_link;
 use super::stage::Stage;
 use super::world::{Millis, World};
 use crate::audit::Audit;
@@ -155,7 +155,7 @@ impl Site {
         let mate =
             Mate::new(names.map(Into::into), Vec::new(), link, Arc::clone(&calls), Arc::clone(&machine), &metrics);
         let parts = Parts {
-            routing: ims::settings().routing(),
+            routing: ims_link::settings().routing(),
             settings: Default::default(),
             rules: Default::default(),
             queue: Default::default(),
@@ -192,8 +192,8 @@ impl Site {
         });
         if stage.world.carrier.sip {
             gateway.psaps.install(&[Arc::new(World::psap())]);
-            let server = sip::Server::new(ims::settings(), &gateway, "http://lis.example".parse().ok(), &metrics);
-            machine.spawn(Arc::clone(&server).take_up_calls(vec![ims::link(stage, self.place)]));
+            let server = sip::Server::new(ims_link::settings(), &gateway, "http://lis.example".parse().ok(), &metrics);
+            machine.spawn(Arc::clone(&server).take_up_calls(vec![ims_link::link(&stage.ims, self.place)]));
             *self.sip.lock() = Some(server);
         }
         *self.running.lock() = Some((gateway, crash));

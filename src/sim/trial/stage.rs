@@ -9,7 +9,7 @@ use rand::{RngExt, SeedableRng};
 use tokio::time::{Instant, sleep_until};
 
 use super::history::History;
-use super::ims::Inboxes;
+use super::ims_link::Inboxes;
 use super::verdict::Tally;
 use super::world::{CallId, Millis, World};
 use crate::geo::{Circle, Confidence, Shape};
