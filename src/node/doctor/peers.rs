@@ -35,7 +35,7 @@ pub(super) async fn examine(config: &Config, certificates: &Certificates, runnin
                 place,
                 settings.clone(),
                 certificates,
-                metrics.counters("unused", "-", &[]),
+                metrics.counters("unused", "-", &["receiver", "result"]),
                 metrics.troubles(),
             );
             let (name, mut checks) = (format!("{place}:{}", settings.url.endpoint()), Checks::default());
