@@ -6,8 +6,9 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
 use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HeaderName, HeaderValue};
-use hyper::{HeaderMap, Method, Request, StatusCode};
+use hyper::{HeaderMap, Method, Request, Response, StatusCode};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
@@ -15,6 +16,7 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 
 use super::describe;
 use super::setting::{Secret, Url};
+use super::streams::Streams;
 use super::tls::{Certificates, ClientSettings};
 
 const MAX_ANSWER: usize = 1 << 20;
@@ -30,9 +32,11 @@ pub enum Version {
     Http1,
     /// As an ALI speaks it: a new connection for each request, and no second try.
     Http1Once,
-    /// By prior knowledge in cleartext, and by ALPN over TLS.
+    /// On one connection. It is spoken by prior knowledge in cleartext, and by ALPN over TLS.
     Http2,
-    /// HTTP/2 as the 5G core speaks it, which allows a PING only once a minute (TS 29.500 5.2.6).
+    /// On as many connections as the requests in flight need.
+    Http2Backend,
+    /// The same as the 5G core speaks it, which allows a PING only once a minute (TS 29.500 5.2.6).
     Sbi,
 }
 
@@ -51,8 +55,13 @@ pub struct Reply {
 }
 
 struct Pool {
-    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    carrier: Carrier,
     connector: HttpsConnector<HttpConnector>,
+}
+
+enum Carrier {
+    Client(Box<Client<HttpsConnector<HttpConnector>, Full<Bytes>>>),
+    Streams(Box<Streams>),
 }
 
 #[derive(Clone)]
@@ -61,6 +70,7 @@ pub struct HttpClient {
     /// Sent with every request.
     headers: HeaderMap,
     version: Version,
+    is_emergency: bool,
 }
 
 impl HttpClient {
@@ -76,6 +86,7 @@ impl HttpClient {
             pool: certificates.watch(name, files, move || pool(version, &tls))?,
             headers: HeaderMap::new(),
             version,
+            is_emergency: false,
         })
     }
 
@@ -98,6 +109,11 @@ impl HttpClient {
     pub fn with_header(mut self, name: HeaderName, value: HeaderValue) -> Self {
         self.headers.insert(name, value);
         self
+    }
+
+    /// An emergency's request to a backend shares its HTTP/2 connection with no other kind.
+    pub fn for_emergency(self, is_emergency: bool) -> Self {
+        Self { is_emergency, ..self }
     }
 
     /// Makes a connection to `url`, with its TLS handshake. No request is sent.
@@ -124,29 +140,39 @@ impl HttpClient {
         content_type: &'static str,
         body: Bytes,
     ) -> Result<Reply, HttpError> {
-        let attempt = || {
+        let attempt = async || {
             let mut request = Request::new(Full::new(body.clone()));
             (*request.method_mut(), *request.uri_mut()) = (method.clone(), url.uri().clone());
             request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
             request.headers_mut().extend(self.headers.clone());
-            self.pool.load().client.request(request)
-        };
-        let response = match attempt().await {
-            Err(error) if !error.is_connect() && self.version != Version::Http1Once => attempt().await,
-            first => first,
-        };
-        let (head, body) = match response {
-            Ok(response) => response.into_parts(),
-            Err(error) => {
-                let cause = std::error::Error::source(&error).map_or_else(|| error.to_string(), describe);
-                let cause = with_hint(cause);
-                return Err(if error.is_connect() { HttpError::Connect(cause) } else { HttpError::Broken(cause) });
+            match &self.pool.load_full().carrier {
+                Carrier::Client(client) => match client.request(request).await {
+                    Ok(response) => Ok((response, None)),
+                    Err(error) => {
+                        let cause = with_hint(std::error::Error::source(&error).map_or(error.to_string(), describe));
+                        Err(if error.is_connect() { HttpError::Connect(cause) } else { HttpError::Broken(cause) })
+                    }
+                },
+                Carrier::Streams(streams) => {
+                    let stream = streams.take(url.uri(), self.is_emergency).await;
+                    let stream = stream.map_err(|cause| HttpError::Connect(with_hint(cause)))?;
+                    let response = stream.sender().send_request(request).await;
+                    Ok((response.map_err(|error| HttpError::Broken(describe(&error)))?, Some(stream)))
+                }
             }
         };
-        let body =
-            Limited::new(body, MAX_ANSWER).collect().await.map_err(|error| HttpError::Broken(describe(&*error)))?;
-        Ok(Reply { status: head.status, headers: head.headers, body: body.to_bytes() })
+        let (response, _stream) = match attempt().await {
+            Err(HttpError::Broken(_)) if self.version != Version::Http1Once => attempt().await?,
+            first => first?,
+        };
+        read(response).await
     }
+}
+
+async fn read(response: Response<Incoming>) -> Result<Reply, HttpError> {
+    let (head, body) = response.into_parts();
+    let body = Limited::new(body, MAX_ANSWER).collect().await.map_err(|error| HttpError::Broken(describe(&*error)))?;
+    Ok(Reply { status: head.status, headers: head.headers, body: body.to_bytes() })
 }
 
 /// Says what the libraries' terse errors usually mean.
@@ -176,18 +202,24 @@ fn pool(version: Version, tls: &ClientSettings) -> anyhow::Result<Pool> {
     let connector = HttpsConnectorBuilder::new().with_tls_config(tls.build()?).https_or_http();
     let connector = match version {
         Version::Http1 | Version::Http1Once => connector.enable_http1().wrap_connector(tcp),
-        Version::Http2 | Version::Sbi => connector.enable_http2().wrap_connector(tcp),
+        Version::Http2 | Version::Http2Backend | Version::Sbi => connector.enable_http2().wrap_connector(tcp),
     };
+    // Without pings, one connection that a firewall has forgotten would swallow every request.
+    let (ping_every, ping_limit) = (Duration::from_secs(if is_sbi { 60 } else { 1 }), Duration::from_secs(3));
+    if matches!(version, Version::Http2Backend | Version::Sbi) {
+        let mut builder = hyper::client::conn::http2::Builder::new(TokioExecutor::new());
+        builder.timer(TokioTimer::new()).keep_alive_interval(ping_every).keep_alive_timeout(ping_limit);
+        return Ok(Pool { carrier: Carrier::Streams(Streams::new(connector.clone(), builder).into()), connector });
+    }
     let client = Client::builder(TokioExecutor::new())
         .timer(TokioTimer::new())
         .pool_timer(TokioTimer::new())
         .pool_idle_timeout(Duration::from_secs(5))
         .pool_max_idle_per_host(if version == Version::Http1Once { 0 } else { 256 })
         .http1_title_case_headers(true)
-        .http2_only(is_sbi || version == Version::Http2)
-        // Without pings, one connection that a firewall has forgotten would swallow every request.
-        .http2_keep_alive_interval(Duration::from_secs(if is_sbi { 60 } else { 1 }))
-        .http2_keep_alive_timeout(Duration::from_secs(3))
+        .http2_only(version == Version::Http2)
+        .http2_keep_alive_interval(ping_every)
+        .http2_keep_alive_timeout(ping_limit)
         .build(connector.clone());
-    Ok(Pool { client, connector })
+    Ok(Pool { carrier: Carrier::Client(client.into()), connector })
 }

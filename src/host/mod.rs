@@ -15,6 +15,7 @@ pub mod setting;
 mod signal;
 pub mod socket;
 mod steady;
+mod streams;
 mod task_group;
 mod throttle;
 pub mod tls;

@@ -51,6 +51,8 @@ fn socket(addresses: &[SocketAddr]) -> io::Result<SctpSocket> {
         PeerAddrParams { hb_interval: HEARTBEAT_MS, path_max_rxt: 3, flags: SppFlags::HB_ENABLE, ..Default::default() };
     socket.set_peer_addr_params(AssocId::FUTURE, None, &paths)?;
     socket.subscribe_event(EventType::PeerAddrChange, true)?;
+    // A peer that restarts keeps the association, so only this event tells of it.
+    socket.subscribe_event(EventType::AssocChange, true)?;
     Ok(socket)
 }
 

@@ -33,7 +33,7 @@ pub struct Settings {
     /// Send domestic numbers without their country code.
     #[serde(default)]
     pub national_numbers: bool,
-    /// One connection then carries every request.
+    /// A few connections then carry every request.
     #[serde(default, skip_serializing)]
     pub http2: bool,
     #[serde(default, skip_serializing)]
@@ -54,7 +54,7 @@ impl MlpBackend {
         numbering: Numbering,
         certificates: &Certificates,
     ) -> anyhow::Result<Self> {
-        let version = if settings.http2 { http::Version::Http2 } else { http::Version::Http1 };
+        let version = if settings.http2 { http::Version::Http2Backend } else { http::Version::Http1 };
         let client = HttpClient::new(&format!("backend {}", settings.name), version, &settings.tls, certificates)?;
         Ok(Self { settings, assumptions, numbering, client })
     }
@@ -133,7 +133,13 @@ impl MlpBackend {
             request.quality,
             request.deadline.saturating_duration_since(Instant::now()),
         );
-        let reply = match self.client.post(&self.settings.url, XML, body).await {
+        let reply = match self
+            .client
+            .clone()
+            .for_emergency(service == Service::Emergency)
+            .post(&self.settings.url, XML, body)
+            .await
+        {
             Ok(reply) => reply,
             Err(error) => return http_fault(&error),
         };

@@ -144,7 +144,9 @@ impl NamfBackend {
         let attempt = async |bearer: Option<HeaderValue>| {
             let priority = is_emergency.then(|| (PRIORITY, HeaderValue::from_static("0")));
             let headers = priority.into_iter().chain(bearer.map(|bearer| (AUTHORIZATION, bearer)));
-            let client = headers.fold(self.client.clone(), |client, (name, value)| client.with_header(name, value));
+            let client = headers.fold(self.client.clone().for_emergency(is_emergency), |client, (name, value)| {
+                client.with_header(name, value)
+            });
             client.send(method.clone(), url, JSON, body.clone()).await
         };
         let Some(tokens) = &self.tokens else { return attempt(None).await };
