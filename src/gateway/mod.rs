@@ -112,7 +112,7 @@ impl Gateway {
         let other = mate.as_ref().map(|(mate, _)| Arc::clone(mate));
         let positioner = Positioner::new(
             backends.clone(),
-            Queue::new(queue, metrics),
+            (&settings, Queue::new(queue, metrics)),
             other.clone(),
             &numbering,
             &machine,

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::choice::Choice;
 use crate::host::setting::{amount, duration};
-use crate::model::{Caller, Class, Fix, LocType, Query, Sought, Source, Time, Urgency};
+use crate::model::{Caller, Class, Fix, LocType, Quality, Query, Sought, Source, Time, Urgency};
 
 /// Most protocols cut a fix's time down to the second.
 const ROUNDING: Duration = Duration::from_secs(1);
@@ -30,6 +30,11 @@ pub struct Settings {
     /// A checked fix this good ends the wait.
     #[serde(deserialize_with = "amount")]
     pub good_radius_m: f64,
+    /// What an emergency's request asks of the network, where its query does not say.
+    #[serde(deserialize_with = "amount")]
+    pub ask_accuracy_m: f64,
+    #[serde(deserialize_with = "amount")]
+    pub ask_height_accuracy_m: f64,
     /// How long the network gets to contradict a good handset fix.
     #[serde(deserialize_with = "duration")]
     pub cross_check_wait: Duration,
@@ -48,8 +53,24 @@ impl Default for Settings {
             // A handset reports once a minute.
             max_age: seconds(75),
             good_radius_m: 50.0,
+            ask_accuracy_m: 50.0,
+            ask_height_accuracy_m: 3.0,
             cross_check_wait: seconds(3),
             improve_wait: seconds(5),
+        }
+    }
+}
+
+impl Settings {
+    /// What to ask of the network for an emergency query that wants `quality`. A server that is asked for no
+    /// accuracy may answer from the cell alone.
+    pub(super) fn to_ask(&self, quality: Quality) -> Quality {
+        // A query that will not wait still starts a full positioning, for the next one.
+        let quality = if quality.urgency == Urgency::NoDelay { Quality::default() } else { quality };
+        Quality {
+            accuracy_m: quality.accuracy_m.or(Some(self.ask_accuracy_m)),
+            height_accuracy_m: quality.height_accuracy_m.or(Some(self.ask_height_accuracy_m)),
+            ..quality
         }
     }
 }

@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::backend::{Request, Watched};
 use super::mate::{Claim, Mate};
+use super::patience::Settings;
 use super::queue::Queue;
 use super::turns::Turns;
 use crate::calls::{Alarm, Calls};
@@ -18,7 +19,7 @@ use crate::cells::Cells;
 use crate::host::{Machine, Signal};
 use crate::model::{
     Account, Class, Digits, Failure, Fix, Identity, LocType, Movement, Numbering, Place, Quality, Requester,
-    ServingNode, Sought, Token, Urgency,
+    ServingNode, Sought, Token,
 };
 
 const FULL_TIME: Duration = Duration::from_secs(29);
@@ -30,6 +31,7 @@ pub(super) struct Positioner {
     pub(super) queue: Arc<Queue>,
     pub(super) turns: Turns,
     pub(super) numbering: Numbering,
+    settings: Settings,
     machine: Arc<Machine>,
     cells: Arc<Cells>,
     calls: Arc<Calls>,
@@ -83,7 +85,7 @@ impl Run {
 impl Positioner {
     pub(super) fn new(
         backends: Vec<Arc<Watched>>,
-        queue: Queue,
+        (settings, queue): (&Settings, Queue),
         mate: Option<Arc<Mate>>,
         numbering: &Numbering,
         machine: &Arc<Machine>,
@@ -95,6 +97,7 @@ impl Positioner {
             queue: Arc::new(queue),
             turns: Turns::new(numbering, calls, mate),
             numbering: numbering.clone(),
+            settings: settings.clone(),
             machine: Arc::clone(machine),
             cells: Arc::clone(cells),
             calls: Arc::clone(calls),
@@ -139,8 +142,7 @@ impl Positioner {
                 LocType::Initial | LocType::Current => LocType::Current,
                 LocType::Last | LocType::CurrentOrLast => LocType::CurrentOrLast,
             },
-            // A query that will not wait still starts a full positioning, for the next one.
-            quality: if quality.urgency == Urgency::NoDelay { Quality::default() } else { quality },
+            quality: self.settings.to_ask(quality),
             deadline: Instant::now() + FULL_TIME,
         })
     }

@@ -50,6 +50,9 @@ pub struct Quality {
     pub urgency: Urgency,
     /// A radius that is good enough to stop waiting for.
     pub accuracy_m: Option<f64>,
+    /// How closely the height is wanted, in metres.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub height_accuracy_m: Option<f64>,
     /// The oldest fix that the asker accepts.
     pub max_age: Option<Duration>,
 }

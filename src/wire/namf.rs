@@ -42,6 +42,9 @@ pub fn request(
     if let Some(metres) = quality.accuracy_m {
         body["lcsQoS"]["hAccuracy"] = metres.into();
     }
+    if let Some(metres) = quality.height_accuracy_m {
+        body["lcsQoS"]["vAccuracy"] = metres.into();
+    }
     if let Requester::Commercial { client, privacy } = requester {
         let action = match privacy {
             Privacy::Silent => "LOCATION_ALLOWED_WITHOUT_NOTIFICATION",

@@ -33,6 +33,7 @@ const CLIENT_NAME: Code = tgpp(2501);
 const PRIORITY: Code = tgpp(2503);
 const QOS: Code = tgpp(2504);
 const HORIZONTAL_ACCURACY: Code = tgpp(2505);
+const VERTICAL_ACCURACY: Code = tgpp(2506);
 const VERTICAL_REQUESTED: Code = tgpp(2507);
 const VELOCITY_REQUESTED: Code = tgpp(2508);
 const RESPONSE_TIME: Code = tgpp(2509);
@@ -55,6 +56,8 @@ const TO_5G: u32 = 7;
 
 /// One bit for each of the eleven shapes.
 const ALL_SHAPES: u32 = 0x7FF;
+/// The point, and the point with altitude. They have no size, and are of use only where one is assumed.
+const BARE_POINTS: u32 = 1 | 1 << 4;
 
 /// How every SLg request begins. Any but an emergency's has a relay's default priority.
 pub fn request_head(session: &str, is_emergency: bool, from: &Peer, to: &Peer, identity: &Identity) -> Avps {
@@ -75,7 +78,13 @@ pub fn urgent(avps: Avps) -> Avps {
     avps.number(diameter::DRMP, 0)
 }
 
-pub fn provide_location(head: Avps, requester: &Requester, loc_type: LocType, quality: &Quality) -> Message {
+pub fn provide_location(
+    head: Avps,
+    requester: &Requester,
+    loc_type: LocType,
+    quality: &Quality,
+    assumptions: &Assumptions,
+) -> Message {
     let (name, privacy) = match requester {
         Requester::Emergency => ("gmlc", None),
         Requester::Commercial { client, privacy } => (client.as_str(), Some(privacy)),
@@ -86,6 +95,9 @@ pub fn provide_location(head: Avps, requester: &Requester, loc_type: LocType, qu
         .optional(quality.accuracy_m, |qos, metres| {
             qos.number(HORIZONTAL_ACCURACY, Scale::HORIZONTAL.within(metres).into())
         })
+        .optional(quality.height_accuracy_m, |qos, metres| {
+            qos.number(VERTICAL_ACCURACY, Scale::VERTICAL.within(metres).into())
+        })
         .number(VERTICAL_REQUESTED, 1)
         .number(RESPONSE_TIME, u32::from(quality.urgency == Urgency::DelayTolerant));
     let avps = head
@@ -95,7 +107,10 @@ pub fn provide_location(head: Avps, requester: &Requester, loc_type: LocType, qu
         .number(PRIORITY, commercial)
         .group(QOS, &qos)
         .number(VELOCITY_REQUESTED, 1)
-        .number(SUPPORTED_SHAPES, ALL_SHAPES)
+        .number(
+            SUPPORTED_SHAPES,
+            if assumptions.point_radius_m.is_some() { ALL_SHAPES } else { ALL_SHAPES & !BARE_POINTS },
+        )
         .optional(privacy, |avps, privacy| {
             let action = match privacy {
                 Privacy::Silent => 0,

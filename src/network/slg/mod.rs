@@ -213,7 +213,10 @@ impl SlgBackend {
         let mut identity = request.identity;
         identity.number = identity.number.filter(|_| !request.number_is_shared);
         let head = slg::request_head(&session, request.requester.is_emergency(), &self.local, to, &identity);
-        Message { end_to_end, ..slg::provide_location(head, &request.requester, request.loc_type, &request.quality) }
+        Message {
+            end_to_end,
+            ..slg::provide_location(head, &request.requester, request.loc_type, &request.quality, &self.assumptions)
+        }
     }
 
     fn own_request(&self, message: Message) -> Message {

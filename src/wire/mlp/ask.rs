@@ -67,6 +67,9 @@ impl Ask<'_> {
         if let Some(metres) = quality.accuracy_m {
             put!(out, "<hor_acc>{}</hor_acc>", whole_metres(metres));
         }
+        if let Some(metres) = quality.height_accuracy_m {
+            put!(out, "<alt_acc>{}</alt_acc>", whole_metres(metres));
+        }
         if let Some(age) = quality.max_age {
             put!(out, "<max_loc_age>{}</max_loc_age>", age.as_secs());
         }

@@ -115,6 +115,7 @@ fn read_order(body: Element<'_>, service: Service, numbering: &Numbering) -> Res
             _ => Urgency::DelayTolerant,
         },
         accuracy_m: eqop.and_then(|eqop| eqop.number("hor_acc")).filter(|&metres| metres > 0.0),
+        height_accuracy_m: eqop.and_then(|eqop| eqop.number("alt_acc")).filter(|&metres| metres > 0.0),
         max_age: seconds("max_loc_age"),
     };
     let loc_type = match body.child("loc_type").and_then(keyword).as_deref() {

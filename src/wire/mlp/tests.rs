@@ -86,7 +86,12 @@ fn bad_optional_values_are_ignored() {
     let order = with(
         "<eqop><resp_req type='low_delay'/><resp_timer>98</resp_timer><hor_acc>20</hor_acc><max_loc_age>9</max_loc_age></eqop>",
     );
-    let quality = Quality { urgency: Urgency::LowDelay, accuracy_m: Some(20.0), max_age: Some(Duration::from_secs(9)) };
+    let quality = Quality {
+        height_accuracy_m: None,
+        urgency: Urgency::LowDelay,
+        accuracy_m: Some(20.0),
+        max_age: Some(Duration::from_secs(9)),
+    };
     assert_eq!((order.timer.as_secs(), order.quality), (98, quality));
     assert_eq!(with("<loc_type type='CURRENT_FAST'/>").quality.urgency, Urgency::Fastest);
 }
@@ -317,7 +322,12 @@ fn what_we_ask_upstream_reads_back_whole() {
         .unwrap()
         .subjects
         .remove(0);
-    let quality = Quality { urgency: Urgency::LowDelay, accuracy_m: Some(30.0), max_age: Some(Duration::from_secs(5)) };
+    let quality = Quality {
+        height_accuracy_m: Some(3.0),
+        urgency: Urgency::LowDelay,
+        accuracy_m: Some(30.0),
+        max_age: Some(Duration::from_secs(5)),
+    };
     let (loc_type, timer) = (LocType::CurrentOrLast, Duration::from_secs(7));
     let ask = Ask {
         version: Version::V320,
