@@ -41,5 +41,5 @@ pub mod harness {
     pub use crate::psaps::{Psaps, export as export_psaps, file::read_psap_file};
     pub use crate::sim::{Reply, *};
     pub use crate::store::{AuditRow, Snapshot, Store};
-    pub use crate::wire::{aml, degrees, diameter, esp, gad, held, mlp, namf, sip, slg, xml};
+    pub use crate::wire::{aml, degrees, diameter, esp, gad, held, mlp, namf, sbi, sip, slg, slh, xml};
 }

@@ -50,10 +50,23 @@ tests:
   - interval: 1m
     input_series:
       - { series: 'gmlc_backend_requests_total{result="fix"}', values: 0+10x60 }
-      - { series: 'gmlc_backend_requests_total{result="timed_out"}', values: 0+1x29 39+10x30 }
+      - { series: 'gmlc_backend_requests_total{result="timed_out"}', values: 0+1x60 }
+      - { series: 'gmlc_backend_requests_total{result="network_congested"}', values: 0x29 10+10x30 }
     promql_expr_test:
       - { eval_time: 25m, expr: &GmlcBackendFailing 'count(ALERTS{alertname="GmlcBackendFailing", alertstate="firing"})', exp_samples: [] }
       - { eval_time: 55m, expr: *GmlcBackendFailing, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
+      - { series: 'gmlc_backend_part_up{kind="node"}', values: 1x29 0x30 }
+    promql_expr_test:
+      - { eval_time: 25m, expr: &GmlcBackendPartFailing 'count(ALERTS{alertname="GmlcBackendPartFailing", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 55m, expr: *GmlcBackendPartFailing, exp_samples: [{ labels: '{}', value: 1 }] }
+  - interval: 1m
+    input_series:
+      - { series: 'gmlc_backend_part_up{kind="way"}', values: 1x29 0x30 }
+    promql_expr_test:
+      - { eval_time: 25m, expr: &GmlcBackendWayFailing 'count(ALERTS{alertname="GmlcBackendWayFailing", alertstate="firing"})', exp_samples: [] }
+      - { eval_time: 55m, expr: *GmlcBackendWayFailing, exp_samples: [{ labels: '{}', value: 1 }] }
   - interval: 1m
     input_series:
       - { series: 'gmlc_requests_total{class="emergency", result="located"}', values: 0+10x60 }

@@ -87,10 +87,20 @@ groups:
         annotations: { summary: "{{ $labels.instance }} cannot reach backend {{ $labels.backend }}" }
       - alert: GmlcBackendFailing
         expr: >-
-          sum without (result) (increase(gmlc_backend_requests_total{result=~"system_failure|timed_out"}[10m]))
+          sum without (result) (increase(gmlc_backend_requests_total{result=~"system_failure|timed_out|network_congested"}[10m]))
             > 3 + 0.2 * sum without (result) (increase(gmlc_backend_requests_total[10m]))
         labels: { severity: critical }
         annotations: { summary: "Backend {{ $labels.backend }} is failing requests from {{ $labels.instance }}" }
+      - alert: GmlcBackendPartFailing
+        expr: gmlc_backend_part_up{kind=~"node|directory"} == 0 unless on (instance, backend) gmlc_backend_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.part }} of backend {{ $labels.backend }} is failing callers of {{ $labels.instance }}" }
+      - alert: GmlcBackendWayFailing
+        expr: gmlc_backend_part_up{kind=~"way|nrf"} == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} is doing without {{ $labels.part }}" }
       - alert: GmlcSectorFallbacksRising
         expr: >-
           sum by (job) (increase(gmlc_requests_total{class="emergency", result=~"sector|failed"}[15m]))

@@ -55,7 +55,7 @@ impl<'a> Asking<'a> {
         let disowns = |(run, stage): &(Arc<Run>, Stage)| {
             *stage == Stage::Ended(Some(Failure::UnknownSubscriber))
                 && self.positioner.backends[run.backend].asks_serving_node()
-                && run.positioning.request.serving.as_ref() == node(self.nodes_tried)
+                && run.request.get().serving.as_ref() == node(self.nodes_tried)
         };
         if self.nodes_tried + 1 < sought.caller().serving.len() && self.runs.iter().flatten().any(disowns) {
             self.nodes_tried += 1;
@@ -64,9 +64,13 @@ impl<'a> Asking<'a> {
 
         let needs_asking = |backend: &usize| {
             let Some((run, stage)) = &self.runs[*backend] else { return true };
-            let asked = &run.positioning.request;
+            let asked = run.request.get();
             match stage {
-                Stage::Ended(Some(Failure::TimedOut | Failure::Overloaded)) if asked.deadline < self.deadline => true,
+                Stage::Ended(Some(Failure::TimedOut | Failure::Overloaded))
+                    if run.positioning.request.deadline < self.deadline =>
+                {
+                    true
+                }
                 Stage::Ended(Some(_)) => (&asked.serving, asked.identity) != (&request.serving, request.identity),
                 Stage::Ended(None) => !self.positioner.was_for(run, sought),
                 Stage::Asking | Stage::Hindered(_) => !self.positioner.suits(run, sought, &request),
@@ -122,13 +126,14 @@ impl<'a> Asking<'a> {
         self.stages().map(cause).min().or(self.refusal).unwrap_or(unasked)
     }
 
-    /// From when a positioning in flight should no longer be counted on. A backend that has hung looks like a slow
+    /// From when a positioning in flight should no longer be counted on. A node that has hung looks like a slow
     /// one, but one that answers others is slow, perhaps from load, and must not be given twice the work.
     fn doubtful_from(&self) -> Option<Instant> {
         let allowed = self.query.time_allowed();
         let patience = allowed.saturating_sub(MATES_SHARE).max(allowed / 2);
         let moment = |(run, stage): &(Arc<Run>, Stage)| {
-            let (began, last_answer) = (run.positioning.began, self.positioner.backends[run.backend].last_answer());
+            let (began, last_answer) =
+                (run.positioning.began, self.positioner.backends[run.backend].last_answer(&run.request.get()));
             match (stage, last_answer) {
                 (Stage::Ended(_), _) => None,
                 (Stage::Hindered(_), _) => Some(began),

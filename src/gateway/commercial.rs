@@ -8,12 +8,13 @@ use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, timeout_at};
 
 use super::answer::{Arrival, Finding};
-use super::backend::{Request, Watched};
+use super::backend::Request;
 use super::choice::{Choice, Rules, Situation, choose};
 use super::patience::{Patience, Settings};
 use super::queue::Queue;
 use super::turns::Turns;
-use crate::host::Machine;
+use super::watched::Watched;
+use crate::host::{Machine, Signal};
 use crate::model::{Caller, Failure, LocType, Outcome, Query, Reply, Requester, Sought};
 
 /// All that a commercial query may use.
@@ -70,15 +71,16 @@ pub(super) async fn locate(means: Means<'_>, query: &Query, arrival: Arrival) ->
 
 /// The core is not asked about a subscriber who is in an emergency. Neither the answer nor its timing may show that.
 async fn ask(means: &Means<'_>, backend: &Watched, request: &Request) -> Reply {
+    let wanted = Signal::new(Arc::new(request.clone()));
     if !backend.asks_serving_node() {
-        return backend.ask(request).await;
+        return backend.ask(&wanted, || ()).await;
     }
     let began = Instant::now();
     if !means.turns.is_in_emergency(request.identity).await {
         tokio::select! {
             biased;
             () = means.turns.until_emergency(request.identity) => {}
-            reply = backend.ask(request) => return reply,
+            reply = backend.ask(&wanted, || ()) => return reply,
         }
     }
     backend.feign_absence(began, f64::from(means.machine.token().0[0]) / 255.0).await

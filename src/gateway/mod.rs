@@ -5,10 +5,13 @@ mod asking;
 mod backend;
 pub mod choice;
 mod commercial;
+mod conduct;
 mod events;
+mod hunt;
 mod locate;
 pub mod mate;
 mod next_step;
+mod nodes;
 pub mod pair;
 mod patience;
 mod positioning;
@@ -16,6 +19,7 @@ mod queue;
 mod recorder;
 pub mod routing;
 mod turns;
+mod watched;
 
 use std::sync::Arc;
 
@@ -24,11 +28,12 @@ use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 pub use answer::{Arrival, CallDetails};
-pub use backend::{Backend, Outage, Request, Watched};
+pub use backend::{Backend, BackendNode, Listing, Outage, Part, PartKind, Request};
 pub use events::{Events, Message};
 pub use patience::Settings;
 pub use queue::{Depth, Settings as QueueSettings};
 pub use recorder::Recorder;
+pub use watched::Watched;
 
 use self::answer::Finding;
 use self::choice::Rules;

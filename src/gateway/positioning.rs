@@ -9,11 +9,12 @@ use futures_util::future::{OptionFuture, join_all};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::backend::{Request, Watched};
+use super::backend::Request;
 use super::mate::{Claim, Mate};
 use super::patience::Settings;
 use super::queue::Queue;
 use super::turns::Turns;
+use super::watched::{HINDERED_AFTER, Watched};
 use crate::calls::{Alarm, Calls};
 use crate::cells::Cells;
 use crate::host::{Machine, Signal};
@@ -23,8 +24,6 @@ use crate::model::{
 };
 
 const FULL_TIME: Duration = Duration::from_secs(29);
-/// A positioning that has waited this long for a slot, or for a backend that is down, is hindered.
-const HINDERED_AFTER: Duration = Duration::from_millis(200);
 
 pub(super) struct Positioner {
     pub(super) backends: Vec<Arc<Watched>>,
@@ -43,13 +42,15 @@ pub(super) struct Positioner {
 pub(super) struct Run {
     pub(super) backend: usize,
     pub(super) positioning: Arc<Positioning>,
+    /// The positioning's request, until the core reports the call.
+    pub(super) request: Signal<Arc<Request>>,
     state: Mutex<(Stage, Vec<Arc<Alarm>>)>,
 }
 
 pub(super) struct Positioning {
     pub(super) anchor: Token,
     is_announced: bool,
-    pub(super) request: Request,
+    pub(super) request: Arc<Request>,
     pub(super) began: Instant,
     /// Those of the queries that have joined it. The earliest is its place in the queue.
     deadlines: Signal<Vec<Instant>>,
@@ -58,7 +59,7 @@ pub(super) struct Positioning {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Stage {
     Asking,
-    /// It has no slot yet, or its backend has gone down meanwhile.
+    /// It has no slot yet, or its node has gone down meanwhile.
     Hindered(Failure),
     Ended(Option<Failure>),
 }
@@ -72,6 +73,16 @@ impl Run {
     pub(super) fn join(&self, alarm: &Arc<Alarm>, deadline: Instant) {
         self.state.lock().1.push(Arc::clone(alarm));
         self.positioning.deadlines.update(|deadlines| deadlines.push(deadline));
+    }
+
+    /// A run that began with no node named goes on to the one that `news` names. A new run could abort its request.
+    fn follow(&self, news: impl FnOnce() -> Request, serving: Option<&ServingNode>) {
+        if self.positioning.request.serving.is_none()
+            && serving.is_some()
+            && self.request.get().serving.as_ref() != serving
+        {
+            self.request.set(Arc::new(news()));
+        }
     }
 
     fn enter(&self, stage: Stage) {
@@ -174,6 +185,9 @@ impl Positioner {
         wanted.retain(|&backend| {
             let mut known = sought.caller().anchors.iter().filter_map(|anchor| in_flight.get(anchor)).flatten();
             let shared = known.find(|run| run.backend == backend && self.suits(run, sought, &request));
+            if let Some(run) = shared.filter(|_| self.backends[backend].asks_serving_node()) {
+                run.follow(|| request.clone(), request.serving.as_ref());
+            }
             runs.extend(shared.cloned());
             shared.is_none() && self.backends[backend].serves(&request)
         });
@@ -183,13 +197,14 @@ impl Positioner {
         let positioning = Arc::new(Positioning {
             anchor,
             is_announced: sought.call().is_some(),
-            request,
+            request: Arc::new(request),
             began: Instant::now(),
             deadlines: Signal::default(),
         });
         let run = |backend| Run {
             backend,
             positioning: Arc::clone(&positioning),
+            request: Signal::new(Arc::clone(&positioning.request)),
             state: Mutex::new((Stage::Asking, Vec::new())),
         };
         let started: Vec<Arc<Run>> = wanted.into_iter().map(run).map(Arc::new).collect();
@@ -198,6 +213,23 @@ impl Positioner {
         let positioner = Arc::clone(self);
         self.machine.spawn(async move { positioner.carry_out(&positioning, &started).await });
         runs
+    }
+
+    /// Answers the mate's claim. Its node is news to a run here that is still looking for one.
+    pub(super) async fn give_way(&self, claim: &Claim) -> Option<Fix> {
+        for sought in self.calls.about(Some(claim.anchor), &claim.identity) {
+            let in_flight = self.runs.lock();
+            for run in sought.caller().anchors.iter().filter_map(|anchor| in_flight.get(anchor)).flatten() {
+                let asked = run.request.get();
+                if self.backends[run.backend].asks_serving_node()
+                    && self.numbering.is_same(&asked.identity, &claim.identity)
+                {
+                    let (identity, serving) = (asked.identity.joined(claim.identity), claim.serving.clone());
+                    run.follow(|| Request { identity, serving, ..Request::clone(&asked) }, claim.serving.as_ref());
+                }
+            }
+        }
+        self.turns.give_way(claim).await
     }
 
     /// Makes a fact of what was learned of the call with this anchor, when it was asked about as `identity`.
@@ -252,16 +284,14 @@ impl Positioner {
         }
     }
 
-    /// Calls `on_news` when the run has ended, with its fix, and before that if its backend goes down.
+    /// Calls `on_news` when the run has ended, with its fix, and before that if its node goes down.
     async fn ask(&self, run: &Arc<Run>, on_news: impl Fn(Option<&Fix>)) {
         let (backend, Positioning { anchor, request, .. }) = (&self.backends[run.backend], &*run.positioning);
-        let lost = async {
-            sleep(HINDERED_AFTER).await;
-            backend.is_down().await;
+        let on_hindered = || {
             run.enter(Stage::Hindered(Failure::Unreachable));
             on_news(None);
         };
-        let reply = beside(backend.ask(request), lost).await;
+        let reply = backend.ask(&run.request, on_hindered).await;
         let result = reply.result.map(|fix| self.machine.clock.redate(fix));
         // In this order, so that a query which finds no run in flight has already been told of its fix.
         self.file(*anchor, request.identity, result.clone().ok(), reply.movement);

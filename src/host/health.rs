@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
@@ -40,6 +42,21 @@ impl Health {
     pub fn is_up(&self) -> bool {
         self.fault.lock().is_none()
     }
+}
+
+/// Something with a [`Health`], as the console and the metrics list it.
+pub struct Dependency {
+    pub kind: DependencyKind,
+    pub name: String,
+    pub health: Arc<Health>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum DependencyKind {
+    LocalFile,
+    DiameterPeer,
+    ReportReceiver,
+    TokenServer,
 }
 
 const NOT_YET: &str = "not reached yet";

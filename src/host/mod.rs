@@ -22,7 +22,7 @@ pub mod tls;
 mod troubles;
 
 pub use accepted::Accepted;
-pub use health::Health;
+pub use health::{Dependency, DependencyKind, Health};
 pub use machine::{Boot, Machine};
 pub use metrics::{Metrics, start_at_zero};
 pub use signal::Signal;

@@ -187,3 +187,37 @@ impl Drop for Stream {
         *usage = (usage.0 - 1, Instant::now());
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use hyper::service::service_fn;
+    use hyper::{Request, Response};
+    use tokio::sync::Barrier;
+
+    use super::*;
+    use crate::host::http::{HttpClient, JSON, Version};
+
+    #[tokio::test]
+    async fn requests_beyond_a_peers_streams_are_all_in_flight_at_once_and_emergencies_go_apart() {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}/", listener.local_addr().unwrap()).parse().unwrap();
+        let (all_in, connections) = (Arc::new(Barrier::new(8)), Arc::new(Mutex::new(0)));
+        let count = Arc::clone(&connections);
+        tokio::spawn(async move {
+            while let Ok((socket, _)) = listener.accept().await {
+                *count.lock() += 1;
+                let all_in = Arc::clone(&all_in);
+                let answer = service_fn(move |_: Request<_>| {
+                    let all_in = Arc::clone(&all_in);
+                    async move { Ok::<_, String>(Response::new(format!("{}", all_in.wait().await.is_leader()))) }
+                });
+                let mut server = hyper::server::conn::http2::Builder::new(TokioExecutor::new());
+                tokio::spawn(server.max_concurrent_streams(2).serve_connection(TokioIo::new(socket), answer));
+            }
+        });
+        let client = HttpClient::simple(Version::Sbi, &Default::default()).unwrap();
+        let post = async |n| client.clone().for_emergency(n == 0).post(&url, JSON, "").await.unwrap();
+        timeout(Duration::from_secs(60), futures_util::future::join_all((0..8).map(post))).await.unwrap();
+        assert_eq!(*connections.lock(), 5);
+    }
+}

@@ -6,13 +6,13 @@ use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::http_fault;
-use crate::gateway::{Backend, Outage, Request};
+use super::{Configured, Surroundings, Trial, http_fault};
+use crate::gateway::{Backend, BackendNode, Outage, Request};
 use crate::geo::Confidence;
 use crate::host::clock;
 use crate::host::http::{self, HttpClient, XML};
 use crate::host::setting::{Secret, Url};
-use crate::host::tls::{Certificates, ClientSettings};
+use crate::host::tls::ClientSettings;
 use crate::model::{Assumptions, Failure, Identity, LocType, Name, Numbering, Quality, Reply, Requester};
 use crate::wire::mlp::{Answer, Ask, Msid, NoFix, Resid, Service, Subject, Version, read_answer};
 
@@ -48,15 +48,11 @@ pub struct MlpBackend {
 }
 
 impl MlpBackend {
-    pub fn new(
-        settings: Settings,
-        assumptions: Assumptions,
-        numbering: Numbering,
-        certificates: &Certificates,
-    ) -> anyhow::Result<Self> {
+    pub fn new(settings: Settings, assumptions: Assumptions, surroundings: &Surroundings<'_>) -> anyhow::Result<Self> {
         let version = if settings.http2 { http::Version::Http2Backend } else { http::Version::Http1 };
-        let client = HttpClient::new(&format!("backend {}", settings.name), version, &settings.tls, certificates)?;
-        Ok(Self { settings, assumptions, numbering, client })
+        let name = format!("backend {}", settings.name);
+        let client = HttpClient::new(&name, version, &settings.tls, surroundings.certificates)?;
+        Ok(Self { settings, assumptions, numbering: surroundings.numbering.clone(), client })
     }
 
     fn write(
@@ -89,7 +85,7 @@ impl MlpBackend {
     }
 
     /// Sends a heartbeat, which tries the login and names no subscriber.
-    pub async fn examine(&self) -> Result<(), String> {
+    async fn try_login(&self) -> Result<(), String> {
         let reply = self.heartbeat().await.map_err(|error| error.to_string())?;
         let answer = read_answer(&reply.body, &self.numbering, &self.assumptions, clock::now());
         let error = match answer
@@ -105,7 +101,7 @@ impl MlpBackend {
         }
     }
 
-    async fn ask(&self, request: &Request) -> Reply {
+    async fn locate(&self, request: &Request) -> Reply {
         // One name only, as some servers take two msids for two handsets.
         let (known, none) = (request.identity, Identity::default());
         let asked = match (known.number, known.imsi) {
@@ -161,16 +157,29 @@ impl Backend for MlpBackend {
         !matches!(request.requester, Requester::Commercial { privacy, .. } if !privacy.is_silent())
     }
 
-    fn locate<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Reply> {
-        Box::pin(self.ask(request))
+    fn nodes(&self) -> Vec<BackendNode> {
+        vec![BackendNode { name: self.settings.url.endpoint().into(), at: Name::default() }]
     }
 
-    fn probe(&self, outage: Outage) -> BoxFuture<'_, bool> {
+    fn ask<'a>(&'a self, _: &'a BackendNode, request: &'a Request) -> BoxFuture<'a, Reply> {
+        Box::pin(self.locate(request))
+    }
+
+    fn probe<'a>(&'a self, _: &'a BackendNode, outage: Outage) -> BoxFuture<'a, bool> {
         Box::pin(async move {
             match outage {
                 Outage::Unreachable => self.client.connect(&self.settings.url).await.is_ok(),
                 Outage::Silent => self.heartbeat().await.is_ok(),
             }
+        })
+    }
+}
+
+impl Configured for MlpBackend {
+    fn examine(&self, _: bool) -> BoxFuture<'_, Vec<Trial>> {
+        Box::pin(async {
+            let fault = Trial::fault_of(self.try_login()).await;
+            vec![Trial::of_backend(&self.settings.name, "It answers a heartbeat", fault)]
         })
     }
 }

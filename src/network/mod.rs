@@ -1,5 +1,6 @@
 //! The carrier's side: the backends that position handsets, the events that tell of calls, and the mate.
 
+mod configured;
 mod fields;
 pub mod intake;
 pub mod mate;
@@ -10,8 +11,11 @@ pub mod senders;
 pub mod sip;
 pub mod slg;
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
+pub use self::configured::{Configured, Surroundings, Trial};
 use crate::geo::Confidence;
 use crate::host::http::HttpError;
 use crate::model::{Assumptions, Failure, Name, Reply, Source};
@@ -22,7 +26,7 @@ use crate::model::{Assumptions, Failure, Name, Reply, Source};
 pub enum BackendSettings {
     Mlp(mlp::Settings),
     Slg(slg::Settings),
-    Namf(namf::Settings),
+    Namf(Box<namf::Settings>),
 }
 
 impl BackendSettings {
@@ -32,6 +36,26 @@ impl BackendSettings {
             Self::Slg(slg) => &slg.name,
             Self::Namf(namf) => &namf.name,
         }
+    }
+
+    pub fn build(&self, surroundings: &Surroundings<'_>) -> anyhow::Result<Arc<dyn Configured>> {
+        let assumptions = self.assumptions();
+        Ok(match self.clone() {
+            Self::Mlp(mlp) => Arc::new(mlp::MlpBackend::new(mlp, assumptions, surroundings)?),
+            Self::Slg(slg) => Arc::new(slg::SlgBackend::new(slg, assumptions, surroundings)),
+            Self::Namf(namf) => Arc::new(namf::NamfBackend::new(*namf, assumptions, surroundings)?),
+        })
+    }
+
+    /// What stops a node from starting.
+    pub fn faults(&self) -> Vec<String> {
+        let faults = match self {
+            Self::Mlp(_) => Vec::new(),
+            Self::Slg(slg) => slg.faults(),
+            Self::Namf(namf) => namf.faults(),
+        };
+        let found = faults.into_iter().filter(|(is_wrong, _)| *is_wrong);
+        found.map(|(_, fault)| format!("backend {} {fault}", self.name())).collect()
     }
 
     pub fn assumptions(&self) -> Assumptions {

@@ -8,46 +8,24 @@ use super::Config;
 use crate::calls::News;
 use crate::gateway::{Backend, Gateway, Watched};
 use crate::host::tls::Certificates;
-use crate::host::{Metrics, TaskGroup};
-use crate::network::BackendSettings;
-use crate::network::mlp::MlpBackend;
-use crate::network::namf::NamfBackend;
-use crate::network::namf::token::Tokens;
+use crate::host::{Dependency, DependencyKind, Metrics, TaskGroup};
 use crate::network::reports::Receiver;
-use crate::network::slg::{Remote, SlgBackend};
-use crate::serve::ops::{Dependency, Kind};
+use crate::network::{Configured, Surroundings};
 
 type Subscription = tokio::sync::broadcast::Receiver<News>;
 
 pub(super) struct Backends {
     pub(super) watched: Vec<Arc<Watched>>,
-    diameter: Vec<Arc<SlgBackend>>,
-    tokens: Vec<Arc<Tokens>>,
+    configured: Vec<Arc<dyn Configured>>,
     receivers: Vec<Arc<Receiver>>,
 }
 
 impl Backends {
     pub(super) fn build(config: &Config, certificates: &Certificates, metrics: &Metrics) -> Result<Self> {
-        let (mut all, mut diameter, mut tokens) = (Vec::new(), Vec::new(), Vec::new());
-        for settings in &config.backend {
-            let assumptions = settings.assumptions();
-            let backend: Arc<dyn Backend> = match settings.clone() {
-                BackendSettings::Mlp(mlp) => {
-                    Arc::new(MlpBackend::new(mlp, assumptions, config.numbering.clone(), certificates)?)
-                }
-                BackendSettings::Namf(namf) => {
-                    let backend = NamfBackend::new(namf, assumptions, certificates)?;
-                    tokens.extend(backend.tokens.clone());
-                    Arc::new(backend)
-                }
-                BackendSettings::Slg(slg) => {
-                    let backend = Arc::new(SlgBackend::new(slg, assumptions));
-                    diameter.push(Arc::clone(&backend));
-                    backend
-                }
-            };
-            all.push((settings.name().clone(), backend));
-        }
+        let surroundings = surroundings(config, certificates);
+        let configured = config.backend.iter().map(|each| each.build(&surroundings)).collect::<Result<Vec<_>>>()?;
+        let names = config.backend.iter().map(|each| each.name().clone());
+        let all = names.zip(configured.iter().map(|each| Arc::clone(each) as Arc<dyn Backend>)).collect();
         let results = metrics.counters(
             "gmlc_reports_total",
             "Origination and release reports, by what became of them.",
@@ -59,8 +37,7 @@ impl Backends {
         };
         Ok(Self {
             watched: Watched::all(all, metrics),
-            diameter,
-            tokens,
+            configured,
             receivers: config.report_to.iter().enumerate().map(receiver).collect::<Result<_>>()?,
         })
     }
@@ -82,28 +59,20 @@ impl Backends {
         }
         for (receiver, news) in self.receivers.into_iter().zip(news) {
             dependencies.push(Dependency {
-                kind: Kind::ReportReceiver,
+                kind: DependencyKind::ReportReceiver,
                 name: receiver.name.clone(),
                 health: Arc::clone(&receiver.health),
             });
             group.keep_running("the pushing of reports", receiver.run(Arc::clone(gateway), news, group.clone()));
         }
-        for backend in self.diameter {
-            backend.start(gateway, group)?;
-            let peer = |(endpoint, health): &(Remote, _)| Dependency {
-                kind: Kind::DiameterPeer,
-                name: endpoint.as_str().to_owned(),
-                health: Arc::clone(health),
-            };
-            dependencies.extend(backend.dialled.iter().map(peer));
-            let listener = backend.sctp_listener.clone();
-            dependencies.extend(listener.map(|(name, health)| Dependency { kind: Kind::DiameterPeer, name, health }));
-        }
-        for tokens in self.tokens {
-            let (name, health) = (tokens.url.endpoint().to_string(), Arc::clone(&tokens.health));
-            dependencies.push(Dependency { kind: Kind::TokenServer, name, health });
-            group.keep_running("the renewal of tokens", tokens.keep_fresh());
+        for backend in self.configured {
+            dependencies.extend(backend.start(gateway, group)?);
         }
         Ok(dependencies)
     }
+}
+
+pub(super) fn surroundings<'a>(config: &'a Config, certificates: &'a Certificates) -> Surroundings<'a> {
+    let listener = config.listen.network.0.first().map(|&address| (address, config.tls.network.is_some()));
+    Surroundings { numbering: &config.numbering, certificates, listener }
 }

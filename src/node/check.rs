@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Config;
 use crate::host::sctp;
 use crate::host::setting::Addresses;
-use crate::network::{BackendSettings, namf};
+use crate::network::BackendSettings;
 
 /// How long a United States ALI keeps showing an answer before it asks again.
 const ALI_CACHE: Duration = Duration::from_secs(15);
@@ -91,34 +91,6 @@ pub fn faults(config: &Config) -> Vec<String> {
             radius.is_some_and(|radius| !(1.0..=100_000.0).contains(&radius)),
             &format!("backend {name}: point_radius_m must be from 1 to 100,000"),
         );
-        if let BackendSettings::Slg(slg) = backend {
-            refuse(
-                slg.peers.is_empty() && (!slg.listens() || slg.accept.is_empty()),
-                &format!("backend {name} needs `peers`, or `listen` with `accept`"),
-            );
-            refuse(
-                slg.origin_host.is_empty() || slg.origin_realm.is_empty(),
-                &format!("backend {name} needs an origin_host and an origin_realm"),
-            );
-            refuse(
-                !slg.sctp_source.is_empty() && !slg.peers.iter().any(|peer| peer.is_sctp),
-                &format!("backend {name} has sctp_source and no SCTP peer: write one as \"sctp://HOST:PORT\""),
-            );
-            refuse(
-                slg.sctp_listen.0.windows(2).any(|two| two[0].port() != two[1].port()),
-                &format!("the addresses in sctp_listen of backend {name} must have one port"),
-            );
-        }
-        if let BackendSettings::Namf(namf::Settings { oauth: Some(oauth), token, .. }) = backend {
-            let groups =
-                Vec::from_iter(oauth.nf_instance_id.split('-').map(|it| hex::decode(it).map_or(0, |it| it.len())));
-            refuse(token.is_some(), &format!("backend {name} has both token and oauth: keep one"));
-            refuse(groups != [4, 2, 2, 2, 6], &format!("oauth.nf_instance_id of backend {name} must be a UUID"));
-            refuse(
-                oauth.id.is_some() != oauth.password.is_some(),
-                &format!("the oauth of backend {name} needs both an id and a password, or neither"),
-            );
-        }
     }
     let all: Vec<_> =
         [&listen.ali, &listen.ali_tls, &listen.commercial, &listen.network, &listen.ops, &config.sip.listen]
@@ -131,6 +103,7 @@ pub fn faults(config: &Config) -> Vec<String> {
             &format!("two listeners have the address {address}"),
         );
     }
+    faults.extend(config.backend.iter().flat_map(BackendSettings::faults));
     faults.extend(config.store().err().map(|error| error.to_string()));
     faults
 }

@@ -16,10 +16,10 @@ use crate::audit::{Audit, Spool, Writing};
 use crate::calls::{Calls, Census, Journal, RowSharing};
 use crate::host::files::Folder;
 use crate::host::tls::Certificates;
+use crate::host::{Dependency, DependencyKind};
 use crate::host::{Health, TaskGroup, Trouble, Troubles};
 use crate::model::{Client, KeyPool, OptOut, Psap, Sector};
 use crate::serve::Services;
-use crate::serve::ops::{Dependency, Kind};
 use crate::store::{Db, Installation, Purpose, Store};
 
 const RETRY_EVERY: Duration = Duration::from_millis(500);
@@ -217,7 +217,7 @@ impl Workers {
 
     pub(super) fn files(&self) -> impl Iterator<Item = Dependency> {
         self.files.iter().map(|(name, health)| Dependency {
-            kind: Kind::LocalFile,
+            kind: DependencyKind::LocalFile,
             name: (*name).to_owned(),
             health: Arc::clone(health),
         })

@@ -113,7 +113,7 @@ impl Mme {
         let is_answer = |message: &&Message| message.command == slg::LOCATION_REPORT && message.end_to_end == number;
         let mut received = self.inner.received.subscribe();
         let all = received.wait_for(|all| all.iter().any(|message| is_answer(&message))).await.ok()?;
-        slg::read_result(all.iter().find(is_answer)?).map(|(code, _)| code)
+        all.iter().find(is_answer)?.result().map(|(code, _)| code)
     }
 }
 
@@ -140,7 +140,9 @@ impl Inner {
                 match message.command {
                     _ if !message.is_request() => {}
                     command::CAPABILITIES => {
-                        success(|avps| diameter::capabilities(avps, &[Ipv4Addr::LOCALHOST.into()], slg::APPLICATION));
+                        success(|avps| {
+                            diameter::capabilities(avps, &[Ipv4Addr::LOCALHOST.into()], &[slg::APPLICATION])
+                        });
                         self.outboxes.send_modify(|all| all.push(outbox.clone()));
                     }
                     slg::PROVIDE_LOCATION => {

@@ -23,6 +23,7 @@ pub mod result {
     pub const UNABLE_TO_DELIVER: u32 = 3002;
     pub const REALM_NOT_SERVED: u32 = 3003;
     pub const TOO_BUSY: u32 = 3004;
+    pub const REDIRECT: u32 = 3006;
     pub const APPLICATION_UNSUPPORTED: u32 = 3007;
     pub const UNKNOWN_PEER: u32 = 3010;
     pub const MISSING_AVP: u32 = 5005;
@@ -56,6 +57,7 @@ pub const AUTH_SESSION_STATE: Code = Code(277, 0);
 pub const FAILED_AVP: Code = Code(279, 0);
 pub const DESTINATION_REALM: Code = Code(283, 0);
 const PROXY_INFO: Code = Code(284, 0);
+pub const REDIRECT_HOST: Code = Code(292, 0);
 pub const DESTINATION_HOST: Code = Code(293, 0);
 pub const ORIGIN_REALM: Code = Code(296, 0);
 pub const EXPERIMENTAL_RESULT: Code = Code(297, 0);
@@ -151,6 +153,10 @@ impl<'a> Reader<'a> {
         self.octets(code).map(Self)
     }
 
+    pub fn groups(self, code: Code) -> impl Iterator<Item = Self> {
+        self.every(code).map(Self)
+    }
+
     pub fn origin(self) -> Option<Peer> {
         Some(Peer { host: self.name(ORIGIN_HOST)?, realm: self.name(ORIGIN_REALM)? })
     }
@@ -237,24 +243,55 @@ impl Message {
         Self { flags: self.flags & flag::PROXIABLE | error, avps, ..*self }
     }
 
+    /// An answer's result code, and whether it is one of 3GPP's: their 5001 is not the base protocol's.
+    pub fn result(&self) -> Option<(u32, bool)> {
+        let avps = self.avps.read();
+        let experimental = || avps.group(EXPERIMENTAL_RESULT)?.number(EXPERIMENTAL_RESULT_CODE);
+        avps.number(RESULT_CODE).map(|code| (code, false)).or_else(|| Some((experimental()?, true)))
+    }
+
+    /// A refusal in words. A failed AVP's value is left out, as it can name the caller.
+    pub fn explain_refusal(&self) -> String {
+        let Some((code, _)) = self.result() else { return "it has no result code".to_owned() };
+        let failed = self.avps.read().group(FAILED_AVP).and_then(|mut failed| failed.next());
+        match (failed, self.redirect_hosts().first()) {
+            (Some((Code(avp, vendor), _)), _) => {
+                format!("its result is {code}, and its Failed-AVP is {avp} of vendor {vendor}")
+            }
+            (None, Some(host)) => format!("its result is {code}, a redirect to {host}, which no open link leads to"),
+            (None, None) => format!("its result is {code}"),
+        }
+    }
+
+    /// The hosts to which a redirect agent points, from URIs such as `aaa://host:3868;transport=tcp`.
+    pub fn redirect_hosts(&self) -> Vec<Name> {
+        let host = |uri: &[u8]| {
+            let uri = std::str::from_utf8(uri).ok()?;
+            Some(printable(uri.rsplit("://").next()?.split([':', ';']).next()?, 255))
+        };
+        self.avps.read().every(REDIRECT_HOST).filter_map(host).collect()
+    }
+
     /// Whether the sender of a capabilities message is a relay, and whether it speaks `application` itself.
     pub fn offers(&self, application: u32) -> (bool, bool) {
         let avps = self.avps.read();
-        let lists = std::iter::once(avps).chain(avps.every(VENDOR_SPECIFIC_APPLICATION_ID).map(Reader));
+        let lists = std::iter::once(avps).chain(avps.groups(VENDOR_SPECIFIC_APPLICATION_ID));
         let offered: Vec<&[u8]> = lists.flat_map(|list| list.every(AUTH_APPLICATION_ID)).collect();
         (offered.contains(&&RELAY_APPLICATION.to_be_bytes()[..]), offered.contains(&&application.to_be_bytes()[..]))
     }
 }
 
 /// What a capabilities request or answer says after its origin.
-pub fn capabilities(avps: Avps, addresses: &[IpAddr], application: u32) -> Avps {
+pub fn capabilities(avps: Avps, addresses: &[IpAddr], applications: &[u32]) -> Avps {
     let avps = addresses.iter().fold(avps, |avps, address| match address {
         IpAddr::V4(v4) => avps.octets(HOST_IP_ADDRESS, &[&[0, 1], &v4.octets()[..]].concat()),
         IpAddr::V6(v6) => avps.octets(HOST_IP_ADDRESS, &[&[0, 2], &v6.octets()[..]].concat()),
     });
-    let offer = Avps::default().number(VENDOR_ID, VENDOR_3GPP).number(AUTH_APPLICATION_ID, application);
-    let avps = avps.number(VENDOR_ID, 0).text(PRODUCT_NAME, "gmlc");
-    avps.number(SUPPORTED_VENDOR_ID, VENDOR_3GPP).group(VENDOR_SPECIFIC_APPLICATION_ID, &offer)
+    let avps = avps.number(VENDOR_ID, 0).text(PRODUCT_NAME, "gmlc").number(SUPPORTED_VENDOR_ID, VENDOR_3GPP);
+    applications.iter().fold(avps, |avps, &application| {
+        let offer = Avps::default().number(VENDOR_ID, VENDOR_3GPP).number(AUTH_APPLICATION_ID, application);
+        avps.group(VENDOR_SPECIFIC_APPLICATION_ID, &offer)
+    })
 }
 
 /// Says that we are restarting, so that the peer will take us back.

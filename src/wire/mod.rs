@@ -8,9 +8,11 @@ pub mod gad;
 pub mod held;
 pub mod mlp;
 pub mod namf;
+pub mod sbi;
 pub mod sheet;
 pub mod sip;
 pub mod slg;
+pub mod slh;
 pub mod xml;
 
 use crate::model::Digits;

@@ -5,6 +5,7 @@ use std::time::Duration;
 use compact_str::format_compact;
 use serde_json::{Value, json};
 
+use super::sbi::explain_refusal;
 use crate::geo::{Circle, Confidence, Ellipse, Point, Shape, Wedge};
 use crate::model::{
     AmfNames, Assumptions, CellId, CoreEvent, Digits, Estimate, Failure, Fix, Identity, LocType, Method, Movement,
@@ -80,17 +81,21 @@ pub fn read_answer(status: u16, body: &[u8], assumptions: &Assumptions, arrived:
             Failure::Unusable
         }),
         (200, _) if body["locationPrivacyVerResult"] == "LOCATION_NOT_ALLOWED" => Err(Failure::Denied),
-        (200, _) if readable => Err(Failure::PositioningFailed),
+        (200, _) if readable => {
+            cause = Some("it reports success, with no locationEstimate".to_owned());
+            Err(Failure::PositioningFailed)
+        }
         (_, "USER_UNKNOWN" | "CONTEXT_NOT_FOUND" | "USER_NOT_FOUND") => Err(Failure::UnknownSubscriber),
         (_, "DETACHED_USER" | "UNREACHABLE_USER" | "UE_NOT_REACHABLE") => Err(Failure::AbsentSubscriber),
         (_, "POSITIONING_DENIED") => Err(Failure::Denied),
         (_, "POSITIONING_FAILED") => Err(Failure::PositioningFailed),
         (429 | 503, _) => Err(Failure::Congested),
-        (_, stated) => {
-            // Only a cause in the standard's form is logged, as free text could name the caller.
-            let is_word = stated.len() <= 64 && stated.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_');
-            let stated = if is_word && !stated.is_empty() { stated } else { "no usable position" };
-            cause = Some(format!("HTTP {status}, with {stated}"));
+        (200, _) => {
+            cause = Some("it reports success, with a body that is not a JSON object".to_owned());
+            Err(Failure::SystemFailure)
+        }
+        _ => {
+            cause = Some(explain_refusal(status, &body));
             Err(Failure::SystemFailure)
         }
     };
@@ -143,42 +148,6 @@ fn read_names(body: &Value, identity: &Identity) -> Option<Box<AmfNames>> {
         pei: name("pei").filter(|pei| identity.imei.is_some_and(|imei| *pei != plain_pei(imei))),
     };
     (names != AmfNames::default()).then(|| names.into())
-}
-
-/// The form that asks for an access token to any AMF's location service (TS 29.510 6.3.5.2.2).
-pub fn token_request(nf_instance_id: &str) -> String {
-    let fields = [
-        ("grant_type", "client_credentials"),
-        ("nfInstanceId", nf_instance_id),
-        ("nfType", "GMLC"),
-        ("targetNfType", "AMF"),
-        ("scope", "namf-loc"),
-    ];
-    form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish()
-}
-
-/// The token and its life, which is taken for ten minutes if none is stated, and is at most a day.
-pub fn read_token(status: u16, body: &[u8]) -> Result<(String, Duration), String> {
-    let body = serde_json::from_slice::<Value>(body).unwrap_or_default();
-    if status != 200 {
-        // Any other text could be an echo of our password.
-        const ERRORS: [&str; 6] = [
-            "invalid_request",
-            "invalid_client",
-            "invalid_grant",
-            "unauthorized_client",
-            "unsupported_grant_type",
-            "invalid_scope",
-        ];
-        let error = ERRORS.iter().find(|&&known| body["error"] == known).map(|error| format!(", {error}"));
-        return Err(format!("it answers HTTP {status}{}", error.unwrap_or_default()));
-    }
-    let is_plain =
-        |token: &&str| (1..=16_384).contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic());
-    let token =
-        body["access_token"].as_str().filter(is_plain).ok_or("its answer has no access_token that can be sent")?;
-    let seconds = body["expires_in"].as_u64().or_else(|| body["expires_in"].as_str()?.parse().ok());
-    Ok((token.to_owned(), Duration::from_secs(seconds.unwrap_or(600).clamp(2, 86_400))))
 }
 
 fn amf(id: &Value) -> ServingNode {

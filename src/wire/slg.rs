@@ -14,11 +14,11 @@ pub const APPLICATION: u32 = 16_777_255;
 pub const PROVIDE_LOCATION: u32 = 8_388_620;
 pub const LOCATION_REPORT: u32 = 8_388_621;
 
-const fn tgpp(code: u32) -> Code {
+pub(super) const fn tgpp(code: u32) -> Code {
     Code(code, VENDOR_3GPP)
 }
 
-const MSISDN: Code = tgpp(701);
+pub(super) const MSISDN: Code = tgpp(701);
 const FORMAT_INDICATOR: Code = tgpp(1237);
 const NAME_STRING: Code = tgpp(1238);
 pub const CLIENT_TYPE: Code = tgpp(1241);
@@ -27,7 +27,7 @@ const TERMINAL_INFORMATION: Code = tgpp(1401);
 const IMEI: Code = tgpp(1402);
 pub const SERVING_NODE: Code = tgpp(2401);
 pub const MME_NAME: Code = tgpp(2402);
-const MME_REALM: Code = tgpp(2408);
+pub(super) const MME_REALM: Code = tgpp(2408);
 const LOCATION_TYPE: Code = tgpp(2500);
 const CLIENT_NAME: Code = tgpp(2501);
 const PRIORITY: Code = tgpp(2503);
@@ -59,11 +59,16 @@ const ALL_SHAPES: u32 = 0x7FF;
 /// The point, and the point with altitude. They have no size, and are of use only where one is assumed.
 const BARE_POINTS: u32 = 1 | 1 << 4;
 
-/// How every SLg request begins. Any but an emergency's has a relay's default priority.
-pub fn request_head(session: &str, is_emergency: bool, from: &Peer, to: &Peer, identity: &Identity) -> Avps {
+/// Any request but an emergency's has a relay's default priority.
+pub(super) fn session_head(session: &str, is_emergency: bool, from: &Peer) -> Avps {
     let avps = Avps::default().text(diameter::SESSION_ID, session);
-    let avps = stateless(if is_emergency { urgent(avps) } else { avps }).origin(from);
-    avps.text(diameter::DESTINATION_HOST, &to.host)
+    stateless(if is_emergency { urgent(avps) } else { avps }).origin(from)
+}
+
+/// How every SLg request begins.
+pub fn request_head(session: &str, is_emergency: bool, from: &Peer, to: &Peer, identity: &Identity) -> Avps {
+    session_head(session, is_emergency, from)
+        .text(diameter::DESTINATION_HOST, &to.host)
         .text(diameter::DESTINATION_REALM, &to.realm)
         .optional(identity.imsi, |avps, imsi| avps.text(diameter::USER_NAME, &imsi.to_string()))
         .optional(identity.number, |avps, number| avps.octets(MSISDN, &write_bcd(number)))
@@ -123,17 +128,13 @@ pub fn provide_location(
     Message::request(PROVIDE_LOCATION, APPLICATION, avps)
 }
 
-/// An answer's result code, and whether it is one of 3GPP's: their 5001 is not the base protocol's.
-pub fn read_result(answer: &Message) -> Option<(u32, bool)> {
-    let avps = answer.avps.read();
-    let experimental = || avps.group(diameter::EXPERIMENTAL_RESULT)?.number(diameter::EXPERIMENTAL_RESULT_CODE);
-    avps.number(diameter::RESULT_CODE).map(|code| (code, false)).or_else(|| Some((experimental()?, true)))
-}
-
 pub fn read_answer(answer: &Message, assumptions: &Assumptions, arrived: Time) -> Reply {
     let (avps, mut cause) = (answer.avps.read(), None);
-    let result = match read_result(answer) {
-        Some((2000..3000, _)) if avps.octets(LOCATION_ESTIMATE).is_none() => Err(Failure::PositioningFailed),
+    let result = match answer.result() {
+        Some((2000..3000, _)) if avps.octets(LOCATION_ESTIMATE).is_none() => {
+            cause = Some("it reports success, with no Location-Estimate under 3GPP's vendor id".to_owned());
+            Err(Failure::PositioningFailed)
+        }
         Some((2000..3000, _)) => read_fix(avps, assumptions, arrived).map_err(|why| {
             cause = Some(format!("its position is unusable: {why}"));
             Failure::Unusable
@@ -143,8 +144,8 @@ pub fn read_answer(answer: &Message, assumptions: &Assumptions, arrived: Time) -
         Some((4224, true)) => Err(Failure::Denied),
         Some((4225, true)) => Err(Failure::PositioningFailed),
         Some((result::TOO_BUSY, false)) => Err(Failure::Congested),
-        code => {
-            cause = Some(code.map_or("it has no result code".to_owned(), |(code, _)| format!("its result is {code}")));
+        _ => {
+            cause = Some(answer.explain_refusal());
             Err(Failure::SystemFailure)
         }
     };

@@ -128,6 +128,7 @@ fn diameter_message(input: &[u8]) {
     let Some((header, body)) = input.split_first_chunk() else { return };
     let (_, message) = (diameter::message_length(header), diameter::Message::read(header, body.to_vec()));
     message.offers(slg::APPLICATION);
+    let _ = (slh::read_answer(&message), message.explain_refusal());
     let answer = message.answer(&diameter::Peer { host: "gmlc".into(), realm: "test".into() }, Some(2001), |avps| avps);
     assert!(answer.avps.read().is_well_formed());
     slg::read_answer(&message, &assumptions(), NOW).result.iter().for_each(deliver);
@@ -150,7 +151,9 @@ fn aml_report(input: &[u8]) {
 
 fn namf_body(input: &[u8]) {
     namf::read_answer(200, input, &assumptions(), NOW).result.iter().for_each(deliver);
-    let _ = namf::read_token(200, input);
+    let _ = sbi::read_token(200, input);
+    let json = serde_json::from_slice(input).unwrap_or_default();
+    let _ = (sbi::read_instances(&json, "namf-loc"), sbi::read_registration(&json), sbi::read_heartbeat_timer(&json));
     namf::read_notification(input, &assumptions(), NOW)
         .iter()
         .flat_map(|(_, sighting)| &sighting.fix)

@@ -84,7 +84,7 @@ fn a_request_leaves_a_peer_that_has_fallen_silent() {
     let node = site.serving(&config.replace("peers = [", &format!("peers = ['127.0.0.1:{port}', ")));
     let (mut silent, _) = wait(listener.accept()).unwrap();
     let own = Peer { host: "mme.test".into(), realm: "test".into() };
-    let offer = |avps| diameter::capabilities(avps, &[[127, 0, 0, 1].into()], slg::APPLICATION);
+    let offer = |avps| diameter::capabilities(avps, &[[127, 0, 0, 1].into()], &[slg::APPLICATION]);
     let answer = wait(read_message(&mut silent)).unwrap().answer(&own, Some(2001), offer);
     wait(write_message(&mut silent, &answer)).unwrap();
     node.await_metric("gmlc_diameter_peer_up", &[], 2.0);
@@ -110,7 +110,7 @@ fn only_configured_peers_are_admitted_and_a_silent_one_is_dropped() {
         let avps = diameter::capabilities(
             Avps::default().origin(&Peer { host: host.into(), realm: "test".into() }),
             &[[127, 0, 0, from].into()],
-            application,
+            &[application],
         );
         (exchange(&mut stream, &Message::request(command::CAPABILITIES, 0, avps)), stream)
     };

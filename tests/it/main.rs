@@ -13,6 +13,7 @@ mod calibration;
 mod calls;
 mod console;
 mod core_network;
+mod core_pool;
 mod core_requests;
 mod database;
 mod drill;

@@ -171,7 +171,7 @@ impl Pair {
                 self.watch(&query, arrival(age), standby).await.unwrap_or(Response::Unable)
             }
             Question::Claim(claim) => {
-                let fix = self.locator.positioner.turns.give_way(&claim).await;
+                let fix = self.locator.positioner.give_way(&claim).await;
                 fix.map_or(Response::Unable, |fix| Response::Position(Box::new(fix)))
             }
             Question::InEmergency(identity) => {

@@ -162,7 +162,7 @@ async fn those_who_cannot_wait_do_not_rule_out_a_slow_backend_for_those_who_can(
             sleep(ms(1)).await;
         }
         sleep(ms(30_000)).await;
-        assert!(rig.gateway.backends[0].health.is_up());
+        assert!(rig.gateway.backends[0].outage().is_none());
         assert_eq!(rig.ask(Current).await, (Ok(100), 12_000));
     }
 }

@@ -128,3 +128,36 @@ async fn a_handover_from_an_amf_with_no_name_moves_the_positioning() {
     };
     assert_eq!(tokio::join!(ask_alone(&rig), handover).0, (Ok(100), 600));
 }
+
+fn report_from(rig: &Rig, host: &str, number: usize) {
+    let identity = Identity::of_number(format!("161355501{number}").parse().unwrap());
+    let mut sighting = Sighting { identity, ..Sighting::default() };
+    sighting.movement.serving = Some(ServingNode::Mme { host: host.into(), realm: "test".into() });
+    rig.gateway.events.hear_from_core(CoreEvent::Origination, sighting, None);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hung_node_is_judged_alone_and_costs_no_other_nodes_caller_a_fix() {
+    let rig = Rig::new(Settings::default(), &[(600_000, Ok(9.0))]).on_core();
+    for number in 50..53 {
+        report_from(&rig, "hung", number);
+        sleep(ms(30_000)).await;
+    }
+    let failing = Vec::from_iter(rig.gateway.backends[0].parts().into_iter().filter(|part| part.fault.is_some()));
+    assert!(failing.len() == 1 && failing[0].name.contains("hung") && rig.gateway.backends[0].outage().is_none());
+    rig.plan(1000, Ok(100.0));
+    report_from(&rig, "sound", 23);
+    assert_eq!(ask_alone(&rig).await, (Ok(100), 1000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_report_to_either_node_frees_a_caller_from_a_hung_default() {
+    for told in [0, 1] {
+        let nodes = pair([(600_000, Ok(9.0)); 2]).await;
+        nodes[0].begin(target().identity);
+        sleep(ms(500)).await;
+        nodes.iter().for_each(|node| node.plan(100, Ok(100.0)));
+        report_from(&nodes[told], "sound", 23);
+        assert_eq!((ask_alone(&nodes[told]).await, nodes[0].asked() + nodes[1].asked()), ((Ok(100), 100), 2));
+    }
+}

@@ -50,7 +50,15 @@ impl Backend for Scripted {
         self.is_core.load(Ordering::Relaxed)
     }
 
-    fn locate<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Reply> {
+    fn reported(&self, serving: &ServingNode) -> Option<BackendNode> {
+        self.asks_serving_node().then(|| BackendNode { name: format!("{serving:?}").into(), at: "".into() })
+    }
+
+    fn nodes(&self) -> Vec<BackendNode> {
+        vec![BackendNode { name: self.name.into(), at: "".into() }]
+    }
+
+    fn ask<'a>(&'a self, _: &'a BackendNode, request: &'a Request) -> BoxFuture<'a, Reply> {
         Box::pin(async move {
             self.asked.lock().push(request.clone());
             let (delay, result) = *self.plan.lock();
@@ -59,7 +67,7 @@ impl Backend for Scripted {
         })
     }
 
-    fn probe(&self, outage: Outage) -> BoxFuture<'_, bool> {
+    fn probe<'a>(&'a self, _: &'a BackendNode, outage: Outage) -> BoxFuture<'a, bool> {
         let (delay, result) = *self.plan.lock();
         Box::pin(
             async move { result != Err(Failure::Unreachable) && (outage == Outage::Unreachable || delay < 10_000) },

@@ -1,19 +1,21 @@
-//! An OAuth2 access token for the AMFs, got by client credentials and kept fresh (TS 29.510 5.4, RFC 6749 4.4).
+//! An OAuth2 access token for the AMFs or the UDMs, got by client credentials and kept fresh (TS 29.510 5.4, RFC 6749 4.4).
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use base64::Engine;
-use hyper::header::HeaderValue;
+use hyper::header::{AUTHORIZATION, HeaderValue};
+use hyper::{Method, StatusCode};
 use serde::Deserialize;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
-use crate::host::http::{FORM, HttpClient};
+use super::client::{Call, Client, Service, Target};
+use crate::host::http::{FORM, HttpError, Reply};
 use crate::host::setting::{Secret, Url};
 use crate::host::tls::{Certificates, ClientSettings};
 use crate::host::{Health, Signal};
-use crate::wire::namf::{read_token, token_request};
+use crate::wire::sbi::{read_token, token_request};
 
 const FETCH_LIMIT: Duration = Duration::from_secs(5);
 const RETRY_AFTER: Duration = Duration::from_secs(5);
@@ -38,7 +40,7 @@ pub struct Settings {
 pub struct Tokens {
     pub url: Url,
     pub health: Arc<Health>,
-    client: HttpClient,
+    client: Client,
     form: String,
     held: Signal<Held>,
     refused: Notify,
@@ -52,21 +54,51 @@ struct Held {
     tries: u64,
 }
 
+/// Sends a call with a token, if there are `tokens`. One whose token is refused goes once more, with a new one.
+pub(super) async fn send(
+    client: &Client,
+    tokens: Option<&Tokens>,
+    target: &Target,
+    call: &Call,
+    known: &[Url],
+) -> Result<Reply, HttpError> {
+    let attempt = async |bearer: Option<HeaderValue>| {
+        let mut call = call.clone();
+        call.headers.extend(bearer.map(|bearer| (AUTHORIZATION, bearer)));
+        client.send(target, &call, known).await
+    };
+    let Some(tokens) = tokens else { return attempt(None).await };
+    let bearer = tokens.current().await;
+    let reply = attempt(bearer.clone()).await?;
+    if reply.status != StatusCode::UNAUTHORIZED {
+        return Ok(reply);
+    }
+    match tokens.other_than(bearer.as_ref()).await {
+        Some(other) => attempt(Some(other)).await,
+        None => Ok(reply),
+    }
+}
+
 impl Tokens {
-    pub(super) fn new(backend: &str, settings: &Settings, certificates: &Certificates) -> anyhow::Result<Self> {
-        let name = format!("the token server of backend {backend}");
-        let mut client = super::sbi_client(&name, &settings.tls, certificates)?;
+    pub(super) fn new(
+        backend: &str,
+        service: Service,
+        settings: &Settings,
+        certificates: &Certificates,
+    ) -> anyhow::Result<Self> {
+        let name = format!("the token server of backend {backend}, for the {}", service.kind);
+        let mut client = Client::new(&name, None, &settings.tls, certificates)?;
         if let Some((id, password)) = settings.id.as_ref().zip(settings.password.as_ref()) {
             let [id, password] =
                 [id, password.expose()].map(|text| String::from_iter(form_urlencoded::byte_serialize(text.as_bytes())));
             let login = base64::engine::general_purpose::STANDARD.encode(format!("{id}:{password}"));
-            client = client.with_authorization(&format!("Basic {login}"))?;
+            client.http = client.http.with_authorization(&format!("Basic {login}"))?;
         }
         Ok(Self {
             url: settings.url.clone(),
-            health: Health::new(name, "the AMFs are sent the last token, and will refuse it once it expires").into(),
+            health: Health::new(name, "the last token is sent, and will be refused once it expires").into(),
             client,
-            form: token_request(&settings.nf_instance_id),
+            form: token_request(&settings.nf_instance_id, (service.kind, service.scope)),
             held: Signal::default(),
             refused: Notify::new(),
         })
@@ -84,8 +116,9 @@ impl Tokens {
     /// Gives the new token's life.
     pub async fn renew(&self) -> Result<Duration, String> {
         let fetch = async {
-            let reply =
-                self.client.post(&self.url, FORM, self.form.clone()).await.map_err(|error| error.to_string())?;
+            let call = Call { content_type: FORM, ..Call::new(Method::POST, "").with_body(self.form.clone()) };
+            let reply = self.client.send(&Target::Root(self.url.clone()), &call, &[]).await;
+            let reply = reply.map_err(|error| error.to_string())?;
             let (token, life) = read_token(reply.status.as_u16(), &reply.body)?;
             let mut bearer = HeaderValue::try_from(format!("Bearer {token}")).map_err(|error| error.to_string())?;
             bearer.set_sensitive(true);
@@ -100,13 +133,20 @@ impl Tokens {
         fetched.map(|(_, life)| life)
     }
 
+    /// Has the server asked again now, if it gave no token.
+    pub(super) fn retry(&self) {
+        if !self.health.is_up() {
+            self.refused.notify_one();
+        }
+    }
+
     /// It waits only in a node's first moments.
-    pub(super) async fn current(&self) -> Option<HeaderValue> {
+    async fn current(&self) -> Option<HeaderValue> {
         timeout(PATIENCE, self.held.until(|held| held.tries > 0)).await.ok()?.bearer
     }
 
     /// Another token than the one that an AMF has refused, if one can be had at once.
-    pub(super) async fn other_than(&self, refused: Option<&HeaderValue>) -> Option<HeaderValue> {
+    async fn other_than(&self, refused: Option<&HeaderValue>) -> Option<HeaderValue> {
         let before = self.held.get();
         if before.bearer.as_ref() == refused {
             self.refused.notify_one();

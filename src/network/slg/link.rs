@@ -1,20 +1,54 @@
-//! One open Diameter connection: matching answers to requests.
+//! One open Diameter connection: matching answers to requests, and whether it delivers them.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use crate::host::Health;
 use crate::wire::diameter::{Message, Peer};
+use crate::wire::{slg, slh};
 
 const DOUBT_AFTER: Duration = Duration::from_secs(1);
+/// A link that has owed an answer for this long, and has brought none, may be losing requests.
+const LOSING_AFTER: Duration = Duration::from_secs(4);
+/// No positioning takes longer.
+const LOST_AFTER: Duration = Duration::from_secs(29);
+
+/// What a peer's capabilities say that it carries.
+#[derive(Clone, Copy)]
+pub(super) struct Offers {
+    pub(super) relay: bool,
+    pub(super) slg: bool,
+    pub(super) slh: bool,
+}
+
+impl Offers {
+    pub(super) fn of(capabilities: &Message) -> Self {
+        let (relay, slg) = capabilities.offers(slg::APPLICATION);
+        Self { relay, slg, slh: capabilities.offers(slh::APPLICATION).1 }
+    }
+}
+
+/// Requests that have gone by a link since it last brought an answer to any.
+struct Owed {
+    first_sent: Instant,
+    last_sent: Instant,
+    /// The MME that the first was for.
+    to: Peer,
+}
 
 pub(super) struct Link {
     pub(super) peer: Peer,
-    pub(super) is_relay: bool,
+    pub(super) offers: Offers,
+    /// Down once another link has delivered where this one has not.
+    pub(super) health: Health,
+    owed: Mutex<Option<Owed>>,
+    has_carried_others: AtomicBool,
     /// Its place among the dialled peers; `None` if the peer connected to us.
     pub(super) dialled: Option<usize>,
     pub(super) outbox: mpsc::Sender<Message>,
@@ -28,12 +62,15 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub(super) fn new(peer: Peer, is_relay: bool, dialled: Option<usize>, outbox: mpsc::Sender<Message>) -> Self {
+    pub(super) fn new(peer: Peer, offers: Offers, dialled: Option<usize>, outbox: mpsc::Sender<Message>) -> Self {
         let (closed, suspect, hop_by_hop) =
             (CancellationToken::new(), watch::Sender::new(false), AtomicU32::new(rand::random()));
         Self {
+            health: Health::new(format!("the way through {}", peer.host), "requests go by another"),
+            owed: Mutex::default(),
+            has_carried_others: AtomicBool::new(false),
             peer,
-            is_relay,
+            offers,
             dialled,
             outbox,
             closed,
@@ -46,6 +83,47 @@ impl Link {
 
     pub(super) fn is_suspect(&self) -> bool {
         *self.suspect.borrow()
+    }
+
+    pub(super) fn has_carried_others(&self) -> bool {
+        self.has_carried_others.load(Ordering::Relaxed)
+    }
+
+    /// Notes what a message that has come says of the link.
+    pub(super) fn heard(&self, message: &Message) {
+        if message.avps.read().origin().is_some_and(|origin| !self.peer.is_named(&origin.host)) {
+            self.has_carried_others.store(true, Ordering::Relaxed);
+        }
+        if message.application == slg::APPLICATION && !message.is_request() {
+            *self.owed.lock() = None;
+            self.health.up();
+        }
+    }
+
+    pub(super) fn expect_answer(&self, to: &Peer) {
+        let now = Instant::now();
+        self.owed.lock().get_or_insert_with(|| Owed { first_sent: now, last_sent: now, to: to.clone() }).last_sent =
+            now;
+    }
+
+    /// If it seems to be losing requests, whether that is proved, and when it was last tried. The fault may be one MME's, so
+    /// links that are all under suspicion take turns.
+    pub(super) fn losing(&self) -> Option<(bool, Instant)> {
+        let owed = self.owed.lock();
+        let owed = owed.as_ref().filter(|owed| owed.first_sent.elapsed() >= LOSING_AFTER)?;
+        Some((!self.health.is_up(), owed.last_sent))
+    }
+
+    /// `other` has brought an answer from `mme`. If this link has long owed one from there, the fault is its own.
+    pub(super) fn outdone_by(&self, other: &Self, mme: &Peer) {
+        let is_lost = |owed: &Owed| owed.to.is_named(&mme.host) && owed.first_sent.elapsed() >= LOST_AFTER;
+        if self.owed.lock().as_ref().is_some_and(is_lost) {
+            self.health.down(format!("it loses requests for {}, which {} delivers", mme.host, other.peer.host));
+        }
+    }
+
+    pub(super) fn failing_towards(&self) -> Option<Peer> {
+        self.owed.lock().as_ref().filter(|_| !self.health.is_up()).map(|owed| owed.to.clone())
     }
 
     /// Ends if the peer, asked after a moment whether it is there, does not say so.

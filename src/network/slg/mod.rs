@@ -1,109 +1,56 @@
-//! The LTE core's MMEs as a backend, and as a source of calls, over Diameter SLg.
+//! The LTE core as a backend, and as a source of calls, over Diameter: SLg to the MMEs and SLh to the HSS.
 
 mod link;
 mod peering;
+mod serving;
+mod settings;
 mod transport;
+mod ways;
 
-use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use futures_util::future::{BoxFuture, join_all};
-use ipnet::IpNet;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
+use tokio::time::{sleep, timeout};
 
 use self::link::Link;
+pub use self::settings::Settings;
 pub use self::transport::{Remote, read_message, write_message};
-use crate::gateway::{Backend, Gateway, Outage, Request};
-use crate::geo::Confidence;
-use crate::host::setting::{Addresses, networks, period};
-use crate::host::{Health, Trouble, clock};
-use crate::model::{Assumptions, CoreEvent, Failure, Name, Reply, ServingNode};
-use crate::wire::diameter::{self, Avps, Message, Peer, command, flag, result};
-use crate::wire::slg;
+use self::ways::Addressee;
+use super::{Configured, Surroundings, Trial};
+use crate::gateway::{Backend, BackendNode, Gateway, Listing, Outage, Part, PartKind, Request};
+use crate::host::{Dependency, DependencyKind, Health, TaskGroup, clock};
+use crate::model::{Assumptions, Failure, Identity, LocType, Name, Numbering, Quality, Reply, Requester, ServingNode};
+use crate::wire::diameter::{Avps, Message, Peer, command};
+use crate::wire::{slg, slh};
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Settings {
-    pub name: Name,
-    #[serde(skip_serializing)]
-    pub origin_host: Name,
-    #[serde(skip_serializing)]
-    pub origin_realm: Name,
-    /// Dialled, and tried in this order.
-    #[serde(default, skip_serializing)]
-    pub peers: Vec<Remote>,
-    /// For TCP.
-    #[serde(skip_serializing)]
-    pub listen: Option<SocketAddr>,
-    /// The addresses of one SCTP endpoint, which share a port.
-    #[serde(default, skip_serializing)]
-    pub sctp_listen: Addresses,
-    /// The addresses to dial SCTP peers from.
-    #[serde(default, skip_serializing)]
-    pub sctp_source: Vec<IpAddr>,
-    /// Who may connect, beside the hosts in `peers`.
-    #[serde(default, skip_serializing)]
-    pub accept: Vec<Accepted>,
-    /// The MME to ask when no call names one. Without it, those connected directly are asked in turn.
-    #[serde(skip_serializing)]
-    pub default_host: Option<Name>,
-    #[serde(skip_serializing)]
-    pub default_realm: Option<Name>,
-    #[serde(default = "ten_seconds", deserialize_with = "period")]
-    pub watchdog: Duration,
-    #[serde(default = "two_seconds", deserialize_with = "period")]
-    pub reconnect: Duration,
-    pub assume_confidence: Option<Confidence>,
-    pub point_radius_m: Option<f64>,
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Accepted {
-    #[serde(deserialize_with = "networks")]
-    pub addresses: Vec<IpNet>,
-    /// The Origin-Host that it must state.
-    pub host: Option<Name>,
-}
-
-impl Settings {
-    pub fn listens(&self) -> bool {
-        self.listen.is_some() || !self.sctp_listen.0.is_empty()
-    }
-
-    pub fn uses_sctp(&self) -> bool {
-        !self.sctp_listen.0.is_empty() || self.peers.iter().any(|peer| peer.is_sctp)
-    }
-}
-
-fn ten_seconds() -> Duration {
-    Duration::from_secs(10)
-}
-
-fn two_seconds() -> Duration {
-    Duration::from_secs(2)
-}
+const PROBE_LIMIT: Duration = Duration::from_secs(2);
+/// How often a link that loses requests is tried, as no caller's request goes by it.
+const RETRY_WAY: Duration = Duration::from_secs(30);
+const NO_WAY_TO_HSS: &str = "no connected peer offers SLh or relaying";
 
 pub struct SlgBackend {
     settings: Settings,
     assumptions: Assumptions,
+    numbering: Numbering,
     local: Peer,
     /// Open ones, in order of preference.
     links: Mutex<Vec<Arc<Link>>>,
     /// By place in `settings.peers`.
-    pub dialled: Vec<(Remote, Arc<Health>)>,
+    dialled: Vec<(Remote, Arc<Health>)>,
     /// Down while the kernel has no SCTP.
-    pub sctp_listener: Option<(String, Arc<Health>)>,
+    sctp_listener: Option<(String, Arc<Health>)>,
+    /// Whether a relay has ever exchanged capabilities.
+    has_met_relay: AtomicBool,
     /// With the start time, this makes session ids and end-to-end ids unique across restarts.
     sequence: AtomicU32,
     started: i64,
 }
 
 impl SlgBackend {
-    pub fn new(settings: Settings, assumptions: Assumptions) -> Self {
+    pub fn new(settings: Settings, assumptions: Assumptions, surroundings: &Surroundings<'_>) -> Self {
         let local = Peer { host: settings.origin_host.clone(), realm: settings.origin_realm.clone() };
         let health = |peer: &Remote| {
             (
@@ -126,146 +73,100 @@ impl SlgBackend {
             sctp_listener,
             settings,
             assumptions,
+            numbering: surroundings.numbering.clone(),
             local,
             links: Mutex::default(),
+            has_met_relay: AtomicBool::new(false),
             sequence,
             started,
         }
     }
 
-    fn destination(&self, request: &Request) -> Option<Peer> {
-        if let Some(ServingNode::Mme { host, realm }) = &request.serving {
-            return Some(Peer { host: host.clone(), realm: realm.clone() });
-        }
-        let realm = self.settings.default_realm.as_ref().unwrap_or(&self.local.realm);
-        Some(Peer { host: self.settings.default_host.clone()?, realm: realm.clone() })
+    fn default_realm(&self) -> &Name {
+        self.settings.default_realm.as_ref().unwrap_or(&self.local.realm)
     }
 
-    /// The links to try, each with the MME to name: direct first, then relays, then any peer that may be a proxy.
-    fn routes(&self, request: &Request) -> Vec<(Arc<Link>, Peer)> {
-        // Each key is read once: a link can turn suspect in mid-sort, and a sort may panic if the order changes under it.
-        let mut links = self.links.lock().clone();
-        let Some(to) = self.destination(request) else {
-            links.sort_by_cached_key(|link| link.is_suspect());
-            return links
-                .into_iter()
-                .filter(|link| !link.is_relay)
-                .map(|link| (Arc::clone(&link), link.peer.clone()))
-                .collect();
-        };
-        links.sort_by_cached_key(|link| (link.is_suspect(), !link.peer.is_named(&to.host), !link.is_relay));
-        // A node's own spelling of its name beats another's, or the configuration's.
-        let to = links.iter().find(|link| link.peer.is_named(&to.host)).map_or(to, |link| link.peer.clone());
-        links.into_iter().map(|link| (link, to.clone())).collect()
-    }
-
-    async fn ask(&self, request: &Request) -> Reply {
-        let mut reply = Reply::fault(Failure::Unreachable, "no Diameter peer is connected");
-        let mut unanswered: Option<(Peer, Message)> = None;
-        let routes = self.routes(request);
-        for (place, (link, to)) in routes.iter().enumerate() {
-            // After a failover the same request goes again, marked so that the MME can tell if it has seen it.
-            let message = match unanswered.take().filter(|(before, _)| before.is_named(&to.host)) {
-                Some((_, sent)) => Message { flags: sent.flags | flag::RETRANSMITTED, ..sent },
-                None => self.provide_location(request, to),
-            };
-            let other_way = |(other, same): &(Arc<Link>, Peer)| {
-                same.is_named(&to.host) && !other.is_suspect() && (other.is_relay || other.peer.is_named(&to.host))
-            };
-            let answer = tokio::select! {
-                answer = link.ask(message.clone()) => answer,
-                () = link.proves_silent(), if routes[place + 1..].iter().any(other_way) => None,
-            };
-            let Some(answer) = answer else {
-                reply = Reply::fault(
-                    Failure::SystemFailure,
-                    format!("the connection to {} was lost before the answer", link.peer.host),
-                );
-                unanswered = Some((to.clone(), message));
-                continue;
-            };
-            let (code, from) = (slg::read_result(&answer), answer.avps.read().origin());
-            reply = slg::read_answer(&answer, &self.assumptions, clock::now());
-            reply.cause = reply.cause.map(|cause| format!("in an answer from {}, {cause}", link.peer.host));
-            let undelivered =
-                matches!(code, Some((result::UNABLE_TO_DELIVER | result::REALM_NOT_SERVED | result::TOO_BUSY, false)));
-            // A relay may hand a request for an MME that it has lost to another, which knows nothing of the call. A
-            // position is good under any name, though: a pool's blades can answer for each other.
-            if !undelivered && reply.result.is_err() && from.is_none_or(|from| !from.is_named(&to.host)) {
-                reply = Reply::fault(
-                    Failure::SystemFailure,
-                    format!("the answer through {} did not come from {}", link.peer.host, to.host),
-                );
-                continue;
-            }
-            let try_next =
-                undelivered || (reply.result == Err(Failure::UnknownSubscriber) && self.destination(request).is_none());
-            if !try_next {
-                break;
-            }
-        }
-        reply
-    }
-
-    fn provide_location(&self, request: &Request, to: &Peer) -> Message {
+    /// A new request, with its own session and end-to-end id.
+    fn new_request(&self, write: impl FnOnce(&str) -> Message) -> Message {
         let end_to_end = self.sequence.fetch_add(1, Ordering::Relaxed);
-        let session = format!("{};{};{end_to_end}", self.local.host, self.started);
-        let mut identity = request.identity;
-        identity.number = identity.number.filter(|_| !request.number_is_shared);
-        let head = slg::request_head(&session, request.requester.is_emergency(), &self.local, to, &identity);
-        Message {
-            end_to_end,
-            ..slg::provide_location(head, &request.requester, request.loc_type, &request.quality, &self.assumptions)
-        }
-    }
-
-    fn own_request(&self, message: Message) -> Message {
-        Message { end_to_end: self.sequence.fetch_add(1, Ordering::Relaxed), ..message }
+        Message { end_to_end, ..write(&format!("{};{};{end_to_end}", self.local.host, self.started)) }
     }
 
     fn watchdog_request(&self) -> Message {
-        self.own_request(Message::request(command::WATCHDOG, 0, Avps::default().origin(&self.local)))
+        self.new_request(|_| Message::request(command::WATCHDOG, 0, Avps::default().origin(&self.local)))
     }
 
-    /// Answers a peer's request other than the base protocol's.
-    fn serve(&self, gateway: &Arc<Gateway>, from: &Peer, request: &Message) -> Message {
-        let answer = self.answer(gateway, request);
-        if let Some((code, _)) = slg::read_result(&answer).filter(|&(code, _)| code != result::SUCCESS) {
-            let cause =
-                format!("refused the Diameter command {} from {} with result {code}", request.command, from.host);
-            gateway.recorder.troubles.note(Trouble::MessageRefused, cause);
-        }
-        answer
+    fn provide_location(&self, to: &Peer, identity: &Identity, asked: (&Requester, LocType, &Quality)) -> Message {
+        let (requester, loc_type, quality) = asked;
+        self.new_request(|session| {
+            let head = slg::request_head(session, requester.is_emergency(), &self.local, to, identity);
+            slg::provide_location(head, requester, loc_type, quality, &self.assumptions)
+        })
     }
 
-    fn answer(&self, gateway: &Arc<Gateway>, request: &Message) -> Message {
-        let answer = |code| request.answer(&self.local, Some(code), slg::stateless);
-        if request.application != slg::APPLICATION {
-            return answer(if request.application == 0 {
-                result::COMMAND_UNSUPPORTED
-            } else {
-                result::APPLICATION_UNSUPPORTED
-            });
-        }
-        if request.command != slg::LOCATION_REPORT {
-            return answer(result::COMMAND_UNSUPPORTED);
-        }
-        match slg::read_report(request, &self.assumptions, clock::now()) {
-            Ok((event, sighting)) => {
-                // A retransmission has the same Origin-Host and End-to-End id, whichever way it comes (RFC 6733, 3).
-                let origin = request
-                    .avps
-                    .read()
-                    .origin()
-                    .map(|origin| format!("{} {}", origin.host.to_ascii_lowercase(), request.end_to_end));
-                gateway.events.hear_from_core(event, sighting, origin);
-                let priority = if event == CoreEvent::Other { std::convert::identity } else { slg::urgent };
-                request.answer(&self.local, Some(result::SUCCESS), |avps| slg::stateless(priority(avps)))
+    async fn ask_mme(&self, node: &BackendNode, request: &Request) -> Reply {
+        let links = self.links.lock().clone();
+        // A node's own spelling of its name beats another's, or the configuration's.
+        let own = links.iter().find(|link| link.peer.is_named(&node.name)).map(|link| link.peer.clone());
+        let to = own.unwrap_or_else(|| Peer { host: node.name.clone(), realm: node.at.clone() });
+        let number = request.identity.number.filter(|_| !request.number_is_shared);
+        let asked = (&request.requester, request.loc_type, &request.quality);
+        let message = self.provide_location(&to, &Identity { number, ..request.identity }, asked);
+        match ways::exchange(&links, Addressee::Mme(&to), message).await {
+            Ok((answer, through)) => {
+                let reply = slg::read_answer(&answer, &self.assumptions, clock::now());
+                Reply { cause: reply.cause.map(|cause| format!("in an answer from {through}, {cause}")), ..reply }
             }
-            Err(_) if !request.avps.read().is_well_formed() => answer(result::INVALID_AVP_LENGTH),
-            Err(missing) => request.answer(&self.local, Some(result::MISSING_AVP), |avps| {
-                slg::stateless(avps).group(diameter::FAILED_AVP, &Avps::default().number(missing, 0))
-            }),
+            // It was a proxy, which was asked as if it were an MME.
+            Err(fault) if fault.result == Err(Failure::SystemFailure) && self.is_guess(node, request) => {
+                Err(Failure::UnknownSubscriber).into()
+            }
+            Err(fault) => fault,
+        }
+    }
+
+    /// Whether the configuration names MMEs, or has them looked up. Its peers may then be proxies.
+    fn looks_beyond_peers(&self) -> bool {
+        self.settings.hss || self.settings.listed().next().is_some()
+    }
+
+    /// Whether a node is asked only because it is a peer.
+    fn is_guess(&self, node: &BackendNode, request: &Request) -> bool {
+        request.serving.is_none()
+            && self.looks_beyond_peers()
+            && self.settings.listed().all(|host| !host.eq_ignore_ascii_case(&node.name))
+            && self.links.lock().iter().any(|link| link.peer.is_named(&node.name))
+    }
+
+    async fn ask_hss(&self, subscriber: Identity, is_emergency: bool) -> Listing {
+        let (links, Settings { hss_host, hss_realm, .. }) = (self.links.lock().clone(), &self.settings);
+        let direct = links.iter().find(|link| link.offers.slh && !link.offers.slg && !link.offers.relay);
+        let realm = hss_realm.as_ref().or(direct.map(|link| &link.peer.realm)).unwrap_or(self.default_realm());
+        let to = (hss_host.as_deref(), realm.as_str());
+        let message = self.new_request(|session| slh::request(session, is_emergency, &self.local, to, &subscriber));
+        let answer = match ways::exchange(&links, Addressee::Hss, message).await {
+            Ok((answer, _)) => answer,
+            Err(fault) => return fault.into(),
+        };
+        match slh::read_answer(&answer) {
+            Ok((Peer { host, realm }, imsi)) => Listing { node: Ok(BackendNode { name: host, at: realm }), imsi },
+            Err(Failure::SystemFailure) => Reply::fault(Failure::SystemFailure, answer.explain_refusal()).into(),
+            Err(failure) => Reply::from(Err(failure)).into(),
+        }
+    }
+
+    /// Any answer to a request about nobody shows that the link delivers again.
+    async fn retry_failing_ways(self: Arc<Self>) {
+        loop {
+            sleep(RETRY_WAY).await;
+            let (links, nobody) = (self.links.lock().clone(), Identity::default());
+            let retry = async |link: &Arc<Link>| {
+                let to = link.failing_towards()?;
+                let requester = Requester::Commercial { client: "gmlc".into(), privacy: Default::default() };
+                let message = self.provide_location(&to, &nobody, (&requester, LocType::Current, &Quality::default()));
+                timeout(PROBE_LIMIT, link.ask(message)).await.ok()
+            };
+            join_all(links.iter().map(retry)).await;
         }
     }
 }
@@ -274,11 +175,8 @@ impl Backend for SlgBackend {
     fn serves(&self, request: &Request) -> bool {
         match request.serving {
             Some(ServingNode::Mme { .. }) => true,
-            // Behind relays alone, with no default, there is nobody to name.
-            None => {
-                self.settings.default_host.is_some()
-                    || self.links.lock().iter().map(|link| link.is_relay).min() != Some(true)
-            }
+            // Behind relays alone there may be nobody to name.
+            None => self.settings.hss || self.cut_off().is_some() || !self.nodes().is_empty(),
             Some(ServingNode::Amf { .. } | ServingNode::Legacy) => false,
         }
     }
@@ -287,22 +185,113 @@ impl Backend for SlgBackend {
         true
     }
 
-    fn locate<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Reply> {
-        Box::pin(self.ask(request))
+    fn reported(&self, serving: &ServingNode) -> Option<BackendNode> {
+        let ServingNode::Mme { host, realm } = serving else { return None };
+        Some(BackendNode { name: host.clone(), at: realm.clone() })
     }
 
-    fn probe(&self, outage: Outage) -> BoxFuture<'_, bool> {
-        Box::pin(async move {
-            let links = self.links.lock().clone();
-            match outage {
-                Outage::Unreachable => !links.is_empty(),
-                Outage::Silent => {
-                    let answers = links
-                        .iter()
-                        .map(|link| tokio::time::timeout(Duration::from_secs(2), link.ask(self.watchdog_request())));
-                    join_all(answers).await.iter().any(|answer| matches!(answer, Ok(Some(_))))
-                }
+    fn directory(&self) -> Option<&'static str> {
+        self.settings.hss.then_some("HSS")
+    }
+
+    fn look_up<'a>(&'a self, request: &'a Request) -> Option<BoxFuture<'a, Listing>> {
+        let subscriber = request.subscriber(&self.numbering).filter(|_| self.settings.hss)?;
+        Some(Box::pin(self.ask_hss(subscriber, request.requester.is_emergency())))
+    }
+
+    fn nodes(&self) -> Vec<BackendNode> {
+        let listed =
+            self.settings.listed().map(|host| BackendNode { name: host.clone(), at: self.default_realm().clone() });
+        let links = self.links.lock();
+        let is_agent = |link: &Link| {
+            link.offers.relay || link.offers.slh || (link.has_carried_others() && self.looks_beyond_peers())
+        };
+        let direct = links.iter().filter(|link| !is_agent(link));
+        let mut nodes = Vec::new();
+        for node in listed.chain(direct.map(|it| BackendNode { name: it.peer.host.clone(), at: it.peer.realm.clone() }))
+        {
+            if !nodes.contains(&node) {
+                nodes.push(node);
             }
+        }
+        nodes
+    }
+
+    fn ask<'a>(&'a self, node: &'a BackendNode, request: &'a Request) -> BoxFuture<'a, Reply> {
+        Box::pin(self.ask_mme(node, request))
+    }
+
+    fn probe<'a>(&'a self, node: &'a BackendNode, outage: Outage) -> BoxFuture<'a, bool> {
+        let to = Peer { host: node.name.clone(), realm: node.at.clone() };
+        let links = ways::in_order(&self.links.lock(), Addressee::Mme(&to));
+        Box::pin(async move {
+            if outage == Outage::Unreachable {
+                return !links.is_empty();
+            }
+            let answers = links.iter().map(|link| timeout(PROBE_LIMIT, link.ask(self.watchdog_request())));
+            join_all(answers).await.iter().any(|answer| matches!(answer, Ok(Some(_))))
+        })
+    }
+
+    fn cut_off(&self) -> Option<&'static str> {
+        let has_way = self.links.lock().iter().any(|link| link.offers.slg || link.offers.relay);
+        (!has_way).then_some("no Diameter peer is connected")
+    }
+
+    fn parts(&self) -> Vec<Part> {
+        let (links, mut parts) = (self.links.lock(), Vec::<Part>::new());
+        for link in links.iter() {
+            if parts.iter().all(|part| part.name != link.peer.host) {
+                parts.push(Part { kind: PartKind::Way, name: link.peer.host.clone(), fault: link.health.fault() });
+            }
+        }
+        if self.settings.hss && ways::in_order(&links, Addressee::Hss).is_empty() {
+            parts.push(Part { kind: PartKind::Directory, name: "HSS".into(), fault: Some(NO_WAY_TO_HSS.to_owned()) });
+        }
+        parts
+    }
+
+    fn gap(&self) -> Option<&'static str> {
+        (self.has_met_relay.load(Ordering::Relaxed) && !self.settings.hss && self.settings.mmes.is_empty())
+            .then_some("Behind a relay, with neither `hss` nor `mmes`, a call that no MME reports may get no position")
+    }
+}
+
+impl Configured for SlgBackend {
+    fn start(self: Arc<Self>, gateway: &Arc<Gateway>, group: &TaskGroup) -> anyhow::Result<Vec<Dependency>> {
+        self.connect(gateway, group)?;
+        group.keep_running("the retrying of Diameter links", Arc::clone(&self).retry_failing_ways());
+        let dialled = self.dialled.iter().map(|(peer, health)| (peer.as_str().to_owned(), Arc::clone(health)));
+        let dependency = |(name, health)| Dependency { kind: DependencyKind::DiameterPeer, name, health };
+        Ok(dialled.chain(self.sctp_listener.clone()).map(dependency).collect())
+    }
+
+    /// A peer may take a second connection under one name for the first one's replacement.
+    fn examine(&self, is_running: bool) -> BoxFuture<'_, Vec<Trial>> {
+        Box::pin(async move {
+            let peers = if is_running { &[][..] } else { &self.settings.peers };
+            let has_hss = AtomicBool::new(false);
+            let greet = async |peer| {
+                let offers = self.try_peer(peer).await.map_err(|error| error.to_string())?;
+                has_hss.fetch_or(offers.slh || offers.relay, Ordering::Relaxed);
+                Ok(())
+            };
+            let faults = join_all(peers.iter().map(|peer| Trial::fault_of(greet(peer)))).await;
+            let has_no_other = !is_running && !self.settings.listens();
+            let harms = has_no_other && faults.iter().all(Option::is_some);
+            let mut trials = Vec::from_iter(peers.iter().zip(faults).map(|(peer, fault)| Trial {
+                topic: "Diameter peer",
+                name: peer.as_str().to_owned(),
+                fault,
+                harms,
+                passed: "It accepts this node's capabilities",
+                action: "Check the peer, and that it admits this node's origin_host.",
+            }));
+            if self.settings.hss && has_no_other && !harms {
+                let fault = (!has_hss.into_inner()).then(|| NO_WAY_TO_HSS.to_owned());
+                trials.push(Trial::of_backend(format!("{}, HSS", self.settings.name), "A peer leads to it", fault));
+            }
+            trials
         })
     }
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -12,22 +13,23 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::link::Link;
+use super::SlgBackend;
+use super::link::{Link, Offers};
+use super::settings::Accepted;
 use super::transport::{Connection, Listener, Remote};
-use super::{Accepted, SlgBackend};
 use crate::gateway::Gateway;
 use crate::host::socket::bind;
 use crate::host::{Health, TaskGroup, Throttle, Trouble, sctp};
 use crate::model::{Name, Order};
 use crate::wire::diameter::{self, Avps, Message, Peer, command, result};
-use crate::wire::slg::APPLICATION;
+use crate::wire::{slg, slh};
 
 const EXCHANGE_LIMIT: Duration = Duration::from_secs(10);
 const MAX_ACCEPTED: usize = 256;
 
 impl SlgBackend {
     /// Connects to the peers, and says goodbye to them when `group` ends.
-    pub fn start(self: &Arc<Self>, gateway: &Arc<Gateway>, group: &TaskGroup) -> anyhow::Result<()> {
+    pub(super) fn connect(self: &Arc<Self>, gateway: &Arc<Gateway>, group: &TaskGroup) -> anyhow::Result<()> {
         if let Some(address) = self.settings.listen {
             let socket = bind(address)
                 .with_context(|| format!("cannot listen on {address} for backend {}", self.settings.name))?;
@@ -90,14 +92,14 @@ impl SlgBackend {
             } else {
                 let open = async {
                     let mut stream = endpoint.dial(&self.settings.sctp_source).await?;
-                    let (peer, is_relay) = timeout(EXCHANGE_LIMIT, self.introduce(&mut stream)).await??;
-                    io::Result::Ok((stream, peer, is_relay))
+                    let (peer, offers) = timeout(EXCHANGE_LIMIT, self.introduce(&mut stream)).await??;
+                    io::Result::Ok((stream, peer, offers))
                 };
                 let ended = match over.run_until_cancelled(open).await {
-                    Some(Ok((stream, peer, is_relay))) => {
+                    Some(Ok((stream, peer, offers))) => {
                         host = Some(peer.host.clone());
                         health.up();
-                        self.converse(stream, peer, is_relay, Some(place), &gateway, &over).await
+                        self.converse(stream, peer, offers, Some(place), &gateway, &over).await
                     }
                     Some(Err(error)) => Err(error),
                     None => Ok(()),
@@ -108,28 +110,49 @@ impl SlgBackend {
         }
     }
 
-    /// Exchanges capabilities with a peer, and says goodbye. A running node must not be connected to it, as a peer may
-    /// take a second connection under one name for the first one's replacement.
-    pub async fn examine(&self, endpoint: &Remote) -> io::Result<Name> {
+    /// Exchanges capabilities with a peer, and says goodbye.
+    pub(super) async fn try_peer(&self, endpoint: &Remote) -> io::Result<Offers> {
         let mut stream = endpoint.dial(&self.settings.sctp_source).await?;
-        let (peer, _) = timeout(EXCHANGE_LIMIT, self.introduce(&mut stream)).await??;
-        stream.outbound.write(&self.own_request(diameter::disconnect_request(&self.local))).await?;
+        let (_, offers) = timeout(EXCHANGE_LIMIT, self.introduce(&mut stream)).await??;
+        stream.outbound.write(&self.disconnect_request()).await?;
         let _ = timeout(Duration::from_secs(1), stream.read()).await;
-        Ok(peer.host)
+        Ok(offers)
     }
 
-    async fn introduce(&self, stream: &mut Connection) -> io::Result<(Peer, bool)> {
-        let avps = diameter::capabilities(Avps::default().origin(&self.local), &stream.own_addresses, APPLICATION);
-        stream.outbound.write(&self.own_request(Message::request(command::CAPABILITIES, 0, avps))).await?;
-        let answer = stream.read().await?;
-        let (is_relay, speaks_slg) = answer.offers(APPLICATION);
-        match (answer.avps.read().number(diameter::RESULT_CODE), answer.avps.read().origin()) {
-            (Some(result::SUCCESS), Some(peer)) if is_relay || speaks_slg => Ok((peer, is_relay)),
-            (Some(result::SUCCESS), Some(_)) => Err(io::Error::other("it offers neither SLg nor relaying")),
-            (code, _) => {
-                Err(io::Error::other(format!("it refused our capabilities with result {}", code.unwrap_or(0))))
+    fn disconnect_request(&self) -> Message {
+        self.new_request(|_| diameter::disconnect_request(&self.local))
+    }
+
+    fn capabilities(&self, avps: Avps, stream: &Connection) -> Avps {
+        let applications = [slg::APPLICATION, slh::APPLICATION];
+        diameter::capabilities(avps, &stream.own_addresses, &applications[..1 + usize::from(self.settings.hss)])
+    }
+
+    /// What a peer offers, or why that is of no use.
+    fn offers_in(&self, capabilities: &Message) -> Result<Offers, &'static str> {
+        let offers = Offers::of(capabilities);
+        self.has_met_relay.fetch_or(offers.relay, Ordering::Relaxed);
+        match offers {
+            Offers { relay: false, slg: false, slh: false } => Err("offers neither SLg nor relaying"),
+            Offers { relay: false, slg: false, .. } if !self.settings.hss => {
+                Err("offers only SLh, which needs `hss = true`")
             }
+            _ => Ok(offers),
         }
+    }
+
+    async fn introduce(&self, stream: &mut Connection) -> io::Result<(Peer, Offers)> {
+        let avps = self.capabilities(Avps::default().origin(&self.local), stream);
+        stream.outbound.write(&self.new_request(|_| Message::request(command::CAPABILITIES, 0, avps))).await?;
+        let answer = stream.read().await?;
+        let refusal = match (answer.avps.read().number(diameter::RESULT_CODE), answer.avps.read().origin()) {
+            (Some(result::SUCCESS), Some(peer)) => match self.offers_in(&answer) {
+                Ok(offers) => return Ok((peer, offers)),
+                Err(why) => format!("it {why}"),
+            },
+            (code, _) => format!("it refused our capabilities with result {}", code.unwrap_or(0)),
+        };
+        Err(io::Error::other(refusal))
     }
 
     async fn listen(self: Arc<Self>, socket: Listener, gateway: Arc<Gateway>, group: TaskGroup) {
@@ -153,10 +176,10 @@ impl SlgBackend {
                     return;
                 };
                 let ended = match greeted.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-                    Ok((peer, is_relay)) => {
+                    Ok((peer, offers)) => {
                         place = places.try_acquire_owned().unwrap_or(place);
                         info!(host = %peer.host, %address, "a Diameter peer connected");
-                        backend.converse(stream, peer, is_relay, None, &gateway, &over).await
+                        backend.converse(stream, peer, offers, None, &gateway, &over).await
                     }
                     Err(error) => {
                         let trouble = if listed { Trouble::MessageRefused } else { Trouble::StrangerRefused };
@@ -174,24 +197,20 @@ impl SlgBackend {
         }
     }
 
-    async fn greet(&self, stream: &mut Connection, address: IpAddr) -> io::Result<(Peer, bool)> {
+    async fn greet(&self, stream: &mut Connection, address: IpAddr) -> io::Result<(Peer, Offers)> {
         let request = stream.read().await?;
         let peer =
             request.avps.read().origin().filter(|_| request.command == command::CAPABILITIES && request.is_request());
         let peer = peer.ok_or_else(|| io::Error::other("it did not begin with its capabilities"))?;
-        let (is_relay, speaks_slg) = request.offers(APPLICATION);
-        let (code, why) = match () {
-            () if !self.admits(&peer, address).await => (result::UNKNOWN_PEER, "is not a configured peer"),
-            () if !is_relay && !speaks_slg => (result::NO_COMMON_APPLICATION, "offers neither SLg nor relaying"),
-            () => (result::SUCCESS, ""),
+        let verdict = match self.admits(&peer, address).await {
+            true => self.offers_in(&request).map_err(|why| (result::NO_COMMON_APPLICATION, why)),
+            false => Err((result::UNKNOWN_PEER, "is not a configured peer")),
         };
-        let offer = |avps| diameter::capabilities(avps, &stream.own_addresses, APPLICATION);
-        stream.outbound.write(&request.answer(&self.local, Some(code), offer)).await?;
-        if code == result::SUCCESS {
-            Ok((peer, is_relay))
-        } else {
-            Err(io::Error::other(format!("{} {why}", peer.host)))
-        }
+        let code = verdict.map_or_else(|(code, _)| code, |_| result::SUCCESS);
+        let answer = request.answer(&self.local, Some(code), |avps| self.capabilities(avps, stream));
+        stream.outbound.write(&answer).await?;
+        let offers = verdict.map_err(|(_, why)| io::Error::other(format!("{} {why}", peer.host)))?;
+        Ok((peer, offers))
     }
 
     fn listed(&self, address: IpAddr) -> impl Iterator<Item = &Accepted> {
@@ -229,7 +248,7 @@ impl SlgBackend {
         &self,
         stream: Connection,
         peer: Peer,
-        is_relay: bool,
+        offers: Offers,
         dialled: Option<usize>,
         gateway: &Arc<Gateway>,
         over: &CancellationToken,
@@ -238,7 +257,7 @@ impl SlgBackend {
         let (outbox, mut outgoing) = mpsc::channel(1024);
         // Reports are taken in order, but apart from answers, which must not wait behind them.
         let (inbox, mut requests) = mpsc::channel::<Message>(1024);
-        let (link, heard) = (Arc::new(Link::new(peer, is_relay, dialled, outbox)), Notify::new());
+        let (link, heard) = (Arc::new(Link::new(peer, offers, dialled, outbox)), Notify::new());
         self.enlist(&link);
 
         let read = async {
@@ -252,6 +271,7 @@ impl SlgBackend {
             loop {
                 let message = inbound.read(on_path).await?;
                 heard.notify_one();
+                link.heard(&message);
                 if message.is_request() {
                     inbox.send(message).await.map_err(io::Error::other)?
                 } else {
@@ -282,9 +302,7 @@ impl SlgBackend {
         };
         let leave = async {
             over.cancelled().await;
-            let _ =
-                timeout(Duration::from_secs(1), link.ask(self.own_request(diameter::disconnect_request(&self.local))))
-                    .await;
+            let _ = timeout(Duration::from_secs(1), link.ask(self.disconnect_request())).await;
             Ok(())
         };
         let ended = tokio::select! {

@@ -11,17 +11,13 @@ use crate::host::socket::dial;
 use crate::host::tls::Certificates;
 use crate::host::{Metrics, Offset, Witness, clock};
 use crate::network::mate::{self, MateLink};
-use crate::network::mlp::MlpBackend;
-use crate::network::namf::NamfBackend;
 use crate::network::reports::Receiver;
-use crate::network::slg::SlgBackend;
-use crate::network::{BackendSettings, slg};
+use crate::network::{BackendSettings, Trial};
 use crate::node::Config;
+use crate::node::backends::surroundings;
 use crate::serve::ops::checks::{Checks, Level, level};
 
 const LIMIT: Duration = Duration::from_secs(8);
-const BACKEND_ACTION: &str =
-    "Its callers get another source's fix, or only their sector. Check the server, the way to it and the login.";
 
 /// Says too whether the mate answers. What a `running` node is connected to is left to that node to report.
 pub(super) async fn examine(config: &Config, certificates: &Certificates, running: bool) -> (Checks, bool) {
@@ -39,7 +35,7 @@ pub(super) async fn examine(config: &Config, certificates: &Certificates, runnin
                 metrics.troubles(),
             );
             let (name, mut checks) = (format!("{place}:{}", settings.url.endpoint()), Checks::default());
-            let fault = fault_of(async { receiver.map_err(explain)?.examine().await }).await;
+            let fault = Trial::fault_of(async { receiver.map_err(explain)?.examine().await }).await;
             checks.health(
                 "Report receiver",
                 &name,
@@ -56,7 +52,8 @@ pub(super) async fn examine(config: &Config, certificates: &Certificates, runnin
         trials.push(Box::pin(async move {
             let (source, mut checks) = (ali.source_address.or(config.e2.source_address), Checks::default());
             let fault =
-                fault_of(async { dial(address, source).await.map(drop).map_err(|error| error.to_string()) }).await;
+                Trial::fault_of(async { dial(address, source).await.map(drop).map_err(|error| error.to_string()) })
+                    .await;
             let action = "Check the circuit, and that the ALI expects this source address.";
             checks.health("E2 link", &ali.label(), (fault, Level::Problem), "It takes connections", action);
             checks
@@ -75,54 +72,19 @@ pub(super) async fn examine(config: &Config, certificates: &Certificates, runnin
 }
 
 async fn backend(config: &Config, settings: &BackendSettings, certificates: &Certificates, running: bool) -> Checks {
-    let (mut checks, name, assumptions) = (Checks::default(), settings.name(), settings.assumptions());
-    match settings.clone() {
-        BackendSettings::Mlp(mlp) => {
-            let backend = MlpBackend::new(mlp, assumptions, config.numbering.clone(), certificates);
-            let fault = fault_of(async { backend.map_err(explain)?.examine().await }).await;
-            checks.health("Backend", name, (fault, Level::Harm), "It answers a heartbeat", BACKEND_ACTION);
+    let (mut checks, name) = (Checks::default(), settings.name());
+    let trials = match settings.build(&surroundings(config, certificates)) {
+        Ok(backend) => {
+            let trials = backend.examine(running).await;
+            checks.gap(name, backend.gap());
+            trials
         }
-        BackendSettings::Namf(namf) => match NamfBackend::new(namf, assumptions, certificates) {
-            Ok(backend) => {
-                if let Some(tokens) = &backend.tokens {
-                    let (fault, level) =
-                        (tokens.renew().await.err(), if running { Level::Problem } else { Level::Harm });
-                    let action = "Check the server, and that it knows this node's nf_instance_id.";
-                    checks.health("Token server", &tokens.url.endpoint(), (fault, level), "It gives a token", action);
-                    // A running node may hold a token that this command cannot get, and speaks for itself.
-                    if running && !tokens.health.is_up() {
-                        return checks;
-                    }
-                }
-                let faults = join_all(backend.roots().into_iter().map(async |root| {
-                    Some(format!("{}: {}", root.endpoint(), fault_of(backend.examine(root)).await?))
-                }));
-                let faults: Vec<String> = faults.await.into_iter().flatten().collect();
-                let fault = (!faults.is_empty()).then(|| faults.join("; "));
-                checks.health("Backend", name, (fault, Level::Harm), "Each AMF answers", BACKEND_ACTION);
-            }
-            Err(error) => checks.add("Backend", name, Level::Harm, explain(error), BACKEND_ACTION),
-        },
-        BackendSettings::Slg(slg) if !running => {
-            diameter(&mut checks, &slg, &SlgBackend::new(slg.clone(), assumptions)).await
-        }
-        BackendSettings::Slg(_) => {}
+        Err(error) => vec![Trial::of_backend(name, "", Some(explain(error)))],
+    };
+    for Trial { topic, name, fault, harms, passed, action } in trials {
+        checks.health(topic, &name, (fault, if harms { Level::Harm } else { Level::Problem }), passed, action);
     }
     checks
-}
-
-async fn diameter(checks: &mut Checks, settings: &slg::Settings, backend: &SlgBackend) {
-    let examine =
-        |peer| fault_of(async move { backend.examine(peer).await.map(drop).map_err(|error| error.to_string()) });
-    let faults = join_all(settings.peers.iter().map(examine)).await;
-    let is_cut_off = !settings.listens() && faults.iter().all(Option::is_some);
-    for (peer, fault) in settings.peers.iter().zip(faults) {
-        let (level, action) = (
-            if is_cut_off { Level::Harm } else { Level::Problem },
-            "Check the peer, and that it admits this node's origin_host.",
-        );
-        checks.health("Diameter peer", peer.as_str(), (fault, level), "It accepts this node's capabilities", action);
-    }
 }
 
 async fn mate(checks: &mut Checks, config: &Config, pair: &mate::Settings, certificates: &Certificates) -> bool {
@@ -169,13 +131,6 @@ async fn mate(checks: &mut Checks, config: &Config, pair: &mate::Settings, certi
     wall.into_iter()
         .for_each(|wall| checks.clock(Witness::Mate, -Offset::default().corrected(asked, wall, clock::now()).0));
     true
-}
-
-async fn fault_of(trial: impl Future<Output = Result<(), String>>) -> Option<String> {
-    timeout(LIMIT, trial)
-        .await
-        .unwrap_or_else(|_| Err(format!("it does not answer within {} s", LIMIT.as_secs())))
-        .err()
 }
 
 fn explain(error: anyhow::Error) -> String {

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Diagnostics, Kind};
+use super::Diagnostics;
+use crate::gateway::{PartKind, Watched};
 use crate::host::clock::{self, span};
 use crate::host::tls::Certificates;
-use crate::host::{Clock, Witness};
+use crate::host::{Clock, DependencyKind, Witness};
 use crate::model::{Class, Name, Psap, Time};
 use crate::psaps::review;
 
@@ -62,6 +63,13 @@ impl Checks {
         match fault {
             Some(fault) => self.add(topic, name, level, format!("Down: {fault}"), action),
             None => self.add(topic, name, Level::Well, well, action),
+        }
+    }
+
+    /// Callers whom a backend cannot position, as it is configured.
+    pub fn gap(&mut self, backend: &str, gap: Option<&str>) {
+        if let Some(gap) = gap {
+            self.add("Unreported calls", backend, Level::Notice, gap, "Set `hss = true`, or list the MMEs in `mmes`.");
         }
     }
 
@@ -161,7 +169,9 @@ fn node(checks: &mut Checks, diagnostics: &Diagnostics, now: Time) {
         state,
         "Free disk space or restore the database. The count lasts until a restart.",
     );
-    for file in diagnostics.dependencies.iter().filter(|each| each.kind == Kind::LocalFile && !each.health.is_up()) {
+    for file in
+        diagnostics.dependencies.iter().filter(|each| each.kind == DependencyKind::LocalFile && !each.health.is_up())
+    {
         checks.health(
             "Local file",
             &file.name,
@@ -173,17 +183,31 @@ fn node(checks: &mut Checks, diagnostics: &Diagnostics, now: Time) {
     checks.certificates(&diagnostics.certificates, now);
 }
 
+fn backend(checks: &mut Checks, backend: &Watched) {
+    const LOST: &str = "Its callers get the mate's fix, the handset's or only the sector. Check the server, the way to it and the login.";
+    let (outage, parts) = (backend.outage(), backend.parts());
+    let nodes = parts.iter().filter(|part| part.kind == PartKind::Node).count();
+    let state = if nodes > 1 { format!("Reachable, with {nodes} nodes") } else { "Reachable".to_owned() };
+    checks.health("Backend", &backend.name, (outage.clone(), Level::Harm), &state, LOST);
+    for part in parts.into_iter().filter(|_| outage.is_none()) {
+        let Some(fault) = part.fault else { continue };
+        let (level, action) = match part.kind {
+            PartKind::Node => (Level::Harm, LOST),
+            PartKind::Way => (Level::Problem, "Requests go by another way. Tell that agent's owner."),
+            PartKind::Directory => (
+                Level::Harm,
+                "Callers whom the core does not report may get no fix. Check it, and that it admits this node.",
+            ),
+            PartKind::Nrf => (Level::Problem, "The last list of AMFs is used. Mend it before this node restarts."),
+        };
+        checks.add("Backend", &format!("{}, {}", backend.name, part.name), level, format!("Failing: {fault}"), action);
+    }
+    checks.gap(&backend.name, backend.gap());
+}
+
 fn network(checks: &mut Checks, diagnostics: &Diagnostics, now: Time) {
     let gateway = &diagnostics.services.gateway;
-    for backend in &gateway.backends {
-        checks.health(
-            "Backend",
-            &backend.name,
-            (backend.health.fault(), Level::Harm),
-            "Reachable",
-            "Its callers get the mate's fix, the handset's or only the sector. Check the server and the way to it.",
-        );
-    }
+    gateway.backends.iter().for_each(|each| backend(checks, each));
     for link in &diagnostics.e2_links {
         let well = link.last_contact.lock().map_or("Connected, no request yet".to_owned(), |last| {
             format!("Connected, last heard {} ago", span(now.since(last)))
@@ -198,28 +222,28 @@ fn network(checks: &mut Checks, diagnostics: &Diagnostics, now: Time) {
     }
     for each in &diagnostics.dependencies {
         match each.kind {
-            Kind::DiameterPeer => checks.health(
+            DependencyKind::DiameterPeer => checks.health(
                 "Diameter peer",
                 &each.name,
                 (each.health.fault(), Level::Problem),
                 "Connected",
                 "Check the peer, and that it admits this node's origin_host.",
             ),
-            Kind::ReportReceiver => checks.health(
+            DependencyKind::ReportReceiver => checks.health(
                 "Report receiver",
                 &each.name,
                 (each.health.fault(), Level::Problem),
                 "No report has failed",
                 "Reports are retried, and then lost. Tell the receiver's owner.",
             ),
-            Kind::TokenServer => checks.health(
+            DependencyKind::TokenServer => checks.health(
                 "Token server",
                 &each.name,
                 (each.health.fault(), Level::Problem),
                 "It gave the last token that was asked for",
                 "Mend it before the last token expires, and do not restart this node meanwhile.",
             ),
-            Kind::LocalFile => {}
+            DependencyKind::LocalFile => {}
         }
     }
     let sectors = gateway.cells.count();

@@ -1,8 +1,9 @@
 //! The gauges, read from the node's state at each scrape.
 
-use super::{Diagnostics, Kind};
+use super::Diagnostics;
 use crate::calls::Census;
-use crate::host::{Metrics, Witness, clock};
+use crate::gateway::Part;
+use crate::host::{DependencyKind, Metrics, Witness, clock};
 use crate::model::Time;
 
 fn flag(holds: bool) -> f64 {
@@ -43,8 +44,14 @@ pub(super) fn gather(diagnostics: &Diagnostics) -> Metrics {
     out.gauges("gmlc_queue_in_flight", "Positionings that hold a slot.", ["class"], by_class(depth.in_flight));
     out.gauge("gmlc_queue_slots", "Positioning slots.", depth.slots as f64);
 
-    let backends = gateway.backends.iter().map(|backend| ([backend.name.as_str()], flag(backend.health.is_up())));
+    let backends = gateway.backends.iter().map(|backend| ([backend.name.as_str()], flag(backend.outage().is_none())));
     out.gauges("gmlc_backend_up", "Whether each backend can be reached.", ["backend"], backends);
+    let parts = gateway.backends.iter().flat_map(|backend| {
+        let labels = |part: &Part| [backend.name.clone(), part.kind.word().into(), part.name.clone()];
+        Vec::from_iter(backend.parts().iter().map(|part| (labels(part), flag(part.fault.is_none()))))
+    });
+    let help = "Whether each node, way and directory of a backend is serving callers.";
+    out.gauges("gmlc_backend_part_up", help, ["backend", "kind", "part"], parts);
     if let Some(pair) = &gateway.pair {
         out.gauge(
             "gmlc_mate_up",
@@ -81,11 +88,26 @@ pub(super) fn gather(diagnostics: &Diagnostics) -> Metrics {
         silences,
     );
     for (kind, name, help, label) in [
-        (Kind::LocalFile, "gmlc_local_file_ok", "Whether each file in the state folder can be written.", "file"),
-        (Kind::DiameterPeer, "gmlc_diameter_peer_up", "Whether each dialled Diameter peer is connected.", "peer"),
-        (Kind::ReportReceiver, "gmlc_report_receiver_up", "Whether each receiver took its last report.", "receiver"),
         (
-            Kind::TokenServer,
+            DependencyKind::LocalFile,
+            "gmlc_local_file_ok",
+            "Whether each file in the state folder can be written.",
+            "file",
+        ),
+        (
+            DependencyKind::DiameterPeer,
+            "gmlc_diameter_peer_up",
+            "Whether each dialled Diameter peer is connected.",
+            "peer",
+        ),
+        (
+            DependencyKind::ReportReceiver,
+            "gmlc_report_receiver_up",
+            "Whether each receiver took its last report.",
+            "receiver",
+        ),
+        (
+            DependencyKind::TokenServer,
             "gmlc_token_server_up",
             "Whether each OAuth2 server gave the last token asked of it.",
             "server",

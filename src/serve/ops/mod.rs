@@ -19,7 +19,7 @@ use self::checks::{Check, Level};
 use super::{Services, e2};
 use crate::audit::{Audit, Spool};
 use crate::host::tls::Certificates;
-use crate::host::{Health, Metrics};
+use crate::host::{Dependency, Health, Metrics};
 use crate::model::{Name, Time};
 use crate::store::{Installation, Store};
 
@@ -38,20 +38,6 @@ pub struct Diagnostics {
     pub e2_links: Vec<Arc<e2::Link>>,
     pub dependencies: Vec<Dependency>,
     pub certificates: Arc<Certificates>,
-}
-
-pub struct Dependency {
-    pub kind: Kind,
-    pub name: String,
-    pub health: Arc<Health>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
-    LocalFile,
-    DiameterPeer,
-    ReportReceiver,
-    TokenServer,
 }
 
 pub fn router(diagnostics: Arc<Diagnostics>) -> Router {

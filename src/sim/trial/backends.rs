@@ -7,9 +7,9 @@ use parking_lot::Mutex;
 
 use super::stage::Stage;
 use super::world::{CallId, Millis, mme};
-use crate::gateway::{Backend, Outage, Request};
+use crate::gateway::{Backend, BackendNode, Outage, Request};
 use crate::host::Machine;
-use crate::model::{Failure, Identity, Name, Numbering, Order, Reply, Source};
+use crate::model::{Failure, Identity, Name, Numbering, Order, Reply, ServingNode, Source};
 
 /// The longest that a slow backend takes.
 pub(super) const SLOWEST: Millis = 12_000;
@@ -104,13 +104,25 @@ impl Backend for Server {
         self.is_core
     }
 
-    fn locate<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Reply> {
+    fn reported(&self, serving: &ServingNode) -> Option<BackendNode> {
+        let ServingNode::Mme { host, realm } = serving else { return None };
+        self.is_core.then(|| BackendNode { name: host.clone(), at: realm.clone() })
+    }
+
+    fn nodes(&self) -> Vec<BackendNode> {
+        Vec::from_iter((!self.is_core).then(|| BackendNode { name: name(false), at: Name::default() }))
+    }
+
+    fn ask<'a>(&'a self, _: &'a BackendNode, request: &'a Request) -> BoxFuture<'a, Reply> {
         Box::pin(async move {
             let (stage, condition) = (&self.stage, *self.condition.lock());
             match condition {
                 Condition::Down => return Err(Failure::Unreachable).into(),
                 Condition::Hung => return self.hang().await,
                 Condition::Well | Condition::Slow => stage.pause(20..60).await,
+            }
+            if self.is_core && request.serving == stage.world.carrier.hung_mme.map(mme) {
+                std::future::pending::<()>().await;
             }
             let Some(handset) = self.subject(request) else { return Err(Failure::UnknownSubscriber).into() };
             stage.pause(if condition == Condition::Slow { 8000..SLOWEST } else { 300..3000 }).await;
@@ -124,7 +136,7 @@ impl Backend for Server {
         })
     }
 
-    fn probe(&self, outage: Outage) -> BoxFuture<'_, bool> {
+    fn probe<'a>(&'a self, _: &'a BackendNode, outage: Outage) -> BoxFuture<'a, bool> {
         let condition = *self.condition.lock();
         Box::pin(async move {
             condition != Condition::Down && (condition != Condition::Hung || outage == Outage::Unreachable)

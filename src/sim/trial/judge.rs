@@ -211,7 +211,8 @@ impl History {
         };
         let sector = call.sector_at(bid.asked);
         let mut reports = self.mmes.get(&bid.call).into_iter().flatten();
-        let knows_mme = reports.any(|(mme, heard)| *mme == sector && self.had_reached(heard, site, bid.asked));
+        let knows_mme = carrier.hung_mme != Some(sector)
+            && reports.any(|(mme, heard)| *mme == sector && self.had_reached(heard, site, bid.asked));
         let by_core =
             knows_mme && sector == call.sector_at(end) && call.sim.imsi.is_some() && carrier.core_gives_number;
         // These are the documented costs of `decline`, of being cut off, and of a backend that is slower than the asker.

@@ -35,7 +35,7 @@ impl Stage {
         move || {
             let mut random = StdRng::seed_from_u64(seed);
             let stage = Self {
-                world: World::new(&mut random),
+                world: World::new(seed, &mut random),
                 history: Mutex::default(),
                 tally: Mutex::default(),
                 ims: Inboxes::default(),

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use rand::RngExt;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
 
 use crate::gateway::mate::Standby;
 use crate::geo::{Point, Wedge};
@@ -46,6 +46,8 @@ pub(super) struct Carrier {
     /// It speaks Diameter, whose messages have ids, and not Namf.
     pub(super) core_gives_id: bool,
     pub(super) core_gives_number: bool,
+    /// The sector whose MME reports its calls and answers watchdogs, and never answers a request.
+    pub(super) hung_mme: Option<usize>,
     pub(super) upstream_reports: bool,
     pub(super) upstream_backend: bool,
     pub(super) keys: u64,
@@ -83,7 +85,7 @@ pub(super) struct World {
 }
 
 impl World {
-    pub(super) fn new(random: &mut StdRng) -> Self {
+    pub(super) fn new(seed: u64, random: &mut StdRng) -> Self {
         use Weather::{Calm, OneFault, OneMishap, Storm};
         let weather = *[Calm, OneFault, OneFault, OneMishap, Storm, Storm, Storm].choose(random).unwrap_or(&Calm);
         let (core, core_gives_number) = (random.random_bool(0.7), random.random_bool(0.7));
@@ -99,6 +101,7 @@ impl World {
             core,
             core_gives_id: random.random_bool(0.5),
             core_gives_number,
+            hung_mme: None,
             upstream_reports: upstream_backend && random.random_bool(0.4),
             upstream_backend,
             keys: random.random_range(8..60),
@@ -106,6 +109,11 @@ impl World {
         let handsets = (0..HANDSETS as u64).map(|place| Handset::new(place, random)).collect();
         if carrier.feed && random.random_bool(0.4) {
             (carrier.sip, carrier.feed_gives_id, carrier.feed_gives_cell) = (true, true, true);
+        }
+        // Dice of its own, so that a seed tells the same story with and without this fault.
+        let mut aside = StdRng::seed_from_u64(!seed);
+        if core && matches!(weather, Calm | Storm) && aside.random_bool(0.5) {
+            carrier.hung_mme = Some(aside.random_range(0..SECTORS));
         }
         Self { carrier, sectors: (0..SECTORS).map(sector).map(Arc::new).collect(), handsets }
     }
