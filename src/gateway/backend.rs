@@ -1,6 +1,9 @@
 //! What the gateway needs of anything that can position a handset.
 
+use std::sync::Arc;
+
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::model::{
@@ -18,6 +21,8 @@ pub struct Request {
     pub spelling: Option<Digits>,
     pub esrd: Option<Digits>,
     pub serving: Option<ServingNode>,
+    /// The hosts and ports to which it has been redirected. None of them may be sent it again in its turn.
+    pub detours: Arc<Mutex<Vec<String>>>,
     /// Never `Initial`: only the gateway knows when a call began.
     pub loc_type: LocType,
     pub quality: Quality,

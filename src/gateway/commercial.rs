@@ -38,6 +38,7 @@ pub(super) async fn locate(means: Means<'_>, query: &Query, arrival: Arrival) ->
         spelling: None,
         esrd: None,
         serving: None,
+        detours: Arc::default(),
         // An upstream server's initial position is that of an emergency call.
         loc_type: if query.loc_type == LocType::Initial { LocType::Current } else { query.loc_type },
         quality: query.quality,
@@ -73,14 +74,16 @@ pub(super) async fn locate(means: Means<'_>, query: &Query, arrival: Arrival) ->
 async fn ask(means: &Means<'_>, backend: &Watched, request: &Request) -> Reply {
     let wanted = Signal::new(Arc::new(request.clone()));
     if !backend.asks_serving_node() {
-        return backend.ask(&wanted, || ()).await;
+        return backend.ask(&wanted, None, || ()).await;
     }
     let began = Instant::now();
     if !means.turns.is_in_emergency(request.identity).await {
         tokio::select! {
             biased;
             () = means.turns.until_emergency(request.identity) => {}
-            reply = backend.ask(&wanted, || ()) => return reply,
+            reply = backend.ask(&wanted, Some(means.turns), || ()) => if reply.result != Err(Failure::Withheld) {
+                return reply;
+            },
         }
     }
     backend.feign_absence(began, f64::from(means.machine.token().0[0]) / 255.0).await

@@ -9,12 +9,15 @@ use crate::model::{Digits, Failure, Reply};
 
 /// So many callers in a row, or so many silences, are no chance.
 const IN_A_ROW: usize = 3;
+const SILENT: &str = "it does not answer";
 
 /// What became of one request.
 #[derive(Debug, PartialEq)]
 pub(super) enum Evidence {
     /// A position, or a failure that is the subscriber's own.
     Answer,
+    /// A node that nobody named does not hold the handset. It is alive, but may still fail its own callers.
+    Stranger,
     /// An answer that any subscriber would have got.
     Fault(String),
     Silence,
@@ -55,7 +58,7 @@ impl Conduct {
             (Evidence::Unreachable(cause), _) => self.outage = Some((Outage::Unreachable, cause)),
             (Evidence::Silence, None) => {}
             (Evidence::Silence, Some(caller)) => {
-                self.let_down(caller, "it does not answer".to_owned());
+                self.let_down(caller, SILENT.to_owned());
                 self.silences += 1;
                 self.longest_silence = self.longest_silence.max(now - asked);
                 if self.silences >= IN_A_ROW {
@@ -67,6 +70,7 @@ impl Conduct {
                 self.last_answer = Some((self.last_answer.map_or(asked, |(before, _)| before.max(asked)), now));
                 match (evidence, caller) {
                     (Evidence::Fault(cause), Some(caller)) => self.let_down(caller, cause),
+                    (Evidence::Stranger, _) if self.last_fault != SILENT => {}
                     (_, Some(_)) => self.let_down.clear(),
                     (_, None) => {}
                 }
@@ -144,6 +148,7 @@ mod tests {
         let is_failing = |history: &[_]| after(history).fault().is_some();
         assert!(is_failing(&[(fault, 1), (fault, 2), (fault, 3)]));
         assert!(is_failing(&[(fault, 1), (fault, 2), (answer, 0), (fault, 3)]), "a commercial answer clears nothing");
+        assert!(is_failing(&[(fault, 1), (fault, 2), (|| Evidence::Stranger, 9), (fault, 3)]));
         assert!(!is_failing(&[(fault, 1), (fault, 1), (fault, 2)]), "rebids are one caller");
         assert!(!is_failing(&[(fault, 0), (fault, 0), (fault, 0)]));
         assert!(!is_failing(&[(fault, 1), (fault, 2), (fault, 3), (answer, 4)]));

@@ -38,6 +38,7 @@ struct Entry {
     conduct: Conduct,
     log: Health,
     used: Instant,
+    was_listed: bool,
     is_probed: bool,
 }
 
@@ -73,6 +74,7 @@ impl Nodes {
                 "its callers get another source's fix, the mate's, or the sector",
             ),
             used: Instant::now(),
+            was_listed: false,
             is_probed: false,
         });
         let before = entry.conduct.outage();
@@ -137,9 +139,14 @@ impl Nodes {
         }
     }
 
+    /// A node that has left the backend's list has been retired.
     fn take_stock(&self, listed: &[BackendNode]) {
-        listed.iter().for_each(|node| self.update(node, |_| ()));
-        self.all.lock().retain(|_, entry| entry.is_probed || entry.used.elapsed() < FORGET_AFTER);
+        listed.iter().for_each(|node| self.edit(node, |entry| entry.was_listed = true));
+        self.all.lock().retain(|_, entry| match entry.was_listed {
+            _ if entry.is_probed => true,
+            true => listed.contains(&entry.node),
+            false => entry.used.elapsed() < FORGET_AFTER,
+        });
     }
 
     async fn probe(&self, backend: &dyn Backend, node: BackendNode, during: Option<Outage>) {

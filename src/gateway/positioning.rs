@@ -148,6 +148,7 @@ impl Positioner {
             spelling: sought.caller().spelling,
             esrd,
             serving: sought.caller().serving.first().cloned(),
+            detours: Arc::default(),
             // A backend's last known position may be from long before the call, so a new one is preferred.
             loc_type: match loc_type {
                 LocType::Initial | LocType::Current => LocType::Current,
@@ -291,7 +292,7 @@ impl Positioner {
             run.enter(Stage::Hindered(Failure::Unreachable));
             on_news(None);
         };
-        let reply = backend.ask(&run.request, on_hindered).await;
+        let reply = backend.ask(&run.request, None, on_hindered).await;
         let result = reply.result.map(|fix| self.machine.clock.redate(fix));
         // In this order, so that a query which finds no run in flight has already been told of its fix.
         self.file(*anchor, request.identity, result.clone().ok(), reply.movement);

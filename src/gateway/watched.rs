@@ -15,6 +15,7 @@ use super::backend::{Backend, BackendNode, Listing, Outage, Part, PartKind, Requ
 use super::conduct::{Conduct, Evidence};
 use super::hunt::{Hunt, Step, TURN};
 use super::nodes::Nodes;
+use super::turns::Turns;
 use crate::host::{Metrics, Signal, Throttle, start_at_zero};
 use crate::model::{Digits, Failure, Name, Reply};
 
@@ -111,12 +112,17 @@ impl Watched {
     }
 
     /// Finds the serving node and asks it. `wanted` is replaced if the core reports the call meanwhile. `on_hindered`
-    /// is called if the nodes that are being waited for go down.
-    pub(super) async fn ask(&self, wanted: &Signal<Arc<Request>>, on_hindered: impl Fn()) -> Reply {
+    /// is called if the nodes that are being waited for go down. A commercial query gives way to the `emergencies`.
+    pub(super) async fn ask(
+        &self,
+        wanted: &Signal<Arc<Request>>,
+        emergencies: Option<&Turns>,
+        on_hindered: impl Fn(),
+    ) -> Reply {
         let began = Instant::now();
-        let reply = self.hunt(wanted, on_hindered).await;
+        let reply = self.hunt(wanted, emergencies, on_hindered).await;
         let failure = reply.result.as_ref().err().copied();
-        if !matches!(failure, Some(Failure::Unreachable | Failure::TimedOut | Failure::NoBackend)) {
+        if !matches!(failure, Some(Failure::Unreachable | Failure::TimedOut | Failure::NoBackend | Failure::Withheld)) {
             let (took, answers) = (began.elapsed(), &mut *self.answers.lock());
             self.duration.observe(took.as_secs_f64());
             answers.took = Some(took);
@@ -129,7 +135,7 @@ impl Watched {
         reply
     }
 
-    async fn hunt(&self, wanted: &Signal<Arc<Request>>, on_hindered: impl Fn()) -> Reply {
+    async fn hunt(&self, wanted: &Signal<Arc<Request>>, emergencies: Option<&Turns>, on_hindered: impl Fn()) -> Reply {
         let (mut given, mut hunt, mut is_hindered) = (wanted.get(), Hunt::default(), false);
         let (mut request, mut look_up) = (Arc::clone(&given), None);
         let (mut flights, mut out) = (FuturesUnordered::new(), Vec::new());
@@ -162,6 +168,10 @@ impl Watched {
                     if !self.serves(&news) {
                         return Err(Failure::NoBackend).into();
                     }
+                    // The directory named another SIM with this number, whose position is not the caller's.
+                    if request.identity.imsi.zip(news.identity.imsi).is_some_and(|(asked, told)| asked != told) {
+                        (flights, out, hunt) = Default::default();
+                    }
                     (request, look_up, given) = (Arc::clone(&news), None, news);
                     hunt.begin(self.reported(&request), self.line());
                 }
@@ -169,6 +179,11 @@ impl Watched {
                     look_up = None;
                     if let Some(imsi) = listing.as_ref().and_then(|listing| listing.imsi) {
                         Arc::make_mut(&mut request).identity.imsi.get_or_insert(imsi);
+                        // The core may have reported a call under that IMSI alone.
+                        let is_caller = emergencies.map(|turns| turns.is_in_emergency(request.identity));
+                        if OptionFuture::from(is_caller).await == Some(true) {
+                            return Err(Failure::Withheld).into();
+                        }
                     }
                     match listing.map(|listing| listing.node) {
                         // Only a caller is worth a search of every node.
@@ -237,7 +252,8 @@ impl Watched {
             reply = self.backend.ask(&node, &request) => reply,
             () = still_down => return (node.clone(), Err(Failure::Unreachable).into()),
         };
-        let evidence = Evidence::of(&reply);
+        let is_guess = self.asks_serving_node() && self.reported(&request).as_ref() != Some(&node);
+        let evidence = if is_guess && is_nowhere(&reply) { Evidence::Stranger } else { Evidence::of(&reply) };
         if let Evidence::Fault(cause) = &evidence
             && self.log.may_log()
         {

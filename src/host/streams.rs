@@ -22,7 +22,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::describe;
 
-/// To one peer, for one class of request. Past this, requests wait for a stream.
+/// To one peer, for emergencies. Past this, requests wait for a stream. Other requests have one connection, as a peer
+/// may allow only a few.
 const MAX_LINES: usize = 256;
 /// A firewall may have forgotten a connection that has been idle for longer.
 const IDLE_LIMIT: Duration = Duration::from_secs(5);
@@ -71,7 +72,7 @@ impl Streams {
             let opening = {
                 let mut bundles = self.bundles.lock();
                 let bundle = bundles.entry(key.clone()).or_default();
-                if let Some(stream) = bundle.free_stream() {
+                if let Some(stream) = bundle.free_stream(if is_emergency { MAX_LINES } else { 1 }) {
                     return Ok(stream);
                 }
                 let open = || open(self.connector.clone(), self.builder.clone(), uri.clone()).boxed().shared();
@@ -87,19 +88,23 @@ impl Streams {
                 // Its limit may have fallen to nothing, or it may have closed. Trying again would never end.
                 Ok(line) if line.limit() == 0 => return Ok(Stream::of(&line)),
                 Ok(_) => {}
-                // Some peers take only one connection.
-                Err(cause) => return bundle.least_busy().ok_or(cause),
+                // The peer may allow no more connections, so one of the other class's is shared.
+                Err(cause) => {
+                    let own = bundle.least_busy();
+                    let shared = || bundles.get_mut(&(key.0.clone(), !is_emergency))?.free_stream(1);
+                    return own.or_else(shared).ok_or(cause);
+                }
             }
         }
     }
 }
 
 impl Bundle {
-    fn free_stream(&mut self) -> Option<Stream> {
+    fn free_stream(&mut self, most: usize) -> Option<Stream> {
         self.lines.retain(|line| !line.sender.is_closed() && line.idle_for() < IDLE_LIMIT);
         match self.lines.iter().find(|line| line.busy() < line.limit()) {
             Some(line) => Some(Stream::of(line)),
-            None if self.lines.len() >= MAX_LINES => self.least_busy(),
+            None if self.lines.len() >= most => self.least_busy(),
             None => None,
         }
     }
@@ -216,7 +221,7 @@ mod tests {
             }
         });
         let client = HttpClient::simple(Version::Sbi, &Default::default()).unwrap();
-        let post = async |n| client.clone().for_emergency(n == 0).post(&url, JSON, "").await.unwrap();
+        let post = async |n| client.clone().for_emergency(n > 0).post(&url, JSON, "").await.unwrap();
         timeout(Duration::from_secs(60), futures_util::future::join_all((0..8).map(post))).await.unwrap();
         assert_eq!(*connections.lock(), 5);
     }

@@ -1,8 +1,11 @@
 //! Calling a function of the 5G core: directly or through a service proxy (SCP), and through its redirects.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use hyper::Method;
 use hyper::header::{HeaderName, HeaderValue, LOCATION, USER_AGENT};
+use parking_lot::Mutex;
 use serde_json::Value;
 
 use crate::host::http::{HttpClient, HttpError, JSON, Reply, Version};
@@ -40,6 +43,8 @@ pub(super) struct Call {
     pub(super) body: Bytes,
     pub(super) is_emergency: bool,
     pub(super) headers: Vec<(HeaderName, HeaderValue)>,
+    /// Where it has been redirected to.
+    pub(super) detours: Arc<Mutex<Vec<String>>>,
 }
 
 impl Call {
@@ -51,6 +56,7 @@ impl Call {
             body: Bytes::new(),
             is_emergency: false,
             headers: Vec::new(),
+            detours: Arc::default(),
         }
     }
 
@@ -105,6 +111,7 @@ impl Client {
                         "it redirects to a host that the backend does not know, or away from TLS".to_owned(),
                     )
                 })?;
+            call.detours.lock().push(origin.endpoint());
             (target, path) = (Target::Root(origin), rest);
         }
         Err(HttpError::Broken("it redirects in circles".to_owned()))

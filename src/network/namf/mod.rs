@@ -52,15 +52,16 @@ impl NamfBackend {
         let client = Client::new(&format!("backend {name}"), settings.scp.as_ref(), &settings.tls, certificates)?;
         let mut amf_client = client.clone();
         amf_client.http = amf_client.http.with_bearer(settings.token.as_ref())?;
+        let nrfs = Vec::from_iter(settings.nrf.iter().flat_map(|nrf| nrf.others.iter().chain([&nrf.url])).cloned());
         let tokens = |service, is_needed: bool| {
             let oauth = settings.oauth.as_ref().filter(|_| is_needed);
-            oauth.map(|oauth| Tokens::new(name, service, oauth, certificates).map(Arc::new)).transpose()
+            oauth.map(|oauth| Tokens::new(name, service, oauth, &nrfs, certificates).map(Arc::new)).transpose()
         };
-        let has_tls_amf = settings.url.iter().chain(settings.amfs.values()).any(Url::is_tls);
+        let configured = Vec::from_iter(settings.url.iter().chain(settings.amfs.values()).cloned());
         Ok(Self {
             amf_tokens: tokens(AMF, true)?,
             udm_tokens: tokens(UDM, settings.udm.is_some() || settings.nrf.is_some())?,
-            nrf: settings.nrf.clone().map(|nrf| Nrf::new(nrf, client.clone(), has_tls_amf)),
+            nrf: settings.nrf.clone().map(|nrf| Nrf::new(nrf, client.clone(), configured)),
             amfs: Listed::new(AMF),
             udms: Listed::new(UDM),
             registration: Health::new(format!("the registration of backend {name}"), "the core cannot find this node"),
@@ -132,9 +133,16 @@ impl NamfBackend {
         &self,
         node: &BackendNode,
         (path, body): (String, serde_json::Value),
-        is_emergency: bool,
+        request: Option<&Request>,
     ) -> Reply {
-        match self.send(node, &Call { is_emergency, ..Call::new(Method::POST, path).with_body(body) }).await {
+        let mut call = Call::new(Method::POST, path).with_body(body);
+        if let Some(request) = request {
+            (call.is_emergency, call.detours) = (request.requester.is_emergency(), Arc::clone(&request.detours));
+        }
+        if node.at.parse().is_ok_and(|root: Url| call.detours.lock().contains(&root.endpoint())) {
+            return Err(Failure::UnknownSubscriber).into();
+        }
+        match self.send(node, &call).await {
             Ok(reply) => namf::read_answer(reply.status.as_u16(), &reply.body, &self.assumptions, clock::now()),
             Err(error) => http_fault(&error),
         }
@@ -152,7 +160,7 @@ impl NamfBackend {
         let nobody = Identity { imsi: "000000000000000".parse().ok(), ..Identity::default() };
         let requester = Requester::Commercial { client: "gmlc".into(), privacy: Default::default() };
         let request = namf::request((&nobody, None), &requester, LocType::Current, &Quality::default());
-        let reply = self.position(node, request, false).await;
+        let reply = self.position(node, request, None).await;
         let hint = if self.settings.scp.is_none() { ". If that is a service proxy, name it in `scp`" } else { "" };
         match reply.result {
             Err(failure @ (Failure::SystemFailure | Failure::Unreachable | Failure::Congested)) => {
@@ -236,7 +244,7 @@ impl Backend for NamfBackend {
     fn ask<'a>(&'a self, node: &'a BackendNode, request: &'a Request) -> BoxFuture<'a, Reply> {
         let handset = (&request.identity, request.amf_names.as_deref());
         let written = namf::request(handset, &request.requester, request.loc_type, &request.quality);
-        Box::pin(self.position(node, written, request.requester.is_emergency()))
+        Box::pin(self.position(node, written, Some(request)))
     }
 
     fn probe<'a>(&'a self, node: &'a BackendNode, outage: Outage) -> BoxFuture<'a, bool> {

@@ -3,6 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use futures_util::future::join_all;
 use hyper::{Method, StatusCode};
 use parking_lot::Mutex;
 use serde::Deserialize;
@@ -30,6 +32,9 @@ pub struct Settings {
     pub register: bool,
     /// This node's name or address, as the core reaches it. By default, the address from which it reaches the NRF.
     pub host: Option<Name>,
+    /// Other NRFs, to which it may redirect.
+    #[serde(default)]
+    pub others: Vec<Url>,
 }
 
 pub(super) struct Nrf {
@@ -37,6 +42,8 @@ pub(super) struct Nrf {
     client: Client,
     /// A function that is found is sent callers' identities and our token, so it must be as safe as the rest.
     needs_tls: bool,
+    /// The AMFs that the configuration names.
+    configured: Vec<Url>,
 }
 
 /// The functions of one kind, as the NRF last listed any. The list serves on while the NRF is away.
@@ -58,13 +65,32 @@ impl Listed {
 }
 
 impl Nrf {
-    pub(super) fn new(settings: Settings, client: Client, has_tls_amf: bool) -> Self {
-        Self { needs_tls: has_tls_amf || settings.url.is_tls(), settings, client }
+    pub(super) fn new(settings: Settings, client: Client, configured: Vec<Url>) -> Self {
+        let needs_tls = settings.url.is_tls() || configured.iter().any(Url::is_tls);
+        Self { needs_tls, settings, client, configured }
+    }
+
+    /// The configured AMF that a listed root leads to, or else that root. Under two names it would be asked twice at once.
+    async fn as_configured(&self, root: Url) -> Url {
+        let resolve = async |url: &Url| {
+            let found = timeout(Duration::from_secs(1), tokio::net::lookup_host(url.endpoint())).await;
+            Vec::from_iter(found.into_iter().flatten().flatten())
+        };
+        let path = |url: &Url| url.uri().path().trim_end_matches('/').to_owned();
+        for known in
+            self.configured.iter().filter(|known| path(known) == path(&root) && known.uri().port() == root.uri().port())
+        {
+            let (ours, theirs) = tokio::join!(resolve(known), resolve(&root));
+            if ours.iter().any(|address| theirs.contains(address)) {
+                return known.clone();
+            }
+        }
+        root
     }
 
     async fn call(&self, call: Call) -> Result<Reply, String> {
         let target = Target::Root(self.settings.url.clone());
-        match timeout(ANSWER_LIMIT, self.client.send(&target, &call, &[])).await {
+        match timeout(ANSWER_LIMIT, self.client.send(&target, &call, &self.settings.others)).await {
             Ok(reply) => reply.map_err(|error| error.to_string()),
             Err(_) => Err("it does not answer".to_owned()),
         }
@@ -81,7 +107,10 @@ impl Nrf {
             Some((it.id.clone(), it.root.parse::<Url>().ok().filter(|root| root.is_tls() || !self.needs_tls)?))
         };
         match Vec::from_iter(found.iter().filter_map(usable)) {
-            usable if !usable.is_empty() => Ok((usable, life)),
+            usable if !usable.is_empty() => {
+                let named = usable.into_iter().map(|(id, root)| self.as_configured(root).map(|root| (id, root)));
+                Ok((join_all(named).await, life))
+            }
             _ if found.is_empty() => {
                 Err(format!("it lists no {} that offers {} to a GMLC", service.kind, service.name))
             }

@@ -41,6 +41,8 @@ pub struct Tokens {
     pub url: Url,
     pub health: Arc<Health>,
     client: Client,
+    /// Where it may be redirected to.
+    nrfs: Vec<Url>,
     form: String,
     held: Signal<Held>,
     refused: Notify,
@@ -84,6 +86,7 @@ impl Tokens {
         backend: &str,
         service: Service,
         settings: &Settings,
+        nrfs: &[Url],
         certificates: &Certificates,
     ) -> anyhow::Result<Self> {
         let name = format!("the token server of backend {backend}, for the {}", service.kind);
@@ -98,6 +101,7 @@ impl Tokens {
             url: settings.url.clone(),
             health: Health::new(name, "the last token is sent, and will be refused once it expires").into(),
             client,
+            nrfs: nrfs.to_vec(),
             form: token_request(&settings.nf_instance_id, (service.kind, service.scope)),
             held: Signal::default(),
             refused: Notify::new(),
@@ -117,7 +121,7 @@ impl Tokens {
     pub async fn renew(&self) -> Result<Duration, String> {
         let fetch = async {
             let call = Call { content_type: FORM, ..Call::new(Method::POST, "").with_body(self.form.clone()) };
-            let reply = self.client.send(&Target::Root(self.url.clone()), &call, &[]).await;
+            let reply = self.client.send(&Target::Root(self.url.clone()), &call, &self.nrfs).await;
             let reply = reply.map_err(|error| error.to_string())?;
             let (token, life) = read_token(reply.status.as_u16(), &reply.body)?;
             let mut bearer = HeaderValue::try_from(format!("Bearer {token}")).map_err(|error| error.to_string())?;

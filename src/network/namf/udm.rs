@@ -74,8 +74,8 @@ impl Udms<'_> {
         let body = json_of(&reply);
         Err(Box::new(match (reply.status.as_u16(), body["cause"].as_str()) {
             (200, _) => return Ok(sbi::read_registration(&body)),
-            (404, Some("CONTEXT_NOT_FOUND")) | (403, None) => Err(Failure::AbsentSubscriber).into(),
-            (404, _) => Err(Failure::UnknownSubscriber).into(),
+            (404, Some("CONTEXT_NOT_FOUND" | "DATA_NOT_FOUND")) => Err(Failure::AbsentSubscriber).into(),
+            (404, Some("USER_NOT_FOUND") | None) => Err(Failure::UnknownSubscriber).into(),
             (status, _) => Reply::fault(Failure::SystemFailure, sbi::explain_refusal(status, &body)),
         }))
     }

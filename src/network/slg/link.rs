@@ -16,6 +16,7 @@ use crate::wire::{slg, slh};
 const DOUBT_AFTER: Duration = Duration::from_secs(1);
 /// A link that has owed an answer for this long, and has brought none, may be losing requests.
 const LOSING_AFTER: Duration = Duration::from_secs(4);
+const MAX_OWED: usize = 1024;
 /// No positioning takes longer.
 const LOST_AFTER: Duration = Duration::from_secs(29);
 
@@ -34,12 +35,15 @@ impl Offers {
     }
 }
 
-/// Requests that have gone by a link since it last brought an answer to any.
+/// Requests for one MME that have gone by a link since it last brought an answer from there.
 struct Owed {
+    to: Peer,
     first_sent: Instant,
     last_sent: Instant,
-    /// The MME that the first was for.
-    to: Peer,
+    /// The link has brought answers from elsewhere since.
+    serves_others: bool,
+    /// Another link has delivered where this one has not.
+    is_lost: bool,
 }
 
 pub(super) struct Link {
@@ -47,7 +51,7 @@ pub(super) struct Link {
     pub(super) offers: Offers,
     /// Down once another link has delivered where this one has not.
     pub(super) health: Health,
-    owed: Mutex<Option<Owed>>,
+    owed: Mutex<Vec<Owed>>,
     has_carried_others: AtomicBool,
     /// Its place among the dialled peers; `None` if the peer connected to us.
     pub(super) dialled: Option<usize>,
@@ -91,39 +95,53 @@ impl Link {
 
     /// Notes what a message that has come says of the link.
     pub(super) fn heard(&self, message: &Message) {
-        if message.avps.read().origin().is_some_and(|origin| !self.peer.is_named(&origin.host)) {
-            self.has_carried_others.store(true, Ordering::Relaxed);
-        }
+        let Some(origin) = message.avps.read().origin() else { return };
+        self.has_carried_others.fetch_or(!self.peer.is_named(&origin.host), Ordering::Relaxed);
         if message.application == slg::APPLICATION && !message.is_request() {
-            *self.owed.lock() = None;
+            self.settle(&origin);
+        }
+    }
+
+    /// An answer has come to a request for `mme`.
+    pub(super) fn settle(&self, mme: &Peer) {
+        let mut owed = self.owed.lock();
+        owed.retain(|each| !each.to.is_named(&mme.host));
+        owed.iter_mut().for_each(|each| each.serves_others = true);
+        if owed.iter().all(|each| !each.is_lost) {
             self.health.up();
         }
     }
 
     pub(super) fn expect_answer(&self, to: &Peer) {
-        let now = Instant::now();
-        self.owed.lock().get_or_insert_with(|| Owed { first_sent: now, last_sent: now, to: to.clone() }).last_sent =
-            now;
+        let (mut owed, now) = (self.owed.lock(), Instant::now());
+        if let Some(known) = owed.iter_mut().find(|each| each.to.is_named(&to.host)) {
+            known.last_sent = now;
+        } else if owed.len() < MAX_OWED {
+            owed.push(Owed { to: to.clone(), first_sent: now, last_sent: now, serves_others: false, is_lost: false });
+        }
     }
 
-    /// If it seems to be losing requests, whether that is proved, and when it was last tried. The fault may be one MME's, so
-    /// links that are all under suspicion take turns.
-    pub(super) fn losing(&self) -> Option<(bool, Instant)> {
-        let owed = self.owed.lock();
-        let owed = owed.as_ref().filter(|owed| owed.first_sent.elapsed() >= LOSING_AFTER)?;
-        Some((!self.health.is_up(), owed.last_sent))
+    /// If it seems to be losing requests for `mme`, or for everyone: whether that is proved, and when it was last tried.
+    /// The fault may be the MME's, so links that are all under suspicion take turns.
+    pub(super) fn losing(&self, mme: &Peer) -> Option<(bool, Instant)> {
+        let counts = |each: &&Owed| {
+            each.first_sent.elapsed() >= LOSING_AFTER && (each.to.is_named(&mme.host) || !each.serves_others)
+        };
+        self.owed.lock().iter().filter(counts).map(|each| (each.is_lost, each.last_sent)).max()
     }
 
     /// `other` has brought an answer from `mme`. If this link has long owed one from there, the fault is its own.
     pub(super) fn outdone_by(&self, other: &Self, mme: &Peer) {
-        let is_lost = |owed: &Owed| owed.to.is_named(&mme.host) && owed.first_sent.elapsed() >= LOST_AFTER;
-        if self.owed.lock().as_ref().is_some_and(is_lost) {
+        let is_overdue = |each: &&mut Owed| each.to.is_named(&mme.host) && each.first_sent.elapsed() >= LOST_AFTER;
+        if let Some(owed) = self.owed.lock().iter_mut().find(is_overdue) {
+            owed.is_lost = true;
             self.health.down(format!("it loses requests for {}, which {} delivers", mme.host, other.peer.host));
         }
     }
 
-    pub(super) fn failing_towards(&self) -> Option<Peer> {
-        self.owed.lock().as_ref().filter(|_| !self.health.is_up()).map(|owed| owed.to.clone())
+    /// The MMEs whose requests it is known to lose.
+    pub(super) fn fails(&self) -> Vec<Peer> {
+        self.owed.lock().iter().filter(|each| each.is_lost).map(|each| each.to.clone()).collect()
     }
 
     /// Ends if the peer, asked after a moment whether it is there, does not say so.

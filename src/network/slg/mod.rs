@@ -160,13 +160,18 @@ impl SlgBackend {
         loop {
             sleep(RETRY_WAY).await;
             let (links, nobody) = (self.links.lock().clone(), Identity::default());
-            let retry = async |link: &Arc<Link>| {
-                let to = link.failing_towards()?;
-                let requester = Requester::Commercial { client: "gmlc".into(), privacy: Default::default() };
+            let requester = Requester::Commercial { client: "gmlc".into(), privacy: Default::default() };
+            let retry = async |(link, to): (&Arc<Link>, Peer)| {
                 let message = self.provide_location(&to, &nobody, (&requester, LocType::Current, &Quality::default()));
-                timeout(PROBE_LIMIT, link.ask(message)).await.ok()
+                if let Ok(Some(_)) = timeout(PROBE_LIMIT, link.ask(message)).await {
+                    link.settle(&to);
+                }
             };
-            join_all(links.iter().map(retry)).await;
+            let mut retries = Vec::new();
+            for link in &links {
+                retries.extend(link.fails().into_iter().map(|to| retry((link, to))));
+            }
+            join_all(retries).await;
         }
     }
 }

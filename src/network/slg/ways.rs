@@ -30,7 +30,11 @@ enum Reach {
     Perhaps,
 }
 
-impl Addressee<'_> {
+impl<'a> Addressee<'a> {
+    fn mme(self) -> Option<&'a Peer> {
+        if let Self::Mme(mme) = self { Some(mme) } else { None }
+    }
+
     fn reach(self, link: &Link) -> Option<Reach> {
         match self {
             _ if link.offers.relay => Some(Reach::Agent),
@@ -51,7 +55,7 @@ pub(super) fn in_order(links: &[Arc<Link>], to: Addressee<'_>) -> Vec<Arc<Link>>
         ways.retain(|link| to.reach(link) != Some(Reach::Perhaps));
     }
     // Each key is read once, as a sort may panic if the order changes under it.
-    ways.sort_by_cached_key(|link| (link.is_suspect(), link.losing(), to.reach(link)));
+    ways.sort_by_cached_key(|link| (link.is_suspect(), to.mme().and_then(|mme| link.losing(mme)), to.reach(link)));
     ways
 }
 
@@ -108,10 +112,9 @@ pub(super) async fn exchange(
 }
 
 async fn send(link: Arc<Link>, to: Addressee<'_>, message: Message) -> (Arc<Link>, Option<Message>) {
-    if let Addressee::Mme(mme) = to {
-        link.expect_answer(mme);
-    }
+    to.mme().inspect(|mme| link.expect_answer(mme));
     let answer = link.ask(message).await;
+    to.mme().filter(|_| answer.is_some()).inspect(|mme| link.settle(mme));
     (link, answer)
 }
 
