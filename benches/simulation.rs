@@ -199,8 +199,8 @@ fn coverage(area: Wedge) -> Coverage {
     Coverage::of(Arc::new(Sector::bare(area)), LEAST_BEAMWIDTH)
 }
 
-/// Prints a row, and gives the share that was inside at the fix's time, and the median radius.
-fn score(title: &str, journeys: &[&Journey], bid: usize, answer: impl Fn(&Journey, Time) -> Fix) -> (f64, f64) {
+/// Prints a row, and gives the share that was inside at the fix's time and when answered, and the median radius.
+fn score(title: &str, journeys: &[&Journey], bid: usize, answer: impl Fn(&Journey, Time) -> Fix) -> (f64, f64, f64) {
     let (mut inside, mut radii) = ([0_u32; 2], Vec::new());
     for journey in journeys {
         let (now, fix) = (journey.answered[bid], answer(journey, journey.answered[bid]));
@@ -213,11 +213,11 @@ fn score(title: &str, journeys: &[&Journey], bid: usize, answer: impl Fn(&Journe
     let [then, now] = inside.map(|count| 100.0 * f64::from(count) / journeys.len() as f64);
     let [median, high] = [0.5, 0.9].map(|share| percentile(&radii, share).unwrap());
     println!("| {title} | {then:.1}% | {now:.1}% | {median} m | {high} m |");
-    (then, median)
+    (then, now, median)
 }
 
 fn choice() {
-    let (mut world, rules) = (World(StdRng::seed_from_u64(911)), Rules::default());
+    let (mut world, rules) = (World(StdRng::seed_from_u64(9_112)), Rules::default());
     let journeys: Vec<Journey> = (0..CALLS).map(|_| Journey::new(&mut world)).collect();
     let (all, drivers) = (Vec::from_iter(&journeys), Vec::from_iter(journeys.iter().filter(|each| each.speed > 2.0)));
     println!(
@@ -225,16 +225,25 @@ fn choice() {
     );
     let mut on_target = true;
     for (name, journeys, bid) in [("First", &all, 0), ("Rebid", &all, 1), ("Rebid, drivers", &drivers, 1)] {
-        let (inside, median) =
+        let (inside, when_answered, median) =
             score(&format!("{name} | gmlc"), journeys, bid, |each, now| each.choose(now, &rules).chosen.unwrap());
         score(&format!("{name} | Network only"), journeys, bid, |each, now| {
             each.smallest(now, |fix| fix.source != Source::Handset)
         });
-        let (_, unchecked) =
+        let (_, _, unchecked) =
             score(&format!("{name} | Smallest, unchecked"), journeys, bid, |each, now| each.smallest(now, |_| true));
         // On a rebid the smallest circle is often one that the caller has left, so it is no measure of size.
-        on_target &= inside >= 89.0 && (bid > 0 || median <= 1.1 * unchecked);
+        on_target &= inside >= 89.0 && when_answered >= 85.0 && (bid > 0 || median <= 1.1 * unchecked);
     }
+    let standing = Vec::from_iter(journeys.iter().filter(|each| each.speed == 0.0));
+    let is_grown = |each: &&&Journey| {
+        each.choose(each.answered[1], &rules).chosen.is_some_and(|fix| fix.measured_radius_m() < fix.circle.radius_m)
+    };
+    println!(
+        "\nStanding callers whose circle was grown: {} of {}",
+        standing.iter().filter(is_grown).count(),
+        standing.len()
+    );
 
     println!(
         "\nFirst bids\n| Margin | True handset fixes rejected as outside | Wi-Fi fixes from elsewhere that pass | And are delivered |"
@@ -263,7 +272,7 @@ fn choice() {
     }
     assert!(
         on_target,
-        "the choice must hold 89%, with a first bid's median radius within a tenth of the unchecked one"
+        "the choice must hold 89%, and 85% when answered, with a first bid's median radius within a tenth of the unchecked one"
     );
 }
 

@@ -3,7 +3,8 @@
 use crate::geo::whole_metres;
 use crate::host::clock::span;
 use crate::model::{
-    Asker, Entry, Failure, Fix, LocType, Outcome, QueryRecord, Record, Role, RouteRecord, RoutedBy, SectorName, Time,
+    Asker, Entry, Failure, Fix, LocType, Outcome, QueryRecord, Record, Role, RouteRecord, RoutedBy, SectorName, Source,
+    Time,
 };
 
 /// What happened, in one line, and then why.
@@ -94,6 +95,10 @@ fn explain_query(query: &QueryRecord, at: Time) -> Explanation {
         Outcome::LeftToMate => format!("Left to the mate {after}."),
         Outcome::Refused(refusal) => format!("Refused: {}.", refusal.explain()),
     }];
+    let lone = query.address.iter();
+    details.extend(
+        lone.map(|address| format!("The address \"{address}\" came with no fix, from {}.", whose(&address.source))),
+    );
     details.extend(query.detail.iter().map(|detail| format!("Detail: {detail}.")));
     let looked_up = match query.outcome {
         Outcome::Failed(failure) => !matches!(failure, Failure::CallEnded | Failure::Abandoned),
@@ -131,9 +136,9 @@ fn explain_query(query: &QueryRecord, at: Time) -> Explanation {
 /// Such as `the handset's fix, 12 m around 45.42180, -75.68520, 3 s old`.
 pub fn describe(fix: &Fix, at: Time) -> String {
     let what = match &fix.source {
-        crate::model::Source::Handset => "the handset's fix".to_owned(),
-        crate::model::Source::Network(backend) => format!("the network's fix ({backend})"),
-        crate::model::Source::Sector => "the sector".to_owned(),
+        Source::Handset => "the handset's fix".to_owned(),
+        Source::Network(backend) => format!("the network's fix ({backend})"),
+        Source::Sector => "the sector".to_owned(),
     };
     let (centre, age) = (fix.circle.centre, at.since(fix.measured));
     let mut text = format!(
@@ -142,9 +147,24 @@ pub fn describe(fix: &Fix, at: Time) -> String {
         centre.latitude,
         centre.longitude
     );
-    text.extend(fix.floor.iter().map(|floor| format!(", floor {floor}")));
+    let from =
+        |source: &Source| if *source == fix.source { String::new() } else { format!(" (from {})", whose(source)) };
+    if fix.measured_radius_m() < fix.circle.radius_m {
+        text += &format!(" (grown from {} m, as the caller moves)", whole_metres(fix.measured_radius_m()));
+    }
+    text.extend(fix.height.map(|height| format!(", height {height}{}", from(fix.height_source()))));
+    text.extend(fix.floor.iter().map(|floor| format!(", floor {floor}{}", from(fix.floor_source()))));
+    text.extend(fix.address.iter().map(|address| format!(", at \"{address}\"{}", from(&address.source))));
+    text.extend(fix.pressure_pa.map(|pascals| format!(", pressure {pascals} Pa")));
     text.extend((fix.is_measured() && age.as_secs() > 0).then(|| format!(", {} old", span(age))));
     text
+}
+
+pub fn whose(source: &Source) -> String {
+    match source {
+        Source::Network(backend) => format!("the network, {backend}"),
+        other => format!("the {other}"),
+    }
 }
 
 pub fn latency(milliseconds: f64) -> String {

@@ -1,5 +1,6 @@
 //! What goes into the gateway with a query, and what comes out.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -7,7 +8,7 @@ use tokio::time::Instant;
 use super::choice::Choice;
 use crate::host::clock;
 use crate::model::{
-    Call, Candidate, Coverage, Digits, Failure, Identity, Outcome, Query, Role, SectorName, Time, Token,
+    Call, Candidate, Civic, Coverage, Digits, Failure, Identity, Outcome, Query, Role, SectorName, Time, Token,
 };
 
 /// When a request came, by both clocks.
@@ -70,6 +71,8 @@ pub(super) struct Finding {
     pub(super) unlisted: Vec<SectorName>,
     pub(super) call: Option<CallDetails>,
     pub(super) losers: Vec<Candidate>,
+    /// One that came with no fix, where the outcome has none.
+    pub(super) address: Option<Arc<Civic>>,
     /// Why the outcome is only the sector.
     pub(super) no_fix: Option<Failure>,
     /// The position was obtained for this query, and was not held from before it.
@@ -89,6 +92,7 @@ impl Finding {
             unlisted: Vec::new(),
             call: None,
             losers: Vec::new(),
+            address: None,
             no_fix: None,
             fresh: false,
             own_fault: false,

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::completion::{completed, grown, growth_mps};
 use crate::cells::LEAST_BEAMWIDTH;
-use crate::geo::{Circle, Confidence, Shape, Wedge};
+use crate::geo::Wedge;
 use crate::host::setting::amount;
 use crate::model::{Candidate, Fix, Method, Order, Source, Time, Verdict};
 
@@ -37,6 +38,8 @@ pub struct Rules {
     /// A sector is never narrower than this many degrees, whatever its antenna's beamwidth.
     #[serde(deserialize_with = "amount")]
     pub least_beamwidth: f64,
+    /// Whether a moving caller's circle grows with its age.
+    pub grow_circles: bool,
 }
 
 impl Default for Rules {
@@ -50,6 +53,7 @@ impl Default for Rules {
             walking_speed_mps: 1.4,
             least_handset_radius_m: 10.0,
             least_beamwidth: LEAST_BEAMWIDTH,
+            grow_circles: true,
         }
     }
 }
@@ -145,13 +149,19 @@ pub fn choose(situation: &Situation<'_>, rules: &Rules) -> Choice {
         }
     }
 
+    let is_trusted = |each: &&Candidate| matches!(each.verdict, IN_PLAY | Verdict::Replaced | Verdict::Stale);
+    let trail = Vec::from_iter(all.iter().filter(is_trusted).map(|each| &each.fix));
+    let growth_mps = if rules.grow_circles { growth_mps(&trail) } else { 0.0 };
     let measured = all.len();
     all.extend(sector);
-    let rank = |place: &usize| rules.aged_radius(&all[*place].fix, situation.now);
+    let rank = |place: &usize| rules.aged_radius(&all[*place].fix, growth_mps, situation.now);
     // Of equals the first wins, so the newest fix goes first and the sector last.
     let in_play = (0..measured).rev().chain(measured..all.len()).filter(|&place| all[place].verdict == IN_PLAY);
     let best = in_play.min_by(|a, b| rank(a).total_cmp(&rank(b)));
-    Choice { chosen: best.map(|place| all.remove(place).fix), losers: all }
+    let Some(best) = best.map(|place| all.remove(place).fix) else { return Choice { chosen: None, losers: all } };
+    let agrees = |each: &&Candidate| each.verdict == IN_PLAY && rules.overlap(&best, &each.fix, 0.0);
+    let others = Vec::from_iter(all.iter().filter(agrees).map(|each| &each.fix).filter(|fix| fix.is_measured()));
+    Choice { chosen: Some(grown(completed(&best, &others, situation.now), growth_mps, situation.now)), losers: all }
 }
 
 /// If two sources' latest fixes agree on a place outside the sector, it is the table that is wrong.
@@ -182,12 +192,14 @@ fn contradicts_network(fix: &Fix, all: &[Candidate], rules: &Rules) -> bool {
 }
 
 impl Rules {
+    /// The mate's fix comes as it would have been delivered.
     fn floored(&self, fix: &Fix) -> Fix {
-        if fix.source != Source::Handset || fix.circle.radius_m >= self.least_handset_radius_m {
-            return fix.clone();
+        match fix.clone().as_measured() {
+            fix if fix.source == Source::Handset && fix.circle.radius_m < self.least_handset_radius_m => {
+                fix.with_radius(self.least_handset_radius_m)
+            }
+            fix => fix,
         }
-        let circle = Circle { radius_m: self.least_handset_radius_m, ..fix.circle };
-        Fix { circle, shape: Shape::Circle(circle), confidence: Confidence::NINETY, ..fix.clone() }
     }
 
     fn touches(&self, fix: &Fix, serving: &ServingArea) -> bool {
@@ -210,9 +222,10 @@ impl Rules {
             <= self.overlap_factor * (a.circle.radius_m + b.circle.radius_m) + moved_m
     }
 
-    fn aged_radius(&self, fix: &Fix, now: Time) -> f64 {
+    fn aged_radius(&self, fix: &Fix, growth_mps: f64, now: Time) -> f64 {
         fix.circle.radius_m
-            + fix.speed_mps.unwrap_or(0.0).max(self.walking_speed_mps) * now.since(fix.measured).as_secs_f64()
+            + fix.speed_mps.unwrap_or(0.0).max(self.walking_speed_mps).max(growth_mps)
+                * now.since(fix.measured).as_secs_f64()
     }
 }
 
@@ -220,7 +233,8 @@ impl Rules {
 mod tests {
     use super::Verdict::{Chosen, ContradictsNetwork, Larger, OutsideServingArea, Overruled, Replaced, Stale};
     use super::*;
-    use crate::geo::Point;
+    use crate::geo::{Circle, Confidence, Point, Shape};
+    use crate::model::{Civic, Height};
 
     const TOWER: Point = Point { latitude: 45.4215, longitude: -75.6972 };
 
@@ -337,6 +351,70 @@ mod tests {
         let situation = Situation { now: at(0), oldest: at(0), serving: None, fixes: &[handset(0.0, 3.0, 0)] };
         let chosen = choose(&situation, &Rules::default()).chosen.unwrap();
         assert_eq!((chosen.circle.radius_m, chosen.shape), (10.0, Shape::Circle(chosen.circle)));
+    }
+
+    fn chosen(now: i64, fixes: &[Fix]) -> Fix {
+        choose(&Situation { now: at(now), oldest: at(now - 75), serving: None, fixes }, &Rules::default())
+            .chosen
+            .unwrap()
+    }
+
+    fn up(fix: Fix, metres: f64, uncertainty_m: f64, floor: Option<&str>) -> Fix {
+        Fix { height: Some(Height { metres, uncertainty_m: Some(uncertainty_m) }), floor: floor.map(Into::into), ..fix }
+    }
+
+    #[test]
+    fn the_height_is_chosen_apart_from_the_circle_and_a_floor_stays_with_its_height() {
+        let seventh = up(handset(0.0, 25.0, 0), 92.0, 2.0, Some("7"));
+        for (other, expected) in [
+            (network(0.0, 15.0, 2), Some((92.0, Some("7")))),
+            (up(network(0.0, 15.0, 2), 60.0, 60.0, None), Some((92.0, Some("7")))),
+            (up(handset(0.0, 25.0, 1), 92.0, 2.0, None), Some((92.0, Some("7")))),
+            (up(handset(0.0, 25.0, 40), 86.0, 3.0, None), Some((86.0, None))),
+            (up(handset(0.0, 25.0, 10), 60.0, 8.0, Some("1")), Some((60.0, Some("1")))),
+            (network(900.0, 15.0, 0), None),
+        ] {
+            let now = other.measured.since(at(0)).as_secs() as i64;
+            let fix = chosen(now, &[seventh.clone(), other]);
+            assert_eq!(fix.height.map(|height| (height.metres, fix.floor.as_deref())), expected);
+        }
+        let fix = chosen(2, &[seventh, network(0.0, 15.0, 2)]);
+        assert_eq!(
+            [fix.source.word(), fix.height_source().word(), fix.floor_source().word()],
+            ["network", "handset", "handset"]
+        );
+    }
+
+    #[test]
+    fn an_address_stands_and_falls_with_its_fix() {
+        let address = Civic::new(Source::Handset, |name| (name == "RD").then_some("Example")).map(Into::into);
+        let at_home = Fix { address, ..handset(0.0, 40.0, 0) };
+        let has_address = |east_m| chosen(0, &[at_home.clone(), network(east_m, 15.0, 0)]).address.is_some();
+        assert_eq!([has_address(20.0), has_address(900.0)], [true, false]);
+    }
+
+    #[test]
+    fn a_moving_callers_circle_grows_once_and_a_standing_ones_does_not() {
+        let stated = |speed| handset(0.0, 10.0, 0).with_speed(Some(speed));
+        for (now, fixes, radius_m) in [
+            (30, vec![stated(20.0)], 760.0),
+            (5, vec![stated(20.0)], 10.0),
+            (32, vec![stated(3.0)], 210.0),
+            (30, vec![stated(0.4)], 10.0),
+            (30, vec![handset(-1200.0, 10.0, -60), handset(0.0, 10.0, 0)], 760.0),
+            (30, vec![handset(-1200.0, 10.0, -60), stated(0.0)], 10.0),
+            (30, vec![handset(-25.0, 10.0, -6), handset(0.0, 10.0, 0)], 10.0),
+            (30, vec![handset(-90_000.0, 10.0, -60), handset(0.0, 10.0, 0)], 10.0),
+            (30, vec![chosen(20, &[stated(20.0)])], 760.0),
+        ] {
+            let fix = chosen(now, &fixes);
+            assert_eq!(
+                (fix.circle.radius_m.round(), fix.circle.centre, fix.measured),
+                (radius_m, stated(0.0).circle.centre, at(0))
+            );
+        }
+        let situation = Situation { now: at(30), oldest: at(0), serving: None, fixes: &[stated(20.0)] };
+        assert_eq!(choose(&situation, &Rules { grow_circles: false, ..Rules::default() }).chosen, Some(stated(20.0)));
     }
 
     #[test]

@@ -176,6 +176,7 @@ impl Events {
             attempt,
             place: Place { is_last_seen, ..place_of(cells, esrd, movement.cell_id) },
             serving: movement.serving,
+            address: movement.address,
             fix: fix.map(|fix| Box::new(machine.clock.redate(fix))),
         }
     }

@@ -276,7 +276,10 @@ impl Locator {
             serving.as_ref().is_none_or(|serving| serving.area.metres_from(fix.circle.centre) <= fix.circle.radius_m)
         };
         let fixes = Vec::from_iter(caller.fixes.iter().chain(caller.unproven.iter().filter(in_sector)).cloned());
-        let situation = Situation { now, oldest: patience.oldest(now), serving: serving.as_ref(), fixes: &fixes };
+        // The last position of a call that is over does not go on growing.
+        let until = sought.call().and_then(|call| call.released).map_or(now, |released| released.min(now));
+        let situation =
+            Situation { now: until, oldest: patience.oldest(now), serving: serving.as_ref(), fixes: &fixes };
         (choose(&situation, &self.rules), coverage)
     }
 
@@ -321,7 +324,11 @@ impl Locator {
 
 /// With no call record, an old fix may be from another call, and so is never given.
 fn finding(choice: Choice, sought: &Sought, failure: Failure) -> Finding {
-    Finding::of_choice(if sought.call().is_some() { choice.or_stale() } else { choice }, failure)
+    let finding = Finding::of_choice(if sought.call().is_some() { choice.or_stale() } else { choice }, failure);
+    // A stand-in's address may likewise be from another call, unless a backend has just failed to give more.
+    let is_current = sought.call().is_some() || failure == Failure::PositioningFailed;
+    let has_own = finding.outcome.fix().is_some_and(|fix| fix.address.is_some());
+    Finding { address: sought.caller().address.clone().filter(|_| is_current && !has_own), ..finding }
 }
 
 /// Whether the call's sector is only the last that the handset saw.

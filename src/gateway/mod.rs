@@ -5,6 +5,7 @@ mod asking;
 mod backend;
 pub mod choice;
 mod commercial;
+mod completion;
 mod conduct;
 mod events;
 mod hunt;
@@ -46,7 +47,7 @@ use self::queue::Queue;
 use crate::calls::Calls;
 use crate::cells::Cells;
 use crate::host::{Machine, Metrics};
-use crate::model::{Address, Class, Coverage, Failure, Numbering, Outcome, Query};
+use crate::model::{Civic, Class, Coverage, Failure, Numbering, Outcome, Query};
 use crate::psaps::Psaps;
 
 /// What a gateway is built from.
@@ -84,6 +85,8 @@ pub struct Answer {
     pub outcome: Outcome,
     pub coverage: Option<Coverage>,
     pub call: Option<CallDetails>,
+    /// One that came with no fix.
+    lone_address: Option<Arc<Civic>>,
     /// The position was obtained for this query, and was not held from before it.
     pub fresh: bool,
     /// To be confirmed once the answer has been written to the asker. The mate waits for that.
@@ -93,19 +96,32 @@ pub struct Answer {
 impl Answer {
     /// An outcome that involved no call and no sector.
     pub fn of(outcome: Outcome) -> Self {
-        Self { outcome, coverage: None, call: None, fresh: true, receipt: None }
+        Self { outcome, coverage: None, call: None, lone_address: None, fresh: true, receipt: None }
     }
 
     fn of_finding(finding: &Finding, receipt: Option<Receipt>) -> Self {
-        let Finding { outcome, coverage, call, fresh, .. } = finding;
-        Self { outcome: outcome.clone(), coverage: coverage.clone(), call: *call, fresh: *fresh, receipt }
+        let Finding { outcome, coverage, call, address, fresh, .. } = finding;
+        Self {
+            outcome: outcome.clone(),
+            coverage: coverage.clone(),
+            call: *call,
+            lone_address: address.clone(),
+            fresh: *fresh,
+            receipt,
+        }
     }
 
-    /// The address of an indoor cell, which is the caller's unless their position says that they have left.
-    pub fn indoor_address(&self) -> Option<&Address> {
-        let (Coverage { sector, area, .. }, circle) = (self.coverage.as_ref()?, self.outcome.fix()?.circle);
-        (sector.indoor && !sector.address.is_empty() && area.metres_from(circle.centre) <= circle.radius_m)
-            .then_some(&sector.address)
+    /// The caller's address, with their floor. Failing one of their own, it is that of an indoor cell that they have not left.
+    pub fn address(&self) -> Option<Civic> {
+        let fix = self.outcome.fix();
+        let own = fix.and_then(|fix| fix.address.as_ref()).or(self.lone_address.as_ref());
+        let of_cell = || {
+            let (Coverage { sector, area, .. }, circle) = (self.coverage.as_ref()?, fix?.circle);
+            let is_inside = sector.indoor && area.metres_from(circle.centre) <= circle.radius_m;
+            is_inside.then(|| Civic::of_indoor_cell(&sector.address))?
+        };
+        let address = own.map(|own| Civic::clone(own)).or_else(of_cell)?;
+        Some(address.with_floor(fix.and_then(|fix| fix.floor.as_ref())))
     }
 }
 

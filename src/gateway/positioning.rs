@@ -237,8 +237,14 @@ impl Positioner {
     pub(super) fn file(&self, anchor: Token, identity: Identity, fix: Option<Fix>, movement: Movement) {
         if fix.is_some() || movement != Movement::default() {
             let place = place_of(&self.cells, None, movement.cell_id);
-            let account =
-                Account { identity, place, serving: movement.serving, fix: fix.map(Box::new), ..Account::default() };
+            let account = Account {
+                identity,
+                place,
+                serving: movement.serving,
+                address: movement.address,
+                fix: fix.map(Box::new),
+                ..Account::default()
+            };
             self.calls.located(anchor, account);
         }
     }

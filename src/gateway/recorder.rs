@@ -229,6 +229,7 @@ impl Recorder {
             test: query.test,
             role: finding.role,
             candidates: finding.losers,
+            address: finding.address,
             no_fix: finding.no_fix,
             ..QueryRecord::new(query.protocol, Some(query.class), query.asker.clone(), finding.outcome)
         };

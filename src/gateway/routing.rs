@@ -81,11 +81,11 @@ impl Router {
                 (None, None) if psap.is_some() => (routed_by, None),
                 (None, default_uri) => (RoutedBy::Default, default_uri.clone()),
             };
-        (Route { routed_by, psap, uri, sector_psap }, fix.cloned().map(Fix::unshifted))
+        (Route { routed_by, psap, uri, sector_psap }, fix.cloned().map(Fix::as_measured).map(Fix::unshifted))
     }
 
     fn can_route(&self, fix: &Fix, terms: &Terms) -> bool {
-        fix.circle.radius_m <= self.settings.radius_m + 1e-6 && terms.allow(fix)
+        fix.measured_radius_m() <= self.settings.radius_m + 1e-6 && terms.allow(fix)
     }
 
     /// The best position there is, if the sector names no PSAP, or is only a last cell that a current fix lies clear of.
@@ -98,8 +98,9 @@ impl Router {
     ) -> Option<&'a Fix> {
         let (origin, now) = (&sought.caller().origin, self.locator.machine.clock.now());
         let may_route = |fix: &&Fix| terms.allow(fix) && now.since(fix.measured) < self.settings.coarse_max_age;
-        let is_clear =
-            |fix: &&Fix| sector.is_some_and(|sector| sector.area.metres_from(fix.circle.centre) > fix.circle.radius_m);
+        let is_clear = |fix: &&Fix| {
+            sector.is_some_and(|sector| sector.area.metres_from(fix.circle.centre) > fix.measured_radius_m())
+        };
         let current = choice.usable().find(may_route);
         match origin.psap {
             None => current.or(choice.newest_stale().filter(|fix| may_route(fix) && !is_clear(fix))),

@@ -1,9 +1,10 @@
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{CellId, Digits, Fix, Identity, Name, Time, words};
+use super::{CellId, Civic, Digits, Fix, Identity, Name, Time, words};
 
 /// 128 random bits, written as 32 hexadecimal digits.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -130,6 +131,8 @@ pub struct AmfNames {
 pub struct Movement {
     pub cell_id: Option<CellId>,
     pub serving: Option<ServingNode>,
+    /// One that came with no fix.
+    pub address: Option<Arc<Civic>>,
 }
 
 /// What the network knows of a handset at one moment of its call.

@@ -1,8 +1,10 @@
 //! What the facts come to: a caller, and the call that the network has reported of them.
 
+use std::sync::Arc;
+
 use super::{
-    AmfNames, Digits, Fix, Handle, Identity, Numbering, Order, Place, Push, Reporter, Route, ServingNode, SipLeg, Time,
-    Token,
+    AmfNames, Civic, Digits, Fix, Handle, Identity, Numbering, Order, Place, Push, Reporter, Route, ServingNode,
+    SipLeg, Time, Token,
 };
 
 /// Who is calling, and all that is known of where they are.
@@ -32,6 +34,8 @@ pub struct Caller {
     pub fixes: Vec<Fix>,
     /// Fixes that may be another caller's, and so count only inside the sector.
     pub unproven: Vec<Fix>,
+    /// The latest address that came with no fix.
+    pub address: Option<Arc<Civic>>,
 }
 
 impl Caller {
@@ -66,6 +70,7 @@ impl Caller {
         self.add_serving(&earlier_nodes);
         self.identity = self.identity.joined(later.identity);
         self.amf_names = later.amf_names.clone().or(self.amf_names.take());
+        self.address = later.address.clone().or(self.address.take());
         self.fixes.extend_from_slice(&later.fixes);
         self.cells.extend_from_slice(&later.cells);
         self.cells.order_by_key(|(_, seen)| *seen);

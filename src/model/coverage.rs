@@ -42,6 +42,9 @@ impl Coverage {
             height: None,
             floor: None,
             speed_mps: None,
+            address: None,
+            pressure_pa: None,
+            completion: None,
             shift_ms: 0,
         }
     }

@@ -1,8 +1,10 @@
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AmfNames, Attempt, Digits, Fix, Hop, Identity, Name, Place, Progress, Push, Reporter, Route, ServingNode, Time,
-    Token,
+    AmfNames, Attempt, Civic, Digits, Fix, Hop, Identity, Name, Place, Progress, Push, Reporter, Route, ServingNode,
+    Time, Token,
 };
 
 /// One thing that a node was told, or did. It is never edited: calls are worked out from facts.
@@ -110,6 +112,9 @@ pub struct Account {
     /// With the times of day at which it was measured and arrived.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fix: Option<Box<Fix>>,
+    /// One that came with no fix.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub address: Option<Arc<Civic>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub attempt: Option<Box<Attempt>>,
 }

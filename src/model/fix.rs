@@ -1,40 +1,11 @@
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Name, Time, words};
+use super::{Civic, Name, Source, Time, words};
 use crate::geo::{Circle, Confidence, Shape, ShapeError};
-
-/// Who measured a position.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Source {
-    Handset,
-    /// The backend of this name.
-    Network(Name),
-    /// Nobody: this is the serving sector's area.
-    Sector,
-}
-
-impl Source {
-    pub fn word(&self) -> &'static str {
-        match self {
-            Self::Handset => "handset",
-            Self::Network(_) => "network",
-            Self::Sector => "sector",
-        }
-    }
-}
-
-impl fmt::Display for Source {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Network(backend) => f.pad(&format!("network ({backend})")),
-            other => f.pad(other.word()),
-        }
-    }
-}
 
 words! {
     /// How a position was measured, from the coarsest way to the finest.
@@ -74,6 +45,13 @@ impl Height {
     }
 }
 
+impl fmt::Display for Height {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.0} m", self.metres)?;
+        self.uncertainty_m.map_or(Ok(()), |size| write!(f, " ±{} m", crate::geo::whole_metres(size)))
+    }
+}
+
 /// One position of one handset.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Fix {
@@ -99,9 +77,30 @@ pub struct Fix {
     pub floor: Option<Name>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub speed_mps: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address: Option<Arc<Civic>>,
+    /// The handset's barometer, in pascals.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pressure_pa: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub completion: Option<Box<Completion>>,
     /// How far its times have been moved from those that were stated, to suit a node's steady clock.
     #[serde(skip)]
     pub shift_ms: i64,
+}
+
+/// What was done to a chosen fix before it was delivered.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Completion {
+    /// The radius as it was measured, if it has since been grown for a caller who moves.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub measured_radius_m: Option<f64>,
+    /// Whose these are, if they came from another fix.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub height_from: Option<Source>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub floor_from: Option<Source>,
 }
 
 /// What a backend leaves unsaid.
@@ -174,6 +173,9 @@ impl Fix {
             height: None,
             floor: None,
             speed_mps: None,
+            address: None,
+            pressure_pa: None,
+            completion: None,
             shift_ms: 0,
         })
     }
@@ -207,11 +209,46 @@ impl Fix {
         (self.measured, self.arrived)
     }
 
-    /// Whether this is `other` delivered again.
+    /// Whether `other` is this delivered again, with nothing more. A report by SMS says less than its twin by HTTPS.
     pub fn repeats(&self, other: &Self) -> bool {
         let same_moment = (self.measured, self.arrived) == (other.measured, other.arrived)
             || (self.handset_time.is_some() && self.handset_time == other.handset_time);
-        self.source == other.source && same_moment && self.circle == other.circle
+        let says_no_more = (other.height.is_none() || other.height == self.height)
+            && (other.floor.is_none() || other.floor == self.floor)
+            && (other.address.is_none() || other.address == self.address);
+        self.source == other.source && same_moment && self.circle == other.circle && says_no_more
+    }
+
+    /// With a circle of this radius in place of its shape.
+    pub fn with_radius(self, radius_m: f64) -> Self {
+        let circle = Circle { radius_m, ..self.circle };
+        Self { circle, shape: Shape::Circle(circle), confidence: Confidence::NINETY, ..self }
+    }
+
+    /// With the radius that it had before it was grown.
+    pub fn as_measured(mut self) -> Self {
+        match self.completion.as_mut().and_then(|completion| completion.measured_radius_m.take()) {
+            Some(radius_m) => self.with_radius(radius_m),
+            None => self,
+        }
+    }
+
+    pub fn measured_radius_m(&self) -> f64 {
+        self.completion.as_ref().and_then(|completion| completion.measured_radius_m).unwrap_or(self.circle.radius_m)
+    }
+
+    pub fn height_source(&self) -> &Source {
+        self.completion.as_ref().and_then(|completion| completion.height_from.as_ref()).unwrap_or(&self.source)
+    }
+
+    pub fn floor_source(&self) -> &Source {
+        self.completion.as_ref().and_then(|completion| completion.floor_from.as_ref()).unwrap_or(&self.source)
+    }
+
+    /// With what came beside it. A pressure is kept only if there is such a one on Earth.
+    pub fn with_surroundings(self, address: Option<Arc<Civic>>, floor: Option<Name>, pressure_pa: Option<u64>) -> Self {
+        let pressure_pa = pressure_pa.filter(|pascals| (30_000..=115_000).contains(pascals)).map(|it| it as u32);
+        Self { address, floor: floor.filter(|floor| !floor.is_empty()), pressure_pa, ..self }
     }
 
     /// Keeps a speed only if a caller can travel at it.

@@ -3,6 +3,7 @@
 mod call;
 mod caller;
 mod cell_id;
+mod civic;
 mod client;
 mod coverage;
 mod dialog;
@@ -16,18 +17,20 @@ mod psap;
 mod query;
 mod record;
 mod sector;
+mod source;
 mod summary;
 mod time;
 
 pub use call::{AmfNames, CoreEvent, Handle, KeyPool, Movement, Place, Push, Reporter, ServingNode, Sighting, Token};
 pub use caller::{Call, Caller, Sought};
 pub use cell_id::CellId;
+pub use civic::{Civic, MAX_FLOOR_CHARS};
 pub use client::{Class, Client, MAX_CREDENTIAL_CHARS, OptOut, Password, PasswordUse, Privacy, Profile};
 pub use coverage::Coverage;
 pub use dialog::{Attempt, Hop, Progress, SipLeg};
 pub use digits::Digits;
 pub use fact::{Account, Event, Fact, Step};
-pub use fix::{Assumptions, Estimate, Fix, Height, Method, Source};
+pub use fix::{Assumptions, Completion, Estimate, Fix, Height, Method};
 pub use identity::{Identity, Numbering};
 pub use order::Order;
 pub use outcome::{Candidate, Failure, Outcome, Refusal, Reply, Verdict};
@@ -35,6 +38,7 @@ pub use psap::{Psap, Route, RoutedBy, ServiceArea};
 pub use query::{Asker, LocType, Protocol, Quality, Query, Requester, Target, Urgency};
 pub use record::{Entry, QueryRecord, Record, Role, RouteRecord};
 pub use sector::{Address, AddressPart, Sector, SectorName};
+pub use source::Source;
 pub use summary::{Delivered, Evidence, Summary};
 pub use time::Time;
 

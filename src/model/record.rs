@@ -1,7 +1,9 @@
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Asker, Candidate, Class, Digits, Failure, Fix, Identity, LocType, Name, Outcome, Protocol, Route, Sector,
+    Asker, Candidate, Civic, Class, Digits, Failure, Fix, Identity, LocType, Name, Outcome, Protocol, Route, Sector,
     SectorName, Target, Time, Token, Verdict, words,
 };
 
@@ -98,6 +100,9 @@ pub struct QueryRecord {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub candidates: Vec<Candidate>,
     pub outcome: Outcome,
+    /// An address that came with no fix, and was given beside the outcome.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address: Option<Arc<Civic>>,
     /// Why the outcome is only the sector.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub no_fix: Option<Failure>,
@@ -140,6 +145,7 @@ impl QueryRecord {
             role: Role::default(),
             candidates: Vec::new(),
             outcome,
+            address: None,
             no_fix: None,
             detail: None,
             unrecorded: None,

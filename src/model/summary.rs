@@ -36,7 +36,7 @@ impl Evidence {
         let outside = query.positions().filter(|(_, verdict)| *verdict == Verdict::OutsideServingArea);
         let smallest = outside.map(|(fix, _)| fix).min_by(|a, b| a.circle.radius_m.total_cmp(&b.circle.radius_m));
         let best = query.outcome.fix().filter(|fix| fix.is_measured()).or(smallest).filter(|_| query.early)?;
-        let Circle { centre, radius_m } = best.circle;
+        let (centre, radius_m) = (best.circle.centre, best.measured_radius_m());
         Some(Self {
             latitude: centre.latitude as f32,
             longitude: centre.longitude as f32,

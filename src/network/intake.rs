@@ -255,7 +255,8 @@ impl Service {
                 format!("took a call from the feed, but ignored {}", without_numbers(&ignored.join("; "))),
             );
         }
-        let sighting = Sighting { identity, movement: Movement { cell_id, serving: None }, ..Sighting::default() };
+        let sighting =
+            Sighting { identity, movement: Movement { address: None, cell_id, serving: None }, ..Sighting::default() };
         let message = Message { reporter: Reporter::Feed, reference, sighting, esrd, min, ..Message::default() };
         let begun = gateway.events.begin_call(message, &Terms::default()).await;
         let mut answer = json!({"id": begun.id});

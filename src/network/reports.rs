@@ -228,8 +228,9 @@ impl Receiver {
             _ => Err(Resid::POSITION_METHOD_FAILURE),
         };
         let trigger = if news.released { Trigger::Release } else { Trigger::Origination };
-        let address = answer.indoor_address().filter(|_| settings.caller_location);
-        let body = write_report(trigger, version, style, &Item { subject: &subject, result }, address, attempted);
+        let address = answer.address().filter(|_| settings.caller_location);
+        let body =
+            write_report(trigger, version, style, &Item { subject: &subject, result }, address.as_ref(), attempted);
         Some((body.into(), named))
     }
 

@@ -224,12 +224,17 @@ fn respond(
     Form { device, bare, flat, provider }: Form<'_>,
 ) -> Response {
     let wants = |wanted| request.types.is_empty() || request.types.contains(&wanted);
-    let (uri, address) =
-        (uri.filter(|_| wants(LocationType::Uri)), answer.indoor_address().filter(|_| wants(LocationType::Civic)));
+    // Short of `exact`, an address is better than nothing to one who asked for a shape.
+    let stands_in = !request.exact && wants(LocationType::Geodetic) && answer.outcome.fix().is_none();
+    let (uri, address) = (
+        uri.filter(|_| wants(LocationType::Uri)),
+        answer.address().filter(|_| wants(LocationType::Civic) || stands_in),
+    );
     // Short of `exact`, a shape stands in for whatever cannot be given.
     let geodetic = wants(LocationType::Geodetic)
         || (!request.exact && (address.is_none() && (uri.is_none() || wants(LocationType::Civic))));
-    let presence = answer.outcome.fix().filter(|_| geodetic || address.is_some()).map(|fix| {
+    let (fix, address) = (answer.outcome.fix(), address.as_ref());
+    let presence = ((geodetic && fix.is_some()) || address.is_some()).then(|| {
         let civic_first =
             request.types.iter().find(|&&wanted| wanted != LocationType::Uri) == Some(&LocationType::Civic);
         Presence {
@@ -244,14 +249,14 @@ fn respond(
         }
     });
     let has = |wanted: &LocationType| match wanted {
-        LocationType::Geodetic => presence.is_some(),
+        LocationType::Geodetic => fix.is_some(),
         LocationType::Civic => address.is_some(),
         LocationType::Uri => uri.is_some(),
     };
     let incomplete = request.exact && !request.types.iter().all(has);
     match (&answer.outcome, &presence) {
         // A URI alone is an answer only to those who asked for one.
-        (Outcome::Failed(failure), _) if incomplete || uri.is_none() || request.types.is_empty() => {
+        (Outcome::Failed(failure), None) if incomplete || uri.is_none() || request.types.is_empty() => {
             let code = if *failure == Failure::TimedOut { "timeout" } else { "locationUnknown" };
             xml(HELD_XML, Error { code, message: failure.explain() }.write())
         }

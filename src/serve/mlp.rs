@@ -144,10 +144,10 @@ impl Mlp {
         }
         let mut answer = self.ask(intake, login, order, subject, service).await;
         let completed = answer.call.filter(|_| subject.target.esrk.is_some()).map(|call| completed(subject, &call));
-        let address = answer.indoor_address().filter(|_| client.caller_location && client.profile == Profile::Etsi);
+        let address = answer.address().filter(|_| client.caller_location && client.profile == Profile::Etsi);
         let text = write(
             &[Item { subject: completed.as_ref().unwrap_or(subject), result: result(&answer, version) }],
-            address,
+            address.as_ref(),
         );
         if let Some(receipt) = answer.receipt.take() {
             connection.after_flush(|| receipt.confirm());

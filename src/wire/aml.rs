@@ -5,7 +5,9 @@ use std::borrow::Cow;
 use hmac::{Hmac, KeyInit, Mac};
 
 use crate::geo::{Circle, Confidence, Point, Shape};
-use crate::model::{Digits, Fix, Height, Identity, Method, Numbering, Source, Target, Time, finite, printable};
+use crate::model::{
+    Digits, Fix, Height, Identity, MAX_FLOOR_CHARS, Method, Numbering, Source, Target, Time, finite, printable,
+};
 
 /// What a report is read against.
 pub struct Context<'a> {
@@ -53,7 +55,7 @@ pub fn read_form(form: &[u8], context: &Context<'_>) -> Report {
         height: [fields.number("location_altitude"), fields.number("location_vertical_accuracy")],
     };
     let fix = reading.into_fix(context).map(|fix| Fix {
-        floor: fields.text("location_floor").map(|floor| printable(floor, 24)),
+        floor: fields.text("location_floor").map(|floor| printable(floor, MAX_FLOOR_CHARS)),
         ..fix.with_speed(fields.number("location_speed"))
     });
     let bare = fields.raw("device_number").is_some_and(|number| !number.starts_with(' ') && Target::may_be_cut(number));

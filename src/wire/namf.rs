@@ -1,5 +1,6 @@
 //! Namf_Location (TS 29.518): the JSON bodies between a GMLC and an AMF.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use compact_str::format_compact;
@@ -8,8 +9,9 @@ use serde_json::{Value, json};
 use super::sbi::explain_refusal;
 use crate::geo::{Circle, Confidence, Ellipse, Point, Shape, Wedge};
 use crate::model::{
-    AmfNames, Assumptions, CellId, CoreEvent, Digits, Estimate, Failure, Fix, Identity, LocType, Method, Movement,
-    Name, Privacy, Quality, Reply, Requester, ServingNode, Sighting, Time, Urgency, printable,
+    AmfNames, Assumptions, CellId, Civic, CoreEvent, Digits, Estimate, Failure, Fix, Identity, LocType,
+    MAX_FLOOR_CHARS, Method, Movement, Name, Privacy, Quality, Reply, Requester, ServingNode, Sighting, Time, Urgency,
+    printable,
 };
 
 /// The path under an AMF's API root, and the body, of a `provide-pos-info`.
@@ -82,7 +84,7 @@ pub fn read_answer(status: u16, body: &[u8], assumptions: &Assumptions, arrived:
         }),
         (200, _) if body["locationPrivacyVerResult"] == "LOCATION_NOT_ALLOWED" => Err(Failure::Denied),
         (200, _) if readable => {
-            cause = Some("it reports success, with no locationEstimate".to_owned());
+            cause = body["civicAddress"].is_null().then(|| "it reports success, with no locationEstimate".to_owned());
             Err(Failure::PositioningFailed)
         }
         (_, "USER_UNKNOWN" | "CONTEXT_NOT_FOUND" | "USER_NOT_FOUND") => Err(Failure::UnknownSubscriber),
@@ -99,7 +101,8 @@ pub fn read_answer(status: u16, body: &[u8], assumptions: &Assumptions, arrived:
             Err(Failure::SystemFailure)
         }
     };
-    Reply { result, movement: Movement { cell_id: read_cell(&body), serving: read_target_node(&body) }, cause }
+    let address = read_civic(&body, assumptions).filter(|_| result.is_err() && status == 200);
+    Reply { result, movement: Movement { cell_id: read_cell(&body), serving: read_target_node(&body), address }, cause }
 }
 
 /// Reads a NotifiedPosInfo.
@@ -125,16 +128,10 @@ pub fn read_notification(
         return Err("none of supi, gpsi and pei holds an IMSI, an MSISDN or an IMEI");
     }
     let serving = read_target_node(&body).unwrap_or_else(|| amf(&body["servingNode"]));
-    let movement = Movement { cell_id: read_cell(&body), serving: Some(serving) };
-    Ok((
-        event,
-        Sighting {
-            identity,
-            amf_names: read_names(&body, &identity),
-            movement,
-            fix: read_fix(&body, assumptions, arrived).ok(),
-        },
-    ))
+    let fix = read_fix(&body, assumptions, arrived).ok();
+    let address = read_civic(&body, assumptions).filter(|_| fix.is_none());
+    let movement = Movement { cell_id: read_cell(&body), serving: Some(serving), address };
+    Ok((event, Sighting { identity, amf_names: read_names(&body, &identity), movement, fix }))
 }
 
 /// These go back in a URL's path, so they must be plain.
@@ -183,7 +180,13 @@ fn read_fix(body: &Value, assumptions: &Assumptions, arrived: Time) -> Result<Fi
     estimate.altitude_m = estimate.altitude_m.or(body["altitude"].as_f64());
     let speed = body["velocityEstimate"]["hSpeed"].as_f64().map(|kilometres_an_hour| kilometres_an_hour / 3.6);
     let fix = estimate.into_fix(assumptions, measured, arrived).map_err(|why| why.to_string())?;
+    let floor = body["civicAddress"]["FLR"].as_str().map(|floor| printable(floor.trim(), MAX_FLOOR_CHARS));
+    let fix = fix.with_surroundings(read_civic(body, assumptions), floor, body["barometricPressure"].as_u64());
     Ok(Fix { method: read_method(body), ..fix.with_speed(speed) })
+}
+
+fn read_civic(body: &Value, assumptions: &Assumptions) -> Option<Arc<Civic>> {
+    Civic::new(assumptions.source.clone(), |name| body["civicAddress"][name].as_str()).map(Arc::new)
 }
 
 fn read_area(area: &Value) -> Option<Estimate> {
@@ -329,7 +332,7 @@ mod tests {
         let serving = Some(ServingNode::Mme { host: "MME1.test".into(), realm: "test".into() });
         assert_eq!(
             (event, sighting.movement),
-            (CoreEvent::Handover, Movement { cell_id: "001-01-26".parse().ok(), serving })
+            (CoreEvent::Handover, Movement { cell_id: "001-01-26".parse().ok(), serving, address: None })
         );
         assert_eq!(
             sighting.fix.map(|fix| (fix.method, NOW.since(fix.measured).as_secs())),

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::diameter::{self, Avps, Code, Message, Peer, Reader, VENDOR_3GPP, result};
 use super::gad::{self, Scale};
+use super::held::read_civic;
 use super::{read_bcd, write_bcd};
 use crate::model::{
     Assumptions, CellId, CoreEvent, Failure, Fix, Identity, LocType, Method, Movement, Privacy, Quality, Reply,
@@ -49,6 +50,8 @@ const QOS_CLASS: Code = tgpp(2523);
 const REPORT_FLAGS: Code = tgpp(2530);
 const CELL_INFO: Code = tgpp(2552);
 const CDMA_CELL: Code = tgpp(2554);
+const CIVIC_ADDRESS: Code = tgpp(2556);
+const PRESSURE: Code = tgpp(2557);
 const AMF_INSTANCE_ID: Code = tgpp(2566);
 
 /// The Location-Event of a handover to the 5G core.
@@ -132,7 +135,9 @@ pub fn read_answer(answer: &Message, assumptions: &Assumptions, arrived: Time) -
     let (avps, mut cause) = (answer.avps.read(), None);
     let result = match answer.result() {
         Some((2000..3000, _)) if avps.octets(LOCATION_ESTIMATE).is_none() => {
-            cause = Some("it reports success, with no Location-Estimate under 3GPP's vendor id".to_owned());
+            let has_nothing = avps.octets(CIVIC_ADDRESS).is_none();
+            cause =
+                has_nothing.then(|| "it reports success, with no Location-Estimate under 3GPP's vendor id".to_owned());
             Err(Failure::PositioningFailed)
         }
         Some((2000..3000, _)) => read_fix(avps, assumptions, arrived).map_err(|why| {
@@ -149,7 +154,7 @@ pub fn read_answer(answer: &Message, assumptions: &Assumptions, arrived: Time) -
             Err(Failure::SystemFailure)
         }
     };
-    Reply { result, movement: Movement { cell_id: read_cell(avps), serving: read_target_node(avps) }, cause }
+    Reply { movement: read_movement(avps, read_target_node(avps), result.is_ok(), assumptions), result, cause }
 }
 
 /// The error is the AVP that is missing.
@@ -173,8 +178,15 @@ pub fn read_report(request: &Message, assumptions: &Assumptions, arrived: Time) 
         3 if avps.octets(CDMA_CELL).is_some() => ServingNode::Legacy,
         _ => read_target_node(avps).unwrap_or(sender),
     };
-    let movement = Movement { cell_id: read_cell(avps), serving: Some(serving) };
-    Ok((event, Sighting { identity, amf_names: None, movement, fix: read_fix(avps, assumptions, arrived).ok() }))
+    let fix = read_fix(avps, assumptions, arrived).ok();
+    let movement = read_movement(avps, Some(serving), fix.is_some(), assumptions);
+    Ok((event, Sighting { identity, amf_names: None, movement, fix }))
+}
+
+fn read_movement(avps: Reader<'_>, serving: Option<ServingNode>, has_fix: bool, assumptions: &Assumptions) -> Movement {
+    let address =
+        avps.octets(CIVIC_ADDRESS).filter(|_| !has_fix).and_then(|xml| read_civic(xml, &assumptions.source).0);
+    Movement { cell_id: read_cell(avps), serving, address }
 }
 
 pub fn read_identity(avps: Reader<'_>) -> Identity {
@@ -199,6 +211,8 @@ fn read_fix(avps: Reader<'_>, assumptions: &Assumptions, arrived: Time) -> Resul
         gad::read(shape).ok_or_else(|| format!("a shape of type {kind} in {} octets cannot be read", shape.len()))?;
     let fix = estimate.into_fix(assumptions, arrived - age, arrived).map_err(|why| why.to_string())?;
     let method = avps.octets(POSITIONING_DATA).and_then(read_method).unwrap_or_default();
+    let (address, floor) = read_civic(avps.octets(CIVIC_ADDRESS).unwrap_or_default(), &assumptions.source);
+    let fix = fix.with_surroundings(address, floor, avps.number(PRESSURE).map(u64::from));
     Ok(Fix { method, ..fix.with_speed(avps.octets(VELOCITY).and_then(gad::read_speed)) })
 }
 
@@ -299,7 +313,7 @@ mod tests {
             (CoreEvent::Origination, "+13035550123, IMEI 49015420323751")
         );
         let serving = Some(ServingNode::Mme { host: "MME1.test".into(), realm: "test".into() });
-        assert_eq!(movement, Movement { cell_id: "310-410-0x1234567".parse().ok(), serving });
+        assert_eq!(movement, Movement { cell_id: "310-410-0x1234567".parse().ok(), serving, address: None });
         let fix = fix.unwrap();
         assert_eq!(
             (fix.circle.radius_m.ceil(), NOW.since(fix.measured).as_secs(), fix.speed_mps),

@@ -58,7 +58,7 @@ fn deliver(fix: &Fix) {
     }
     assert_one_line_of_xml(&held::write_presence(&held::Presence {
         pseudonym: 0,
-        fix,
+        fix: Some(fix),
         geodetic: true,
         address: None,
         civic_first: false,

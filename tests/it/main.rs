@@ -35,3 +35,4 @@ mod sctp;
 mod sip;
 mod stored;
 mod tls;
+mod whole_position;

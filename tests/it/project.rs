@@ -102,6 +102,8 @@ fn the_shipped_configurations_are_valid() {
     let node = site.node("a", "");
     for name in [
         "config/canada.toml",
+        "config/europe.toml",
+        "config/united-states.toml",
         "deploy/pair/a.toml",
         "deploy/pair/b.toml",
         "deploy/debian/gmlc.toml",

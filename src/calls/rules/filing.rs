@@ -274,6 +274,7 @@ impl Filing<'_> {
 
 fn take_in(caller: &mut Caller, fact: &Fact, is_proven: bool) {
     if let Some(account) = fact.account().filter(|_| is_proven) {
+        caller.address = account.address.clone().or(caller.address.take());
         caller.cells.extend(account.place.cell.is_some().then(|| (account.place.clone(), fact.at)));
         if let Some(node) =
             account.serving.as_ref().filter(|node| caller.serving.iter().all(|known| known.differs_from(node)))

@@ -268,7 +268,7 @@ async fn a_first_bid_from_another_sector_than_the_calls_first_cell_waits_for_a_n
     let sectors = [(target().esrd, cell_id.clone()), (neighbour, None)];
     let cells = &rig.gateway.locator.cells;
     cells.install(&sectors.map(|(esrd, cell_id)| Arc::new(Sector { esrd, cell_id, ..Sector::bare(area) })));
-    let movement = crate::model::Movement { cell_id, serving: None };
+    let movement = crate::model::Movement { address: None, cell_id, serving: None };
     let sighting = Sighting { identity: target().identity, movement, ..Sighting::default() };
     rig.gateway.events.begin_call(Message { sighting, ..Message::default() }, &Default::default()).await;
     sleep(ms(200_000)).await;

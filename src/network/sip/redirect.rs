@@ -58,7 +58,7 @@ pub(super) fn read(
         reference: Some(request.leg()),
         sighting: Sighting {
             identity: invite.identity,
-            movement: Movement { cell_id, serving: None },
+            movement: Movement { cell_id, serving: None, address: invite.address },
             fix: invite.fix,
             amf_names: None,
         },

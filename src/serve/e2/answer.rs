@@ -11,7 +11,8 @@ use crate::model::{
     Refusal, Source, Target, Time,
 };
 use crate::wire::esp::{
-    ErrorCode, Position, PositionResult, Report, Request, RequestType, Response, location_description,
+    ErrorCode, Position, PositionResult, Report, Request, RequestType, Response, caller_description,
+    location_description,
 };
 
 impl TestKey {
@@ -121,6 +122,10 @@ fn report(
     // The last ten digits of a roamer's number would be some stranger's number at home.
     let international =
         identity.number.is_some_and(|number| number.count() > 7 && numbering.national(number) == number);
+    // The source code is part of the position, so with no position nothing could mark the address as the caller's.
+    let own_address = settings.address_source.filter(|_| answer.outcome.fix().is_some()).and_then(|code| {
+        Some((code, caller_description(&answer.address().filter(|address| address.source != Source::Sector)?)?))
+    });
     Report {
         result,
         position: answer.outcome.fix().map(|fix| Position {
@@ -132,7 +137,7 @@ fn report(
                 fix.circle.radius_m
             },
             height: fix.height.filter(|_| settings.altitude),
-            source: source_code(settings, fix),
+            source: own_address.as_ref().map_or_else(|| source_code(settings, fix), |(code, _)| *code),
             from_handset: fix.source == Source::Handset,
         }),
         callback: identity.number.map(|number| if international { number } else { number.last(10) }),
@@ -141,7 +146,7 @@ fn report(
         min: answer.call.and_then(|call| call.min),
         imsi: identity.imsi,
         company_id: settings.company_id.clone(),
-        description: sector.and_then(|sector| location_description(&sector.address)),
+        description: own_address.map(|(_, tags)| tags).or_else(|| location_description(&sector?.address)),
     }
 }
 

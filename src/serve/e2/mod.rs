@@ -42,6 +42,8 @@ pub struct Settings {
     pub sector_zero_uncertainty: bool,
     /// Send the shape with altitude when the height is known.
     pub altitude: bool,
+    /// The position source code that tells the ALI that an address is the caller's, and not the tower's. Without it, none is sent.
+    pub address_source: Option<u8>,
     /// Position source codes that replace the defaults, by method.
     pub handset_sources: BTreeMap<Method, u8>,
     pub network_sources: BTreeMap<Method, u8>,
@@ -61,6 +63,7 @@ impl Default for Settings {
             missed_heartbeats: 5,
             sector_zero_uncertainty: false,
             altitude: false,
+            address_source: None,
             handset_sources: BTreeMap::new(),
             network_sources: BTreeMap::new(),
         }

@@ -85,7 +85,11 @@ impl Caller {
         let (stage, carrier, call) = (&self.stage, &self.stage.world.carrier, self.stage.world.call(id));
         let sector = &stage.world.sectors[call.sector];
         let identity = Identity { imsi: None, imei: call.sim.imei.filter(|_| carrier.feed_gives_imei), ..call.sim };
-        let movement = Movement { cell_id: sector.cell_id.clone().filter(|_| carrier.feed_gives_cell), serving: None };
+        let movement = Movement {
+            address: None,
+            cell_id: sector.cell_id.clone().filter(|_| carrier.feed_gives_cell),
+            serving: None,
+        };
         let message = Message {
             reporter: Reporter::Feed,
             reference: carrier.feed_gives_id.then(|| id.to_string()),
@@ -190,8 +194,11 @@ impl Caller {
         let number = call.sim.number.filter(|_| carrier.core_gives_number && call.sim.imsi.is_some());
         join_all(steps.into_iter().map(|(at, event, sector)| async move {
             stage.until(at).await;
-            let movement =
-                &Movement { cell_id: stage.world.sectors[sector].cell_id.clone(), serving: Some(mme(sector)) };
+            let movement = &Movement {
+                address: None,
+                cell_id: stage.world.sectors[sector].cell_id.clone(),
+                serving: Some(mme(sector)),
+            };
             let reference = &carrier.core_gives_id.then(|| format!("{id} {at}"));
             self.deliver(id, &format!("core {event:?} from mme{sector}"), |site| {
                 site.visit(move |gateway| async move {

@@ -6,7 +6,7 @@ mod frame;
 mod request;
 mod response;
 
-pub use description::location_description;
+pub use description::{caller_description, location_description};
 pub use frame::{Framed, next_message};
 pub use request::{Incoming, Key, Request, RequestType, read_request};
 pub use response::{ErrorCode, Position, PositionResult, Problem, Report, Response};

@@ -6,7 +6,7 @@ mod read_pidf;
 use std::time::Duration;
 
 pub use pidf::{Presence, Provider};
-pub use read_pidf::read_presence;
+pub use read_pidf::{read_civic, read_presence};
 
 use super::xml::{self, Document, Element, Escaped, put};
 use crate::model::{Identity, Name, Numbering, Target, Time, Token, printable};
@@ -318,7 +318,7 @@ mod tests {
             let fix = Fix { height: Some(Height { metres: 70.0, uncertainty_m }), ..fix.clone() };
             write_presence(&Presence {
                 pseudonym: 1,
-                fix: &fix,
+                fix: Some(&fix),
                 geodetic: true,
                 address: None,
                 civic_first: false,
@@ -331,6 +331,10 @@ mod tests {
             text.split("9001\">").skip(1).map(|rest| rest.split('<').next().unwrap().to_owned()).collect::<Vec<_>>()
         };
         assert_eq!(sizes(write(None)), ["100"]);
+        assert!(
+            write(None)
+                .contains("<gml:Point srsName=\"urn:ogc:def:crs:EPSG::4979\"><gml:pos>45.000000 -75.000000 70.0")
+        );
         assert_eq!(sizes(write(Some(10.0))), ["117", "117", "16"]);
         assert!(write(Some(76.5)).contains(
             "<gs:Sphere srsName=\"urn:ogc:def:crs:EPSG::4979\"><gml:pos>45.000000 -75.000000 70.0</gml:pos>"

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::geo::{Point, whole_metres};
-use crate::model::{Address, AddressPart, Fix, Height, Method, Source};
+use crate::model::{Civic, Fix, Height, Method, Source};
 use crate::wire::xml::{Escaped, put};
 
 const METRES: &str = r#"uom="urn:ogc:def:uom:EPSG::9001""#;
@@ -49,11 +49,11 @@ impl Provider {
 pub struct Presence<'a> {
     /// Stands for the caller, who is not named.
     pub pseudonym: u64,
-    pub fix: &'a Fix,
+    pub fix: Option<&'a Fix>,
     pub geodetic: bool,
-    pub address: Option<&'a Address>,
+    pub address: Option<&'a Civic>,
     pub civic_first: bool,
-    /// Adds the handset's floor to the shape, as RFC 5491's compound location.
+    /// Adds the floor to the shape, if no address gives it, as RFC 5491's compound location.
     pub with_floor: bool,
     /// A Circle even where the height is known.
     pub flat: bool,
@@ -73,10 +73,17 @@ impl Presence<'_> {
         );
         put!(out, r#" entity="pres:{:016x}@anonymous.invalid">"#, self.pseudonym);
         for civic in [self.civic_first, !self.civic_first] {
-            match self.address {
-                Some(address) if civic => self.tuple(out, "civic", "Cell", |out| write_civic(out, address)),
-                _ if !civic && self.geodetic => {
-                    self.tuple(out, "geodetic", method(self.fix), |out| self.write_shape(out))
+            match (self.address, self.fix) {
+                (Some(address), _) if civic => {
+                    let method = if address.source == Source::Sector { "Cell" } else { "Derived" };
+                    self.tuple(out, "civic", method, |out| write_civic(out, address))
+                }
+                (_, Some(fix)) if !civic && self.geodetic => {
+                    self.tuple(out, "geodetic", method(fix), |out| self.write_shape(out, fix));
+                    // A solid needs an uncertainty, so a height with none goes as a point of its own, after the circle.
+                    if let Some(height) = fix.height.filter(|height| height.uncertainty_m.is_none() && !self.flat) {
+                        self.tuple(out, "height", method(fix), |out| write_point(out, fix.circle.centre, height));
+                    }
                 }
                 _ => {}
             }
@@ -91,12 +98,14 @@ impl Presence<'_> {
         out.push_str("</gp:location-info><gp:usage-rules><gbp:retransmission-allowed>true</gbp:retransmission-allowed></gp:usage-rules>");
         put!(out, "<gp:method>{method}</gp:method>");
         self.provider.iter().for_each(|provider| provider.write(out, self.pseudonym));
-        put!(out, "</gp:geopriv></status><timestamp>{:.0}</timestamp></tuple>", self.fix.measured);
+        out.push_str("</gp:geopriv></status>");
+        self.fix.iter().for_each(|fix| put!(out, "<timestamp>{:.0}</timestamp>", fix.measured));
+        out.push_str("</tuple>");
     }
 
-    fn write_shape(&self, out: &mut String) {
-        let (Point { latitude, longitude }, radius_m) = (self.fix.circle.centre, self.fix.circle.radius_m);
-        if let Some(Height { metres, uncertainty_m: Some(uncertainty_m) }) = self.fix.height.filter(|_| !self.flat) {
+    fn write_shape(&self, out: &mut String, fix: &Fix) {
+        let (Point { latitude, longitude }, radius_m) = (fix.circle.centre, fix.circle.radius_m);
+        if let Some(Height { metres, uncertainty_m: Some(uncertainty_m) }) = fix.height.filter(|_| !self.flat) {
             let (across, up) =
                 (whole_metres(radius_m * ACROSS_TO_SOLID), whole_metres(uncertainty_m * HEIGHT_TO_SOLID));
             let name = if across == up { "Sphere" } else { "Ellipsoid" };
@@ -124,13 +133,10 @@ impl Presence<'_> {
             );
             put!(out, "<gs:radius {METRES}>{}</gs:radius></gs:Circle>", whole_metres(radius_m));
         }
-        let pdf = if self.fix.is_measured() && matches!(self.fix.shape, crate::geo::Shape::Circle(_)) {
-            "normal"
-        } else {
-            "unknown"
-        };
+        let pdf =
+            if fix.is_measured() && matches!(fix.shape, crate::geo::Shape::Circle(_)) { "normal" } else { "unknown" };
         put!(out, r#"<con:confidence pdf="{pdf}">90</con:confidence>"#);
-        if let Some(floor) = self.fix.floor.as_ref().filter(|_| self.with_floor) {
+        if let Some(floor) = fix.floor.as_ref().filter(|_| self.with_floor && self.address.is_none()) {
             put!(out, "<civicAddress {CIVIC}><FLR>{}</FLR></civicAddress>", Escaped(floor));
         }
     }
@@ -151,27 +157,13 @@ fn method(fix: &Fix) -> &'static str {
     }
 }
 
-fn write_civic(out: &mut String, address: &Address) {
-    use AddressPart::{Community, Country, County, Description, HouseNumber, PostalCode, Region, Site, Street};
+fn write_point(out: &mut String, Point { latitude, longitude }: Point, Height { metres, .. }: Height) {
+    out.push_str(r#"<gml:Point srsName="urn:ogc:def:crs:EPSG::4979">"#);
+    put!(out, "<gml:pos>{latitude:.6} {longitude:.6} {metres:.1}</gml:pos></gml:Point>");
+}
+
+fn write_civic(out: &mut String, address: &Civic) {
     put!(out, "<civicAddress {CIVIC}>");
-    if let Some(code) =
-        address.get(Country).filter(|code| code.len() == 2 && code.bytes().all(|byte| byte.is_ascii_alphabetic()))
-    {
-        put!(out, "<country>{}</country>", code.to_ascii_uppercase());
-    }
-    for (name, part) in [
-        ("A1", Region),
-        ("A2", County),
-        ("A3", Community),
-        ("RD", Street),
-        ("HNO", HouseNumber),
-        ("LOC", Description),
-        ("NAM", Site),
-        ("PC", PostalCode),
-    ] {
-        if let Some(text) = address.get(part) {
-            put!(out, "<{name}>{}</{name}>", Escaped(text));
-        }
-    }
+    address.elements().for_each(|(name, text)| put!(out, "<{name}>{}</{name}>", Escaped(text)));
     out.push_str("</civicAddress>");
 }

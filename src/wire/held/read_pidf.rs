@@ -1,7 +1,9 @@
-//! The position that a handset puts in its INVITE (RFC 5491 and 7459).
+//! The position that a handset puts in its INVITE, and the address that an MME gives (RFC 5139, 5491 and 7459).
+
+use std::sync::Arc;
 
 use crate::geo::{Circle, Confidence, Ellipse, Point, Shape, Wedge, is_wgs84};
-use crate::model::{Fix, Height, Method, Source, Time, finite, printable};
+use crate::model::{Civic, Fix, Height, MAX_FLOOR_CHARS, Method, Name, Source, Time, finite, printable};
 use crate::wire::xml::{Document, Element};
 
 const MAX_DOCUMENTS: usize = 8;
@@ -22,6 +24,31 @@ pub fn read_presence(body: &[u8], arrived: Time) -> Result<Option<Fix>, String> 
         }
     }
     outcome
+}
+
+/// The first address in a body, and the first floor. The body may be a bare `civicAddress`.
+pub fn read_civic(body: &[u8], source: &Source) -> (Option<Arc<Civic>>, Option<Name>) {
+    fn collect<'d>(element: Element<'d>, found: &mut Vec<Element<'d>>) {
+        match element.is("civicAddress") {
+            true => found.push(element),
+            // The provider's own address is not the caller's.
+            false if element.is("provided-by") => {}
+            false => element.all_children().for_each(|each| collect(each, found)),
+        }
+    }
+    let text = String::from_utf8_lossy(body);
+    let whole = documents(&text).next().is_none().then_some(text.trim_start_matches('\u{feff}'));
+    let (mut address, mut floor) = (None, None);
+    for document in documents(&text).chain(whole).take(MAX_DOCUMENTS).filter(|it| it.contains("civicAddress")) {
+        let (Ok(document), mut found) = (Document::parse(document), Vec::new()) else { continue };
+        collect(document.root(), &mut found);
+        for civic in found {
+            let text_of = |name: &str| child(civic, name).map(Element::text).filter(|text| !text.is_empty());
+            address = address.or_else(|| Civic::new(source.clone(), text_of));
+            floor = floor.or_else(|| Some(printable(text_of("FLR")?, MAX_FLOOR_CHARS)));
+        }
+    }
+    (address.map(Arc::new), floor)
 }
 
 fn documents(mut text: &str) -> impl Iterator<Item = &str> {
@@ -98,7 +125,6 @@ fn read_geopriv(geopriv: Element<'_>, stated: Option<&str>, arrived: Time) -> Re
         handset_time: None,
         method: read_method(child(geopriv, "method").map(Element::text).unwrap_or_default()),
         height: height.and_then(|(metres, uncertainty_m)| Height::new(metres, uncertainty_m, confidence)),
-        floor: descendant(info, "FLR").map(|floor| printable(floor.text(), 24)).filter(|floor| !floor.is_empty()),
         ..fix
     }))
 }
@@ -133,7 +159,7 @@ fn read_shape(area: Element<'_>) -> Result<(Shape, Vertical), String> {
     let place = numbers(child(area, "pos").ok_or("it has no pos")?)?;
     let (centre, vertical) = (point(&place)?, |name| place.get(2).map(|&metres| (metres, size(name).ok())));
     Ok(match name.as_str() {
-        "circle" => (Shape::Circle(Circle { centre, radius_m: size("radius")? }), None),
+        "circle" => (Shape::Circle(Circle { centre, radius_m: size("radius")? }), vertical("verticalAxis")),
         "sphere" => (Shape::Circle(Circle { centre, radius_m: size("radius")? }), vertical("radius")),
         "ellipse" | "ellipsoid" => {
             let (major, minor) = (size("semiMajorAxis")?, size("semiMinorAxis")?);

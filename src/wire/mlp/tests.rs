@@ -166,7 +166,14 @@ fn the_etsi_answer_keeps_the_ellipse_and_rescales_it() {
     let write = |percent, circle| {
         let style = Style::Etsi { confidence: Confidence::from_percent(percent).unwrap(), circle };
         let items = [Item { subject: &order.subjects[0], result: Ok(&fix) }];
-        write_answer(Service::Emergency, Version::V300, style, &items, Some(&address), now())
+        write_answer(
+            Service::Emergency,
+            Version::V300,
+            style,
+            &items,
+            crate::model::Civic::of_indoor_cell(&address).as_ref(),
+            now(),
+        )
     };
     let answer = write(90.0, false);
     assert!(

@@ -2,7 +2,7 @@
 
 use super::{Fault, Resid, Service, Subject, Trigger, Version};
 use crate::geo::{Confidence, Ellipse, Point, Shape, whole_metres};
-use crate::model::{Address, AddressPart, Fix, Time};
+use crate::model::{Civic, Fix, Time};
 use crate::wire::degrees::{Axis, Prefixed, Sexagesimal};
 use crate::wire::xml::{Escaped, put};
 
@@ -27,7 +27,7 @@ pub fn write_answer(
     version: Version,
     style: Style,
     items: &[Item<'_>],
-    address: Option<&Address>,
+    address: Option<&Civic>,
     attempted: Time,
 ) -> String {
     envelope(answer_name(service), version, address.is_some(), |out| {
@@ -61,7 +61,7 @@ pub fn write_report(
     version: Version,
     style: Style,
     item: &Item<'_>,
-    address: Option<&Address>,
+    address: Option<&Civic>,
     attempted: Time,
 ) -> String {
     envelope("emerep", version, address.is_some(), |out| {
@@ -173,17 +173,13 @@ fn ellipse_at(fix: &Fix, wanted: Confidence, round: bool) -> Ellipse {
     }
 }
 
-fn write_address(out: &mut String, address: Option<&Address>) {
-    use AddressPart::{Community, County, Description, HouseNumber, PostalCode, Region, Site, Street};
+fn write_address(out: &mut String, address: Option<&Civic>) {
     let Some(address) = address else { return };
-    let lines = [&[Description][..], &[Site], &[HouseNumber, Street], &[Community], &[County], &[Region]];
-    let lines =
-        lines.iter().map(|parts| parts.iter().filter_map(|&part| address.get(part)).collect::<Vec<_>>().join(" "));
     out.push_str("<caller_location>");
-    for (line, number) in lines.filter(|line| !line.is_empty()).zip(1..) {
+    for (line, number) in address.lines().into_iter().filter(|line| !line.is_empty()).zip(1..) {
         put!(out, "<Address_line{number}>{}</Address_line{number}>", Escaped(&line));
     }
-    if let Some(code) = address.get(PostalCode) {
+    if let Some(code) = address.get("PC") {
         put!(out, "<postcode>{}</postcode>", Escaped(code));
     }
     out.push_str("</caller_location>");

@@ -1,16 +1,20 @@
 //! Who an emergency request is from, and where they are. Nothing here can fail a call.
 
+use std::sync::Arc;
+
 use super::access::{Access, read_access};
 use super::message::{Message, Party};
 use super::write::Subscribe;
-use crate::model::{Digits, Fix, Identity, Numbering, Time};
-use crate::wire::held::{read_presence, read_uri};
+use crate::model::{Civic, Digits, Fix, Identity, Numbering, Source, Time};
+use crate::wire::held::{read_civic, read_presence, read_uri};
 
 #[derive(Debug, Default)]
 pub struct Invite {
     pub identity: Identity,
     pub access: Access,
     pub fix: Option<Fix>,
+    /// One that came with no fix.
+    pub address: Option<Arc<Civic>>,
     /// What its Geolocation-Routing says, if it has one.
     pub allows_routing: Option<bool>,
     /// Whose dialogs to subscribe to.
@@ -45,9 +49,13 @@ pub fn read_invite(request: &Message, numbering: &Numbering, trust_from: bool, a
         ..Invite::default()
     };
     invite.access = read_access(request, arrived, &mut invite.ignored);
+    let (address, floor) = read_civic(&request.body, &Source::Handset);
     match read_presence(&request.body, arrived) {
-        Ok(fix) => invite.fix = fix,
-        Err(why) => invite.ignored.push(format!("its PIDF-LO, as {why}")),
+        Ok(Some(fix)) => invite.fix = Some(fix.with_surroundings(address, floor, None)),
+        no_fix => {
+            invite.address = address;
+            invite.ignored.extend(no_fix.err().map(|why| format!("its PIDF-LO, as {why}")));
+        }
     }
     invite
 }

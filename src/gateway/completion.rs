@@ -1,0 +1,131 @@
+//! What the chosen fix takes from the others: a height, a floor, an address, and room for a caller who moves.
+//! Pure functions. The fixes that they are given are in order, the oldest first.
+
+use std::time::Duration;
+
+use crate::model::{Completion, Fix, Height, Time};
+
+/// Between a walker, who stays on one floor, and a lift.
+const CLIMB_MPS: f64 = 0.25;
+/// How a height with no uncertainty ranks.
+const UNSTATED_M: f64 = 1000.0;
+/// Two heights this close are on one floor.
+const SAME_FLOOR_M: f64 = 1.5;
+/// Anything older than the chosen fix by this much would pass for new beside it, and says nothing of the caller now.
+const RELEVANT: Duration = Duration::from_secs(150);
+
+/// A caller who was driving this lately, and has not been seen to stop, is taken to drive still.
+const SPEED_LASTS: Duration = Duration::from_secs(300);
+/// A stated speed below this is a standing handset's noise.
+const STANDING_MPS: f64 = 1.0;
+const DRIVING_MPS: f64 = 3.0;
+/// Traffic that crawls now may well move on.
+const LEAST_DRIVING_MPS: f64 = 5.0;
+/// Two fixes that would need more than this are a fault of one of them.
+const FASTEST_MPS: f64 = 70.0;
+/// Roads bend and speeds change. With this margin, nine drivers in ten of a public drive test were inside.
+const SPEED_MARGIN: f64 = 1.25;
+/// Two honest fixes of one place differ by less than this many times their joint 90% error, 9,999 times in 10,000.
+const NOISE: f64 = 2.0;
+const FRESH: Duration = Duration::from_secs(5);
+const LONGEST_GROWTH: Duration = Duration::from_secs(600);
+
+/// How fast the caller's circle must grow, in metres a second. It is zero for one who is not known to move.
+pub(super) fn growth_mps(fixes: &[&Fix]) -> f64 {
+    match speed_mps(fixes) {
+        speed if speed >= DRIVING_MPS => SPEED_MARGIN * speed.max(LEAST_DRIVING_MPS),
+        speed if speed >= STANDING_MPS => SPEED_MARGIN * speed,
+        _ => 0.0,
+    }
+}
+
+/// The latest speed that a fix states or two fixes show, unless later fixes are too close together for it.
+fn speed_mps(fixes: &[&Fix]) -> f64 {
+    let newest = fixes.last().map_or(Time::default(), |fix| fix.measured);
+    let recent = &fixes[fixes.partition_point(|fix| newest.since(fix.measured) > SPEED_LASTS)..];
+    let mut at_most = FASTEST_MPS;
+    for (place, fix) in recent.iter().enumerate().rev() {
+        let mut paces = recent[..place].iter().rev().filter_map(|earlier| pace(earlier, fix));
+        let shown = fix.speed_mps.or_else(|| {
+            paces.find_map(|pace| match pace {
+                Pace::Moving(speed) => Some(speed).filter(|&speed| speed <= FASTEST_MPS),
+                Pace::AtMost(speed) => {
+                    at_most = at_most.min(speed);
+                    None
+                }
+            })
+        });
+        if let Some(speed) = shown {
+            return if speed <= at_most || at_most == FASTEST_MPS { speed } else { 0.0 };
+        }
+    }
+    0.0
+}
+
+/// What two fixes say of the caller's speed, in metres a second.
+enum Pace {
+    Moving(f64),
+    /// They are within each other's noise.
+    AtMost(f64),
+}
+
+fn pace(earlier: &Fix, later: &Fix) -> Option<Pace> {
+    let seconds = Some(later.measured.since(earlier.measured)).filter(|&apart| apart >= FRESH)?.as_secs_f64();
+    let metres = earlier.circle.centre.metres_to(later.circle.centre);
+    let noise_m = NOISE * earlier.circle.radius_m.hypot(later.circle.radius_m);
+    Some(if metres > noise_m { Pace::Moving(metres / seconds) } else { Pace::AtMost((metres + noise_m) / seconds) })
+}
+
+/// The centre and the time stay as they were measured.
+pub(super) fn grown(fix: Fix, growth_mps: f64, now: Time) -> Fix {
+    let age = now.since(fix.measured).min(LONGEST_GROWTH);
+    if growth_mps == 0.0 || age <= FRESH {
+        return fix;
+    }
+    let measured_m = fix.circle.radius_m;
+    let mut fix = fix.with_radius(measured_m + growth_mps * age.as_secs_f64());
+    fix.completion.get_or_insert_default().measured_radius_m = Some(measured_m);
+    fix
+}
+
+/// `others` passed the checks, and overlap `chosen`.
+pub(super) fn completed(chosen: &Fix, others: &[&Fix], now: Time) -> Fix {
+    let mut all = Vec::from_iter(others.iter().copied().filter(|fix| chosen.measured.since(fix.measured) <= RELEVANT));
+    all.insert(all.partition_point(|fix| fix.sequence() <= chosen.sequence()), chosen);
+    let by_height = best_height(&all, now);
+    let height = by_height.and_then(|fix| fix.height);
+    // A floor stays with its height, or with one that says the same.
+    let fits = |fix: &&Fix| {
+        fix.floor.is_some()
+            && fix.height.zip(height).is_none_or(|(its, best)| (its.metres - best.metres).abs() <= SAME_FLOOR_M)
+    };
+    let in_order = || [chosen].into_iter().chain(all.iter().rev().copied());
+    let by_floor = by_height.into_iter().chain(in_order()).find(fits);
+    let completion = Completion {
+        measured_radius_m: None,
+        height_from: by_height.map(Fix::height_source).filter(|&it| *it != chosen.source).cloned(),
+        floor_from: by_floor.map(Fix::floor_source).filter(|&it| *it != chosen.source).cloned(),
+    };
+    Fix {
+        height,
+        floor: by_floor.and_then(|fix| fix.floor.clone()),
+        address: in_order().find_map(|fix| fix.address.clone()),
+        pressure_pa: all.iter().rev().find_map(|fix| fix.pressure_pa),
+        completion: (completion != Completion::default()).then(|| completion.into()),
+        ..chosen.clone()
+    }
+}
+
+/// The smallest uncertainty, grown with age, among the heights that no later one shows the caller to have left.
+fn best_height<'a>(fixes: &[&'a Fix], now: Time) -> Option<&'a Fix> {
+    let spread = |height: Height| height.uncertainty_m.unwrap_or(UNSTATED_M);
+    let heights = Vec::from_iter(fixes.iter().filter_map(|&fix| Some((fix, fix.height?))));
+    let is_left = |&(fix, height): &(&Fix, Height)| {
+        let mut later = heights.iter().filter(|(other, _)| other.measured.since(fix.measured) > FRESH);
+        later.any(|(_, other)| (other.metres - height.metres).abs() > NOISE * spread(*other).hypot(spread(height)))
+    };
+    let rank = |&(fix, height): &(&Fix, Height)| spread(height) + CLIMB_MPS * now.since(fix.measured).as_secs_f64();
+    // Of equals the first wins.
+    let best = heights.iter().rev().filter(|each| !is_left(each)).min_by(|a, b| rank(a).total_cmp(&rank(b)));
+    best.map(|(fix, _)| *fix)
+}
