@@ -88,7 +88,7 @@ fn encoding() {
         (esp::Response::Result(Box::new(report)), esp::Correlation { transaction: vec![0; 4], invoke: Some(1) });
     let presence = held::Presence {
         pseudonym: 1,
-        fix: &fix,
+        fix: Some(&fix),
         geodetic: true,
         address: None,
         civic_first: false,

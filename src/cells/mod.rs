@@ -69,8 +69,10 @@ impl Cells {
         let sectors = Vec::from_iter(sectors.iter().map(|sector| (without_filler(sector), OnceLock::new())));
         let all = || sectors.iter().map(|(sector, _)| &**sector);
         let (hasher, at) = (RandomState::new(), |&place: &u32| &*sectors[place as usize].0);
-        let (esrd_hash, cell_hash) =
-            (|place: &u32| hasher.hash_one(at(place).esrd), |place: &u32| hasher.hash_one(at(place).cell_id.as_ref()));
+        let (esrd_hash, cell_hash) = (
+            |place: &u32| hasher.hash_one(at(place).esrd),
+            |place: &u32| hasher.hash_one(at(place).cell_id.as_ref().map(CellId::last_part)),
+        );
         let mut by_esrd = HashTable::with_capacity(all().filter(|sector| sector.esrd.is_some()).count());
         let mut by_cell = HashTable::with_capacity(all().filter(|sector| sector.cell_id.is_some()).count());
         let reach =
@@ -146,12 +148,20 @@ impl Index {
         self.by_esrd.find(self.hasher.hash_one(Some(esrd)), has_it).copied()
     }
 
+    /// A bare number stands for that cell in any network, in the table or in the question, if only one fits.
     fn place_of_cell(&self, cell: &CellId) -> Option<u32> {
-        let find = |cell: &CellId| {
-            let has_it = |&place: &u32| self.sectors[place as usize].0.cell_id.as_ref() == Some(cell);
-            self.by_cell.find(self.hasher.hash_one(Some(cell)), has_it).copied()
-        };
-        find(cell).or_else(|| find(&cell.without_network()?))
+        let places = self.by_cell.iter_hash(self.hasher.hash_one(Some(cell.last_part())));
+        let alike = places.filter_map(|&place| Some((place, self.sectors[place as usize].0.cell_id.as_ref()?)));
+        let mut fitting = Vec::new();
+        for (place, listed) in alike {
+            if listed == cell {
+                return Some(place);
+            } else if listed.without_network().as_ref() == Some(cell) || cell.without_network().as_ref() == Some(listed)
+            {
+                fitting.push(place);
+            }
+        }
+        fitting.pop().filter(|_| fitting.is_empty())
     }
 }
 

@@ -12,11 +12,11 @@ use super::admin::{Admin, Edit};
 use super::import::{Identities, Progress, Reading, explain};
 use super::output::{self, counted, note, say};
 use crate::audit::report::each_query;
-use crate::cells::calibration::{Calibration, Sample, Samples, Score, calibrate};
+use crate::cells::calibration::{Calibration, Dropped, Sample, Samples, Score, calibrate};
 use crate::cells::{Cells, read_sample_file};
 use crate::geo::Circle;
 use crate::host::clock::{self, parse_moment};
-use crate::model::{Sector, Time};
+use crate::model::{Delivered, Sector, Time};
 use crate::node::Config;
 use crate::store::Listing;
 
@@ -59,7 +59,7 @@ pub(super) async fn run(arguments: &Arguments, config: &Config) -> Result<()> {
     ensure!(!stored.items.is_empty(), "there are no sectors in {}: add them with `gmlc cells import`", admin.place);
     let cells = Cells::new(config.choice.least_beamwidth);
     cells.install(&stored.items);
-    let (samples, source) = match &arguments.samples {
+    let (mut samples, source) = match &arguments.samples {
         Some(file) => {
             let ((bytes, format), progress) = (arguments.reading.read(file)?, Progress::new("Read", None));
             let read =
@@ -78,7 +78,7 @@ pub(super) async fn run(arguments: &Arguments, config: &Config) -> Result<()> {
     note!("Learning from {} in {source}.", counted(samples.count(), "sample"));
     let doubt = samples.doubt().map_err(anyhow::Error::msg).context("nothing was changed")?;
     doubt.iter().for_each(|doubt| note!("warning: {doubt}"));
-    let calibration = calibrate(&stored.items, &cells, &samples).context("nothing was changed")?;
+    let calibration = calibrate(&stored.items, &cells, &mut samples).context("nothing was changed")?;
     let inside = calibration.trial.calibrated.inside;
     let apply = arguments.apply && inside >= POOR[1];
     if apply {
@@ -97,12 +97,16 @@ pub(super) async fn run(arguments: &Arguments, config: &Config) -> Result<()> {
 /// One sample for each caller in each sector on each day, so that rebids and redials do not count again.
 async fn from_audit_trail(admin: &mut Admin<'_>, cells: &Cells, since: Option<Time>) -> Result<Samples> {
     let (mut samples, mut seen, now) = (Samples::default(), HashSet::new(), clock::now());
-    let progress = Progress::new("Read", None);
+    let (progress, mut rejected) = (Progress::new("Read", None), 0);
     let unknown = each_query(&mut admin.db, since.unwrap_or(now - DEFAULT_PERIOD), now, |summary| {
         progress.advance(1);
         let Some((label, evidence)) = summary.sector.zip(summary.evidence.filter(|evidence| evidence.is_good())) else {
             return;
         };
+        if summary.delivered == Delivered::Sector {
+            rejected += 1;
+            return;
+        }
         let time = Time::from_millis(summary.at_millis);
         if let Some(coverage) =
             cells.by_label(&label).filter(|_| seen.insert((label, summary.caller, time.civil().date())))
@@ -115,6 +119,9 @@ async fn from_audit_trail(admin: &mut Admin<'_>, cells: &Cells, since: Option<Ti
     })
     .await?;
     super::report::note_unknown(unknown);
+    if rejected > 0 {
+        note!("Left out {} that the gateway itself rejected.", counted(rejected, "position"));
+    }
     Ok(samples)
 }
 
@@ -139,29 +146,50 @@ async fn store(
 }
 
 fn print(calibration: &Calibration, samples: usize, applied: bool, json: bool) -> Result<()> {
-    let (Calibration { trial, sampled, .. }, sectors) = (calibration, calibration.circles.len());
+    let (Calibration { trial, sampled, dropped, .. }, sectors) = (calibration, calibration.circles.len());
     if json {
         let mut object = json!(trial);
         for (name, value) in [
             ("samples", json!(samples)),
             ("sectors", json!(sectors)),
             ("sampled_sectors", json!(sampled)),
+            ("dropped", json!(dropped)),
             ("applied", json!(applied)),
         ] {
             object[name] = value;
         }
         return output::json(&object);
     }
+    let Dropped { before_a_move, repeated, wild } = dropped;
     say!(
-        "Judged on {} from {}, which it did not learn from:\n",
+        "Not learned from: {wild} wild, {repeated} repeated, and {before_a_move} from before their sector was moved or turned."
+    )?;
+    say!(
+        "Judged on {} from {}, which come to {} at {}:\n",
         counted(trial.judged_samples, "sample"),
-        trial.judged_on
+        trial.judged_on,
+        counted(trial.judged_callers, "caller"),
+        counted(trial.judged_places, "place")
     )?;
     let row = |name: &str, score: &Score| {
-        vec![name.to_owned(), format!("{:.1}%", score.inside * 100.0), format!("{} m", score.median_radius_m)]
+        let [low, high] = score.inside_interval.map(percent);
+        let radii = [score.median_radius_m, score.p90_radius_m].map(|metres| format!("{metres} m"));
+        [name.to_owned(), percent(score.inside), format!("{low} to {high}")].into_iter().chain(radii).collect()
     };
-    let header = output::header(["Circles", "Inside", "Median radius"]);
+    let header = output::header(["Circles", "Inside", "95% interval", "Median radius", "90th percentile"]);
     output::table(&[header, row("Today's", &trial.today), row("Calibrated", &trial.calibrated)])?;
+    if !trial.calibrated.worst_sectors.is_empty() {
+        say!("\nThe calibrated circles that missed the most callers:")?;
+    }
+    for each in &trial.calibrated.worst_sectors {
+        say!(
+            "  {}: {} m held {} of {}",
+            each.sector,
+            each.radius_m,
+            percent(each.inside),
+            counted(each.callers, "caller")
+        )?;
+    }
     let (verb, next) = if applied {
         ("got", "`--clear` undoes this.")
     } else {
@@ -171,4 +199,8 @@ fn print(calibration: &Calibration, samples: usize, applied: bool, json: bool) -
         "\nFrom all the samples, {} {verb} a calibrated circle ({sampled} from a sector's own samples). {next}",
         counted(sectors, "sector")
     )
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.1}%", share * 100.0)
 }

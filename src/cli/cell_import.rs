@@ -61,7 +61,12 @@ pub(super) async fn import(arguments: &Arguments, config: &Config) -> Result<()>
         beamwidth: arguments.default_beamwidth.map(f64::from),
     };
     let rows = file.rows.len() + file.findings.bad_rows.len();
-    let plan = import::plan(&stored.items, &waiting, file, Options { defaults, replace: source.replace });
+    let plan = import::plan(
+        &stored.items,
+        &waiting,
+        file,
+        Options { defaults, replace: source.replace, now: crate::host::clock::now() },
+    );
     let plan = plan.with_context(|| source.name())?;
     source.review(&plan.findings, rows - plan.findings.bad_rows.len())?;
     remark(&plan, config);

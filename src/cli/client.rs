@@ -110,7 +110,7 @@ pub(super) struct Options {
     /// With --profile etsi: the shape of its answers [default: ellipse]
     #[arg(long, value_parser = ["ellipse", "circle"])]
     shape: Option<String>,
-    /// With --profile etsi: add an indoor cell's address to its answers
+    /// With --profile etsi: add the caller's street address, or an indoor cell's, to its answers
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     caller_location: Option<bool>,
     /// Answer its HELD requests with a Circle, even where the caller's height is known

@@ -26,7 +26,7 @@ pub(super) fn describe(client: &Client) -> String {
                 client.confidence.unwrap_or(Confidence::NINETY).percent()
             )
         }),
-        (etsi && client.caller_location).then(|| "with indoor addresses".to_owned()),
+        (etsi && client.caller_location).then(|| "with street addresses".to_owned()),
         client.flat_shapes.then(|| "flat shapes".to_owned()),
         list("from", &client.allow),
         list("subscribers", &client.subscribers),

@@ -37,6 +37,12 @@ impl CellId {
         }
     }
 
+    /// What it shares with its bare number. Only an LTE or NR cell has one.
+    pub fn last_part(&self) -> &str {
+        let mut parts = self.0.split('-');
+        parts.nth(2).filter(|_| parts.next().is_none()).unwrap_or(&self.0)
+    }
+
     /// The cell's number without its network, as a table for a single carrier may list it.
     pub fn without_network(&self) -> Option<Self> {
         let mut parts = self.0.split('-');

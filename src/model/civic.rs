@@ -70,10 +70,11 @@ impl Civic {
         self.get("FLR").map(|floor| printable(floor, MAX_FLOOR_CHARS))
     }
 
-    /// With this floor, if it names none.
+    /// With the floor that was chosen. A door on another floor is not the caller's.
     pub fn with_floor(mut self, floor: Option<&Name>) -> Self {
-        if let Some(floor) = floor {
-            self.elements.entry("FLR".into()).or_insert_with(|| floor.clone());
+        let Some(floor) = floor.filter(|&floor| Some(floor) != self.floor().as_ref()) else { return self };
+        if self.elements.insert("FLR".into(), floor.clone()).is_some() {
+            self.elements.retain(|name, _| !matches!(name.as_str(), "UNIT" | "ROOM" | "SEAT" | "LOC"));
         }
         self
     }
@@ -133,6 +134,7 @@ mod tests {
             civic(&[("country", "ca"), ("UNIT", "704"), ("RD", "Example\n Road"), ("HNO", "100"), ("A3", "Ottawa")]);
         let address = address.unwrap().with_floor(Some(&"7".into()));
         assert_eq!(address.to_string(), "100 Example Road, floor 7, unit 704, Ottawa, CA");
+        assert_eq!(address.with_floor(Some(&"15".into())).to_string(), "100 Example Road, floor 15, Ottawa, CA");
         let odd = civic(&[("country", "Canada"), ("RD", &"\u{202e}x".repeat(900))]).unwrap();
         assert_eq!(Vec::from_iter(odd.elements()), [("RD", "\u{fffd}x".repeat(50).as_str())]);
     }

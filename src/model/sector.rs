@@ -3,7 +3,7 @@ use std::collections::BTreeMap;
 use compact_str::ToCompactString;
 use serde::{Deserialize, Serialize, Serializer};
 
-use super::{CellId, Digits, Name, words};
+use super::{CellId, Digits, Name, Time, words};
 use crate::geo::{Circle, Wedge};
 
 /// One row of the cell table: where a cell's callers can be. It has an ESRD, a cell identity or both.
@@ -24,6 +24,9 @@ pub struct Sector {
     /// Where its callers were measured to be. It replaces the circle of `area`, and never the check against it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub calibrated: Option<Box<Circle>>,
+    /// When an import last moved or turned it. Earlier samples say nothing of where its callers now are.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub moved: Option<Time>,
 }
 
 /// What a sender called a sector. A cell can be named by bare digits too, so the kind is kept.
@@ -52,6 +55,7 @@ impl Sector {
             indoor: false,
             address: Address::default(),
             calibrated: None,
+            moved: None,
         }
     }
 

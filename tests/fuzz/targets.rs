@@ -260,8 +260,8 @@ fn sample_file(bytes: &[u8]) {
     });
     let cells = Cells::default();
     cells.install(&TABLE);
-    if let Ok((samples, _)) = read_sample_file(bytes, &Default::default(), &Default::default(), &cells, || ())
-        && let Ok(calibration) = calibrate(&TABLE, &cells, &samples)
+    if let Ok((mut samples, _)) = read_sample_file(bytes, &Default::default(), &Default::default(), &cells, || ())
+        && let Ok(calibration) = calibrate(&TABLE, &cells, &mut samples)
     {
         assert!(calibration.circles.values().all(|circle| circle.radius_m >= 100.0 && circle.radius_m.is_finite()));
     }

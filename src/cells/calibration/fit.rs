@@ -7,59 +7,18 @@
 
 use std::collections::BTreeMap;
 
-use crate::geo::Wedge;
+use super::ground;
+use super::site::{Caller, LEAST_CALLERS, Site, Weighted, are_enough, blocks, quantile, weighted};
 
-/// Samples within one square of this size say much the same, so together they count as one place.
-pub(super) const BLOCK_M: f32 = 300.0;
-pub(super) const LEAST_CALLERS: usize = 40;
-pub(super) const LEAST_PLACES: usize = 3;
-/// Samples of one drive in one block within this time are one caller.
-const SAME_CALLER_MS: i64 = 10_000;
-/// So that a van which was parked with its logger on does not outweigh the rest.
-const MOST_CALLERS_PER_BLOCK: f64 = 30.0;
 /// How many places the prior counts as, for the centre and for the spread.
 const PRIOR_PLACES: [f64; 2] = [1.0, 2.0];
 /// Scores are pooled over sectors with up to this many places, and then over the rest.
 const POOLS: [usize; 4] = [0, 2, 8, 29];
 /// It takes this many sampled sectors to say anything of one that has no samples.
 const LEAST_SECTORS: usize = 20;
-/// Beyond this, and twice the stated range, a sample is taken for a mistake. It still counts as a miss.
-const FURTHEST_M: f64 = 35_000.0;
 const LEAST_RADIUS_M: f64 = 100.0;
 /// Sectors whose spacing, or whose range, is this many times the usual are another kind of place.
 const ANOTHER_KIND: [f64; 2] = [4.0, 2.5];
-
-#[derive(Clone, Copy)]
-pub(super) struct Site<'a> {
-    pub(super) area: Wedge,
-    pub(super) indoor: bool,
-    pub(super) spacing_m: f64,
-    pub(super) callers: &'a [Caller],
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Caller {
-    /// Metres east and north of the tower.
-    pub(super) at: [f32; 2],
-    pub(super) millis: i64,
-    pub(super) drive: u32,
-}
-
-impl Caller {
-    pub(super) const NO_TIME: i64 = -1;
-
-    pub(super) fn block(&self) -> [i32; 2] {
-        self.at.map(|metres| (metres / BLOCK_M).floor() as i32)
-    }
-
-    pub(super) fn is_too_far_for(&self, area: &Wedge) -> bool {
-        self.metres_to([0.0; 2]) > FURTHEST_M.max(2.0 * area.outer_m)
-    }
-
-    pub(super) fn metres_to(&self, [east, north]: [f64; 2]) -> f64 {
-        ((f64::from(self.at[0]) - east).powi(2) + (f64::from(self.at[1]) - north).powi(2)).sqrt()
-    }
-}
 
 pub(super) struct Fitted {
     /// Metres east and north of the tower.
@@ -67,9 +26,6 @@ pub(super) struct Fitted {
     pub(super) radius_m: f64,
     pub(super) sampled: bool,
 }
-
-/// A value, and how many callers it stands for.
-type Weighted = (f64, f64);
 
 /// Sums over places, each of which counts as one whatever its callers.
 #[derive(Clone, Copy, Default)]
@@ -95,7 +51,8 @@ struct Prior {
 ///
 /// Nine in ten overall would be no comfort to the few rural sectors among a town's many, so each kind learns by itself.
 pub(super) fn fit(sites: &[Site<'_>], may_learn: impl Fn(&Site<'_>, &Caller) -> bool) -> Option<Vec<Option<Fitted>>> {
-    let mut callers: Vec<Vec<Caller>> = sites.iter().map(|site| distinct_callers(site, &may_learn)).collect();
+    let mut callers: Vec<Vec<Caller>> =
+        sites.iter().map(|site| site.to_learn_from(|caller| may_learn(site, caller)).0).collect();
     let sizes = |site: &Site<'_>| [site.spacing_m, site.area.outer_m];
     let sampled = || sites.iter().zip(&callers).filter(|(_, callers)| !callers.is_empty());
     let usual =
@@ -128,20 +85,19 @@ fn fit_alike(sites: &[Site<'_>], callers: &[Vec<Caller>]) -> Option<Vec<Option<F
     let priors = [false, true].map(|faces| Prior::learn(sampled().filter(|(site, _)| site.faces() == faces)));
     let prior_of = |site: &Site<'_>| &priors[usize::from(site.faces())];
 
-    let (mut pools, mut places) = (<[Vec<Weighted>; POOLS.len() + 1]>::default(), 0);
+    if !are_enough(sampled()) {
+        return None;
+    }
+    let mut pools = <[Vec<Weighted>; POOLS.len() + 1]>::default();
     for (site, callers) in sampled() {
         let all = Sums::of(callers);
         for block in blocks(callers) {
             let rest = all.without(Sums::of(block));
             let (centre, spread) = prior_of(site).circle(site, rest);
-            pools[rest.pool()].extend(block.iter().map(|caller| (caller.metres_to(centre) / spread, weight(block))));
-            places += 1;
+            pools[rest.pool()].extend(weighted(block, |caller| caller.metres_to(centre) / spread));
         }
     }
     let total = |scores: &[Weighted]| scores.iter().map(|(_, weight)| weight).sum::<f64>();
-    if places < LEAST_PLACES || pools.iter().map(|pool| total(pool)).sum::<f64>() < LEAST_CALLERS as f64 {
-        return None;
-    }
     let overall = quantile(&mut pools.concat(), 0.9)?;
     let factors =
         pools.map(|mut pool| (total(&pool) >= LEAST_CALLERS as f64).then(|| quantile(&mut pool, 0.9)).flatten());
@@ -158,62 +114,20 @@ fn fit_alike(sites: &[Site<'_>], callers: &[Vec<Caller>]) -> Option<Vec<Option<F
             factors[sums.pool()].unwrap_or(overall)
         };
         let (centre, spread) = prior.circle(site, sums);
-        Some(Fitted { centre, radius_m: (spread * factor).max(LEAST_RADIUS_M).ceil(), sampled: !callers.is_empty() })
+        let (centre, radius_m) = ground::widen(site, callers, centre, spread * factor);
+        Some(Fitted { centre, radius_m: radius_m.max(LEAST_RADIUS_M).ceil(), sampled: !callers.is_empty() })
     };
     Some(sites.iter().zip(callers).map(fitted).collect())
-}
-
-/// In order of block. An indoor cell's callers have no satellites, so those who do say nothing of it.
-fn distinct_callers(site: &Site<'_>, may_learn: impl Fn(&Site<'_>, &Caller) -> bool) -> Vec<Caller> {
-    let is_near = |caller: &Caller| !caller.is_too_far_for(&site.area);
-    let mut callers: Vec<Caller> = site
-        .callers
-        .iter()
-        .filter(|caller| !site.indoor && is_near(caller) && may_learn(site, caller))
-        .copied()
-        .collect();
-    callers.sort_by_key(|caller| (caller.block(), caller.drive, caller.millis));
-    callers.dedup_by(|next, kept| {
-        let soon = kept.millis != Caller::NO_TIME && next.millis - kept.millis < SAME_CALLER_MS;
-        // A time that is only a date says nothing of how far apart two samples were.
-        soon && kept.millis % 86_400_000 != 0 && (next.block(), next.drive) == (kept.block(), kept.drive)
-    });
-    callers
-}
-
-fn blocks(callers: &[Caller]) -> impl Iterator<Item = &[Caller]> {
-    callers.chunk_by(|a, b| a.block() == b.block())
-}
-
-fn weight(block: &[Caller]) -> f64 {
-    (MOST_CALLERS_PER_BLOCK / block.len() as f64).min(1.0)
-}
-
-impl Site<'_> {
-    fn faces(&self) -> bool {
-        self.area.opening < 360.0
-    }
-
-    /// The point `metres` along the azimuth.
-    fn ahead(&self, metres: f64) -> [f64; 2] {
-        let (east, north) = if self.faces() { self.area.azimuth.to_radians().sin_cos() } else { (0.0, 0.0) };
-        [east * metres, north * metres]
-    }
 }
 
 impl Prior {
     fn learn<'a>(sampled: impl Iterator<Item = (&'a Site<'a>, &'a Vec<Caller>)> + Clone) -> Self {
         let power = power_of_spacing(sampled.clone());
         let each = |measure: &dyn Fn(&Site<'_>, &Caller) -> f64| -> Vec<Weighted> {
-            let mut values = Vec::new();
-            for (site, block) in
-                sampled.clone().flat_map(|(site, callers)| blocks(callers).map(move |block| (site, block)))
-            {
-                values.extend(
-                    block.iter().map(|caller| (measure(site, caller) / site.spacing_m.powf(power), weight(block))),
-                );
-            }
-            values
+            let of_site = |(site, callers): (&Site<'_>, &Vec<Caller>)| {
+                weighted(callers, |caller| measure(site, caller) / site.spacing_m.powf(power))
+            };
+            sampled.clone().flat_map(of_site).collect()
         };
         let forward = |site: &Site<'_>, caller: &Caller| {
             let [east, north] = site.ahead(1.0);
@@ -283,15 +197,4 @@ impl Sums {
     fn pool(self) -> usize {
         POOLS.partition_point(|&most| (most as f64) < self.places)
     }
-}
-
-/// The least value with `share` of the weight at or below it.
-pub(super) fn quantile(values: &mut [Weighted], share: f64) -> Option<f64> {
-    values.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-    let mut left = share * values.iter().map(|(_, weight)| weight).sum::<f64>();
-    let reaches = |&&(_, weight): &&Weighted| {
-        left -= weight;
-        left <= 0.0
-    };
-    values.iter().find(reaches).or(values.last()).map(|(value, _)| *value)
 }

@@ -1,28 +1,33 @@
 //! Sector circles from where callers really were, in place of a guessed range.
 //!
-//! The method is in `fit`. This file holds the samples, and judges the method on samples that it did not learn from.
+//! The method is in `fit` and `ground`. This file holds the samples, and has the method judged before it learns from them all.
 
 mod fit;
+mod ground;
+mod judging;
+mod site;
 mod spacing;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde::Serialize;
 
-use self::fit::{Caller, Fitted, Site, fit};
+use self::fit::{Fitted, fit};
+pub use self::judging::Score;
+use self::judging::{Split, score, splits};
+use self::site::{Caller, Site};
 use super::Cells;
 use crate::geo::{Circle, Point};
-use crate::model::{Name, Order, Sector, Time, words};
+use crate::model::{Name, Order, Sector, Time};
 
-const DAY_MS: i64 = 86_400_000;
 const ON_TOWER_M: f64 = 15.0;
 
 /// One place at which a sector served somebody.
 pub struct Sample {
     pub place: Point,
     pub time: Option<Time>,
-    /// Samples of one drive that are seconds apart are one caller.
+    /// Samples of one drive on one spot are one caller.
     pub drive: Option<u32>,
 }
 
@@ -32,29 +37,27 @@ pub struct Samples {
     by_sector: Vec<(Arc<Sector>, Vec<Caller>)>,
     places: HashMap<Name, usize>,
     count: usize,
+    dropped: Dropped,
 }
 
-words! {
-    /// Which samples are kept back, to judge by.
-    Split {
-        Days = "later days",
-        Drives = "other drives or callers",
-        Places = "other places",
-    }
-}
-
-/// How one kind of circle does on the samples that were kept back.
-#[derive(Debug, Serialize)]
-pub struct Score {
-    /// From 0 to 1.
-    pub inside: f64,
-    pub median_radius_m: u32,
+/// How many samples were not learned from, and why.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+pub struct Dropped {
+    /// They are from before their sector was moved or turned, or have no time to show otherwise.
+    pub before_a_move: usize,
+    /// They have the very position of an earlier one.
+    pub repeated: usize,
+    /// They are far from the rest of their sector's. They are judged on all the same.
+    pub wild: usize,
 }
 
 #[derive(Debug, Serialize)]
 pub struct Trial {
     pub judged_on: Split,
     pub judged_samples: usize,
+    /// How many independent callers and places those are.
+    pub judged_callers: usize,
+    pub judged_places: usize,
     pub today: Score,
     pub calibrated: Score,
 }
@@ -65,21 +68,28 @@ pub struct Calibration {
     pub circles: HashMap<Name, Circle>,
     /// How many of those sectors have samples of their own.
     pub sampled: usize,
+    pub dropped: Dropped,
 }
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error(
-    "too few samples to shrink any circle: with some kept back to judge by, it takes at least {} callers at {} places {} m apart, and the samples number {count} in all",
-    fit::LEAST_CALLERS,
-    fit::LEAST_PLACES,
-    fit::BLOCK_M
+    "too few samples to shrink any circle: with some kept back to judge by, it takes at least {} independent callers at {} places {} m apart. The samples number {count}, of which {before_a_move} are from before their sector was moved or turned",
+    site::LEAST_CALLERS,
+    site::LEAST_PLACES,
+    site::BLOCK_M
 )]
 pub struct TooFew {
     count: usize,
+    before_a_move: usize,
 }
 
 impl Samples {
     pub fn add(&mut self, sector: &Arc<Sector>, sample: Sample) {
+        self.count += 1;
+        if sector.moved > sample.time {
+            self.dropped.before_a_move += 1;
+            return;
+        }
         let next = self.by_sector.len();
         let place = *self.places.entry(sector.name()).or_insert(next);
         if place == next {
@@ -89,7 +99,6 @@ impl Samples {
         let (east, north) = first.area.origin.project(sample.place);
         let millis = sample.time.map_or(Caller::NO_TIME, Time::millis);
         callers.push(Caller { at: [east as f32, north as f32], millis, drive: sample.drive.unwrap_or(u32::MAX) });
-        self.count += 1;
     }
 
     pub fn count(&self) -> usize {
@@ -122,13 +131,20 @@ impl Samples {
         }
     }
 
-    fn all(&self) -> impl Iterator<Item = &Caller> {
-        self.by_sector.iter().flat_map(|(_, callers)| callers)
+    /// A file that holds its rows twice must not be judged on the copies of what it learned from.
+    fn drop_repeats(&mut self) {
+        for (_, callers) in &mut self.by_sector {
+            let (before, position) = (callers.len(), |caller: &Caller| caller.at.map(f32::to_bits));
+            callers.sort_by_key(|caller| (position(caller), caller.millis));
+            callers.dedup_by_key(|caller| position(caller));
+            self.dropped.repeated += before - callers.len();
+        }
     }
 }
 
 /// `cells` holds `table`, and gives today's circles.
-pub fn calibrate(table: &[Arc<Sector>], cells: &Cells, samples: &Samples) -> Result<Calibration, TooFew> {
+pub fn calibrate(table: &[Arc<Sector>], cells: &Cells, samples: &mut Samples) -> Result<Calibration, TooFew> {
+    samples.drop_repeats();
     let mut named: Vec<(Name, &Arc<Sector>)> = table.iter().map(|sector| (sector.name(), sector)).collect();
     named.order_by(|a, b| a.0.cmp(&b.0));
     named.dedup_by(|a, b| a.0 == b.0);
@@ -153,60 +169,21 @@ pub fn calibrate(table: &[Arc<Sector>], cells: &Cells, samples: &Samples) -> Res
         fitted.into_iter().enumerate().map(circle).collect()
     };
 
-    let trial = splits(samples).find_map(|(judged_on, kept_back)| {
+    let names = Vec::from_iter(named.iter().map(|(name, _)| name.clone()));
+    let trial = splits(&sites).find_map(|(judged_on, kept_back)| {
         let learned = circles(fit(&sites, |site, caller| !kept_back(site, caller))?);
+        let today = score(&sites, &names, &kept_back, |place| Some(coverage(place)?.circle))?;
         let calibrated = |place: usize| learned[place].or_else(|| Some(coverage(place)?.by_range()));
-        let (judged_samples, today) = score(&sites, &kept_back, |place| Some(coverage(place)?.circle))?;
-        Some(Trial { judged_on, judged_samples, today, calibrated: score(&sites, &kept_back, calibrated)?.1 })
+        let calibrated = score(&sites, &names, &kept_back, calibrated)?;
+        let Score { samples: judged_samples, callers: judged_callers, places: judged_places, .. } = today;
+        Some(Trial { judged_on, judged_samples, judged_callers, judged_places, today, calibrated })
     });
-    let (trial, fitted) = trial.zip(fit(&sites, |_, _| true)).ok_or(TooFew { count: samples.count })?;
+    let dropped = Dropped { wild: sites.iter().map(|site| site.to_learn_from(|_| true).1).sum(), ..samples.dropped };
+    let too_few = TooFew { count: samples.count, before_a_move: dropped.before_a_move };
+    let (trial, fitted) = trial.zip(fit(&sites, |_, _| true)).ok_or(too_few)?;
     let sampled = fitted.iter().flatten().filter(|fitted| fitted.sampled).count();
     let circles = named.iter().zip(circles(fitted)).filter_map(|((name, _), circle)| Some((name.clone(), circle?)));
-    Ok(Calibration { trial, circles: circles.collect(), sampled })
-}
-
-type KeptBack = Box<dyn Fn(&Site<'_>, &Caller) -> bool>;
-
-/// The ways to keep a third of the samples back, the most telling first.
-fn splits(samples: &Samples) -> impl Iterator<Item = (Split, KeptBack)> {
-    let days: BTreeSet<i64> =
-        samples.all().filter(|each| each.millis != Caller::NO_TIME).map(|each| each.millis / DAY_MS).collect();
-    let drives: BTreeSet<u32> = samples.all().map(|each| each.drive).collect();
-    let from_day = days.iter().copied().nth(days.len() * 2 / 3).filter(|_| days.len() > 1);
-    let from_drive = drives.iter().copied().nth(drives.len() * 2 / 3).filter(|_| drives.len() > 1);
-    let by_place = |site: &Site<'_>, caller: &Caller| {
-        let [east, north] = caller.block();
-        (i64::from(east) + 2 * i64::from(north) + (site.area.origin.latitude * 1e4) as i64).rem_euclid(3) == 0
-    };
-    let splits: [Option<(Split, KeptBack)>; 3] = [
-        from_day.map(|day| {
-            (Split::Days, Box::new(move |_: &Site<'_>, caller: &Caller| caller.millis / DAY_MS >= day) as _)
-        }),
-        from_drive
-            .map(|drive| (Split::Drives, Box::new(move |_: &Site<'_>, caller: &Caller| caller.drive >= drive) as _)),
-        Some((Split::Places, Box::new(by_place))),
-    ];
-    splits.into_iter().flatten()
-}
-
-/// How many samples were kept back, and how `circle_of` each sector does on them. `None` if they are too few to say.
-fn score(
-    sites: &[Site<'_>],
-    kept_back: &KeptBack,
-    circle_of: impl Fn(usize) -> Option<Circle>,
-) -> Option<(usize, Score)> {
-    let (mut inside, mut radii) = (0, Vec::new());
-    for (place, site) in sites.iter().enumerate() {
-        let judged: Vec<&Caller> = site.callers.iter().filter(|caller| kept_back(site, caller)).collect();
-        let Some(circle) = (!judged.is_empty()).then(|| circle_of(place)).flatten() else { continue };
-        let centre = site.area.origin.project(circle.centre).into();
-        inside += judged.iter().filter(|caller| caller.metres_to(centre) <= circle.radius_m).count();
-        radii.push((circle.radius_m, judged.len() as f64));
-    }
-    let count = radii.iter().map(|(_, count)| *count as usize).sum::<usize>();
-    let median_radius_m = crate::geo::whole_metres(fit::quantile(&mut radii, 0.5)?);
-    (count >= fit::LEAST_CALLERS / 2)
-        .then_some((count, Score { inside: inside as f64 / count as f64, median_radius_m }))
+    Ok(Calibration { trial, circles: circles.collect(), sampled, dropped })
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
+use super::judging::DAY_MS;
 use super::*;
 use crate::geo::Wedge;
 use crate::model::Address;
@@ -23,6 +24,7 @@ fn town(opening: f64) -> Vec<Arc<Sector>> {
         indoor: false,
         address: Address::default(),
         calibrated: None,
+        moved: None,
     };
     (0..192).map(sector).map(Arc::new).collect()
 }
@@ -45,10 +47,10 @@ fn drive(sectors: &[Arc<Sector>], each: i64, random: &mut StdRng) -> Samples {
     samples
 }
 
-fn run(table: &[Arc<Sector>], samples: &Samples) -> Result<Calibration, TooFew> {
+fn run(table: &[Arc<Sector>], mut samples: Samples) -> Result<Calibration, TooFew> {
     let cells = Cells::default();
     cells.install(table);
-    calibrate(table, &cells, samples)
+    calibrate(table, &cells, &mut samples)
 }
 
 /// The share of new callers inside their circles, and the mean radius.
@@ -66,8 +68,8 @@ fn circles_hold_nine_new_callers_in_ten_with_or_without_samples_and_azimuths_shr
     let radii = [360.0, 65.0].map(|opening| {
         let (table, mut random) = (town(opening), StdRng::seed_from_u64(1));
         let (driven, other) = table.split_at(120);
-        let calibration = run(&table, &drive(driven, 9, &mut random)).unwrap();
-        let Trial { judged_on, judged_samples, today, calibrated } = &calibration.trial;
+        let calibration = run(&table, drive(driven, 9, &mut random)).unwrap();
+        let Trial { judged_on, judged_samples, today, calibrated, .. } = &calibration.trial;
         assert_eq!((*judged_on, *judged_samples, calibration.sampled), (Split::Days, 360, 120));
         assert!(
             (0.85..0.96).contains(&calibrated.inside) && calibrated.median_radius_m * 2 < today.median_radius_m,
@@ -85,13 +87,13 @@ fn circles_hold_nine_new_callers_in_ten_with_or_without_samples_and_azimuths_shr
 #[test]
 fn too_few_samples_shrink_nothing_however_often_one_spot_is_logged() {
     let (table, mut random) = (town(120.0), StdRng::seed_from_u64(2));
-    assert_eq!(run(&table, &drive(&table[..4], 5, &mut random)).err(), Some(TooFew { count: 20 }));
+    assert_eq!(run(&table, drive(&table[..4], 5, &mut random)).err(), Some(TooFew { count: 20, before_a_move: 0 }));
     let mut parked = Samples::default();
     for n in 0..5000 {
         let time = Some(Time::from_millis(1_800_000_000_000 + n * 60_000));
         parked.add(&table[0], Sample { place: TOWN.offset(100.0, 100.0), time, drive: None });
     }
-    assert!(run(&table, &parked).is_err());
+    assert!(run(&table, parked).is_err());
 }
 
 #[test]
@@ -101,12 +103,12 @@ fn a_town_says_nothing_of_the_country_or_of_indoors_and_one_sector_nothing_of_th
     Arc::make_mut(&mut table[189]).area.origin = TOWN.offset(40_000.0, 0.0);
     Arc::make_mut(&mut table[190]).area.outer_m = 20_000.0;
     Arc::make_mut(&mut table[191]).indoor = true;
-    let calibration = run(&table, &samples).unwrap();
+    let calibration = run(&table, samples).unwrap();
     assert_eq!(
         [150, 189, 190, 191].map(|n| calibration.circles.contains_key(&table[n].name())),
         [true, false, false, false]
     );
-    assert_eq!(run(&table, &drive(&table[..1], 300, &mut random)).unwrap().circles.len(), 1);
+    assert_eq!(run(&table, drive(&table[..1], 300, &mut random)).unwrap().circles.len(), 1);
 }
 
 #[test]
@@ -136,7 +138,7 @@ fn a_towns_samples_do_not_shrink_the_countrys_sectors() {
         for sector in &country[..sampled] {
             samples.add(sector, Sample { place: far_caller(sector, &mut random), time: None, drive: None });
         }
-        let circles = run(&[&town[..], &country].concat(), &samples).unwrap().circles;
+        let circles = run(&[&town[..], &country].concat(), samples).unwrap().circles;
         let tries = country.iter().filter_map(|sector| Some([(sector, *circles.get(&sector.name())?); 50])).flatten();
         let held: Vec<bool> = tries
             .map(|(sector, circle)| circle.centre.metres_to(far_caller(sector, &mut random)) <= circle.radius_m)
@@ -165,4 +167,54 @@ fn samples_at_the_towers_or_across_the_world_are_named_as_such() {
     assert!(doubt(&|_, tower| tower).unwrap_err().contains("at their own tower"));
     assert!(doubt(&signless(1)).unwrap_err().contains("has a sign been lost"));
     assert!(doubt(&signless(8)).unwrap().unwrap().starts_with("24 of the 192"));
+}
+
+fn on_day(day: i64, place: Point) -> Sample {
+    Sample { place, time: Some(Time::from_millis(1_800_000_000_000 + day * DAY_MS)), drive: None }
+}
+
+#[test]
+fn a_parked_phone_repeats_and_a_wild_point_change_neither_the_report_nor_a_circle_much() {
+    let table = town(120.0);
+    let [clean, dirty] = [false, true].map(|is_dirty| {
+        let mut random = StdRng::seed_from_u64(6);
+        let mut samples = drive(&table[..60], 9, &mut random);
+        for n in 0..9000 * i64::from(is_dirty) {
+            let desk = TOWN.offset(random.random_range(95.0..105.0), random.random_range(195.0..205.0));
+            samples.add(&table[0], on_day(n % 9, desk));
+            samples.add(&table[1], on_day(n % 9, TOWN.offset(300.0, -100.0)));
+        }
+        samples.add(&table[2], on_day(0, TOWN.offset(if is_dirty { -14_000.0 } else { -300.0 }, 0.0)));
+        run(&table, samples).unwrap()
+    });
+    assert!((clean.trial.calibrated.inside - dirty.trial.calibrated.inside).abs() < 0.03, "{:?}", dirty.trial);
+    assert!(dirty.dropped.repeated >= 8999 && dirty.dropped.wild == clean.dropped.wild + 1, "{:?}", dirty.dropped);
+    assert!(dirty.circles[&table[2].name()].radius_m < 1.3 * clean.circles[&table[2].name()].radius_m);
+}
+
+#[test]
+fn samples_from_before_a_move_or_with_no_time_do_not_send_the_circle_back() {
+    let (mut table, mut random) = (town(120.0), StdRng::seed_from_u64(7));
+    let (old, mut samples) = (Arc::clone(&table[0]), drive(&table[1..], 9, &mut random));
+    let sector = Arc::make_mut(&mut table[0]);
+    (sector.area.origin, sector.moved) = (TOWN.offset(2000.0, 2000.0), on_day(20, TOWN).time);
+    for day in 0..20 {
+        samples.add(&table[0], on_day(day, caller(&old, &mut random)));
+    }
+    samples.add(&table[0], Sample { time: None, ..on_day(0, caller(&old, &mut random)) });
+    let calibration = run(&table, samples).unwrap();
+    assert!(calibration.dropped.before_a_move == 21 && judge(&table[..1], &calibration, &mut random).0 > 0.75);
+}
+
+#[test]
+fn samples_from_half_of_each_sector_still_give_circles_that_hold_the_whole() {
+    let (table, mut random, mut samples) = (town(120.0), StdRng::seed_from_u64(8), Samples::default());
+    for (sector, day) in table.iter().flat_map(|sector| (0..40).map(move |day| (sector, day))) {
+        let place = caller(sector, &mut random);
+        if (sector.area.origin.course_to(place).0 - sector.area.azimuth).rem_euclid(360.0) < 180.0 {
+            samples.add(sector, on_day(day, place));
+        }
+    }
+    let inside = judge(&table, &run(&table, samples).unwrap(), &mut random).0;
+    assert!(inside > 0.85, "{inside}");
 }

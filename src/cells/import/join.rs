@@ -6,13 +6,14 @@ use std::sync::Arc;
 use super::index::Index;
 use crate::cells::entry::{Defaults, Entry, Given, Lack};
 use crate::geo::Wedge;
-use crate::model::{CellId, Digits, Sector};
+use crate::model::{CellId, Digits, Sector, Time};
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Options {
     pub defaults: Defaults,
     /// The file is the whole table.
     pub replace: bool,
+    pub now: Time,
 }
 
 /// A sector as a row leaves it.
@@ -155,6 +156,9 @@ impl<'a> Joiner<'a> {
         }
         let calibrated = before.or(kin).filter(|old| aims_alike(old.area, sector.area) && !sector.indoor);
         sector.calibrated = calibrated.and_then(|old| old.calibrated.clone());
+        sector.moved = before
+            .or(kin)
+            .and_then(|old| if aims_alike(old.area, sector.area) { old.moved } else { Some(self.options.now) });
 
         let lacks_width = entry.beamwidth.is_none();
         self.counts.azimuths_lost +=

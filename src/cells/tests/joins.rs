@@ -23,7 +23,8 @@ impl Table {
     fn import(&mut self, text: &str, replace: bool) -> Plan {
         let file = read_cell_file(text.as_bytes(), &Format::default(), &Network::default(), || ()).unwrap();
         let defaults = Defaults { range_m: Some(5.5), beamwidth: Some(120.0) };
-        let plan = plan(&self.sectors, &self.waiting, file, Options { defaults, replace }).unwrap();
+        let plan =
+            plan(&self.sectors, &self.waiting, file, Options { defaults, replace, ..Options::default() }).unwrap();
         self.sectors
             .retain(|old| !plan.removed.contains(old) && plan.put.iter().all(|(_, gone)| gone.as_ref() != Some(old)));
         self.sectors.extend(plan.put.iter().map(|(new, _)| Arc::new(new.clone())));

@@ -28,7 +28,7 @@ fn format(columns: &[(&str, &str)]) -> Format {
 fn read_with(bytes: &[u8], columns: &[(&str, &str)], range_m: Option<f64>) -> Result<CellFile, FileError> {
     let file = read_cell_file(bytes, &format(columns), &Network { plmn: None, gnb_id_bits: None }, || ())?;
     let Plan { put, findings, .. } =
-        plan(&[], &[], file, Options { defaults: Defaults { range_m, beamwidth: None }, replace: false })?;
+        plan(&[], &[], file, Options { defaults: Defaults { range_m, beamwidth: None }, ..Options::default() })?;
     let Findings { bad_rows, warnings, doubts, .. } = findings;
     Ok(CellFile { sectors: put.into_iter().map(|(sector, _)| sector).collect(), bad_rows, warnings, doubts })
 }
@@ -245,4 +245,16 @@ fn an_azimuth_may_be_a_point_of_the_compass() {
         let file = read(&format!("{HEADER}{}", ROW.replace(",90,", &format!(",{text},"))));
         assert_eq!(file.sectors[0].area.azimuth, degrees, "{text}");
     }
+}
+
+#[test]
+fn a_bare_number_finds_its_cell_unless_two_networks_have_it() {
+    let file =
+        "cell_id,latitude,longitude,range_m\n302-720-77,45,-75,900\n302-720-78,45,-75,900\n302-610-78,45,-75,900\n";
+    let cells = Cells::default();
+    cells.install(&Vec::from_iter(read_sectors(file.as_bytes()).unwrap().0.into_iter().map(Arc::new)));
+    assert_eq!(
+        ["77", "78", "302-610-78", "302-610-77"].map(|label| cells.by_label(label).is_some()),
+        [true, false, true, false]
+    );
 }

@@ -246,5 +246,6 @@ fn sector(place: usize) -> Sector {
         indoor: false,
         address: Address::default(),
         calibrated: None,
+        moved: None,
     }
 }
