@@ -1,6 +1,6 @@
 //! A sector's samples, and how many independent callers and places they come to.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
 use crate::geo::{Point, Wedge};
 
@@ -15,6 +15,7 @@ const MOST_CALLERS_PER_SPOT: usize = 3;
 const MOST_CALLERS_PER_BLOCK: usize = 30;
 /// One drive crosses about this many spots of a block. More are a phone that wanders indoors.
 const SPOTS_PER_CROSSING: usize = 6;
+const STAY_MS: i64 = 6 * 3_600_000;
 /// Beyond this, and twice the stated range, a sample is taken for a mistake.
 const FURTHEST_M: f64 = 35_000.0;
 /// A sample is wild if it is this far from the middle of its sector's, and this many times as far as is usual.
@@ -104,24 +105,32 @@ impl Site<'_> {
 
 /// Whether there is enough to learn from. One phone that several sectors serve is still one caller at one place.
 pub(super) fn are_enough<'a>(sampled: impl Iterator<Item = (&'a Site<'a>, &'a Vec<Caller>)>) -> bool {
-    let (mut places, mut callers) = (Vec::<Point>::new(), 0);
-    let mut crossings: HashMap<_, HashSet<[i32; 2]>> = HashMap::new();
+    let (mut places, mut callers) = (Vec::<Point>::new(), HashSet::new());
     for (site, theirs) in sampled {
-        for caller in theirs {
+        for caller in arrivals(theirs) {
             let point = site.area.origin.offset(caller.at[0].into(), caller.at[1].into());
             if places.len() < LEAST_PLACES && places.iter().all(|known| known.metres_to(point) > BLOCK_M.into()) {
                 places.push(point);
             }
             let (east, north) = places[0].project(point);
-            let caller = Caller { at: [east as f32, north as f32], ..*caller };
-            let spots = crossings.entry((caller.block(), caller.drive)).or_default();
-            callers += usize::from(spots.len() < SPOTS_PER_CROSSING && spots.insert(caller.spot()));
-            if places.len() >= LEAST_PLACES && callers >= LEAST_CALLERS {
+            callers.insert((Caller { at: [east as f32, north as f32], ..caller }.spot(), caller.drive));
+            if places.len() >= LEAST_PLACES && callers.len() >= LEAST_CALLERS {
                 return true;
             }
         }
     }
     false
+}
+
+/// The first sample of each stay. A phone that is parked indoors wanders over many spots, and is still one caller.
+fn arrivals(callers: &[Caller]) -> Vec<Caller> {
+    let mut callers = callers.to_vec();
+    callers.sort_by_key(|caller| (caller.drive, caller.millis));
+    callers.dedup_by(|next, first| {
+        let is_soon = first.millis != Caller::NO_TIME && next.millis - first.millis <= STAY_MS;
+        is_soon && next.drive == first.drive && next.metres_to(first.at.map(f64::from)) <= BLOCK_M.into()
+    });
+    callers
 }
 
 pub(super) fn blocks(callers: &[Caller]) -> impl Iterator<Item = &[Caller]> {

@@ -21,6 +21,7 @@ fn town(opening: f64) -> Vec<Arc<Sector>> {
             opening,
         },
         psap: None,
+        morphology: None,
         indoor: false,
         address: Address::default(),
         calibrated: None,
