@@ -8,6 +8,7 @@ mod calls;
 mod cells;
 mod cli;
 mod clients;
+mod desk;
 mod gateway;
 mod geo;
 mod host;

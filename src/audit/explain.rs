@@ -3,8 +3,8 @@
 use crate::geo::whole_metres;
 use crate::host::clock::span;
 use crate::model::{
-    Asker, Entry, Failure, Fix, LocType, Outcome, QueryRecord, Record, Role, RouteRecord, RoutedBy, SectorName, Source,
-    Time,
+    Asker, CallEvent, Entry, Failure, Fix, FixRecord, LocType, Medium, OutageRecord, Outcome, QueryRecord, Record,
+    Role, RouteRecord, RoutedBy, SectorName, Source, Time, Verdict,
 };
 
 /// What happened, in one line, and then why.
@@ -17,21 +17,66 @@ pub fn explain(record: &Record) -> Explanation {
     let brief = |headline| Explanation { headline, details: Vec::new() };
     match &record.entry {
         Entry::Query(query) => explain_query(query, record.at),
-        Entry::Call { id, released: true, identity, .. } => {
-            brief(format!("The call from {identity} was released (call {id})."))
-        }
-        Entry::Call { id, identity, esrd, esrk, .. } => {
-            let sector = esrd.map(|esrd| format!(" in sector {esrd}")).unwrap_or_default();
-            let key = esrk.map(|esrk| format!(", with ESRK {esrk}")).unwrap_or_default();
-            brief(format!("A call from {identity} began{sector}{key} (call {id})."))
+        Entry::Call(event) => explain_event(event, record.at),
+        Entry::Fix(fix) => explain_fix(fix, record.at),
+        Entry::Outage(OutageRecord { what, name, since, until, cause }) => {
+            let subject = format!("The {} {name}", what.word().replace('_', " "));
+            brief(match until {
+                Some(until) => format!("{} is up again, after {} down.", subject.trim_end(), span(until.since(*since))),
+                None => format!("{} is down: {cause}.", subject.trim_end()),
+            })
         }
         Entry::Route(route) => explain_route(route, record.at),
         Entry::Change { by, what, .. } => brief(format!("{by} {what}.")),
-        Entry::View { asker, what, .. } => brief(format!("On the console, {} {what}.", who(asker))),
+        Entry::View { asker, what, medium: Medium::Console, .. } => {
+            brief(format!("On the console, {} {what}.", who(asker)))
+        }
+        Entry::View { asker, what, .. } => brief(format!("On the command line, {} {what}.", who(asker))),
     }
 }
 
-fn explain_route(RouteRecord { id, identity, esrk, route, fix, .. }: &RouteRecord, at: Time) -> Explanation {
+fn explain_event(event: &CallEvent, at: Time) -> Explanation {
+    let CallEvent { id, identity, .. } = event;
+    let sector = event.esrd.map(|esrd| format!(" in sector {esrd}")).unwrap_or_default();
+    let key = event.esrk.map(|esrk| format!(", with ESRK {esrk}")).unwrap_or_default();
+    let headline = match (event.released, event.test) {
+        (true, _) => format!("The call from {identity} was released (call {id})."),
+        (false, true) => format!("A test call from {identity} began{sector}{key} (call {id})."),
+        (false, false) => format!("A call from {identity} began{sector}{key} (call {id})."),
+    };
+    let details = [
+        event.no_key.as_ref().map(|why| format!("It got no key of its own, as {why}.")),
+        event
+            .best
+            .as_ref()
+            .filter(|best| best.is_measured())
+            .map(|best| format!("The best position was {}.", describe(best, at))),
+    ];
+    Explanation { headline, details: details.into_iter().flatten().collect() }
+}
+
+fn explain_fix(FixRecord { identity, fix, verdict, best, .. }: &FixRecord, at: Time) -> Explanation {
+    let detail = match verdict {
+        None => "It was not checked, as no call could be told to be its own.".to_owned(),
+        Some(Verdict::Chosen) => "It became the best position.".to_owned(),
+        Some(verdict) => format!("It was passed over: {}.", why_lost(fix, *verdict, best.as_ref())),
+    };
+    Explanation { headline: format!("For {identity} came {}.", describe(fix, at)), details: vec![detail] }
+}
+
+/// A circle counts as growing with its age, so the smallest does not always win.
+pub fn why_lost(fix: &Fix, verdict: Verdict, chosen: Option<&Fix>) -> String {
+    match chosen.filter(|chosen| verdict == Verdict::Larger && fix.circle.radius_m <= chosen.measured_radius_m()) {
+        Some(chosen) if fix.measured < chosen.measured => {
+            let older = span(chosen.measured.since(fix.measured));
+            format!("passed, but it is {older} older, and the caller may have moved by more than it is smaller")
+        }
+        Some(_) => "passed, but it was no better once the caller's movement was allowed for".to_owned(),
+        None => verdict.explain().to_owned(),
+    }
+}
+
+fn explain_route(RouteRecord { id, identity, esrk, route, fix, why_not, .. }: &RouteRecord, at: Time) -> Explanation {
     let (psap, uri) = (route.psap.as_deref().unwrap_or("no PSAP"), route.uri.as_deref().unwrap_or("no URI"));
     let key = esrk.map(|esrk| format!(", with ESRK {esrk}")).unwrap_or_default();
     let how = match route.routed_by {
@@ -40,12 +85,14 @@ fn explain_route(RouteRecord { id, identity, esrk, route, fix, .. }: &RouteRecor
     };
     let details = [
         fix.as_ref().map(|fix| format!("In hand was {}.", describe(fix, at))),
+        why_not.as_ref().map(|why| format!("The caller's position failed the test for routing: {why}.")),
         match route.routed_by {
             RoutedBy::Fix | RoutedBy::CoarseFix => Some(format!(
                 "The sector alone would have chosen {}.",
                 route.sector_psap.as_deref().unwrap_or("the default")
             )),
             RoutedBy::Default if route.psap.is_some() => Some(format!("{psap} had no URI.")),
+            _ if why_not.is_some() => None,
             _ if fix.is_some() => {
                 Some("That fix was too coarse or old, outside every boundary, or not to be routed on.".to_owned())
             }
@@ -114,15 +161,17 @@ fn explain_query(query: &QueryRecord, at: Time) -> Explanation {
         .filter(|name| missing.is_none_or(|esrd| **name != esrd.to_string()));
     details.extend(others.map(|name| format!("The network named {name}, which was not in the cell table.")));
     details.extend(query.no_fix.map(|failure| format!("There was no better fix: {}.", failure.explain())));
-    if query.outcome.fix().is_some() && query.candidates.iter().any(|each| each.verdict.passed()) {
-        details.push("It was the smallest circle that passed the checks.".to_owned());
-    }
-    details.extend(
-        query
-            .candidates
-            .iter()
-            .map(|each| format!("Passed over {}: {}.", describe(&each.fix, at), each.verdict.explain())),
-    );
+    let (chosen, passed) = (query.outcome.fix(), query.candidates.iter().filter(|each| each.verdict.passed()));
+    let smallest_m = passed.map(|each| each.fix.circle.radius_m).min_by(f64::total_cmp);
+    details.extend(chosen.zip(smallest_m).map(|(chosen, smallest_m)| match chosen.measured_radius_m() <= smallest_m {
+        true => "It was the smallest circle that passed the checks.".to_owned(),
+        false => {
+            "It was the best circle that passed the checks, once each was allowed to grow with its age.".to_owned()
+        }
+    }));
+    details.extend(query.candidates.iter().map(|each| {
+        format!("Passed over {}: {}.", describe(&each.fix, at), why_lost(&each.fix, each.verdict, chosen))
+    }));
     details.extend(match query.role {
         Role::Standby if query.outcome.fix().is_some() => Some("This repeats the mate's answer.".to_owned()),
         Role::TookOver => Some("This node stepped in for its mate.".to_owned()),

@@ -65,14 +65,14 @@ fn random_id() -> i64 {
     rand::random_range(1..1 << 52)
 }
 
-/// The record of a change to the clients, the sectors or the pools.
+/// The record of something that a command has just done.
+pub fn command_record(node: &Name, entry: Entry) -> Record {
+    Record { at: crate::host::clock::now(), id: random_id(), node: node.clone(), entry }
+}
+
+/// The record of a change to a table.
 pub fn change_record(node: &Name, by: Name, what: String, client: Option<Name>) -> Record {
-    Record {
-        at: crate::host::clock::now(),
-        id: random_id(),
-        node: node.clone(),
-        entry: Entry::Change { by, what, client },
-    }
+    command_record(node, Entry::Change { by, what, client })
 }
 
 impl Audit {

@@ -38,6 +38,7 @@ struct OpenFile {
 pub(super) fn rank(entry: &Entry) -> Rank {
     match entry {
         Entry::Query(query) if query.class != Some(Class::Emergency) => Rank::Other,
+        Entry::Fix(fix) if fix.verdict.is_none() => Rank::Other,
         _ => Rank::Vital,
     }
 }

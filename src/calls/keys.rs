@@ -29,6 +29,7 @@ pub(super) struct Keys {
 struct Pool {
     /// Those that this node issues.
     keys: Vec<Digits>,
+    mates_keys: Vec<Digits>,
     /// Those that were free at the last look, with since when; the next to issue is last. Any key freed after that
     /// look comes behind them all, so a large pool need not be searched for each call.
     in_line: Mutex<Vec<(Time, Digits)>>,
@@ -42,6 +43,9 @@ pub struct PoolUse {
     pub psap: Name,
     pub size: usize,
     pub free: usize,
+    /// The same for the mate's half, as far as this node has heard.
+    pub mates_size: usize,
+    pub mates_free: usize,
     /// In both halves.
     pub ranges: Vec<(Digits, Digits)>,
     pub default_key: Option<Digits>,
@@ -71,11 +75,12 @@ impl Keys {
             // An odd key goes by the range's first, which spreads ranges of one key over both nodes.
             let (lower, upper) = keys.split_at((keys.len() + range.first.value() as usize % 2) / 2);
             let pool = pools.entry(range.psap.to_uppercase()).or_default();
-            let own = match self.half {
-                Half::Both => &keys,
-                Half::Lower => lower,
-                Half::Upper => upper,
+            let (own, mates) = match self.half {
+                Half::Both => (&keys[..], &[][..]),
+                Half::Lower => (lower, upper),
+                Half::Upper => (upper, lower),
             };
+            pool.mates_keys.extend(mates.iter().filter(|key| !reserved.contains(key)));
             pool.keys.extend(own.iter().filter(|key| !reserved.contains(key)));
             pool.ranges.push((range.first, range.last));
             pool.default_key = pool.default_key.or(range.default_key.filter(|key| !reserved.contains(key)));
@@ -113,12 +118,15 @@ impl Keys {
     }
 
     pub(super) fn usage(&self, ledger: &Ledger<'_>) -> Vec<PoolUse> {
+        let free = |keys: &[Digits]| keys.iter().filter(|&&key| ledger.is_free(key)).count();
         let usage = |(psap, pool): (&Name, &Pool)| PoolUse {
             psap: psap.clone(),
             size: pool.keys.len(),
             ranges: pool.ranges.clone(),
             default_key: pool.default_key,
-            free: pool.keys.iter().filter(|&&key| ledger.is_free(key)).count(),
+            free: free(&pool.keys),
+            mates_size: pool.mates_keys.len(),
+            mates_free: free(&pool.mates_keys),
         };
         self.pools.load().iter().map(usage).collect()
     }

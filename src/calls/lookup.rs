@@ -49,6 +49,11 @@ impl Calls {
         callers.calls.into_iter().map(Sought::Call).chain(callers.stand_ins.into_iter().map(Sought::StandIn)).collect()
     }
 
+    /// One for each call that is held.
+    pub fn anchors(&self) -> Vec<Token> {
+        self.state.lock().table.roster.anchors()
+    }
+
     /// A call as it now stands, or as it last stood if it has been forgotten.
     pub fn latest(&self, call: &Call) -> Call {
         let (anchor, began) = (call.caller.anchor(), call.caller.began);

@@ -85,6 +85,10 @@ impl Roster {
         self.lines.len() - self.gone
     }
 
+    pub(super) fn anchors(&self) -> Vec<Token> {
+        self.lines.values().map(|line| line.anchor).collect()
+    }
+
     pub(super) fn sip_legs(&self) -> impl Iterator<Item = Token> {
         let current = self.by_worth.range((Worth::Over, Time::default(), Token::default())..);
         current.filter_map(|(.., id)| self.lines.get(id)?.sip_leg)

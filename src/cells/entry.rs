@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::geo::{Point, Wedge};
-use crate::model::{Address, AddressPart, CellId, Digits, Name, Sector};
+use crate::model::{Address, AddressPart, CellId, Digits, Morphology, Name, Sector};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -15,6 +15,7 @@ pub struct Entry {
     pub beamwidth: Option<f64>,
     pub range_m: Option<f64>,
     pub psap: Option<Name>,
+    pub morphology: Option<Morphology>,
     pub indoor: bool,
     pub address: Address,
 }
@@ -49,10 +50,10 @@ pub(super) enum Lack {
 
 impl Entry {
     pub fn of(sector: &Sector) -> Self {
-        let Sector { esrd, cell_id, area, psap, indoor, address, .. } = sector.clone();
+        let Sector { esrd, cell_id, area, psap, morphology, indoor, address, .. } = sector.clone();
         let (origin, beamwidth, range_m) = (Some(area.origin), Some(area.opening), Some(area.outer_m));
         let azimuth = (area.opening < 360.0 || area.azimuth != 0.0).then_some(area.azimuth % 360.0);
-        Self { esrd, cell_id, origin, azimuth, beamwidth, range_m, psap, indoor, address }
+        Self { esrd, cell_id, origin, azimuth, beamwidth, range_m, psap, morphology, indoor, address }
     }
 
     /// With whatever `row` says in its place. A position and a range can be replaced, but not taken away.
@@ -77,6 +78,7 @@ impl Entry {
             beamwidth,
             range_m: row.range_m.or(self.range_m),
             psap: row.psap.clone().or(self.psap.filter(|_| !given.has("psap"))),
+            morphology: row.morphology.or(self.morphology.filter(|_| !given.has("morphology"))),
             indoor: row.indoor || (self.indoor && !given.has("indoor")),
         }
     }
@@ -90,9 +92,9 @@ impl Entry {
             (azimuth, Some(opening)) => (azimuth.ok_or(Lack::Azimuth)?, opening),
         };
         let outer_m = self.range_m.or(defaults.range_m).ok_or(Lack::Range)?;
-        let Self { esrd, cell_id, psap, indoor, address, .. } = self.clone();
+        let Self { esrd, cell_id, psap, morphology, indoor, address, .. } = self.clone();
         let area = Wedge { origin, inner_m: 0.0, outer_m, azimuth, opening };
-        Ok(Sector { esrd, cell_id, psap, indoor, address, ..Sector::bare(area) })
+        Ok(Sector { esrd, cell_id, psap, morphology, indoor, address, ..Sector::bare(area) })
     }
 
     /// Each field under its name in the cell file, with its value if it has one.
@@ -107,6 +109,7 @@ impl Entry {
             ("beamwidth", text(self.beamwidth)),
             ("range_m", text(self.range_m)),
             ("psap", self.psap.as_ref().map(|psap| format!("{psap:?}"))),
+            ("morphology", self.morphology.map(|morphology| morphology.to_string())),
             ("indoor", self.indoor.then(|| "yes".to_owned())),
         ];
         let address =

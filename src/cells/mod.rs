@@ -128,6 +128,21 @@ impl Cells {
         Digits::parse_routing(label).and_then(|esrd| self.by_esrd(esrd)).or_else(|| self.by_cell(&label.parse().ok()?))
     }
 
+    /// The same, with no circle worked out.
+    pub fn listed(&self, label: &str) -> Option<Arc<Sector>> {
+        self.sector(Digits::parse_routing(label), None).or_else(|| self.sector(None, Some(&label.parse().ok()?)))
+    }
+
+    /// The first `limit` sectors whose site's name holds this text, in any case and with or without accents.
+    pub fn of_site(&self, text: &str, limit: usize) -> Vec<Arc<Sector>> {
+        let (index, wanted) = (self.index.load(), deunicode::deunicode(text).to_lowercase());
+        let sectors = index.sectors.iter().map(|(sector, _)| sector);
+        let site_of = |sector: &Sector| sector.address.get(crate::model::AddressPart::Site).map(deunicode::deunicode);
+        let is_wanted =
+            |sector: &&Arc<Sector>| site_of(sector).is_some_and(|site| site.to_lowercase().contains(&wanted));
+        sectors.filter(is_wanted).take(limit).cloned().collect()
+    }
+
     fn coverage(&self, index: &Index, place: u32) -> Coverage {
         let (sector, circle) = &index.sectors[place as usize];
         let circle = *circle.get_or_init(|| Coverage::of(Arc::clone(sector), self.least_beamwidth).circle);

@@ -3,10 +3,10 @@
 use anyhow::{Context, Result};
 
 use super::output::note;
-use crate::audit::change_record;
-use crate::model::{Client, Name, Record, printable};
+use crate::audit::{change_record, command_record};
+use crate::model::{Asker, Client, Digits, Entry, Medium, Name, Record, printable};
 use crate::node::Config;
-use crate::store::{Change, Db, Listed, Listing, Note, Snapshot};
+use crate::store::{AuditRow, Change, Db, Listed, Listing, Note, Snapshot};
 
 pub(super) struct Admin<'a> {
     pub(super) config: &'a Config,
@@ -58,6 +58,25 @@ impl<'a> Admin<'a> {
             .await
     }
 
+    /// Records that whoever runs this command looks at callers' data.
+    pub(super) async fn record_look(&mut self, what: String, number: Option<Digits>, medium: Medium) -> Result<()> {
+        self.record(Entry::View { asker: Asker { client: user(), ..Asker::default() }, what, number, medium }).await
+    }
+
+    pub(super) async fn record(&mut self, entry: Entry) -> Result<()> {
+        let row = AuditRow::of(&command_record(&self.config.node.name, entry))?;
+        self.db.add_audit(&[row]).await.context("cannot record this look in the audit trail")
+    }
+
+    /// A node builds the trail's indexes when it starts, but none of this release may have run yet.
+    pub(super) async fn index_trail(&mut self) {
+        let said = std::sync::Once::new();
+        let say = || said.call_once(|| note!("Indexing the audit trail. This is done once, and can take minutes."));
+        if let Err(error) = self.db.index_audit(say).await {
+            note!("warning: the search may be slow, as the audit trail cannot be indexed: {error}");
+        }
+    }
+
     /// A table as the node on this host knows them, so that no edit builds on what a database has gone back to.
     pub(super) async fn latest<T: Listed>(&mut self) -> crate::store::Result<Listing<T>> {
         // In this order, as a snapshot is never ahead of a sound database.
@@ -98,7 +117,10 @@ impl<'a> Admin<'a> {
 
 /// The record of a change by whoever runs this command.
 pub(super) fn record(config: &Config, what: String, client: Option<Name>) -> Record {
+    change_record(&config.node.name, user(), what, client)
+}
+
+fn user() -> Name {
     let user = ["SUDO_USER", "USER", "LOGNAME"].iter().find_map(|name| std::env::var(name).ok());
-    let by = printable(&user.unwrap_or_else(|| format!("uid {}", rustix::process::getuid().as_raw())), 64);
-    change_record(&config.node.name, by, what, client)
+    printable(&user.unwrap_or_else(|| format!("uid {}", rustix::process::getuid().as_raw())), 64)
 }

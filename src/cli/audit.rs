@@ -2,20 +2,21 @@
 
 use std::io::Write;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, anyhow};
 use clap::Args;
 
 use super::admin::Admin;
 use super::output::note;
 use crate::audit::explain::explain;
+use crate::desk::Search;
 use crate::host::clock::parse_moment;
-use crate::model::{Digits, Identity, Name, Order, Record, Route, Time, Token, printable};
+use crate::model::{Digits, Medium, Name, Order, Record, Route, Time, Token, printable};
 use crate::node::Config;
-use crate::store::AuditFilter;
+use crate::store::{AuditFilter, Kinds, Mark};
 
 #[derive(Args)]
 pub(super) struct Arguments {
-    /// Only about this number, matched by its last ten digits; for a caller with none, the IMSI or IMEI
+    /// Only about this number, IMSI or IMEI; a number with no country code is matched by its last ten digits
     #[arg(long)]
     number: Option<String>,
     /// Only in this sector
@@ -36,6 +37,9 @@ pub(super) struct Arguments {
     /// Only the latest so many records
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..=100_000))]
     last: Option<u32>,
+    /// Only who looked at callers' data, with this command's own readings
+    #[arg(long)]
+    looks: bool,
     /// Print one JSON object a line
     #[arg(long)]
     json: bool,
@@ -43,17 +47,26 @@ pub(super) struct Arguments {
 
 pub(super) async fn run(arguments: Arguments, config: &Config) -> Result<()> {
     const PAGE: usize = 2000;
-    let Arguments { number, esrd, client, call, since, until, last, json } = arguments;
-    let numbers = number
-        .map(|text| Identity::spellings(&text, &config.numbering).context("--number: expected 3 to 16 digits"))
-        .transpose()?;
-    let mut filter = AuditFilter { numbers, esrd, client, call, since, until, ..AuditFilter::default() };
+    let Arguments { number, esrd, client, call, since, until, last, looks, json } = arguments;
+    let marks = number.as_ref().map(|text| Mark::of_handset(text, &config.numbering)).transpose();
+    let marks = marks.map_err(|why| anyhow!("--number: {why}"))?.unwrap_or_default();
+    let handset = Search { marks: vec![marks.clone()], ..Search::default() }.handset();
+    let whole = handset
+        .filter(|_| number.is_some_and(|text| text.contains('+') || text.matches(char::is_numeric).count() > 10));
+    let kinds = if looks { Kinds::Looks } else { Kinds::Usual };
+    let mut filter = AuditFilter { marks, esrd, client, call, kinds, since, until, after: None };
     let (mut admin, mut out, mut found) =
         (Admin::connect(config).await?, std::io::BufWriter::new(std::io::stdout()), false);
+    let about = handset.map(|digits| format!(" about {digits}")).or(call.map(|id| format!(" of call {id}")));
+    // The trail is most needed when something is wrong, so a database that takes no writes is still read.
+    let what = format!("read the audit trail{}", about.unwrap_or_default());
+    if let Err(error) = admin.record_look(what, handset, Medium::Trail).await {
+        note!("warning: {error:#}");
+    }
     loop {
         let mut page = admin.db.audit_page(&filter, last.is_some(), last.map_or(PAGE, |last| last as usize)).await?;
         page.order_by_key(|(key, _)| *key);
-        for (_, body) in &page {
+        for (_, body) in page.iter().filter(|(_, body)| whole.is_none_or(|whole| !is_anothers(body, whole))) {
             found = true;
             let record = if json { None } else { serde_json::from_str::<Record>(body).ok() };
             let Some(record) = record else {
@@ -73,4 +86,13 @@ pub(super) async fn run(arguments: Arguments, config: &Config) -> Result<()> {
         note!("No record in {} matches.", admin.place);
     }
     Ok(out.flush()?)
+}
+
+/// The index holds only a number's last ten digits, which another country's number can share.
+fn is_anothers(body: &str, wanted: Digits) -> bool {
+    let Ok(record) = serde_json::from_str::<Record>(body) else { return false };
+    let mut names = Mark::of(&record).filter(|mark| matches!(mark, Mark::Number(_))).peekable();
+    let is_it =
+        |mark| matches!(mark, Mark::Number(name) if name == wanted || (name.count() == 14 && wanted.starts_with(name)));
+    names.peek().is_some() && !names.any(is_it)
 }

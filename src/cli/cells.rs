@@ -180,7 +180,7 @@ fn as_json(sector: &Sector) -> Value {
     let mut object = json!({
         "esrd": sector.esrd, "cell_id": sector.cell_id, "latitude": area.origin.latitude, "longitude": area.origin.longitude,
         "azimuth": area.azimuth, "beamwidth": area.opening, "range_m": area.outer_m, "psap": sector.psap, "indoor": sector.indoor,
-        "calibrated": sector.calibrated.is_some(),
+        "morphology": sector.morphology, "calibrated": sector.calibrated.is_some(),
     });
     for (part, text) in AddressPart::ALL.iter().filter_map(|&part| Some((part, sector.address.get(part)?))) {
         object[part.word()] = text.into();

@@ -4,20 +4,20 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 use ipnet::IpNet;
 use rustls::pki_types::CertificateDer;
 
 use super::admin::Admin;
 use super::client_edit::{describe, no_such};
+use super::one_of;
 use super::output::{note, say};
 use super::passwords as commands;
 use crate::clients::passwords;
 use crate::geo::Confidence;
 use crate::host::setting::{parse_duration, parse_network};
 use crate::host::{clock, tls};
-use crate::model::{Class, Client, Digits, Name, Privacy, Profile};
+use crate::model::{Class, Client, Digits, MayLocate, Name, Privacy, Profile};
 use crate::network::BackendSettings;
 use crate::node::Config;
 
@@ -28,7 +28,7 @@ pub(super) enum Command {
         /// Its login, of at most 24 characters
         id: Name,
         /// What it may do: locate 9-1-1 callers, locate its own subscribers, or use the console
-        #[arg(long, value_parser = classes())]
+        #[arg(long, value_parser = one_of::<Class>(Class::WORDS))]
         class: Class,
         /// Read the password from standard input, instead of making one
         #[arg(long)]
@@ -69,7 +69,7 @@ pub(super) enum Command {
         /// The client
         id: Name,
         /// What it may do
-        #[arg(long, value_parser = classes())]
+        #[arg(long, value_parser = one_of::<Class>(Class::WORDS))]
         class: Option<Class>,
         /// Put a setting back to its default
         #[arg(long, value_name = "SETTING", value_parser = ["allow", "subscribers", "certificate", "rate", "confidence"])]
@@ -93,10 +93,13 @@ pub(super) struct Options {
     #[arg(long, value_name = "PREFIX", value_parser = parse_prefix, value_delimiter = ',')]
     subscribers: Vec<Digits>,
     /// What the core tells or asks a subscriber whom it locates commercially [default: silent]
-    #[arg(long, value_name = "ACTION", value_parser = privacy_actions())]
+    #[arg(long, value_name = "ACTION", value_parser = one_of::<Privacy>(Privacy::WORDS))]
     privacy: Option<Privacy>,
+    /// For an operator: whom it may look up with `gmlc locate`; callers are those of the last 24 hours [default: nobody]
+    #[arg(long, value_name = "WHOM", value_parser = one_of::<MayLocate>(MayLocate::WORDS))]
+    may_locate: Option<MayLocate>,
     /// The dialect of MLP that it is answered in [default: canada]
-    #[arg(long, value_parser = PossibleValuesParser::new(["canada", "etsi"]).try_map(|word| word.parse::<Profile>()))]
+    #[arg(long, value_parser = one_of::<Profile>(Profile::WORDS))]
     profile: Option<Profile>,
     /// Commercial targets a second [default: limits.commercial_rate]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
@@ -116,14 +119,6 @@ pub(super) struct Options {
     /// Answer its HELD requests with a Circle, even where the caller's height is known
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     flat_shapes: Option<bool>,
-}
-
-fn classes() -> impl TypedValueParser<Value = Class> {
-    PossibleValuesParser::new(Class::ALL.iter().map(|class| class.word())).try_map(|word| word.parse::<Class>())
-}
-
-fn privacy_actions() -> impl TypedValueParser<Value = Privacy> {
-    PossibleValuesParser::new(Privacy::ALL.iter().map(|action| action.word())).try_map(|word| word.parse::<Privacy>())
 }
 
 fn parse_prefix(text: &str) -> Result<Digits, &'static str> {
@@ -150,6 +145,10 @@ impl Options {
         replace(&mut client.certificates, &fingerprints);
         client.profile = self.profile.unwrap_or(client.profile);
         client.privacy = self.privacy.unwrap_or(client.privacy);
+        client.may_locate = self.may_locate.unwrap_or(client.may_locate);
+        if client.class != Class::Operator && !client.may_locate.is_nobody() {
+            bail!("--may-locate is for a client of the class operator: give --may-locate nobody to any other");
+        }
         client.rate = self.rate.or(client.rate);
         client.confidence =
             self.confidence.and_then(|percent| Confidence::from_percent(percent.into())).or(client.confidence);

@@ -28,6 +28,7 @@ pub(super) fn describe(client: &Client) -> String {
         }),
         (etsi && client.caller_location).then(|| "with street addresses".to_owned()),
         client.flat_shapes.then(|| "flat shapes".to_owned()),
+        (!client.may_locate.is_nobody()).then(|| format!("may locate {}", client.may_locate)),
         list("from", &client.allow),
         list("subscribers", &client.subscribers),
         (client.class == Class::Commercial || !client.subscribers.is_empty())

@@ -161,6 +161,10 @@ impl Progress {
         Self { bar: bar.with_style(style).with_message(verb), verb }
     }
 
+    pub(super) fn finish(&self) {
+        self.bar.finish_and_clear();
+    }
+
     pub(super) fn advance(&self, rows: usize) {
         let before = self.bar.position();
         self.bar.inc(rows as u64);
@@ -172,6 +176,6 @@ impl Progress {
 
 impl Drop for Progress {
     fn drop(&mut self) {
-        self.bar.finish_and_clear();
+        self.finish();
     }
 }

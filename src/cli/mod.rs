@@ -3,6 +3,7 @@
 mod admin;
 mod audit;
 mod calibrate;
+mod calls;
 mod cell_import;
 mod cells;
 mod client;
@@ -12,6 +13,7 @@ mod demo;
 mod doctor;
 mod esrk;
 mod import;
+mod locate;
 mod logging;
 mod opt_out;
 mod output;
@@ -27,6 +29,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use self::output::{note, say};
@@ -83,9 +86,13 @@ enum Command {
     Database(database::Command),
     /// Play an ALI: ask one node or both, and show what the call centre would see
     Query(Box<query::Arguments>),
+    /// List emergency calls, each with the best position that it had
+    Calls(calls::Arguments),
+    /// Say where a caller was at their last call, or ask the network where they are now
+    Locate(locate::Arguments),
     /// Read the audit trail
     Audit(audit::Arguments),
-    /// Report on accuracy, on the cell table, or on routing
+    /// Report on calls, outages, accuracy, routing or the cell table
     #[command(subcommand)]
     Report(report::Command),
     /// Put a pair through simulated calls and faults, and judge every answer
@@ -107,6 +114,14 @@ enum Command {
 enum ConfigCommand {
     /// Check the configuration, its secret files and its certificates, without starting anything
     Check,
+}
+
+/// Reads a flag that takes one of some words, and lists them in its help.
+fn one_of<T>(words: &'static [&'static str]) -> impl TypedValueParser<Value = T>
+where
+    T: std::str::FromStr<Err: Into<Box<dyn std::error::Error + Send + Sync>>> + Clone + Send + Sync + 'static,
+{
+    PossibleValuesParser::new(words).try_map(|word| word.parse::<T>())
 }
 
 /// Runs the command that the process's arguments name.
@@ -167,6 +182,8 @@ async fn dispatch(cli: Cli) -> Result<()> {
         Command::Database(command) => database::run(command, &config()?).await,
         Command::Doctor { json } => doctor::run(config(), json).await,
         Command::Query(arguments) => query::run(*arguments).await,
+        Command::Calls(arguments) => calls::run(arguments, &administered()?).await,
+        Command::Locate(arguments) => locate::run(arguments, &config()?).await,
         Command::Audit(arguments) => audit::run(arguments, &administered()?).await,
         Command::Report(command) => report::run(command, &administered()?).await,
         Command::Simulate(arguments) => simulate::run(&arguments),

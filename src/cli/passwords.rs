@@ -21,7 +21,14 @@ use crate::store::NodeRow;
 const FORGOTTEN: Duration = Duration::from_secs(7 * 86_400);
 
 /// The first line of standard input, which is not echoed at a terminal.
-pub(super) fn read_password() -> Result<String> {
+/// The password to log in with: from GMLC_PASSWORD, or else from standard input.
+pub(super) fn login_password(from_stdin: bool) -> Result<String> {
+    let password = std::env::var("GMLC_PASSWORD").ok().filter(|_| !from_stdin).map_or_else(read_password, Ok)?;
+    anyhow::ensure!(!password.is_empty(), "no password: give it on standard input, or in GMLC_PASSWORD");
+    Ok(password)
+}
+
+fn read_password() -> Result<String> {
     if std::io::stdin().is_terminal() {
         return rpassword::prompt_password("Password: ").context("cannot read the password");
     }
@@ -147,6 +154,7 @@ pub(super) async fn list(admin: &mut Admin<'_>, as_json: bool) -> Result<()> {
             "id": client.id, "class": client.class, "profile": client.profile, "allow": client.allow, "subscribers": client.subscribers,
             "rate": client.rate, "certificates": client.certificates, "confidence": client.confidence, "circle": client.circle,
             "caller_location": client.caller_location, "flat_shapes": client.flat_shapes, "privacy": client.privacy,
+            "may_locate": client.may_locate,
             "rotated": client.rotated, "passwords": described,
         }));
     }

@@ -3,11 +3,16 @@
 use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use serde::Serialize;
+use serde_json::json;
 
 use super::admin::Admin;
+use super::import::Progress;
+use super::one_of;
 use super::output::{self, note};
-use crate::audit::report::{accuracy, each_query, routing, sectors};
+use crate::audit::report::{accuracy, each_query, sectors};
 use crate::cells::Cells;
+use crate::desk::live_calls::{self, Grouping};
+use crate::desk::{Trail, outages, routing};
 use crate::host::clock::{self, parse_moment};
 use crate::model::Time;
 use crate::node::Config;
@@ -16,6 +21,24 @@ const WORST_SHARES: usize = 20;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
+    /// Calls by positioning method, height, address and radius, for a regulator's report
+    ///
+    /// Each call counts once, with the last measured position that it had. The report shows no compliance with any rule.
+    Calls {
+        #[command(flatten)]
+        common: Common,
+        /// What each row is for; all but psap come from the cell table
+        #[arg(long, value_name = "GROUP", default_value = "psap", value_parser = one_of::<Grouping>(Grouping::WORDS))]
+        by: Grouping,
+        /// The radii to give counts for
+        #[arg(long, value_name = "METRES", value_delimiter = ',', default_values_t = accuracy::DEFAULT_RADII_M)]
+        radius: Vec<u32>,
+    },
+    /// Each period in which a node, a backend, a link or the database was down, and how many calls got less for it
+    Outages {
+        #[command(flatten)]
+        common: Common,
+    },
     /// Yield, radii, sources and latency of emergency queries, in all and by PSAP
     ///
     /// Radii are as delivered, at 90% confidence. Nobody measured where callers really were,
@@ -62,17 +85,41 @@ pub(super) struct Common {
 }
 
 pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
-    let (Command::Accuracy { common, .. } | Command::Cells { common, .. } | Command::Routing { common }) = &command;
+    let (Command::Accuracy { common, .. }
+    | Command::Cells { common, .. }
+    | Command::Routing { common }
+    | Command::Calls { common, .. }
+    | Command::Outages { common }) = &command;
     let until = common.until.unwrap_or_else(clock::now);
     let since = common.since.unwrap_or(until - accuracy::DEFAULT_PERIOD);
     if since >= until {
         bail!("--since ({since:.0}) must be before --until ({until:.0})");
     }
-    let mut db = Admin::connect(config).await?.db;
+    let mut admin = Admin::connect(config).await?;
+    let progress = Progress::new("Read", None);
+    let advance = |records| progress.advance(records);
+    let mut trail = Trail::new(&mut admin.db, &config.numbering, None);
+    trail.progress = &advance;
+    let period = format!("from {since:.0} to {until:.0}");
+    let print = |report: serde_json::Value, table: Vec<Vec<String>>, caption: String, unknown: usize| {
+        progress.finish();
+        note_unknown(unknown);
+        common.print(&report, &table, &caption)
+    };
     match &command {
+        Command::Calls { by, radius, .. } => {
+            let report = live_calls::Report::read(&mut trail, (since, until), *by, radius).await?;
+            print(json!(report), report.table(*by), format!("Emergency calls {period}, without tests."), trail.unknown)
+        }
+        Command::Outages { .. } => {
+            let report = outages::Report::read(&mut trail, (since, until), clock::now()).await?;
+            let table = report.table();
+            let caption = format!("{} on record {period}.", output::counted(table.len() - 1, "outage"));
+            print(json!(report), table, caption, trail.unknown)
+        }
         Command::Accuracy { radius, .. } => {
             let mut tally = accuracy::Tally::default();
-            note_unknown(each_query(&mut db, since, until, |summary| tally.add(summary)).await?);
+            note_unknown(each_query(trail.db, since, until, |summary| tally.add(summary)).await?);
             let report = tally.report(since, until, radius);
             common.print(
                 &report,
@@ -81,14 +128,13 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             )
         }
         Command::Routing { .. } => {
-            let report = routing::Report::read(&mut db, since, until).await?;
-            note_unknown(report.unknown);
-            common.print(&report, &report.table(), &format!("Calls routed from {since:.0} to {until:.0}."))
+            let report = routing::Report::read(&mut trail, (since, until)).await?;
+            print(json!(report), report.table(), format!("Calls routed {period}."), trail.unknown)
         }
         Command::Cells { min_callers, shares, .. } => {
             let (mut tally, cells) = (sectors::Tally::default(), Cells::new(config.choice.least_beamwidth));
-            note_unknown(each_query(&mut db, since, until, |summary| tally.add(summary)).await?);
-            cells.install(&db.list().await?.items);
+            note_unknown(each_query(trail.db, since, until, |summary| tally.add(summary)).await?);
+            cells.install(&trail.db.list().await?.items);
             let report = tally.report(since, until, *min_callers, |label| cells.by_label(label));
             if *shares {
                 let caption = format!("Callers with a good early fix, from {since:.0} to {until:.0}, by sector.");

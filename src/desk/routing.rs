@@ -1,13 +1,14 @@
 //! How calls were routed.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use crate::model::{Entry, Name, Psap, Record, RouteRecord, RoutedBy, Time};
-use crate::store::{AuditFilter, Db, Result};
-
-const PAGE: usize = 10_000;
+use super::call::CallRecord;
+use super::search::Search;
+use super::trail::Trail;
+use crate::model::{Name, Psap, RouteRecord, RoutedBy, Time};
+use crate::store::{Kinds, Result};
 
 #[derive(Serialize)]
 pub struct Report {
@@ -16,9 +17,6 @@ pub struct Report {
     all: Counts,
     /// A call that had no PSAP is under an empty name.
     psaps: BTreeMap<Name, Counts>,
-    /// Records that were skipped, as this release does not know their kind.
-    #[serde(skip)]
-    pub unknown: usize,
 }
 
 #[derive(Default, Serialize)]
@@ -49,24 +47,12 @@ impl Counts {
 }
 
 impl Report {
-    /// A call that both nodes routed counts once, as it was routed first.
-    pub async fn read(db: &mut Db, since: Time, until: Time) -> Result<Self> {
-        let (mut report, mut seen) =
-            (Self { since, until, all: Counts::default(), psaps: BTreeMap::new(), unknown: 0 }, HashSet::new());
-        let mut filter =
-            AuditFilter { routes_only: true, since: Some(since), until: Some(until), ..AuditFilter::default() };
-        loop {
-            let page = db.audit_page(&filter, false, PAGE).await?;
-            let Some((last, _)) = page.last() else { return Ok(report) };
-            filter.after = Some(*last);
-            for (_, body) in &page {
-                match serde_json::from_str(body) {
-                    Ok(Record { entry: Entry::Route(record), .. }) if seen.insert(record.id) => report.add(&record),
-                    Ok(_) => {}
-                    Err(_) => report.unknown += 1,
-                }
-            }
-        }
+    pub async fn read(trail: &mut Trail<'_>, (since, until): (Time, Time)) -> Result<Self> {
+        let mut report = Self { since, until, all: Counts::default(), psaps: BTreeMap::new() };
+        let search = Search { since: Some(since), until: Some(until), ..Search::default() };
+        let count = |call: CallRecord| call.route.iter().filter(|_| !call.test).for_each(|route| report.add(route));
+        trail.scan(&search, Kinds::Routes, count).await?;
+        Ok(report)
     }
 
     fn add(&mut self, record: &RouteRecord) {

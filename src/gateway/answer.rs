@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::choice::Choice;
 use crate::host::clock;
 use crate::model::{
-    Call, Candidate, Civic, Coverage, Digits, Failure, Identity, Outcome, Query, Role, SectorName, Time, Token,
+    Call, Candidate, Civic, Coverage, Digits, Failure, Identity, Name, Outcome, Query, Role, SectorName, Time, Token,
 };
 
 /// When a request came, by both clocks.
@@ -70,6 +70,7 @@ pub(super) struct Finding {
     /// The ESRD and the cell that were named for the caller, if the cell table lacks them.
     pub(super) unlisted: Vec<SectorName>,
     pub(super) call: Option<CallDetails>,
+    pub(super) routed_to: Option<Name>,
     pub(super) losers: Vec<Candidate>,
     /// One that came with no fix, where the outcome has none.
     pub(super) address: Option<Arc<Civic>>,
@@ -91,6 +92,7 @@ impl Finding {
             coverage: None,
             unlisted: Vec::new(),
             call: None,
+            routed_to: None,
             losers: Vec::new(),
             address: None,
             no_fix: None,

@@ -1,4 +1,4 @@
-//! Locating for a commercial client. Nothing here is given the calls, which is what keeps emergency positions from it.
+//! Locating for a commercial client, or for the desk. Nothing here is given the calls, which keeps emergency positions out.
 //! It learns only whether the core may be asked.
 
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use super::queue::Queue;
 use super::turns::Turns;
 use super::watched::Watched;
 use crate::host::{Machine, Signal};
-use crate::model::{Caller, Failure, LocType, Outcome, Query, Reply, Requester, Sought};
+use crate::model::{Caller, Class, Failure, LocType, Outcome, Query, Reply, Requester, Sought};
 
 /// All that a commercial query may use.
 pub(super) struct Means<'a> {
@@ -31,7 +31,11 @@ pub(super) async fn locate(means: Means<'_>, query: &Query, arrival: Arrival) ->
     let Means { settings, rules, machine: Machine { clock, .. }, backends, queue, .. } = means;
     let deadline = arrival.deadline(query);
     let request = Request {
-        requester: Requester::Commercial { client: query.asker.client.clone(), privacy: query.privacy },
+        requester: match query.class {
+            // The desk looks for somebody in danger, whom the core must neither ask nor hide.
+            Class::Operator => Requester::Emergency,
+            _ => Requester::Commercial { client: query.asker.client.clone(), privacy: query.privacy },
+        },
         identity: query.target.identity,
         amf_names: None,
         number_is_shared: false,

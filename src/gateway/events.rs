@@ -9,11 +9,11 @@ use super::answer::CallDetails;
 use super::locate::Locator;
 use super::positioning::place_of;
 use super::recorder::Recorder;
-use super::routing::{Router, Terms};
+use super::routing::{Decision, Router, Terms};
 use crate::calls::{Filed, Found, News, Phase, Routed, Told};
 use crate::model::{
-    Account, Attempt, Caller, CoreEvent, Digits, Entry, Fix, Identity, Place, Reporter, Route, RouteRecord, Sighting,
-    Sought, Source, Step, Target, Time, Token,
+    Account, Attempt, CallEvent, Caller, CoreEvent, Digits, Fix, Identity, Place, Reporter, Route, RouteRecord,
+    Sighting, Sought, Source, Step, Target, Time, Token,
 };
 
 /// What the network says of a call.
@@ -55,7 +55,7 @@ impl Events {
         // With no PSAPs listed, the feed's calls can go only to their sector's pool, and there is nothing to record.
         let is_chosen = message.reporter == Reporter::Sip || !self.router.psaps.is_empty();
         let told = self.hear(Step::Origination, message);
-        let (route, fix) = match &told.call {
+        let Decision { route, fix, why_not } = match &told.call {
             Some(call) if call.route_of(told.id).is_none() => self.router.choose_by(deadline, call, terms).await,
             call => self.router.choose(&Sought::Call(call.clone().unwrap_or_default()), terms),
         };
@@ -64,23 +64,17 @@ impl Events {
             return Routed { id: told.id, ..Routed::default() };
         }
         let routed = calls.route(&told, route, is_chosen);
-        // The audit trail records the call with its key.
-        let with_key = |news: &News| match routed.call.as_ref().filter(|_| news.call.has_leg(told.id)) {
-            Some(call) => News { call: Arc::new(call.clone()), ..*news },
-            None => news.clone(),
-        };
-        self.record(&Vec::from_iter(told.news.iter().map(with_key)), false);
+        for News { call, .. } in told.news.iter().filter(|news| !news.released) {
+            // The audit trail records the call with its key.
+            let keyed = routed.call.as_ref().filter(|_| call.has_leg(told.id));
+            let no_key = keyed.and_then(|_| self.why_no_key(&routed));
+            let event = self.locator.call_event(keyed.unwrap_or(call), false);
+            event.into_iter().for_each(|event| self.recorder.call_event(CallEvent { no_key: no_key.clone(), ..event }));
+        }
         if let Some(call) = routed.call.as_ref().filter(|_| routed.is_first).and_then(|call| self.locator.details(call))
         {
-            let CallDetails { id, identity, esrd, .. } = call;
-            self.recorder.routed(RouteRecord {
-                id,
-                identity,
-                esrd,
-                esrk: routed.esrk,
-                route: routed.route.clone(),
-                fix,
-            });
+            let (CallDetails { id, identity, esrd, .. }, route) = (call, routed.route.clone());
+            self.recorder.routed(RouteRecord { id, identity, esrd, esrk: routed.esrk, route, fix, why_not });
         }
         if let Some(psap) = routed.route.psap.as_ref().filter(|_| routed.pool_exhausted) {
             self.recorder.pool_exhausted(psap, calls.withholds_keys());
@@ -89,13 +83,24 @@ impl Events {
         routed
     }
 
+    fn why_no_key(&self, routed: &Routed) -> Option<String> {
+        let calls = &self.locator.calls;
+        match &routed.route.psap {
+            _ if !calls.has_pools() || (routed.esrk.is_some() && !routed.pool_exhausted) => None,
+            None => Some("neither a fix nor its sector names a PSAP".to_owned()),
+            Some(psap) if !routed.pool_exhausted => Some(format!("{psap} has no pool")),
+            Some(_) if calls.withholds_keys() => Some("this node did not yet know which keys were in use".to_owned()),
+            Some(psap) => Some(format!("this node had no free key in the pool of {psap}")),
+        }
+    }
+
     /// Routes a request that begins no call, such as a text, by what it says itself.
     pub fn route_request(&self, message: Message, terms: &Terms) -> (Route, Caller) {
         let (Account { identity, place, fix, .. }, clock) = (self.account(message), &self.locator.machine.clock);
         let fixes = Vec::from_iter(fix.map(|fix| (*fix).shifted(-clock.step_ms())));
         let cells = Vec::from_iter(place.cell.is_some().then(|| (place.clone(), clock.now())));
         let caller = Caller { identity, origin: place, cells, fixes, began: clock.now(), ..Caller::default() };
-        (self.router.choose(&Sought::StandIn(caller.clone()), terms).0, caller)
+        (self.router.choose(&Sought::StandIn(caller.clone()), terms).route, caller)
     }
 
     /// Takes in the feed's or SIP's release. A repeated or unknown one is harmless.
@@ -135,7 +140,10 @@ impl Events {
 
     /// `bare` says that the number came as ten digits with no plus.
     pub fn report_handset(&self, identity: Identity, bare: bool, fix: Fix) -> Filed {
-        self.locator.calls.report(identity, bare, self.locator.machine.clock.redate(fix))
+        let fix = self.locator.machine.clock.redate(fix);
+        let filed = self.locator.calls.report(identity, bare, fix.clone());
+        self.recorder.fix(identity, || self.locator.fix_record(None, identity, fix));
+        filed
     }
 
     /// When the call began, by the wall clock, if the location URI that holds `token` still leads to it.
@@ -183,7 +191,12 @@ impl Events {
 
     fn hear(&self, step: Step, message: Message) -> Told {
         let (Locator { calls, machine, positioner, settings, .. }, reporter) = (&*self.locator, message.reporter);
-        let told = calls.tell(step, self.account(message));
+        let account = self.account(message);
+        let (identity, fix) = (account.identity, account.fix.clone());
+        let told = calls.tell(step, account);
+        if let Some(fix) = fix {
+            self.recorder.fix(identity, || self.locator.fix_record(Some(told.id), identity, *fix));
+        }
         if let Some(call) = told.call.as_ref().filter(|call| step != Step::Release && calls.phase(call) == Phase::Live)
         {
             let mut by_network = call.caller.fixes.iter().filter(|fix| fix.source != Source::Handset);
@@ -205,13 +218,10 @@ impl Events {
 
     /// Audits the calls that a message `released`, or else those that it began.
     fn record(&self, news: &[News], released: bool) {
-        for call in
-            news.iter().filter(|news| news.released == released).filter_map(|news| self.locator.details(&news.call))
-        {
-            let entry =
-                Entry::Call { id: call.id, released, identity: call.identity, esrd: call.esrd, esrk: call.esrk };
-            self.recorder.call_event(released, entry);
-        }
+        let calls = news.iter().filter(|news| news.released == released).map(|news| &news.call);
+        calls
+            .filter_map(|call| self.locator.call_event(call, released))
+            .for_each(|event| self.recorder.call_event(event));
     }
 
     /// So that whatever the feed says next, to either node, is heard after this. A restart then remembers it too.

@@ -96,6 +96,11 @@ impl Locator {
         self.follow(&mut Sought::Call(call), &query, Arrival::now(), Help::Always).await
     }
 
+    /// As a rebid does, but it leaves no sign of life.
+    pub(super) async fn locate_again(&self, call: Call, query: &Query, arrival: Arrival) -> Finding {
+        self.follow(&mut Sought::Call(call), query, arrival, Help::Never).await
+    }
+
     /// What would be delivered now, with no backend asked.
     pub(super) fn held(&self, sought: &Sought) -> Finding {
         let (choice, coverage) = self.choose_now(sought);
@@ -103,6 +108,7 @@ impl Locator {
         Finding {
             coverage,
             call: sought.call().and_then(|call| self.details(call)),
+            routed_to: sought.call().and_then(Call::routed_to),
             ..finding(choice, sought, if is_over { Failure::CallEnded } else { Failure::NotWaited })
         }
     }
@@ -246,6 +252,7 @@ impl Locator {
             coverage: coverage.map(|(coverage, _)| coverage),
             unlisted: self.unlisted(target.esrd.or(sought.reported_esrd()), cell),
             call: sought.call().and_then(|call| self.details(call)),
+            routed_to: sought.call().and_then(Call::routed_to),
             ..finding
         }
     }

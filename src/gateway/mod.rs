@@ -7,6 +7,7 @@ pub mod choice;
 mod commercial;
 mod completion;
 mod conduct;
+mod desk;
 mod events;
 mod hunt;
 mod locate;
@@ -22,7 +23,7 @@ pub mod routing;
 mod turns;
 mod watched;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -42,12 +43,12 @@ use self::locate::Locator;
 use self::mate::{Envelope, Mate, Response, Standby};
 use self::next_step::Help;
 use self::pair::{Pair, Receipt};
-use self::positioning::Positioner;
+use self::positioning::{OnFix, Positioner};
 use self::queue::Queue;
 use crate::calls::Calls;
 use crate::cells::Cells;
 use crate::host::{Machine, Metrics};
-use crate::model::{Civic, Class, Coverage, Failure, Numbering, Outcome, Query};
+use crate::model::{Asker, Civic, Class, Coverage, Failure, Identity, Numbering, Outcome, Query, Record, Token};
 use crate::psaps::Psaps;
 
 /// What a gateway is built from.
@@ -131,22 +132,21 @@ impl Gateway {
             parts;
         let (recorder, mate) = (Arc::new(recorder), mate.map(|(mate, standby)| (Arc::new(mate), standby)));
         let other = mate.as_ref().map(|(mate, _)| Arc::clone(mate));
-        let positioner = Positioner::new(
-            backends.clone(),
-            (&settings, Queue::new(queue, metrics)),
-            other.clone(),
-            &numbering,
-            &machine,
-            &cells,
-            &calls,
-        );
-        let locator = Arc::new(Locator {
+        let locator = Arc::new_cyclic(|locator: &Weak<Locator>| Locator {
+            positioner: Positioner::new(
+                backends.clone(),
+                (&settings, Queue::new(queue, metrics)),
+                (other.clone(), fix_recorder(locator, &recorder)),
+                &numbering,
+                &machine,
+                &cells,
+                &calls,
+            ),
             settings,
             rules,
             machine: Arc::clone(&machine),
             cells: Arc::clone(&cells),
             calls: Arc::clone(&calls),
-            positioner,
             mate: other,
         });
         let psaps = Arc::<Psaps>::default();
@@ -192,7 +192,7 @@ impl Gateway {
 
     /// Answers before the query's deadline, whatever else happens.
     pub async fn answer(&self, query: &Query, arrival: Arrival) -> Answer {
-        let exit = Exit { recorder: &self.recorder, query, arrival, taken: false };
+        let exit = Exit { gateway: self, query, arrival, taken: false };
         let _in_hand = (query.class == Class::Emergency).then(|| self.emergencies.token());
         let (finding, receipt) = match (&self.pair, query.class) {
             (Some(pair), Class::Emergency) if query.sent_to_both => {
@@ -220,6 +220,22 @@ impl Gateway {
         answer
     }
 
+    /// Asks the network where a subscriber is now. It is no bid, and no figure counts it.
+    pub async fn locate_for_desk(&self, asker: Asker, identity: Identity) -> Outcome {
+        let located = self.leaving.run_until_cancelled(self.locator.locate_for_desk(asker, identity)).await;
+        located.unwrap_or(Outcome::Failed(Failure::Overloaded))
+    }
+
+    /// The calls in memory that have this anchor or identity, as records of where each stands now.
+    pub fn held_calls(&self, anchor: Option<Token>, identity: &Identity) -> Vec<Record> {
+        self.calls
+            .about(anchor, identity)
+            .iter()
+            .filter_map(|sought| self.locator.as_records(sought))
+            .flatten()
+            .collect()
+    }
+
     pub async fn answer_mate(&self, envelope: Envelope) -> Response {
         match &self.pair {
             Some(pair) => pair.answer_mate(envelope).await,
@@ -233,10 +249,20 @@ impl Gateway {
     }
 }
 
+/// The locator owns the positioner, so that cannot name it.
+fn fix_recorder(locator: &Weak<Locator>, recorder: &Arc<Recorder>) -> OnFix {
+    let (locator, recorder) = (Weak::clone(locator), Arc::clone(recorder));
+    Box::new(move |anchor, identity, fix| {
+        if let Some(locator) = locator.upgrade() {
+            recorder.fix(identity, || locator.fix_record(Some(anchor), identity, fix));
+        }
+    })
+}
+
 /// The only way out of a query, so that counters and audit records always agree,
 /// even when the asker's connection closes and the query is dropped.
 struct Exit<'a> {
-    recorder: &'a Recorder,
+    gateway: &'a Gateway,
     query: &'a Query,
     arrival: Arrival,
     taken: bool,
@@ -245,14 +271,18 @@ struct Exit<'a> {
 impl Exit<'_> {
     fn take(mut self, finding: Finding) {
         self.taken = true;
-        self.recorder.finish(self.query, self.arrival, finding);
+        self.record(finding);
+    }
+
+    fn record(&self, finding: Finding) {
+        self.gateway.recorder.finish(self.query, self.arrival, finding, &self.gateway.numbering);
     }
 }
 
 impl Drop for Exit<'_> {
     fn drop(&mut self) {
         if !self.taken {
-            self.recorder.finish(self.query, self.arrival, Finding::of(Outcome::Failed(Failure::Abandoned)));
+            self.record(Finding::of(Outcome::Failed(Failure::Abandoned)));
         }
     }
 }

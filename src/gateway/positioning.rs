@@ -25,6 +25,9 @@ use crate::model::{
 
 const FULL_TIME: Duration = Duration::from_secs(29);
 
+/// Is told of each fix once it has been filed, with the anchor and the identity that it was asked for under.
+pub(super) type OnFix = Box<dyn Fn(Token, Identity, Fix) + Send + Sync>;
+
 pub(super) struct Positioner {
     pub(super) backends: Vec<Arc<Watched>>,
     pub(super) queue: Arc<Queue>,
@@ -34,6 +37,7 @@ pub(super) struct Positioner {
     machine: Arc<Machine>,
     cells: Arc<Cells>,
     calls: Arc<Calls>,
+    on_fix: OnFix,
     /// Those in flight, by the anchor of their call.
     runs: Mutex<HashMap<Token, Vec<Arc<Run>>>>,
 }
@@ -97,7 +101,7 @@ impl Positioner {
     pub(super) fn new(
         backends: Vec<Arc<Watched>>,
         (settings, queue): (&Settings, Queue),
-        mate: Option<Arc<Mate>>,
+        (mate, on_fix): (Option<Arc<Mate>>, OnFix),
         numbering: &Numbering,
         machine: &Arc<Machine>,
         cells: &Arc<Cells>,
@@ -112,6 +116,7 @@ impl Positioner {
             machine: Arc::clone(machine),
             cells: Arc::clone(cells),
             calls: Arc::clone(calls),
+            on_fix,
             runs: Mutex::default(),
         })
     }
@@ -302,6 +307,7 @@ impl Positioner {
         let result = reply.result.map(|fix| self.machine.clock.redate(fix));
         // In this order, so that a query which finds no run in flight has already been told of its fix.
         self.file(*anchor, request.identity, result.clone().ok(), reply.movement);
+        result.iter().for_each(|fix| (self.on_fix)(*anchor, request.identity, fix.clone()));
         self.conclude(run, result.as_ref().err().copied());
         on_news(result.as_ref().ok());
     }

@@ -12,9 +12,11 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::host::setting::duration;
 use crate::host::{Metrics, Signal};
-use crate::model::Class;
+use crate::model::{Class, Query};
 
 const MAX_COMMERCIAL_WAITING: usize = 1024;
+/// The desk waits in the commercial lane, at its head. It may go this far beyond that lane's slots.
+const DESK_SLOTS: usize = 4;
 
 /// The `[queue]` settings.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -74,8 +76,14 @@ impl Lanes {
     }
 
     fn has_room(&self, class: Class, settings: &Settings) -> bool {
-        self.emergency.in_flight + self.commercial.in_flight < settings.slots
-            && (class == Class::Emergency || self.commercial.in_flight < settings.commercial_slots)
+        let in_flight = self.emergency.in_flight + self.commercial.in_flight;
+        match class {
+            Class::Emergency => in_flight < settings.slots,
+            Class::Operator => {
+                in_flight + 1 < settings.slots && self.commercial.in_flight < settings.commercial_slots + DESK_SLOTS
+            }
+            Class::Commercial => in_flight < settings.slots && self.commercial.in_flight < settings.commercial_slots,
+        }
     }
 }
 
@@ -119,13 +127,18 @@ impl Queue {
                 waits.observe(0.0);
                 return Some(Slot { queue: Some(Arc::clone(self)), class });
             }
-            if class != Class::Emergency
+            if class == Class::Commercial
                 && (lanes.commercial.waiting.len() >= MAX_COMMERCIAL_WAITING || self.settings.commercial_slots == 0)
             {
                 return None;
             }
             lanes.tickets += 1;
-            let key = (if class == Class::Emergency { deadline } else { began }, lanes.tickets);
+            let rank = match class {
+                Class::Emergency => deadline,
+                Class::Operator => began.checked_sub(Query::MAX_TIMER).unwrap_or(began),
+                Class::Commercial => began,
+            };
+            let key = (rank, lanes.tickets);
             let (grant, granted) = oneshot::channel();
             lanes.of(class).waiting.insert(key, grant);
             (Place { queue: self, class, key }, granted)
@@ -202,7 +215,7 @@ impl Drop for Slot {
 mod tests {
     use futures_util::future::join_all;
 
-    use super::Class::{Commercial, Emergency};
+    use super::Class::{Commercial, Emergency, Operator};
     use super::*;
 
     /// Each job is (class, arrival, deadline) and holds its slot for 1,000 ms. Gives when each got one.
@@ -238,6 +251,13 @@ mod tests {
     async fn commercial_queries_keep_to_their_slots_and_their_order() {
         let jobs = [(Commercial, 0, 9000), (Commercial, 1, 9000), (Commercial, 2, 5000), (Emergency, 3, 9000)];
         assert_eq!(starts(3, 1, &jobs).await, [Some(0), Some(1000), Some(2000), Some(3)]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_desk_comes_after_emergencies_and_before_commercial_queries() {
+        let jobs = [(Commercial, 0, 9000), (Commercial, 1, 9000), (Operator, 2, 9000), (Emergency, 3, 9000)];
+        assert_eq!(starts(2, 1, &jobs).await, [Some(0), Some(2000), Some(1000), Some(3)]);
+        assert_eq!(starts(9, 1, &jobs).await, [Some(0), Some(1002), Some(2), Some(3)]);
     }
 
     #[tokio::test(start_paused = true)]

@@ -11,13 +11,18 @@ use super::answer::{Arrival, Finding};
 use crate::audit::Audit;
 use crate::host::{Metrics, Throttle, Trouble, Troubles, clock, start_at_zero};
 use crate::model::{
-    Asker, Class, Entry, Evidence, Failure, Outcome, Protocol, Query, QueryRecord, Refusal, Role, RouteRecord,
-    RoutedBy, SectorName, Time, Verdict,
+    Asker, CallEvent, Class, Entry, Evidence, Failure, FixRecord, Identity, Medium, Numbering, Outcome, Protocol,
+    Query, QueryRecord, Refusal, Role, RouteRecord, RoutedBy, SectorName, Time, Verdict,
 };
 
 /// Refusals cost a stranger nothing, so only this many a second are audited, after a burst. The rest are counted.
 const REFUSALS_PER_SECOND: f64 = 1.0;
 const REFUSAL_BURST: f64 = 500.0;
+/// Of one handset's fixes, this many are recorded at once, and then this many a second.
+const FIX_BURST: f64 = 100.0;
+const FIXES_PER_SECOND: f64 = 0.2;
+/// Handsets share this many such allowances, so that none need be forgotten. It is a prime.
+const FIX_BUDGETS: u64 = 4093;
 const RECENT_QUERIES: usize = 1000;
 
 pub struct Recorder {
@@ -42,6 +47,7 @@ pub struct Recorder {
     /// For strangers, for failed logins under a client's id, and for commercial clients.
     /// What an ALI is refused once it has logged in is always audited.
     refusal_budgets: [Throttle; 3],
+    fix_budgets: Vec<Throttle>,
     log: Throttle,
     recent: Mutex<VecDeque<Recent>>,
 }
@@ -119,6 +125,7 @@ impl Recorder {
                 &["psap"],
             ),
             refusal_budgets: Default::default(),
+            fix_budgets: (0..FIX_BUDGETS).map(|_| Throttle::default()).collect(),
             log: Throttle::default(),
             recent: Mutex::default(),
         };
@@ -173,9 +180,12 @@ impl Recorder {
         self.troubles
             .note(Trouble::StrangerRefused, format!("refused a login to the console{from}: {}", refusal.explain()));
         match self.refusal_budgets[0].take(REFUSALS_PER_SECOND, REFUSAL_BURST) {
-            Some(_) => {
-                self.audit(Entry::View { asker, what: format!("was refused: {}", refusal.explain()), number: None })
-            }
+            Some(_) => self.audit(Entry::View {
+                asker,
+                what: format!("was refused: {}", refusal.explain()),
+                number: None,
+                medium: Medium::Console,
+            }),
             None => self.unaudited.inc(),
         }
     }
@@ -208,25 +218,27 @@ impl Recorder {
         self.audit.append(arrival.time, Entry::Query(Box::new(record)));
     }
 
-    pub(super) fn finish(&self, query: &Query, arrival: Arrival, finding: Finding) {
-        let is_answered_here = finding.role != Role::Standby && finding.outcome != Outcome::LeftToMate;
-        let counts = query.class == Class::Emergency && !query.test && is_answered_here;
-        if counts {
-            self.count_emergency(arrival, &finding);
-            self.tell_of(query, &finding);
-        }
+    pub(super) fn finish(&self, query: &Query, arrival: Arrival, finding: Finding, numbering: &Numbering) {
         let mut target = query.target;
         // The call's own identity is what a search will ask for. A URI's token is a secret.
         target.identity = finding.call.map_or(target.identity, |call| call.identity.joined(target.identity));
         target.token = None;
+        let test = query.test || (query.class == Class::Emergency && numbering.is_test(&target.identity));
+        let is_answered_here = finding.role != Role::Standby && finding.outcome != Outcome::LeftToMate;
+        let counts = query.class == Class::Emergency && !test && is_answered_here;
+        if counts {
+            self.count_emergency(arrival, &finding);
+            self.tell_of(query, &finding);
+        }
         let record = QueryRecord {
             target,
             loc_type: query.loc_type,
             call: finding.call.map(|call| call.id),
+            routed_to: finding.routed_to,
             sector: finding.coverage.map(|coverage| (*coverage.sector).clone()),
             unlisted: finding.unlisted,
             early: finding.early,
-            test: query.test,
+            test,
             role: finding.role,
             candidates: finding.losers,
             address: finding.address,
@@ -294,9 +306,16 @@ impl Recorder {
         });
     }
 
-    pub(super) fn call_event(&self, released: bool, entry: Entry) {
-        self.call_events.with_label_values(&[if released { "release" } else { "origination" }]).inc();
-        self.audit(entry);
+    pub(super) fn call_event(&self, event: CallEvent) {
+        self.call_events.with_label_values(&[if event.released { "release" } else { "origination" }]).inc();
+        self.audit(Entry::Call(event.into()));
+    }
+
+    pub(super) fn fix(&self, identity: Identity, record: impl FnOnce() -> FixRecord) {
+        let budget = identity.imei.or(identity.best()).map_or(0, |digits| digits.value() % FIX_BUDGETS);
+        if self.fix_budgets[budget as usize].take(FIXES_PER_SECOND, FIX_BURST).is_some() {
+            self.audit(Entry::Fix(record().into()));
+        }
     }
 
     pub(super) fn routed(&self, record: RouteRecord) {

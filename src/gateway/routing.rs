@@ -10,7 +10,9 @@ use tokio_util::sync::CancellationToken;
 use super::choice::Choice;
 use super::locate::Locator;
 use crate::calls::Alarm;
-use crate::model::{Call, Coverage, Fix, Route, RoutedBy, Sought, Source, Target};
+use crate::geo::whole_metres;
+use crate::host::clock::span;
+use crate::model::{Call, Candidate, Coverage, Fix, Route, RoutedBy, Sought, Source, Target, Verdict};
 use crate::psaps::Psaps;
 
 #[derive(Debug, Clone)]
@@ -49,6 +51,14 @@ impl Terms {
     }
 }
 
+pub(super) struct Decision {
+    pub(super) route: Route,
+    /// The measured fix that was in hand.
+    pub(super) fix: Option<Fix>,
+    /// Which test kept the caller's position from choosing.
+    pub(super) why_not: Option<String>,
+}
+
 pub(super) struct Router {
     pub(super) settings: Settings,
     pub(super) psaps: Arc<Psaps>,
@@ -56,8 +66,7 @@ pub(super) struct Router {
 }
 
 impl Router {
-    /// The route, and the measured fix that was in hand.
-    pub(super) fn choose(&self, sought: &Sought, terms: &Terms) -> (Route, Option<Fix>) {
+    pub(super) fn choose(&self, sought: &Sought, terms: &Terms) -> Decision {
         let (now, sector_psap) = (self.locator.machine.clock.wall(), sought.caller().origin.psap.clone());
         let (choice, coverage) =
             if self.psaps.is_empty() { Default::default() } else { self.locator.choose_now(sought) };
@@ -73,6 +82,7 @@ impl Router {
             Some((rule, fix, holder)) => (rule, fix, Some(holder.name.clone()), Some(holder)),
             None => (RoutedBy::Sector, best, sector_psap.clone(), None),
         };
+        let why_not = (routed_by != RoutedBy::Fix).then(|| self.why_not(&choice, terms)).flatten();
         let listed = holder.or_else(|| self.psaps.named(psap.as_ref()?));
         let (routed_by, uri) =
             match (listed.and_then(|psap| psap.uri_at(now).map(str::to_owned)), &self.settings.default_uri) {
@@ -81,7 +91,27 @@ impl Router {
                 (None, None) if psap.is_some() => (routed_by, None),
                 (None, default_uri) => (RoutedBy::Default, default_uri.clone()),
             };
-        (Route { routed_by, psap, uri, sector_psap }, fix.cloned().map(Fix::as_measured).map(Fix::unshifted))
+        let fix = fix.cloned().map(Fix::as_measured).map(Fix::unshifted);
+        Decision { route: Route { routed_by, psap, uri, sector_psap }, fix, why_not }
+    }
+
+    /// `None` if there was no measured fix at all.
+    fn why_not(&self, choice: &Choice, terms: &Terms) -> Option<String> {
+        let Some(fix) = choice.usable().next() else {
+            let Candidate { fix, verdict } = choice.losers.iter().rfind(|loser| loser.fix.is_measured())?;
+            let (age, limit) = (self.locator.machine.clock.now().since(fix.measured), self.locator.settings.max_age);
+            return Some(match verdict {
+                Verdict::Stale => format!("it was {} old, and the limit is {}", span(age), span(limit)),
+                _ => format!("it was rejected ({})", verdict.explain()),
+            });
+        };
+        let (radius_m, limit_m) = (whole_metres(fix.measured_radius_m()), self.settings.radius_m);
+        Some(match (terms.allow(fix), self.can_route(fix, terms)) {
+            (false, _) => "the handset did not allow it to be routed on".to_owned(),
+            (true, false) => format!("its radius was {radius_m} m, and the limit is {limit_m} m"),
+            (true, true) if choice.chosen.as_ref() != Some(fix) => "its circle was larger than the sector's".to_owned(),
+            (true, true) => "it was outside every boundary".to_owned(),
+        })
     }
 
     fn can_route(&self, fix: &Fix, terms: &Terms) -> bool {
@@ -109,7 +139,7 @@ impl Router {
     }
 
     /// The same, after waiting until `deadline` for a fix that can route, if the caller may be across a boundary.
-    pub(super) async fn choose_by(&self, deadline: Instant, call: &Call, terms: &Terms) -> (Route, Option<Fix>) {
+    pub(super) async fn choose_by(&self, deadline: Instant, call: &Call, terms: &Terms) -> Decision {
         let Locator { calls, machine, .. } = &*self.locator;
         let sought = Sought::Call(call.clone());
         let area = || {
@@ -127,12 +157,12 @@ impl Router {
         let _watch = calls.watch(&Target { token: Some(call.caller.anchor()), ..Target::default() }, &alarm);
         loop {
             alarm.reset();
-            let (route, fix) = self.choose(&Sought::Call(calls.latest(call)), terms);
-            let is_good =
-                route.routed_by != RoutedBy::CoarseFix && fix.as_ref().is_some_and(|fix| self.can_route(fix, terms));
+            let decision = self.choose(&Sought::Call(calls.latest(call)), terms);
+            let is_good = decision.route.routed_by != RoutedBy::CoarseFix
+                && decision.fix.as_ref().is_some_and(|fix| self.can_route(fix, terms));
             let is_settled = is_good || Instant::now() >= deadline;
             if is_settled || terms.cancelled.run_until_cancelled(timeout_at(deadline, alarm.rung())).await.is_none() {
-                return (route, fix);
+                return decision;
             }
         }
     }

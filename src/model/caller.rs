@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    AmfNames, Civic, Digits, Fix, Handle, Identity, Numbering, Order, Place, Push, Reporter, Route, ServingNode,
+    AmfNames, Civic, Digits, Fix, Handle, Identity, Name, Numbering, Order, Place, Push, Reporter, Route, ServingNode,
     SipLeg, Time, Token,
 };
 
@@ -126,6 +126,10 @@ impl Call {
 
     pub fn route_of(&self, leg: Token) -> Option<&Route> {
         self.routes.iter().find(|(id, _)| *id == leg).map(|(_, route)| route)
+    }
+
+    pub fn routed_to(&self) -> Option<Name> {
+        self.routes.first().and_then(|(_, route)| route.psap.clone())
     }
 
     pub fn was_told_to(&self, node: &str) -> bool {

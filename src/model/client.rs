@@ -41,6 +41,23 @@ words! {
     }
 }
 
+words! {
+    /// Whom an operator may look up with `gmlc locate`.
+    #[derive(Default)]
+    MayLocate {
+        #[default]
+        Nobody = "nobody",
+        Callers = "callers",
+        Anyone = "anyone",
+    }
+}
+
+impl MayLocate {
+    pub fn is_nobody(&self) -> bool {
+        *self == Self::Nobody
+    }
+}
+
 impl Privacy {
     pub fn is_silent(&self) -> bool {
         *self == Self::Silent
@@ -65,6 +82,8 @@ pub struct Client {
     pub subscribers: Vec<Digits>,
     #[serde(default, skip_serializing_if = "Privacy::is_silent")]
     pub privacy: Privacy,
+    #[serde(default, skip_serializing_if = "MayLocate::is_nobody")]
+    pub may_locate: MayLocate,
     /// Commercial targets a second; `None` is the node's default.
     pub rate: Option<u32>,
     /// For the ETSI profile: the confidence of its answers, if not 90%.
@@ -97,6 +116,7 @@ impl Client {
             allow: Vec::new(),
             subscribers: Vec::new(),
             privacy: Privacy::default(),
+            may_locate: MayLocate::default(),
             rate: None,
             confidence: None,
             circle: false,

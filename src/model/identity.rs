@@ -30,12 +30,6 @@ impl Identity {
         Digits::parse(text).filter(|imei| (14..=16).contains(&imei.count()) && imei.value() != 0).map(|d| d.first(14))
     }
 
-    /// What a person's search text could stand for: a number or an IMSI, and an IMEI without its check digit.
-    pub fn spellings(text: &str, numbering: &Numbering) -> Option<[Digits; 2]> {
-        let (number, imei) = (numbering.number(text), Self::parse_imei(text));
-        Some([number.or(imei)?, imei.or(number)?])
-    }
-
     /// The number, or failing that the IMSI or the IMEI.
     pub fn best(&self) -> Option<Digits> {
         self.number.or(self.imsi).or(self.imei)
@@ -89,13 +83,21 @@ pub struct Numbering {
     pub national_digits: Option<u32>,
     /// National numbers that begin so stand in for a handset without one, and may be shared.
     pub substitute_prefixes: Vec<Digits>,
+    /// Their calls are answered as usual, and left out of every figure.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub test_numbers: Vec<String>,
 }
 
 impl Default for Numbering {
     fn default() -> Self {
         let digits = |text| Digits::parse(text).expect("literal digits");
         // J-STD-036 gives a handset with no subscription 911 and seven digits of its serial number.
-        Self { country_code: digits("1"), national_digits: None, substitute_prefixes: vec![digits("911")] }
+        Self {
+            country_code: digits("1"),
+            national_digits: None,
+            substitute_prefixes: vec![digits("911")],
+            test_numbers: Vec::new(),
+        }
     }
 }
 
@@ -108,6 +110,18 @@ impl Numbering {
             None => self.without_plus(Digits::parse(text)?)?,
         };
         (3..=15).contains(&number.count()).then_some(number)
+    }
+
+    /// The same for a number that a person has pasted, with its slashes, its invisible marks, or a plus in brackets.
+    pub fn pasted(&self, text: &str) -> Option<Digits> {
+        let is_noise = |c: char| matches!(c, '/' | '(' | ')' | '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}');
+        // The zero of +44 (0)20 is dialled only at home.
+        let text = if text.contains('+') { text.replace("(0)", "") } else { text.to_owned() }.replace(is_noise, "");
+        self.number(text.trim().trim_start_matches("tel:"))
+    }
+
+    pub fn is_test(&self, identity: &Identity) -> bool {
+        identity.number.is_some() && self.test_numbers.iter().any(|text| self.number(text) == identity.number)
     }
 
     fn without_plus(&self, digits: Digits) -> Option<Digits> {
@@ -228,6 +242,9 @@ mod tests {
         let canada = Numbering::default();
         for text in ["6135550123", "16135550123", "+16135550123", " (613) 555-0123 "] {
             assert_eq!(read(&canada, text).unwrap(), "16135550123");
+        }
+        for text in ["(+1) 613 555 0102", "613/555-0102", "\u{202a}+1 613-555-0102\u{202c}", "tel:+16135550102"] {
+            assert_eq!(canada.pasted(text), canada.number("6135550102"), "{text}");
         }
         assert_eq!(read(&canada, "011447700900123").unwrap(), "447700900123");
         assert_eq!(read(&canada, "+4570100123").unwrap(), "4570100123");

@@ -25,7 +25,7 @@ pub use call::{AmfNames, CoreEvent, Handle, KeyPool, Movement, Place, Push, Repo
 pub use caller::{Call, Caller, Sought};
 pub use cell_id::CellId;
 pub use civic::{Civic, MAX_FLOOR_CHARS};
-pub use client::{Class, Client, MAX_CREDENTIAL_CHARS, OptOut, Password, PasswordUse, Privacy, Profile};
+pub use client::{Class, Client, MAX_CREDENTIAL_CHARS, MayLocate, OptOut, Password, PasswordUse, Privacy, Profile};
 pub use coverage::Coverage;
 pub use dialog::{Attempt, Hop, Progress, SipLeg};
 pub use digits::Digits;
@@ -36,8 +36,10 @@ pub use order::Order;
 pub use outcome::{Candidate, Failure, Outcome, Refusal, Reply, Verdict};
 pub use psap::{Psap, Route, RoutedBy, ServiceArea};
 pub use query::{Asker, LocType, Protocol, Quality, Query, Requester, Target, Urgency};
-pub use record::{Entry, QueryRecord, Record, Role, RouteRecord};
-pub use sector::{Address, AddressPart, Sector, SectorName};
+pub use record::{
+    CallEvent, Component, Entry, FixRecord, Medium, OutageRecord, QueryRecord, Record, Role, RouteRecord,
+};
+pub use sector::{Address, AddressPart, Morphology, Sector, SectorName};
 pub use source::Source;
 pub use summary::{Delivered, Evidence, Summary};
 pub use time::Time;

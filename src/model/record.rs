@@ -22,27 +22,114 @@ pub struct Record {
 #[serde(rename_all = "snake_case")]
 pub enum Entry {
     Query(Box<QueryRecord>),
-    /// The network began, or released, an emergency call.
-    Call {
-        id: Token,
-        released: bool,
-        identity: Identity,
-        esrd: Option<Digits>,
-        esrk: Option<Digits>,
-    },
+    Call(Box<CallEvent>),
     Route(Box<RouteRecord>),
+    Fix(Box<FixRecord>),
+    Outage(OutageRecord),
     /// An administrator changed something.
     Change {
         by: Name,
         what: String,
         client: Option<Name>,
     },
-    /// An operator looked at callers' data on the console, or someone failed to log in to it.
+    /// An operator looked at callers' data, or someone failed to log in as one.
     View {
         asker: Asker,
         what: String,
         number: Option<Digits>,
+        #[serde(default, skip_serializing_if = "Medium::is_console")]
+        medium: Medium,
     },
+}
+
+words! {
+    /// How an operator looked.
+    #[derive(Default)]
+    Medium {
+        #[default]
+        Console = "console",
+        Command = "command",
+        /// With `gmlc audit`.
+        Trail = "trail",
+    }
+}
+
+impl Medium {
+    fn is_console(&self) -> bool {
+        *self == Self::Console
+    }
+}
+
+/// The network began, or released, an emergency call.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct CallEvent {
+    pub id: Token,
+    pub released: bool,
+    pub identity: Identity,
+    pub esrd: Option<Digits>,
+    pub esrk: Option<Digits>,
+    /// The label of a sector that has no ESRD.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sector: Option<Name>,
+    /// The one that it was routed to, or else its sector's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub psap: Option<Name>,
+    /// Why it got no key of its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub no_key: Option<String>,
+    /// What a bid would have got at that moment.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub best: Option<Fix>,
+    /// One that came with no fix.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address: Option<Arc<Civic>>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub test: bool,
+}
+
+/// A fix came, whether or not anybody had asked.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct FixRecord {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub call: Option<Token>,
+    pub identity: Identity,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub esrd: Option<Digits>,
+    pub fix: Fix,
+    /// `None` if it was of no known caller, and so was not checked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub verdict: Option<Verdict>,
+    /// What a bid would then have got, unless that is `fix` itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub best: Option<Fix>,
+}
+
+impl FixRecord {
+    pub fn into_best(self) -> Option<Fix> {
+        self.best.or((self.verdict == Some(Verdict::Chosen)).then_some(self.fix))
+    }
+}
+
+words! {
+    /// What can be down.
+    Component {
+        Node = "node",
+        MateLink = "mate_link",
+        Database = "database",
+        Backend = "backend",
+        DiameterPeer = "diameter_peer",
+        E2Link = "e2_link",
+    }
+}
+
+/// It is recorded when it begins, and again with its end.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct OutageRecord {
+    pub what: Component,
+    pub name: Name,
+    pub since: Time,
+    pub until: Option<Time>,
+    pub cause: String,
 }
 
 /// Where a call was sent, and why.
@@ -58,6 +145,9 @@ pub struct RouteRecord {
     /// The measured fix that was in hand, whether or not it chose.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fix: Option<Fix>,
+    /// Which test kept the caller's position from choosing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub why_not: Option<String>,
 }
 
 words! {
@@ -89,6 +179,9 @@ pub struct QueryRecord {
     pub call: Option<Token>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sector: Option<Sector>,
+    /// The PSAP that the call was routed to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub routed_to: Option<Name>,
     /// The ESRD and the cell that were named for the caller, if the cell table lacked them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unlisted: Vec<SectorName>,
@@ -112,7 +205,7 @@ pub struct QueryRecord {
     /// Refusals since the previous recorded one that were only counted, because they came in a flood.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unrecorded: Option<u64>,
-    /// A test key, which stays out of every figure.
+    /// A test key or number, which stays out of every figure.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub test: bool,
     pub latency_ms: f64,
@@ -140,6 +233,7 @@ impl QueryRecord {
             loc_type: LocType::default(),
             call: None,
             sector: None,
+            routed_to: None,
             unlisted: Vec::new(),
             early: false,
             role: Role::default(),

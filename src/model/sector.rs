@@ -16,6 +16,8 @@ pub struct Sector {
     pub area: Wedge,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub psap: Option<Name>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub morphology: Option<Morphology>,
     /// An indoor cell's address is the caller's as well.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub indoor: bool,
@@ -27,6 +29,16 @@ pub struct Sector {
     /// When an import last moved or turned it. Earlier samples say nothing of where its callers now are.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub moved: Option<Time>,
+}
+
+words! {
+    /// The kinds of place by which the United States asks for figures.
+    Morphology {
+        DenseUrban = "dense urban",
+        Urban = "urban",
+        Suburban = "suburban",
+        Rural = "rural",
+    }
 }
 
 /// What a sender called a sector. A cell can be named by bare digits too, so the kind is kept.
@@ -52,6 +64,7 @@ impl Sector {
             cell_id: None,
             area,
             psap: None,
+            morphology: None,
             indoor: false,
             address: Address::default(),
             calibrated: None,

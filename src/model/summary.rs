@@ -123,7 +123,7 @@ impl Summary {
             },
             radius_m: fix.map(|fix| crate::geo::whole_metres(fix.circle.radius_m)),
             latency_ms: query.latency_ms as f32,
-            psap: query.sector.as_ref().and_then(|sector| sector.psap.clone()),
+            psap: query.routed_to.clone().or_else(|| query.sector.as_ref()?.psap.clone()),
             sector: query
                 .sector
                 .as_ref()

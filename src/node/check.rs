@@ -23,6 +23,11 @@ pub fn faults(config: &Config) -> Vec<String> {
 
     refuse(!is_name(&node.name), "node.name must be 1 to 64 ASCII characters with no space");
     refuse(!(1..=3).contains(&config.numbering.country_code.count()), "numbering.country_code must be 1 to 3 digits");
+    let test_numbers = &config.numbering.test_numbers;
+    refuse(
+        test_numbers.len() > 100 || test_numbers.iter().any(|text| config.numbering.number(text).is_none()),
+        "numbering.test_numbers takes up to 100 numbers, each of 3 to 15 digits",
+    );
     refuse(
         queue.commercial_slots >= queue.slots,
         &format!(

@@ -136,7 +136,7 @@ impl Job for RowSharing {
     }
 }
 
-/// Deletes what has been kept for long enough.
+/// Keeps the audit trail indexed, and deletes what has been kept for long enough.
 pub(super) struct Retention {
     period: Duration,
     machine: Arc<Machine>,
@@ -170,7 +170,10 @@ impl Job for Retention {
     const NAME: &'static str = "retention";
     const FLUSHES: bool = false;
 
-    async fn step(&mut self, db: &mut Db, _: Pace) -> Result<Duration> {
+    async fn step(&mut self, db: &mut Db, pace: Pace) -> Result<Duration> {
+        if pace.after_gap {
+            db.index_audit(|| tracing::debug!("building an index of the audit trail")).await?;
+        }
         let now = self.now(db).await?;
         if db.forget_audit(now - self.period).await? {
             return Ok(Duration::from_millis(100));

@@ -7,6 +7,7 @@ pub mod doctor;
 mod jobs;
 mod listeners;
 mod load;
+mod outages;
 mod replica;
 pub mod status;
 mod terms;
@@ -122,6 +123,10 @@ impl Node {
             back.keep_running("the following of SIP calls", server.take_up_calls(listeners));
         }
         back.spawn_until_over(status::serve(config.node.state_dir.clone(), Arc::clone(&diagnostics)));
+        back.keep_running(
+            "the watch on outages",
+            outages::watch(config.node.state_dir.clone(), Arc::clone(&diagnostics)),
+        );
         if config.pair.is_some() {
             let gateway = Arc::clone(&diagnostics.services.gateway);
             back.keep_running("the mate link", async move {

@@ -5,9 +5,10 @@ use serde_json::value::RawValue;
 use sqlx::any::AnyRow;
 use sqlx::{AssertSqlSafe, Row};
 
-use super::{BATCH, Db, Insert, Result, SLOW, Statement, StoreError};
+use super::audit_filter::{AuditFilter, AuditKey, Kinds, indexes, last_ten};
+use super::{BATCH, Db, Insert, Result, SLOW, StoreError};
 use crate::host::files::{self, Checked};
-use crate::model::{Digits, Entry, Name, Order, Record, Summary, Time, Token};
+use crate::model::{Entry, Medium, Name, Order, Record, Summary, Time};
 
 /// A record as the table holds it. The spool holds these too, so that shipping need not understand a record.
 #[derive(Serialize, Deserialize)]
@@ -22,9 +23,6 @@ pub struct AuditRow<S = String, B = String> {
     summary: Option<S>,
     body: B,
 }
-
-/// A record's time and id, which no other has.
-pub type AuditKey = (Time, i64);
 
 impl AuditRow {
     pub fn key(&self) -> AuditKey {
@@ -94,7 +92,12 @@ impl<'a> AuditRow<Summary, &'a Record> {
             Entry::Query(query) => {
                 ("query", Some(&query.asker.client), query.target.identity.best(), query.esrd(), query.call)
             }
-            Entry::Call { id, identity, esrd, .. } => ("call", None, identity.best(), *esrd, Some(*id)),
+            Entry::Call(event) => ("call", None, event.identity.best(), event.esrd, Some(event.id)),
+            Entry::Fix(fix) => ("fix", None, fix.identity.best(), fix.esrd, fix.call),
+            Entry::Outage(_) => ("outage", None, None, None, None),
+            Entry::View { asker, number, medium: Medium::Trail, .. } => {
+                ("reading", Some(&asker.client), *number, None, None)
+            }
             Entry::Route(route) => ("route", None, route.identity.best(), route.esrd, Some(route.id)),
             Entry::Change { client, .. } => ("change", client.as_ref(), None, None, None),
             Entry::View { asker, number, .. } => ("view", Some(&asker.client), *number, None, None),
@@ -124,71 +127,6 @@ fn read_summaries(text: &str) -> serde_json::Result<(Vec<Summary>, usize)> {
     let known = Vec::from_iter(texts.iter().filter_map(|text| serde_json::from_str(text.get()).ok()));
     let unknown = texts.len() - known.len();
     Ok((known, unknown))
-}
-
-fn last_ten(digits: Digits) -> i64 {
-    digits.last(10).value() as i64
-}
-
-/// Matches the summary of a query in this PSAP's sectors.
-fn psap_pattern(psap: &str) -> String {
-    let quoted = serde_json::Value::from(psap).to_string();
-    format!("%\"p\":{}%", quoted.replace('!', "!!").replace('%', "!%").replace('_', "!_"))
-}
-
-#[derive(Debug, Clone, Default)]
-pub struct AuditFilter {
-    /// Either of these.
-    pub numbers: Option<[Digits; 2]>,
-    pub esrd: Option<Digits>,
-    pub esrk: Option<Digits>,
-    /// In any case.
-    pub psap: Option<Name>,
-    pub client: Option<Name>,
-    pub call: Option<Token>,
-    /// Only queries and call events.
-    pub calls_only: bool,
-    pub routes_only: bool,
-    pub since: Option<Time>,
-    /// Not included.
-    pub until: Option<Time>,
-    /// Only what sorts after this time and id, for reading page by page.
-    pub after: Option<AuditKey>,
-}
-
-impl AuditFilter {
-    /// A query for `columns` of the matching rows, with `rest` after the conditions.
-    fn select(&self, columns: &str, rest: &str) -> Statement {
-        let (after_at, after_id) = self.after.map_or((-1, 0), |(at, id)| (at.millis(), id));
-        let numbers = [("esrd =", self.esrd.map(last_ten)), ("at <", self.until.map(Time::millis))];
-        let texts = [
-            ("client =", self.client.as_ref().map(Name::to_string)),
-            ("call_id =", self.call.map(|id| id.to_string())),
-            ("body LIKE", self.esrk.map(|esrk| format!("%\"esrk\":\"{esrk}\"%"))),
-            ("summary LIKE", self.psap.as_deref().map(psap_pattern)),
-        ];
-        let mut sql = format!("SELECT {columns} FROM audit WHERE at >= $1 AND (at > $2 OR id > $3)");
-        let used = numbers.iter().filter(|each| each.1.is_some()).map(|each| each.0);
-        for (condition, place) in used.chain(texts.iter().filter(|each| each.1.is_some()).map(|each| each.0)).zip(4..) {
-            sql += &match condition {
-                "summary LIKE" => format!(" AND upper(summary) LIKE upper(${place}) ESCAPE '!'"),
-                _ => format!(" AND {condition} ${place}"),
-            };
-        }
-        if let Some([one, other]) = self.numbers.map(|numbers| numbers.map(last_ten)) {
-            sql += &format!(" AND number IN ({one}, {other})");
-        }
-        if self.calls_only {
-            sql += " AND kind IN ('query', 'call', 'route')";
-        }
-        if self.routes_only {
-            sql += " AND kind = 'route'";
-        }
-        let since = self.since.unwrap_or_default().millis().max(after_at);
-        let query = sqlx::query(AssertSqlSafe(format!("{sql} {rest}"))).bind(since).bind(after_at).bind(after_id);
-        let query = numbers.into_iter().filter_map(|each| each.1).fold(query, Statement::bind);
-        texts.into_iter().filter_map(|each| each.1).fold(query, Statement::bind)
-    }
 }
 
 impl Db {
@@ -268,35 +206,53 @@ impl Db {
         limit: usize,
     ) -> Result<Vec<(AuditKey, String)>> {
         let order = if newest_first { "at DESC, id DESC" } else { "at, id" };
-        let query = filter.select("at, id, body", &format!("ORDER BY {order} LIMIT {limit}"));
+        let query = filter.select("at, id, body", &format!("ORDER BY {order} LIMIT {limit}"), self.is_sqlite());
         let rows = self.rows(SLOW, query).await?;
         rows.iter().map(|row| Ok(((Time::from_millis(row.try_get(0)?), row.try_get(1)?), row.try_get(2)?))).collect()
     }
 
-    /// The newest `limit` records, newest first, less any of a kind that this release does not know.
-    pub async fn latest_records(&mut self, filter: &AuditFilter, limit: usize) -> Result<Vec<Record>> {
-        Ok(self
-            .audit_page(filter, true, limit)
-            .await?
-            .iter()
-            .filter_map(|(_, body)| serde_json::from_str(body).ok())
-            .collect())
+    /// Builds the indexes that are missing, which on a long trail takes minutes and holds up its writers.
+    /// They are no migration, as a release works with or without them, and a start must not wait.
+    pub async fn index_audit(&mut self, before_each: impl Fn()) -> Result<()> {
+        for (name, definition) in indexes(self.is_sqlite()) {
+            if !self.has_table(&name).await? {
+                before_each();
+                self.run(30 * SLOW, format!("CREATE INDEX IF NOT EXISTS {name} ON audit {definition}")).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The bodies of a period's first records, one to a line and in no order, and where the rest begin.
+    pub async fn audit_bodies(&mut self, kinds: Kinds, since: Time, until: Time) -> Result<(String, Time)> {
+        self.joined("body", kinds, (since, until), 10_000).await
+    }
+
+    /// Rows cost far more to carry one by one than to join in the database, so about `rows` come as one text.
+    async fn joined(
+        &mut self,
+        column: &str,
+        kinds: Kinds,
+        (since, until): (Time, Time),
+        rows: usize,
+    ) -> Result<(String, Time)> {
+        let next = format!("SELECT at FROM audit WHERE at > $1 ORDER BY at LIMIT 1 OFFSET {rows}");
+        let next = self.number(SLOW, sqlx::query(AssertSqlSafe(next)).bind(since.millis())).await?;
+        let (end, kinds) = (next.map_or(until, Time::from_millis).min(until), kinds.sql());
+        let page = format!(
+            "SELECT COALESCE(string_agg({column}, '\n'), '') FROM audit WHERE at >= $1 AND at < $2 AND {kinds}"
+        );
+        let rows = self.rows(SLOW, sqlx::query(AssertSqlSafe(page)).bind(since.millis()).bind(end.millis())).await?;
+        Ok((rows.first().map(|row| row.try_get(0)).transpose()?.unwrap_or_default(), end))
     }
 
     /// Passes on the summary of each emergency query in a period, oldest first. Says how many it skipped, as they are
     /// of a kind that this release does not know.
     pub async fn summaries(&mut self, mut since: Time, until: Time, mut each: impl FnMut(Summary)) -> Result<usize> {
         let mut unknown = 0;
-        // Rows cost far more to carry one by one than to join in the database, so each page comes as one text.
         while since < until {
-            let page_end = sqlx::query("SELECT at FROM audit WHERE at > $1 ORDER BY at LIMIT 1 OFFSET 50000");
-            let end =
-                self.number(SLOW, page_end.bind(since.millis())).await?.map_or(until, Time::from_millis).min(until);
-            let page =
-                sqlx::query("SELECT COALESCE(string_agg(summary, ' '), '') FROM audit WHERE at >= $1 AND at < $2");
-            let rows = self.rows(SLOW, page.bind(since.millis()).bind(end.millis())).await?;
-            let text: &str = rows.first().map(|row| row.try_get(0)).transpose()?.unwrap_or_default();
-            let (mut page, skipped) = read_summaries(text)?;
+            let (text, end) = self.joined("summary", Kinds::Usual, (since, until), 50_000).await?;
+            let (mut page, skipped) = read_summaries(&text)?;
             unknown += skipped;
             page.order_by_key(|summary| summary.at_millis);
             page.into_iter().for_each(&mut each);

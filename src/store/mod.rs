@@ -5,6 +5,7 @@
 
 mod address;
 mod audit;
+mod audit_filter;
 mod catalog;
 mod installation;
 mod live_calls;
@@ -26,7 +27,8 @@ use sqlx::migrate::Migrator;
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{AnyConnection, AssertSqlSafe, ConnectOptions, Executor, Row};
 
-pub use audit::{AuditFilter, AuditKey, AuditRow};
+pub use audit::AuditRow;
+pub use audit_filter::{AuditFilter, AuditKey, Kinds, Mark};
 pub use catalog::{Change, Listing};
 pub use installation::Installation;
 pub use live_calls::{CallRow, CallRows};

@@ -113,7 +113,7 @@ fn a_call_survives_a_kill_and_the_audit_trail_explains_it() {
     eventually("the fix is in the journal", || {
         std::fs::read_to_string(node.state_dir.join("calls.2.jsonl")).unwrap().contains("smlc")
     });
-    eventually("the query is audited", || node.audit("--number +1-613-555-0123").len() == 2);
+    eventually("the query is audited", || node.audit("--number +1-613-555-0123").len() == 4);
     node.start();
     assert_eq!((node.ask(NUMBER), server.positionings()), (Ok(100), 1));
 

@@ -15,7 +15,7 @@ fn with_a_call(site: &Site, server: &gmlc::harness::LocationServer) -> (Node, St
     node.begin_call(NUMBER);
     node.handset(NUMBER, CALLER.travel(0.0, 700.0), 12, "&location_floor=%3Cscript%3Ealert(1)");
     assert_eq!(node.ask(NUMBER), Ok(100));
-    eventually("the query is audited", || node.audit(&format!("--number {NUMBER}")).len() == 2);
+    eventually("the query is audited", || node.audit(&format!("--number {NUMBER}")).len() == 4);
     let found = page(&node, "/calls?number=613-555-0123&esrd=&since=1h").body;
     let path = format!("/calls/{}", found.split("href=\"/calls/").nth(1).unwrap().split('"').next().unwrap());
     (node, path)
@@ -163,7 +163,7 @@ fn calls_are_found_by_key_and_by_psap_and_an_error_keeps_its_form() {
     eventually("both are audited", || found("") == [true, true]);
     let searches = [&format!("esrk={key}"), "esrk=6135118003", "psap=gatineau", "psap=%25"];
     assert_eq!(searches.map(found), [[true, false], [false, false], [false, true], [false, false]]);
-    assert!(page(&node, "/pools").body.contains(">4</td><td class=\"number\">3</td><td class=\"number\">1</td>"));
+    assert!(page(&node, "/pools").body.contains("<td>3 of 4</td>"));
     for (path, kept) in [
         ("/calls?number=613&since=soon", "value=\"613\""),
         ("/reports?since=x", "value=\"x\""),
@@ -203,7 +203,11 @@ fn every_page_renders_in_a_browser_on_a_laptop_and_a_phone() {
     };
     for (path, expected) in [
         ("/", "All is well"),
-        ("/calls", "100 m, network"),
+        ("/calls?number=(%2B1)+613/555-0123", "100 m, network"),
+        (&call, "<dt>Radius at 90%</dt><dd>100 m</dd>"),
+        ("/sectors?name=centretown", "6135110001"),
+        ("/reports?since=2020-01-01&until=2020-02-01", "nothing can be said"),
+        ("/pools", "There are no pools"),
         (&call, "<circle class=\"rejected\""),
         ("/sectors?name=6135110001", "<circle class=\"delivered\""),
         ("/reports", "<polyline class=\"curve\""),

@@ -16,6 +16,7 @@ mod core_network;
 mod core_pool;
 mod core_requests;
 mod database;
+mod desk;
 mod drill;
 mod e2;
 #[path = "../fuzz/targets.rs"]

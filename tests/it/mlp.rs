@@ -125,7 +125,11 @@ fn a_stop_finishes_the_query_in_hand_and_audits_it() {
     eventually("the query is in hand", || server.positionings() == 1);
     node.stop();
     assert!(asked.join().unwrap().body.contains("<radius>100</radius>"));
-    assert_eq!(node.audit(&format!("--number {NUMBER}")).len(), 1);
+    let records = node.audit(&format!("--number {NUMBER}"));
+    assert!(
+        matches!(&records[..], [query, fix] if query["query"].is_object() && fix["fix"].is_object()),
+        "{records:?}"
+    );
 }
 
 #[test]

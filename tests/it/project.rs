@@ -12,7 +12,7 @@ const FLOORS: &[&[&str]] = &[
     &["host"],
     &["store", "wire"],
     &["clients", "cells", "psaps", "calls", "audit"],
-    &["gateway"],
+    &["gateway", "desk"],
     &["serve", "network"],
     &["node", "sim"],
     &["cli"],

@@ -2,7 +2,6 @@
 
 pub mod accuracy;
 mod remedy;
-pub mod routing;
 pub mod sectors;
 
 use std::collections::{HashMap, VecDeque};

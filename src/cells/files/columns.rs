@@ -79,6 +79,7 @@ pub(super) const FIELDS: &[Field] = &[
     Field::new("range_unit", &["rangeunits", "radiusunit", "radiusunits"])
         .or_vaguely(&["unit", "units", "uom"], |text| metres_in(&text.to_lowercase()).is_some()),
     Field::new("psap", &["psapname", "psapid", "primarypsap"]).suspecting(|name, _| name.contains("psap")),
+    Field::new("morphology", &["morphologyclass", "morphologytype"]),
     Field::new("indoor", &["inbuilding"]),
     Field::new("site", &["sitename", "csitename", "location", "name"]),
     Field::new("house_number", &["hno", "houseno", "house", "streetnumber", "civicnumber"]),

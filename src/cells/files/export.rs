@@ -1,13 +1,13 @@
 use std::borrow::Cow;
 use std::io::Write;
 
-use crate::model::{AddressPart, Sector};
+use crate::model::{AddressPart, Morphology, Sector};
 
 /// Writes a cell file that imports back unchanged.
 pub fn export<'a>(sectors: impl IntoIterator<Item = &'a Sector>, out: impl Write) -> csv::Result<()> {
     let mut csv = csv::Writer::from_writer(out);
     let fixed = ["esrd", "cell_id", "latitude", "longitude", "azimuth", "beamwidth", "range_m", "psap", "indoor"];
-    csv.write_record(fixed.into_iter().chain(AddressPart::ALL.iter().map(|part| part.word())))?;
+    csv.write_record(fixed.into_iter().chain(AddressPart::ALL.iter().map(|part| part.word())).chain(["morphology"]))?;
     for sector in sectors {
         let area = sector.area;
         csv.write_field(sector.esrd.map(|esrd| esrd.to_string()).unwrap_or_default())?;
@@ -24,6 +24,7 @@ pub fn export<'a>(sectors: impl IntoIterator<Item = &'a Sector>, out: impl Write
         for &part in AddressPart::ALL {
             csv.write_field(&*spreadsheet_text(sector.address.get(part).unwrap_or_default()))?;
         }
+        csv.write_field(sector.morphology.map_or("", Morphology::word))?;
         csv.write_record(None::<&[u8]>)?;
     }
     Ok(csv.flush()?)

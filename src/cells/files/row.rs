@@ -35,9 +35,21 @@ pub(super) fn read_entry(row: &Row<'_>, naming: &Naming, decimal_mark: Option<ch
         beamwidth,
         range_m: read_range(row, mark)?,
         psap: Some(row.text(&["psap"])?).filter(|psap| !psap.is_empty()).map(Into::into),
+        morphology: row.parse("morphology", read_morphology)?,
         indoor: row.parse("indoor", read_flag)?.unwrap_or(false),
         address: Address::new(|part| &texts[part as usize]),
     })
+}
+
+fn read_morphology(text: &str) -> Result<crate::model::Morphology, &'static str> {
+    use crate::model::Morphology::{DenseUrban, Rural, Suburban, Urban};
+    match text.to_lowercase().replace([' ', '-', '_'], "").as_str() {
+        "denseurban" | "du" => Ok(DenseUrban),
+        "urban" | "u" => Ok(Urban),
+        "suburban" | "su" | "s" => Ok(Suburban),
+        "rural" | "ru" | "r" => Ok(Rural),
+        _ => Err("is not dense urban, urban, suburban or rural"),
+    }
 }
 
 fn read_flag(text: &str) -> Result<bool, &'static str> {

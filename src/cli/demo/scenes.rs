@@ -31,12 +31,12 @@ pub(super) async fn play(stage: &mut Stage) -> Result<()> {
 
     say!("\n3. 613-555-0102's handset sends its own fix. It agrees with the network's 202 m, and is better.")?;
     begin(stage, 1, 2, EAST).await?;
-    handset(stage, 1, 2, town::place(2), 12).await?;
+    handset(stage, 1, 2, (town::place(2), 12), "").await?;
     tell(&ask(stage, 2, EAST).await, true)?;
 
     say!("\n4. 613-555-0103's handset trusts a Wi-Fi access point that has moved. The network's fix wins.")?;
     begin(stage, 0, 3, EAST).await?;
-    handset(stage, 0, 3, town::place(3).travel(20.0, 900.0), 25).await?;
+    handset(stage, 0, 3, (town::place(3).travel(20.0, 900.0), 25), "").await?;
     tell(&ask(stage, 3, EAST).await, true)?;
 
     say!("\n5. The network cannot position 613-555-0104, so the answer is the serving sector.")?;
@@ -61,7 +61,20 @@ pub(super) async fn play(stage: &mut Stage) -> Result<()> {
     say!("   node a: 300, send it to {}", redirect.uri)?;
     tell(&ask(stage, 8, EAST).await, true)?;
 
-    say!("\n8. Node b is killed while it locates 613-555-0106. Node a notices, and takes over.")?;
+    say!(
+        "\n8. 613-555-0109 calls from the seventh floor, gets a key from Ottawa's pool, and is cut off before any bid."
+    )?;
+    let call = begin(stage, 0, 9, EAST).await?;
+    handset(stage, 0, 9, (town::place(9), 9), "&location_altitude=92&location_vertical_accuracy=2&location_floor=7")
+        .await?;
+    let id = call["id"].as_str().context("the call has no id")?;
+    stage.release(0, id).await?;
+    say!(
+        "   Its key was {}. The desk reads its position and floor on the console, at /calls/{id}",
+        call["esrk"].as_str().unwrap_or("none")
+    )?;
+
+    say!("\n9. Node b is killed while it locates 613-555-0106. Node a notices, and takes over.")?;
     begin(stage, 1, 6, EAST).await?;
     let (ali, urls, bid) = (stage.ali.clone(), stage.ali_urls(), Bid::initial(&number(6), EAST));
     let kill = async {
@@ -79,7 +92,7 @@ async fn history(stage: &Stage) -> Result<()> {
         let (esrd, node) = (if caller >= 90 { TURNED } else { EAST }, caller as usize % 2);
         begin(stage, node, caller, esrd).await?;
         if caller >= 90 || caller % 3 == 1 {
-            handset(stage, node, caller, town::place(caller), 5 + caller % 40).await?;
+            handset(stage, node, caller, (town::place(caller), 5 + caller % 40), "").await?;
         }
         anyhow::Ok(ask(stage, caller, esrd).await)
     };
@@ -98,19 +111,20 @@ fn identity(caller: u64) -> Identity {
     }
 }
 
-async fn begin(stage: &Stage, node: usize, caller: u64, esrd: &str) -> Result<()> {
-    stage.tell(node, "/v1/calls", JSON, json!({"callback": number(caller), "esrd": esrd}).to_string()).await
+async fn begin(stage: &Stage, node: usize, caller: u64, esrd: &str) -> Result<serde_json::Value> {
+    let call = json!({"callback": number(caller), "esrd": esrd}).to_string();
+    Ok(serde_json::from_slice(&stage.tell(node, "/v1/calls", JSON, call).await?)?)
 }
 
-async fn handset(stage: &Stage, node: usize, caller: u64, at: Point, radius_m: u64) -> Result<()> {
+async fn handset(stage: &Stage, node: usize, caller: u64, (at, radius_m): (Point, u64), more: &str) -> Result<()> {
     let form = format!(
-        "v=1&device_number={}&location_latitude={}&location_longitude={}&location_accuracy={radius_m}&location_confidence=0.9&location_source=wifi&location_time={}",
+        "v=1&device_number={}&location_latitude={}&location_longitude={}&location_accuracy={radius_m}&location_confidence=0.9&location_source=wifi&location_time={}{more}",
         number(caller),
         at.latitude,
         at.longitude,
         clock::now().millis()
     );
-    stage.tell(node, "/v1/aml", "application/x-www-form-urlencoded", form).await
+    stage.tell(node, "/v1/aml", "application/x-www-form-urlencoded", form).await.map(drop)
 }
 
 async fn ask(stage: &Stage, caller: u64, esrd: &str) -> Vec<Heard> {

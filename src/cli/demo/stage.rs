@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
+use axum::http::Method;
+use bytes::Bytes;
 use tokio::runtime::Runtime;
 
 use super::town;
@@ -12,7 +14,7 @@ use crate::cells::read_sectors;
 use crate::cli::admin::{Admin, Edit};
 use crate::clients::passwords;
 use crate::host::clock;
-use crate::host::http::{HttpClient, Version};
+use crate::host::http::{HttpClient, JSON, Version};
 use crate::host::setting::Url;
 use crate::host::tls::ClientSettings;
 use crate::model::{Class, Client};
@@ -121,6 +123,9 @@ backend = [
             .into_iter()
             .collect::<Result<Vec<_>>>()?;
         add(&mut admin, &clients).await?;
+        let [first, last] = ["6135119900", "6135119999"].map(str::parse);
+        let (first, last) = (first.map_err(anyhow::Error::msg)?, last.map_err(anyhow::Error::msg)?);
+        add(&mut admin, &[crate::model::KeyPool { psap: "OTTAWA".into(), first, last, default_key: None }]).await?;
         add(&mut admin, &read_sectors(town::CELLS.as_bytes())?.0).await?;
         add(&mut admin, &read_psap_file(town::PSAPS.as_bytes(), &Default::default(), clock::now())?.psaps).await
     }
@@ -170,9 +175,21 @@ backend = [
     }
 
     /// Posts to a node's network listener.
-    pub(super) async fn tell(&self, node: usize, path: &str, content_type: &'static str, body: String) -> Result<()> {
+    pub(super) async fn tell(
+        &self,
+        node: usize,
+        path: &str,
+        content_type: &'static str,
+        body: String,
+    ) -> Result<Bytes> {
         let reply = self.network.post(&self.url(node, 1).join(path), content_type, body).await?;
-        if reply.status.is_success() { Ok(()) } else { bail!("{path} was answered with HTTP {}", reply.status) }
+        if reply.status.is_success() { Ok(reply.body) } else { bail!("{path} was answered with HTTP {}", reply.status) }
+    }
+
+    pub(super) async fn release(&self, node: usize, call: &str) -> Result<()> {
+        let url = self.url(node, 1).join(&format!("/v1/calls/{call}"));
+        let reply = self.network.send(Method::DELETE, &url, JSON, Bytes::new()).await?;
+        if reply.status.is_success() { Ok(()) } else { bail!("a release was answered with HTTP {}", reply.status) }
     }
 }
 

@@ -34,7 +34,7 @@ pub(super) async fn run(arguments: &Arguments) -> Result<()> {
         esrd: digits("esrd", &arguments.esrd)?,
     };
     let request_type = match arguments.loc_type {
-        _ if arguments.heartbeat => RequestType::Test,
+        _ if arguments.heartbeat || arguments.test => RequestType::Test,
         LocType::Initial => RequestType::Initial,
         LocType::Current => RequestType::Updated,
         LocType::Last | LocType::CurrentOrLast => RequestType::UpdatedOrLastKnown,

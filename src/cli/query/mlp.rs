@@ -8,31 +8,22 @@ use serde_json::json;
 use super::Arguments;
 use crate::audit::explain::latency;
 use crate::cli::output::{self, say};
-use crate::cli::passwords::read_password;
+use crate::cli::passwords::login_password;
 use crate::geo::whole_metres;
 use crate::host::setting::Url;
-use crate::host::tls::ClientSettings;
 use crate::model::printable;
 use crate::sim::{Ali, Bid, Heard, Reply, acted_on};
 use crate::wire::mlp::{Msid, Service, Subject};
 
 pub(super) async fn run(arguments: Arguments) -> Result<()> {
+    anyhow::ensure!(!arguments.test, "--test is for E2: MLP has no test request, but see numbering.test_numbers");
     let urls = arguments
         .urls
         .iter()
         .map(|url| url.parse().map_err(|why| anyhow!("{url}: {why}")))
         .collect::<Result<Vec<Url>>>()?;
     let id = arguments.id.as_deref().context("give the client to log in as with --id")?;
-    let password =
-        std::env::var("GMLC_PASSWORD").ok().filter(|_| !arguments.password_stdin).map_or_else(read_password, Ok)?;
-    if password.is_empty() {
-        bail!("no password: give it on standard input, or in GMLC_PASSWORD");
-    }
-    let tls = ClientSettings {
-        ca: arguments.ca.clone(),
-        certificate: arguments.certificate.clone(),
-        key: arguments.key.clone(),
-    };
+    let (password, tls) = (login_password(arguments.password_stdin)?, arguments.tls.settings());
     let mut ali = Ali::new(id, &password, &tls)?;
     ali.service_id.clone_from(&arguments.service_id);
     let heard = ali.ask(&urls, &bid(&arguments), Duration::from_secs(1)).await;

@@ -7,8 +7,9 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 
+use super::one_of;
+use crate::host::tls::ClientSettings;
 use crate::model::LocType;
 
 #[derive(Args)]
@@ -35,7 +36,7 @@ pub(super) struct Arguments {
     #[arg(long, conflicts_with_all = ["number", "esrd", "esrk", "commercial"])]
     heartbeat: bool,
     /// Which position to ask for; current is a rebid
-    #[arg(long = "type", value_name = "TYPE", default_value = "initial", value_parser = loc_types())]
+    #[arg(long = "type", value_name = "TYPE", default_value = "initial", value_parser = one_of::<LocType>(LocType::WORDS))]
     loc_type: LocType,
     /// How long to wait
     #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..=120))]
@@ -49,6 +50,21 @@ pub(super) struct Arguments {
     /// For E2: dial a gateway whose link listens, instead of waiting for it
     #[arg(long)]
     dial: bool,
+    /// For E2: send a Test request for the key, which no figure counts
+    #[arg(long, conflicts_with_all = ["loc_type", "heartbeat"])]
+    test: bool,
+    #[command(flatten)]
+    tls: Tls,
+    /// Print the answers as they came: XML, or for E2 hexadecimal
+    #[arg(long, conflicts_with = "json")]
+    raw: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Args)]
+pub(super) struct Tls {
     /// For https: the certificates to trust, in PEM
     #[arg(long, value_name = "FILE")]
     ca: Option<PathBuf>,
@@ -58,16 +74,12 @@ pub(super) struct Arguments {
     /// Its private key
     #[arg(long, value_name = "FILE", requires = "certificate")]
     key: Option<PathBuf>,
-    /// Print the answers as they came: XML, or for E2 hexadecimal
-    #[arg(long, conflicts_with = "json")]
-    raw: bool,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
 }
 
-fn loc_types() -> impl TypedValueParser<Value = LocType> {
-    PossibleValuesParser::new(LocType::ALL.iter().map(|each| each.word())).try_map(|word| word.parse::<LocType>())
+impl Tls {
+    pub(super) fn settings(&self) -> ClientSettings {
+        ClientSettings { ca: self.ca.clone(), certificate: self.certificate.clone(), key: self.key.clone() }
+    }
 }
 
 pub(super) async fn run(arguments: Arguments) -> Result<()> {

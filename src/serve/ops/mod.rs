@@ -4,6 +4,7 @@ pub mod checks;
 mod console;
 mod gauges;
 mod lately;
+mod locate;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -21,7 +22,7 @@ use crate::audit::{Audit, Spool};
 use crate::host::tls::Certificates;
 use crate::host::{Dependency, Health, Metrics};
 use crate::model::{Name, Time};
-use crate::store::{Installation, Store};
+use crate::store::{Db, Installation, Store};
 
 /// Everything that says how a node is.
 pub struct Diagnostics {
@@ -40,11 +41,21 @@ pub struct Diagnostics {
     pub certificates: Arc<Certificates>,
 }
 
+impl Diagnostics {
+    /// A connection for one look at the audit trail.
+    async fn connect(&self) -> crate::store::Result<Db> {
+        let mut db = self.store.connect().await?;
+        self.installation.admit(&mut db).await?;
+        Ok(db)
+    }
+}
+
 pub fn router(diagnostics: Arc<Diagnostics>) -> Router {
     let probes = Router::new()
         .route("/metrics", get(metrics))
         .route("/healthz", get("alive\n"))
-        .route("/readyz", get(readiness));
+        .route("/readyz", get(readiness))
+        .route(crate::desk::locate::PATH, axum::routing::post(locate::answer));
     probes.with_state(Arc::clone(&diagnostics)).merge(console::router(diagnostics))
 }
 

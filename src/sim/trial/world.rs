@@ -243,6 +243,7 @@ fn sector(place: usize) -> Sector {
         cell_id: format!("001-01-{}", 257 + place).parse().ok(),
         area: Wedge { origin, inner_m: 0.0, outer_m: 2000.0, azimuth: 0.0, opening: 360.0 },
         psap: Some("TOWN".into()),
+        morphology: None,
         indoor: false,
         address: Address::default(),
         calibrated: None,

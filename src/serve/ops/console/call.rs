@@ -1,7 +1,6 @@
-//! One call: why the caller was placed where they were.
+//! One call: what to read out, and why the caller was placed there.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::Extension;
 use axum::extract::{Path, State};
@@ -14,29 +13,27 @@ use serde_json::{Value, json};
 use super::layout::{self, Page, Tab};
 use super::{Console, Trouble, drawing};
 use crate::audit::explain::explain;
+use crate::desk::{CallRecord, Search};
 use crate::geo::{Point, Wedge, whole_metres};
-use crate::host::clock;
-use crate::model::{Asker, Entry, Identity, Name, Order, QueryRecord, Record, RouteRecord, Time, Verdict};
-use crate::store::AuditFilter;
+use crate::host::clock::{self, span};
+use crate::model::{Asker, Entry, Fix, Identity, Name, QueryRecord, Record, RouteRecord, Time, Verdict};
+use crate::store::Mark;
 
-/// With no call record, queries about one caller that are this close are taken for one call.
-pub(super) const SAME_CALL: Duration = Duration::from_secs(30 * 60);
-const MAX_RECORDS: usize = 200;
+/// Of a long call, the timeline shows this many records from its start, and this many from its end.
+const SHOWN: [usize; 2] = [50, 150];
 
 struct Case {
-    identity: Identity,
+    call: CallRecord,
     /// Oldest first.
     records: Vec<Record>,
     /// The query that is drawn.
-    shown: Option<usize>,
+    drawn: Option<usize>,
+    /// Why there are no records, for a call that is known only from memory.
+    fault: Option<String>,
 }
 
 fn query_of(record: &Record) -> Option<&QueryRecord> {
     if let Entry::Query(query) = &record.entry { Some(query) } else { None }
-}
-
-fn route_of(record: &Record) -> Option<&RouteRecord> {
-    if let Entry::Route(route) = &record.entry { Some(route) } else { None }
 }
 
 /// The decision, drawn on today's boundaries.
@@ -57,63 +54,38 @@ fn address(record: &Record) -> String {
 }
 
 impl Case {
-    /// Loads the call that `name`, a record's time and id, belongs to, and audits the look.
+    /// Loads the call with this id, or with a record of this time and id, and audits the look.
     async fn open(console: &Console, asker: Asker, name: &str) -> Result<Self, Trouble> {
+        let gateway = &console.diagnostics.services.gateway;
         let missing = || {
-            Trouble(StatusCode::NOT_FOUND, "There is no such record. It may have passed its retention time.".to_owned())
+            Trouble(StatusCode::NOT_FOUND, "There is no such call. It may have passed its retention time.".to_owned())
         };
-        let (at, id) = name
-            .split_once('-')
-            .and_then(|(at, id)| Some((Time::from_millis(at.parse().ok()?), id.parse::<i64>().ok()?)))
-            .ok_or_else(missing)?;
-        let (mut db, _turn) = console.database().await?;
-        let just_before =
-            AuditFilter { after: Some((at, id.saturating_sub(1))), calls_only: true, ..AuditFilter::default() };
-        let (_, body) = db
-            .audit_page(&just_before, false, 1)
-            .await?
-            .pop()
-            .filter(|(key, _)| *key == (at, id))
-            .ok_or_else(missing)?;
-        let anchor: Record = serde_json::from_str(&body).map_err(|_| missing())?;
-        let (call, identity) = match &anchor.entry {
-            Entry::Query(query) => (query.call, query.target.identity),
-            Entry::Call { id, identity, .. } => (Some(*id), *identity),
-            Entry::Route(route) => (Some(route.id), route.identity),
-            _ => return Err(missing()),
+        let key =
+            name.split_once('-').and_then(|(at, id)| Some((Time::from_millis(at.parse().ok()?), id.parse().ok()?)));
+        let search = Search::by(key.map(Mark::Record).or(name.parse().ok().map(Mark::Call)).ok_or_else(missing)?);
+        let wanted = search.clone();
+        let (mut records, fault) = match console.read(async move |trail| trail.records_around(&wanted).await).await {
+            Ok(records) => (records, None),
+            Err(trouble) => (Vec::new(), Some(trouble)),
         };
-        console.audit_view(asker, format!("looked at the call from {identity} at {at:.0}"), identity.best());
+        let stored = search.among(records.clone(), &gateway.numbering).pop();
+        let id = name.parse().ok().or_else(|| stored?.ids.first().copied());
+        let held = id.map(|id| gateway.held_calls(Some(id), &Identity::default())).unwrap_or_default();
+        let Some(call) = search.among([records.clone(), held].concat(), &gateway.numbering).pop() else {
+            return Err(fault.unwrap_or_else(missing));
+        };
+        let what = format!("looked at the call from {} at {:.0}", call.identity, call.began);
+        console.audit_view(asker, what, call.identity.best());
 
-        let mut records = match (call, identity.best()) {
-            (Some(_), _) => db.latest_records(&AuditFilter { call, ..AuditFilter::default() }, MAX_RECORDS).await?,
-            (None, Some(number)) => {
-                let near = AuditFilter {
-                    numbers: Some([number; 2]),
-                    since: Some(at - SAME_CALL),
-                    until: Some(at + SAME_CALL),
-                    calls_only: true,
-                    ..AuditFilter::default()
-                };
-                let esrd = query_of(&anchor).and_then(QueryRecord::esrd);
-                let mut records = db.latest_records(&near, MAX_RECORDS).await?;
-                records.retain(|record| {
-                    query_of(record).is_some_and(|query| {
-                        (query.call, query.target.identity, query.esrd()) == (None, identity, esrd)
-                    })
-                });
-                records
-            }
-            (None, None) => Vec::new(),
-        };
-        records.extend((!records.contains(&anchor)).then(|| anchor.clone()));
-        records.order_by_key(|record| (record.at, record.id));
-        let drawable = |record: &Record| query_of(record).is_some_and(|query| query.outcome.fix().is_some());
-        let shown = records
-            .iter()
-            .position(|record| *record == anchor && drawable(record))
-            .or_else(|| records.iter().rposition(drawable));
-        Ok(Self { identity, records, shown })
+        records.retain(|record| call.keys.binary_search(&(record.at, record.id)).is_ok());
+        let named = records.iter().position(|record| Some((record.at, record.id)) == key && is_drawable(record));
+        let drawn = named.filter(|_| name != call.id()).or_else(|| records.iter().rposition(is_drawable));
+        Ok(Self { call, records, drawn, fault: fault.map(|Trouble(_, why)| why) })
     }
+}
+
+fn is_drawable(record: &Record) -> bool {
+    query_of(record).is_some_and(|query| query.outcome.fix().is_some())
 }
 
 pub(super) async fn page(
@@ -122,39 +94,69 @@ pub(super) async fn page(
     Path(name): Path<String>,
 ) -> Result<Page, Trouble> {
     let case = Case::open(&console, asker, &name).await?;
-    let cells = &console.diagnostics.services.gateway.cells;
-    let shown = case.shown.map(|place| &case.records[place]);
-    let start = case.records.first().map(|first| first.at).unwrap_or_default();
+    let (Case { call, records, drawn, fault }, cells) = (&case, &console.diagnostics.services.gateway.cells);
+    let drawn = drawn.map(|place| &records[place]);
     let content = html! {
-        h1 { "Call from " (case.identity.brief()) }
-        p.quiet { (case.identity) " · " (layout::moment(start)) " UTC · " a href={ "/calls/" (name) "/geojson" } { "GeoJSON" } }
+        h1 { "Call from " (call.identity.brief()) @if call.test { " (a test)" } }
+        (readout(call))
+        p.quiet {
+            (call.identity) " · began " (layout::moment(call.began)) " UTC"
+            @if let Some(ended) = call.ended { " · ended " (ended.civil().strftime("%H:%M:%S")) }
+            @if let Some(psap) = &call.psap { " · " (psap) }
+            @if let Some(esrk) = call.esrks.first() { " · ESRK " (esrk) }
+            " · " a href={ "/calls/" (name) "/geojson" } { "GeoJSON" }
+        }
+        @if !call.confirmed { p.verdict.notice { "Neither the network nor a call centre told of this call, so its position was not checked." } }
+        @if let Some(why) = &call.no_key { p.verdict.problem { "It got no key of its own, as " (why) "." } }
+        @if let Some(why) = fault { p.verdict.problem { (why) " This is what the node holds now." } }
         div.call {
             section {
-                @if let Some((record, query)) = shown.and_then(|record| Some((record, query_of(record)?))) {
+                @if let Some((record, query)) = drawn.and_then(|record| Some((record, query_of(record)?))) {
                     h2 { "The answer at " (record.at.civil().strftime("%H:%M:%S")) }
                     (drawing::figure(query, query.sector.as_ref().map(|sector| cells.served_area(sector))))
                     @if let Some(sector) = &query.sector { p { (layout::sector_link(&sector.label(), "See this sector and its recent callers")) } }
-                } @else { p { "No position was delivered, so there is nothing to draw." } }
-                @if let Some(route) = case.records.iter().find_map(route_of) {
+                } @else { h2 { "The answer" } p { "No position was delivered, so there is nothing to draw." } }
+                @if let Some(route) = &call.route {
                     h2 { "The route" }
                     (routing(&console, route))
                 }
             }
-            section {
-                h2 { "Timeline" }
-                ol.timeline { @for record in &case.records {
-                    @let explanation = explain(record);
-                    li aria-current=[(Some(record) == shown).then_some("true")] {
-                        p.when { "+" (format!("{:.1}", record.at.since(start).as_secs_f64())) " s" span.quiet { " · node " (record.node) } }
-                        p { (explanation.headline) }
-                        ul { @for detail in &explanation.details { li { (detail) } } }
-                        @if Some(record) != shown && query_of(record).is_some_and(|query| query.outcome.fix().is_some()) { a href=(address(record)) { "Draw this answer" } }
-                    }
-                } }
-            }
+            section { h2 { "Timeline" } (timeline(records, drawn)) }
         }
     };
     Ok(layout::page(&console.diagnostics.name, "Call", Tab::Calls, &content))
+}
+
+fn readout(call: &CallRecord) -> Markup {
+    let Some(best) = call.position() else {
+        return html! { p.verdict.problem { "There is no position for this call." } };
+    };
+    html! {
+        dl.figures.readout { @for (name, value) in best.readout() { div {
+            dt { (name) }
+            dd { (value) @if name == "Measured" { " " span.quiet { "(" (span(clock::now().since(best.measured))) " ago)" } } }
+        } } }
+    }
+}
+
+fn timeline(records: &[Record], drawn: Option<&Record>) -> Markup {
+    let start = records.first().map(|first| first.at).unwrap_or_default();
+    let left_out = SHOWN[0]..records.len().saturating_sub(SHOWN[1]);
+    html! {
+        ol.timeline { @for (place, record) in records.iter().enumerate() {
+            @if !left_out.contains(&place) {
+                @let explanation = explain(record);
+                li aria-current=[(Some(record) == drawn).then_some("true")] {
+                    p.when { (record.at.civil().strftime("%H:%M:%S")) span.quiet { " · +" (format!("{:.1}", record.at.since(start).as_secs_f64())) " s · node " (record.node) } }
+                    p { (explanation.headline) }
+                    ul { @for detail in &explanation.details { li { (detail) } } }
+                    @if Some(record) != drawn && is_drawable(record) { a href=(address(record)) { "Draw this answer" } }
+                }
+            } @else if place == left_out.start {
+                li { p.quiet { (left_out.len()) " records are left out here. " code { "gmlc audit --number" } " gives them all." } }
+            }
+        } }
+    }
 }
 
 pub(super) async fn geojson(
@@ -172,20 +174,25 @@ pub(super) async fn geojson(
             )
         }));
         for (fix, verdict) in query.positions() {
-            let (centre, radius_m) = (fix.circle.centre, fix.circle.radius_m);
-            let properties = json!({
-                "kind": if verdict == Verdict::Chosen { "delivered" } else { "candidate" }, "query": record.at, "source": fix.source.word(),
-                "verdict": verdict, "measured": fix.measured, "latitude": centre.latitude, "longitude": centre.longitude, "radius_m": whole_metres(radius_m),
-            });
-            features.push(feature(
-                &Wedge { origin: centre, inner_m: 0.0, outer_m: radius_m, azimuth: 0.0, opening: 360.0 },
-                &properties,
-            ));
+            let kind = if verdict == Verdict::Chosen { "delivered" } else { "candidate" };
+            features.push(circle(fix, json!({"kind": kind, "query": record.at, "verdict": verdict})));
         }
+    }
+    // A call that nobody bid on has only this.
+    if features.is_empty() {
+        features.extend(case.call.best.iter().map(|fix| circle(fix, json!({"kind": "best"}))));
     }
     let headers =
         [(CONTENT_TYPE, "application/geo+json"), (CONTENT_DISPOSITION, "attachment; filename=\"call.geojson\"")];
     Ok((headers, json!({"type": "FeatureCollection", "features": features}).to_string()))
+}
+
+fn circle(fix: &Fix, mut properties: Value) -> Value {
+    let (origin, outer_m) = (fix.circle.centre, fix.circle.radius_m);
+    (properties["source"], properties["measured"]) = (json!(fix.source.word()), json!(fix.measured));
+    (properties["latitude"], properties["longitude"]) = (json!(origin.latitude), json!(origin.longitude));
+    properties["radius_m"] = json!(whole_metres(outer_m));
+    feature(&Wedge { origin, inner_m: 0.0, outer_m, azimuth: 0.0, opening: 360.0 }, &properties)
 }
 
 fn feature(area: &Wedge, properties: &Value) -> Value {

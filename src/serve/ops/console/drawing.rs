@@ -2,6 +2,7 @@
 
 use maud::{Markup, html};
 
+use crate::audit::explain::why_lost;
 use crate::geo::{Point, Wedge, whole_metres};
 use crate::model::{Coverage, Evidence, Fix, Psap, QueryRecord, Time, Verdict};
 
@@ -59,7 +60,7 @@ pub(super) fn figure(query: &QueryRecord, area: Option<Wedge>) -> Markup {
         }
         ul.legend {
             @for ((fix, verdict), number) in fixes.iter().zip(1..) {
-                li { (swatch(class(*verdict))) span { b { (number) ". " (fix.source) ", " (whole_metres(fix.circle.radius_m)) " m: " } (if *verdict == Verdict::Chosen { "delivered" } else { verdict.explain() }) } }
+                li { (swatch(class(*verdict))) span { b { (number) ". " (fix.source) ", " (whole_metres(fix.circle.radius_m)) " m: " } (if *verdict == Verdict::Chosen { "delivered".to_owned() } else { why_lost(fix, *verdict, Some(delivered)) }) } }
             }
             @if let Some(sector) = &query.sector { li { (swatch("sector")) span { b { "Sector " (sector.label()) } @if let Some(psap) = &sector.psap { ", " (psap) } ". The triangle is its tower." } } }
         }

@@ -5,8 +5,7 @@ use std::collections::HashMap;
 use axum::response::Html;
 use maud::{DOCTYPE, Markup, html};
 
-use crate::geo::whole_metres;
-use crate::model::{Outcome, Time};
+use crate::model::Time;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Tab {
@@ -41,7 +40,11 @@ pub(super) fn page(node: &str, title: &str, tab: Tab, content: &Markup) -> Page 
                         }
                     }
                 }
-                main { (content) }
+                main {
+                    // The style sheet shows this only if the page has outstayed its refresh.
+                    @if tab == Tab::Status { p.stale role="alert" { "This page has stopped refreshing, so the node may be down. What it shows is out of date." } }
+                    (content)
+                }
             }
         }
     };
@@ -107,13 +110,4 @@ pub(super) fn table_with(rows: &[Vec<String>], name: impl Fn(&str) -> Markup) ->
 
 pub(super) fn moment(time: Time) -> String {
     time.civil().strftime("%Y-%m-%d %H:%M:%S").to_string()
-}
-
-pub(super) fn outcome(outcome: &Outcome) -> String {
-    match outcome {
-        Outcome::Located(fix) => format!("{} m, {}", whole_metres(fix.circle.radius_m), fix.source.word()),
-        Outcome::Failed(_) => "no position".to_owned(),
-        Outcome::LeftToMate => "left to the mate".to_owned(),
-        Outcome::Refused(_) => "refused".to_owned(),
-    }
 }

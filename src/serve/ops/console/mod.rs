@@ -22,27 +22,27 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Extension, Router};
 use maud::{Markup, html};
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::Semaphore;
 
 use self::layout::{Page, Tab};
 use super::Diagnostics;
-use crate::audit::report::each_query;
+use crate::desk::Trail;
 use crate::gateway::Arrival;
 use crate::host::inbound::Connection;
-use crate::model::{Asker, Class, Digits, Entry, Protocol, Summary, Time};
+use crate::model::{Asker, Class, Digits, Entry, Medium, Protocol, Time};
 use crate::serve::{Intake, unauthorized};
-use crate::store::{Db, StoreError};
+use crate::store::{self, StoreError};
 
 struct Console {
     diagnostics: Arc<Diagnostics>,
     /// Operators must not take the database's attention from the audit trail.
-    readers: Semaphore,
+    readers: Arc<Semaphore>,
 }
 
 type Parameters = Query<HashMap<String, String>>;
 
 pub(super) fn router(diagnostics: Arc<Diagnostics>) -> Router {
-    let console = Arc::new(Console { diagnostics, readers: Semaphore::new(2) });
+    let console = Arc::new(Console { diagnostics, readers: Semaphore::new(2).into() });
     Router::new()
         .route("/", get(overview::page))
         .route("/calls", get(search::page))
@@ -51,9 +51,18 @@ pub(super) fn router(diagnostics: Arc<Diagnostics>) -> Router {
         .route("/pools", get(pools::page))
         .route("/sectors", get(sector::page))
         .route("/reports", get(reports::page))
+        .route("/reports/{file}", get(reports::csv))
         .route_layer(middleware::from_fn_with_state(Arc::clone(&console), admit))
         .route("/console.css", get(([(CONTENT_TYPE, "text/css")], include_str!("console.css"))))
+        .fallback(no_such_page)
         .with_state(console)
+}
+
+/// It needs no login, so it says nothing of the node.
+async fn no_such_page() -> (StatusCode, Page) {
+    let content =
+        html! { h1 { "There is no such page" } p { a href="/" { "Status" } " leads to all that there are." } };
+    (StatusCode::NOT_FOUND, layout::page("", "Not found", Tab::None, &content))
 }
 
 async fn admit(
@@ -87,51 +96,43 @@ async fn admit(
 }
 
 impl Console {
-    async fn database(&self) -> Result<(Db, Option<SemaphorePermit<'_>>), Trouble> {
-        let turn = self.readers.acquire().await.ok();
-        let mut db = self.diagnostics.store.connect().await?;
-        self.diagnostics.installation.admit(&mut db).await?;
-        Ok((db, turn))
-    }
-
-    /// Adds each emergency query of a period to `tally`, and gives what `conclude` makes of it.
-    async fn tally<T: Default + Send + 'static, R: Send + 'static>(
+    /// Reads the audit trail. A year of it is many seconds of work, which must not hold up a thread that answers callers.
+    async fn read<R: Send + 'static>(
         &self,
-        (since, until): (Time, Time),
-        add: impl Fn(&mut T, Summary) + Send + 'static,
-        conclude: impl FnOnce(T) -> R + Send + 'static,
+        work: impl AsyncFnOnce(&mut Trail<'_>) -> store::Result<R> + Send + 'static,
     ) -> Result<R, Trouble> {
-        let ((mut db, _turn), runtime) = (self.database().await?, tokio::runtime::Handle::current());
-        // A year of queries is seconds of work, which must not hold up a thread that answers callers.
-        let troubles = Arc::clone(&self.diagnostics.services.gateway.recorder.troubles);
+        let turn = Arc::clone(&self.readers).acquire_owned().await;
+        let (mut db, runtime) = (self.diagnostics.connect().await?, tokio::runtime::Handle::current());
+        let gateway = Arc::clone(&self.diagnostics.services.gateway);
         let work = tokio::task::spawn_blocking(move || {
-            let mut tally = T::default();
-            if let count @ 1.. =
-                runtime.block_on(each_query(&mut db, since, until, |summary| add(&mut tally, summary)))?
-            {
-                let cause =
-                    format!("{count} audit records cannot be read by this release, and are left out of a report");
-                troubles.note(crate::host::Trouble::RowUnreadable, cause);
+            let (_turn, mut trail) = (turn, Trail::new(&mut db, &gateway.numbering, Some(Arc::clone(&gateway.cells))));
+            let result = runtime.block_on(work(&mut trail));
+            if let count @ 1.. = trail.unknown {
+                let cause = format!("{count} audit records cannot be read by this release, and are left out of a page");
+                gateway.recorder.troubles.note(crate::host::Trouble::RowUnreadable, cause);
             }
-            Ok(conclude(tally))
+            result
         });
-        work.await.map_err(|error| StoreError::File(error.into()))?
+        Ok(work.await.map_err(|error| StoreError::File(error.into()))??)
     }
 
     fn audit_view(&self, asker: Asker, what: String, number: Option<Digits>) {
-        self.diagnostics.services.gateway.recorder.audit(Entry::View { asker, what, number });
+        self.diagnostics.services.gateway.recorder.audit(Entry::View { asker, what, number, medium: Medium::Console });
     }
 }
 
 /// A page that cannot be shown.
 struct Trouble(StatusCode, String);
 
+impl Trouble {
+    fn empty_period() -> Self {
+        Self(StatusCode::BAD_REQUEST, "The period is empty: its start must be before its end.".to_owned())
+    }
+}
+
 impl From<StoreError> for Trouble {
     fn from(error: StoreError) -> Self {
-        Self(
-            StatusCode::SERVICE_UNAVAILABLE,
-            format!("The audit trail cannot be read just now: {error}. The status page does not need it."),
-        )
+        Self(StatusCode::SERVICE_UNAVAILABLE, format!("The audit trail cannot be read just now: {error}."))
     }
 }
 
@@ -156,6 +157,14 @@ impl Console {
             Err(Trouble(status, why)) => (status, html! { p.verdict.problem role="alert" { (why) } }),
         };
         (status, layout::page(&self.diagnostics.name, title, tab, &html! { h1 { (title) } (form) (content) }))
+    }
+}
+
+fn period(form: &HashMap<String, String>) -> Result<(Option<Time>, Option<Time>), Trouble> {
+    let [since, until] = ["since", "until"].map(|name| field(form, name, crate::host::clock::parse_moment));
+    match (since?, until?) {
+        (Some(since), Some(until)) if since >= until => Err(Trouble::empty_period()),
+        period => Ok(period),
     }
 }
 

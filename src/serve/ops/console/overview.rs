@@ -26,6 +26,11 @@ pub(super) async fn page(State(console): State<Arc<Console>>) -> Page {
         (problems, _) => (Level::Problem, format!("{problems} problems")),
     };
 
+    let (service, headline) = match count(Level::Harm) {
+        0 => (Level::Well, "Callers are being located"),
+        _ => (Level::Harm, "Some callers are not being located as they should be"),
+    };
+
     let recent = diagnostics.services.gateway.recorder.recent(now - RECENT);
     let mut latencies: Vec<f64> = recent.iter().map(|query| query.latency_ms).collect();
     latencies.sort_unstable_by(f64::total_cmp);
@@ -39,7 +44,8 @@ pub(super) async fn page(State(console): State<Arc<Console>>) -> Page {
         ("99th percentile", percentile(&latencies, 0.99).map(latency)),
     ];
     let content = html! {
-        h1.verdict.(class(level)) { (mark(level)) " " (verdict) }
+        h1.verdict.(class(service)) { (mark(service)) " " (headline) }
+        p.verdict.(class(level)) { (mark(level)) " " (verdict) }
         p.quiet { "As of " (layout::moment(now)) " UTC. Figures are for this node's last 15 minutes, or last 1,000 queries." }
         dl.figures { @for (name, value) in figures { div { dt { (name) } dd { (value.as_deref().unwrap_or("–")) } } } }
         ul.checks { @for check in &checks { (line(check)) } }
@@ -51,7 +57,8 @@ fn line(check: &Check) -> Markup {
     let word = match check.level {
         Level::Well => "OK",
         Level::Notice => "Notice",
-        Level::Problem | Level::Harm => "Problem",
+        Level::Problem => "Problem",
+        Level::Harm => "Harm",
     };
     html! {
         li.(class(check.level)) {

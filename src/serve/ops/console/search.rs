@@ -1,7 +1,8 @@
-//! Finding calls by number, ESRD and time.
+//! Finding calls.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Extension;
 use axum::extract::{Query, State};
@@ -9,23 +10,15 @@ use axum::http::StatusCode;
 use maud::{Markup, html};
 
 use super::layout::{self, Page, Tab};
-use super::{Console, Parameters, Trouble, field};
+use super::{Console, Parameters, Trouble, field, period};
+use crate::desk::{CallRecord, Search, Trail};
 use crate::host::clock;
-use crate::model::{Asker, Digits, Entry, Identity, Order, Outcome, Record, Time, Token, printable};
-use crate::store::AuditFilter;
+use crate::model::{Asker, Digits, Identity, Time, printable};
+use crate::store::{self, Mark};
 
-const MAX_RECORDS: usize = 400;
-
-/// One call, or the queries about one caller for whom no call was reported.
-struct Case<'a> {
-    /// The latest record, by which the case is opened.
-    anchor: &'a Record,
-    began: Time,
-    identity: Identity,
-    esrd: Option<Digits>,
-    queries: usize,
-    outcome: Option<&'a Outcome>,
-}
+const MAX_CALLS: usize = 200;
+/// A search with no start, and nothing that is indexed, goes back by each of these until it has a page of calls.
+const LOOK_BACK: [Duration; 2] = [Duration::from_secs(3600), Duration::from_secs(7 * 86_400)];
 
 pub(super) async fn page(
     State(console): State<Arc<Console>>,
@@ -35,89 +28,77 @@ pub(super) async fn page(
     console.form_page(("Calls", Tab::Calls), &layout::call_search(&form), list(&console, asker, &form).await)
 }
 
-async fn list(console: &Console, asker: Asker, form: &HashMap<String, String>) -> Result<Markup, Trouble> {
+fn read_form(console: &Console, form: &HashMap<String, String>) -> Result<Search, Trouble> {
     let numbering = &console.diagnostics.services.gateway.numbering;
-    let filter = AuditFilter {
-        numbers: field(form, "number", |text| {
-            Identity::spellings(text, numbering).ok_or("expected 3 to 16 digits".to_owned())
-        })?,
-        esrd: field(form, "esrd", |text| Digits::parse_routing(text).ok_or("expected digits".to_owned()))?,
-        esrk: field(form, "esrk", |text| Digits::parse_routing(text).ok_or("expected digits".to_owned()))?,
-        psap: field(form, "psap", |text| Ok(printable(text, 120)))?,
-        since: field(form, "since", clock::parse_moment)?,
-        until: field(form, "until", clock::parse_moment)?,
-        calls_only: true,
-        ..AuditFilter::default()
-    };
-    let (mut db, _turn) = console.database().await?;
-    let mut records = db.latest_records(&filter, MAX_RECORDS).await?;
-    // A call that had the key may have been asked for by its number.
-    if filter.esrk.is_some() {
-        let calls: BTreeSet<Token> = records
-            .iter()
-            .filter_map(|record| if let Entry::Call { id, .. } = record.entry { Some(id) } else { None })
-            .take(40)
-            .collect();
-        for call in calls {
-            records.extend(db.latest_records(&AuditFilter { call: Some(call), ..AuditFilter::default() }, 20).await?);
-        }
-        records.order_by_key(|record| std::cmp::Reverse((record.at, record.id)));
-        records.dedup_by_key(|record| (record.at, record.id));
-    }
-    let cases = cases(&records);
-    let number = filter.numbers.map(|[number, _]| number);
-    let scope = [
-        number.map(|number| format!(" from {number}")),
-        filter.esrd.map(|esrd| format!(" in sector {esrd}")),
-        filter.esrk.map(|esrk| format!(" with ESRK {esrk}")),
-        filter.psap.map(|psap| format!(" for {psap}")),
-    ];
-    console.audit_view(
-        asker,
-        format!("listed {} calls{}", cases.len(), scope.into_iter().flatten().collect::<String>()),
-        number,
-    );
+    let routing = |text: &str| Digits::parse_routing(text).ok_or("expected digits".to_owned());
+    let handset = field(form, "number", |text| Ok(Mark::of_handset(text, numbering)?))?;
+    let (key, (since, until)) = (field(form, "esrk", routing)?.map(|esrk| vec![Mark::Esrk(esrk)]), period(form)?);
+    let (esrd, psap) = (field(form, "esrd", routing)?, field(form, "psap", |text| Ok(printable(text, 120)))?);
+    Ok(Search { marks: handset.into_iter().chain(key).collect(), esrd, psap, since, until })
+}
 
+async fn list(console: &Console, asker: Asker, form: &HashMap<String, String>) -> Result<Markup, Trouble> {
+    let search = read_form(console, form)?;
+    let wanted = search.clone();
+    let (calls, from, fault) = match console.read(async move |trail| latest(trail, wanted).await).await {
+        Ok((calls, from)) => (calls, from, None),
+        Err(Trouble(_, why)) => (in_memory(console, search.clone()).await, None, Some(why)),
+    };
+    console.audit_view(asker, format!("listed {} calls{}", calls.len(), search.phrase()), search.handset());
     Ok(html! {
-        @if cases.is_empty() { p { "No call matches. A record takes about a second to reach the database." } } @else {
+        @if let Some(why) = &fault { p.verdict.problem role="alert" { (why) " These are only the calls that this node holds now." } }
+        @if calls.is_empty() { p { "No call matches. A record takes about a second to reach the database." } } @else {
             div.scroll { table {
-                thead { tr { th { "Time (UTC)" } th { "Caller" } th { "Last answer" } th { "ESRD" } th.number { "Queries" } } }
-                tbody { @for case in &cases { tr {
-                    td { span.date { (case.began.civil().strftime("%Y-%m-%d")) } " " (case.began.civil().strftime("%H:%M:%S")) }
-                    td { a href={ "/calls/" (case.anchor.at.millis()) "-" (case.anchor.id) } { (case.identity.brief()) } }
-                    td { (case.outcome.map_or("not asked".to_owned(), layout::outcome)) }
-                    td { @if let Some(esrd) = case.esrd { (esrd) } }
-                    td.number { (case.queries) }
-                } } }
+                thead { tr { th { "Time (UTC)" } th { "Caller" } th { "Best position" } th { "PSAP" } th { "ESRD" } th.number { "Bids" } } }
+                tbody { @for call in calls.iter().rev() { (row(call)) } }
             } }
-            @if records.len() >= MAX_RECORDS { p.quiet { "These are the latest. Narrow the search to see earlier calls." } }
         }
+        @if calls.len() == MAX_CALLS { p.quiet { "These are the latest. Narrow the search to see earlier calls." } }
+        @else if let Some(from) = from { p.quiet { "This goes back to " (layout::moment(from)) " UTC. Fill in a start to see earlier calls." } }
     })
 }
 
-/// `records` are newest first, and so are the cases.
-fn cases(records: &[Record]) -> Vec<Case<'_>> {
-    let mut cases: Vec<Case<'_>> = Vec::new();
-    let mut places: HashMap<Result<Token, (Identity, Option<Digits>)>, usize> = HashMap::new();
-    for record in records {
-        let (call, identity, esrd, outcome) = match &record.entry {
-            Entry::Query(query) => (query.call, query.target.identity, query.esrd(), Some(&query.outcome)),
-            Entry::Call { id, identity, esrd, .. } => (Some(*id), *identity, *esrd, None),
-            _ => continue,
-        };
-        let key = call.ok_or((identity, esrd));
-        let same = places
-            .get(&key)
-            .copied()
-            .filter(|&place| call.is_some() || cases[place].anchor.at.since(record.at) <= super::call::SAME_CALL);
-        let place = same.unwrap_or_else(|| {
-            cases.push(Case { anchor: record, began: record.at, identity, esrd, queries: 0, outcome: None });
-            places.insert(key, cases.len() - 1);
-            cases.len() - 1
-        });
-        let (case, answer) = (&mut cases[place], outcome.filter(|outcome| **outcome != Outcome::LeftToMate));
-        (case.began, case.esrd, case.outcome) = (record.at, case.esrd.or(esrd), case.outcome.or(answer));
-        case.queries += usize::from(answer.is_some());
+fn row(call: &CallRecord) -> Markup {
+    html! { tr {
+        td { span.date { (call.began.civil().strftime("%Y-%m-%d")) } " " (call.began.civil().strftime("%H:%M:%S")) }
+        td { a href={ "/calls/" (call.id()) } { (call.identity.brief()) } @if call.test { " (a test)" } }
+        td { (call.position().map_or("no position".to_owned(), |best| format!("{} m, {}", best.radius_m, best.source))) }
+        td { (call.psap.as_deref().unwrap_or_default()) }
+        td { @if let Some(esrd) = call.esrd { (esrd) } }
+        td.number { (call.bids.len()) }
+    } }
+}
+
+/// The latest calls, oldest first, and how far back they were looked for if the search itself did not say.
+async fn latest(trail: &mut Trail<'_>, mut search: Search) -> store::Result<(VecDeque<CallRecord>, Option<Time>)> {
+    let end = search.until.or(trail.db.newest_audit().await?).unwrap_or_default().min(clock::now());
+    let is_open = search.since.is_none() && search.marks.is_empty();
+    let (mut calls, starts) =
+        (VecDeque::new(), if is_open { LOOK_BACK.map(|back| Some(end - back)).into() } else { vec![search.since] });
+    for since in starts {
+        if calls.len() < MAX_CALLS {
+            (search.since, calls) = (since, VecDeque::new());
+            trail.find(&search, |call| keep_latest(&mut calls, call)).await?;
+        }
     }
-    cases
+    Ok((calls, search.since.filter(|_| is_open)))
+}
+
+fn keep_latest(calls: &mut VecDeque<CallRecord>, call: CallRecord) {
+    if calls.len() == MAX_CALLS {
+        calls.pop_front();
+    }
+    calls.push_back(call);
+}
+
+async fn in_memory(console: &Console, search: Search) -> VecDeque<CallRecord> {
+    let gateway = Arc::clone(&console.diagnostics.services.gateway);
+    let work = tokio::task::spawn_blocking(move || {
+        let held =
+            gateway.calls.anchors().into_iter().flat_map(|it| gateway.held_calls(Some(it), &Identity::default()));
+        let mut calls = VecDeque::new();
+        search.among(held.collect(), &gateway.numbering).into_iter().for_each(|call| keep_latest(&mut calls, call));
+        calls
+    });
+    work.await.unwrap_or_default()
 }

@@ -10,10 +10,14 @@ use maud::{Markup, html};
 use super::layout::{self, Page, Tab};
 use super::{Console, Parameters, Trouble, drawing, field};
 use crate::audit::report::accuracy::DEFAULT_PERIOD;
+use crate::audit::report::each_query;
 use crate::audit::report::sectors::{DEFAULT_MIN_CALLERS, Tally};
+use crate::desk::Trail;
 use crate::geo::whole_metres;
 use crate::host::clock;
-use crate::model::{Asker, Coverage, Summary, Time, printable};
+use crate::model::{AddressPart, Asker, Coverage, Sector, Summary, Time, printable};
+
+const MAX_LISTED: usize = 100;
 
 pub(super) async fn page(
     State(console): State<Arc<Console>>,
@@ -28,29 +32,52 @@ pub(super) async fn page(
                 html! { p { "The cell table has " (cells.count()) " sectors. " a href="/reports" { "The reports" } " name those that need attention." } },
             );
         };
-        let unknown =
-            || Trouble(StatusCode::NOT_FOUND, format!("The cell table has no sector “{}”.", printable(&name, 60)));
-        Ok(describe(&console, asker, &cells.by_label(&name).ok_or_else(unknown)?, since).await)
+        if let Some(coverage) = cells.by_label(&name) {
+            return Ok(describe(&console, asker, &coverage, since).await);
+        }
+        let (table, site) = (Arc::clone(cells), name.clone());
+        let sectors = tokio::task::spawn_blocking(move || table.of_site(&site, MAX_LISTED)).await.unwrap_or_default();
+        match sectors.is_empty() {
+            true => {
+                Err(Trouble(StatusCode::NOT_FOUND, format!("The cell table has no sector “{}”.", printable(&name, 60))))
+            }
+            false => Ok(list(&sectors)),
+        }
     };
-    let inputs = [["name", "ESRD or cell identity", "search"], ["since", "Callers from (UTC)", "date"]];
+    let inputs = [["name", "ESRD, cell identity or site", "search"], ["since", "Callers from (UTC)", "date"]];
     let content = content.await;
     console.form_page(("Sectors", Tab::Sectors), &layout::form("/sectors", &inputs, &form, "Show"), content)
+}
+
+fn list(sectors: &[Arc<Sector>]) -> Markup {
+    let row = |sector: &Arc<Sector>| {
+        let (site, psap) = (sector.address.get(AddressPart::Site), sector.psap.as_deref());
+        let [site, psap] = [site, psap].map(|text| text.unwrap_or_default().to_owned());
+        vec![sector.label(), site, sector.area.azimuth.to_string(), psap]
+    };
+    let header = ["Sector", "Site", "Azimuth", "PSAP"].map(str::to_owned).to_vec();
+    html! {
+        (layout::sector_table(&Vec::from_iter([header].into_iter().chain(sectors.iter().map(row)))))
+        @if sectors.len() == MAX_LISTED { p.quiet { "These are the first. Give more of the site's name." } }
+    }
 }
 
 async fn describe(console: &Console, asker: Asker, coverage: &Coverage, since: Time) -> Markup {
     let (Coverage { sector, area, circle }, until) = (coverage, clock::now());
     let (label, wanted, listed) = (sector.name(), Some(sector.name()), coverage.clone());
-    let add = move |tally: &mut Tally, summary: Summary| {
-        if summary.sector == wanted {
-            tally.add(Summary { unlisted: Vec::new(), ..summary });
-        }
-    };
-    let conclude = move |tally: Tally| {
+    let work = async move |trail: &mut Trail<'_>| {
+        let mut tally = Tally::default();
+        let add = |summary: Summary| {
+            if summary.sector == wanted {
+                tally.add(Summary { unlisted: Vec::new(), ..summary });
+            }
+        };
+        trail.unknown += each_query(trail.db, since, until, add).await?;
         let findings = tally.report(since, until, DEFAULT_MIN_CALLERS, |_| Some(listed.clone())).table();
-        (tally.callers(&listed.sector.name()), findings)
+        Ok((tally.callers(&listed.sector.name()), findings))
     };
     // The sector is in memory, so it is drawn even while the database is away.
-    let read = console.tally((since, until), add, conclude).await;
+    let read = console.read(work).await;
     let callers = read.as_ref().map_or(&[][..], |(callers, _)| callers);
     console.audit_view(
         asker,
