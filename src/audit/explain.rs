@@ -27,7 +27,9 @@ pub fn explain(record: &Record) -> Explanation {
             })
         }
         Entry::Route(route) => explain_route(route, record.at),
-        Entry::Change { by, what, .. } => brief(format!("{by} {what}.")),
+        Entry::Change { by, what, rows, .. } => {
+            Explanation { headline: format!("{by} {what}."), details: rows.clone() }
+        }
         Entry::View { asker, what, medium: Medium::Console, .. } => {
             brief(format!("On the console, {} {what}.", who(asker)))
         }
@@ -85,6 +87,7 @@ fn explain_route(RouteRecord { id, identity, esrk, route, fix, why_not, .. }: &R
     };
     let details = [
         fix.as_ref().map(|fix| format!("In hand was {}.", describe(fix, at))),
+        route.diverted_from.as_ref().map(|from| format!("It was for {from}, whose calls were diverted.")),
         why_not.as_ref().map(|why| format!("The caller's position failed the test for routing: {why}.")),
         match route.routed_by {
             RoutedBy::Fix | RoutedBy::CoarseFix => Some(format!(

@@ -1,6 +1,7 @@
 //! The audit trail. A record goes from memory to a local spool, and from there to the database,
 //! so that neither a slow disk nor an absent database can delay an answer.
 
+pub mod changes;
 pub mod explain;
 pub mod report;
 mod spool;
@@ -72,7 +73,7 @@ pub fn command_record(node: &Name, entry: Entry) -> Record {
 
 /// The record of a change to a table.
 pub fn change_record(node: &Name, by: Name, what: String, client: Option<Name>) -> Record {
-    command_record(node, Entry::Change { by, what, client })
+    command_record(node, Entry::Change { by, what, client, table: None, rows: Vec::new() })
 }
 
 impl Audit {

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::index::Key;
 use super::settings::Settings;
 use super::table::Table;
-use crate::model::{Digits, Fact, KeyPool, Name, Order, Time};
+use crate::model::{Digits, Fact, KeyPool, Name, Order, Psap, Time};
 
 /// Which keys of each pool a node issues. The two nodes of a pair then need not agree on anything.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -74,7 +74,7 @@ impl Keys {
             // Each range is halved by itself, so that adding one moves no key of another to the mate.
             // An odd key goes by the range's first, which spreads ranges of one key over both nodes.
             let (lower, upper) = keys.split_at((keys.len() + range.first.value() as usize % 2) / 2);
-            let pool = pools.entry(range.psap.to_uppercase()).or_default();
+            let pool = pools.entry(Psap::key(&range.psap)).or_default();
             let (own, mates) = match self.half {
                 Half::Both => (&keys[..], &[][..]),
                 Half::Lower => (lower, upper),
@@ -93,7 +93,7 @@ impl Keys {
     }
 
     pub(super) fn has_pool(&self, psap: &str) -> bool {
-        self.pools.load().contains_key(&Name::from(psap).to_uppercase())
+        self.pools.load().contains_key(&Psap::key(psap))
     }
 
     /// Whether either node could issue this key.
@@ -105,7 +105,7 @@ impl Keys {
     /// The key that has been free for longest, or as the error the default of an exhausted pool. `None` with no pool.
     pub(super) fn issue(&self, psap: &str, ledger: &Ledger<'_>) -> Option<Result<Digits, Option<Digits>>> {
         let pools = self.pools.load();
-        let pool = pools.get(&Name::from(psap).to_uppercase())?;
+        let pool = pools.get(&Psap::key(psap))?;
         let freed = |key: &Digits| ledger.table.key_freed.get(key).copied().unwrap_or_default();
         let line = &mut *pool.in_line.lock();
         let still_free = |&(since, key): &(Time, Digits)| ledger.is_free(key) && freed(&key) == since;

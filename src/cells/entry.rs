@@ -98,7 +98,7 @@ impl Entry {
     }
 
     /// Each field under its name in the cell file, with its value if it has one.
-    fn fields(&self) -> impl Iterator<Item = (&'static str, Option<String>)> {
+    pub fn fields(&self) -> impl Iterator<Item = (&'static str, Option<String>)> {
         let text = |value: Option<f64>| value.map(|value| value.to_string());
         let own = [
             ("esrd", self.esrd.map(|esrd| esrd.to_string())),

@@ -30,7 +30,7 @@ pub fn read_sectors(bytes: &[u8]) -> Result<(Vec<Sector>, Findings), FileError> 
 }
 
 /// The PSAPs that these sectors name, in upper case.
-pub fn psaps_of(sectors: &[Arc<Sector>]) -> BTreeSet<Name> {
+fn psaps_of(sectors: &[Arc<Sector>]) -> BTreeSet<Name> {
     // Collecting would first make a list with an entry for each sector.
     let mut spellings = BTreeSet::new();
     spellings.extend(sectors.iter().filter_map(|sector| sector.psap.as_deref()));

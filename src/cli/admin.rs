@@ -6,7 +6,7 @@ use super::output::note;
 use crate::audit::{change_record, command_record};
 use crate::model::{Asker, Client, Digits, Entry, Medium, Name, Record, printable};
 use crate::node::Config;
-use crate::store::{AuditRow, Change, Db, Listed, Listing, Note, Snapshot};
+use crate::store::{AuditRow, Change, Db, Listed, Listing, Snapshot};
 
 pub(super) struct Admin<'a> {
     pub(super) config: &'a Config,
@@ -34,26 +34,14 @@ impl<'a> Admin<'a> {
         Ok(Self { config, db, place: store.label().to_owned() })
     }
 
-    pub(super) async fn apply<T: Listed>(
-        &mut self,
-        edit: Edit<'_, T>,
-        progress: impl Fn(usize),
-    ) -> crate::store::Result<()> {
-        self.apply_with_notes(edit, &[], progress).await
-    }
-
-    pub(super) async fn apply_with_notes<T: Listed>(
-        &mut self,
-        edit: Edit<'_, T>,
-        notes: &[Note],
-        progress: impl Fn(usize),
-    ) -> crate::store::Result<()> {
+    /// Makes a change that keeps no history, such as one to a client.
+    pub(super) async fn apply<T: Listed>(&mut self, edit: Edit<'_, T>) -> crate::store::Result<()> {
         self.join_installation().await?;
-        let record = record(self.config, edit.what, edit.client);
+        let (record, put) = (record(self.config, edit.what, edit.client), Vec::from_iter(edit.put));
         self.db
             .change(
-                Change { based_on: edit.based_on, put: edit.put, remove: edit.remove, notes, record: &record },
-                progress,
+                Change { based_on: edit.based_on, put: &put, remove: edit.remove, notes: &[], record: &record },
+                |_| (),
             )
             .await
     }
@@ -98,7 +86,7 @@ impl<'a> Admin<'a> {
     }
 
     /// An empty database becomes that of the node on this host, which then adds what it holds.
-    async fn join_installation(&mut self) -> crate::store::Result<()> {
+    pub(super) async fn join_installation(&mut self) -> crate::store::Result<()> {
         let own = Snapshot::<Client>::read(&self.config.node.state_dir).installation;
         let theirs = match self.db.installation().await? {
             None if self.db.is_blank().await? => self.db.claim(own).await?,

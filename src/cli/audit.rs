@@ -8,11 +8,11 @@ use clap::Args;
 use super::admin::Admin;
 use super::output::note;
 use crate::audit::explain::explain;
-use crate::desk::Search;
+use crate::desk::{Search, Trail};
 use crate::host::clock::parse_moment;
-use crate::model::{Digits, Medium, Name, Order, Record, Route, Time, Token, printable};
+use crate::model::{Digits, Medium, Name, Order, Record, Route, Time, printable};
 use crate::node::Config;
-use crate::store::{AuditFilter, Kinds, Mark};
+use crate::store::{AuditFilter, AuditKey, Kinds, Mark};
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -26,8 +26,8 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "ID")]
     client: Option<Name>,
     /// Only this call
-    #[arg(long, value_name = "ID")]
-    call: Option<Token>,
+    #[arg(long, value_name = "ID", value_parser = Mark::of_call)]
+    call: Option<Mark>,
     /// From this time: 1h for an hour ago, or a UTC date or time
     #[arg(long, value_name = "TIME", value_parser = parse_moment)]
     since: Option<Time>,
@@ -54,10 +54,18 @@ pub(super) async fn run(arguments: Arguments, config: &Config) -> Result<()> {
     let whole = handset
         .filter(|_| number.is_some_and(|text| text.contains('+') || text.matches(char::is_numeric).count() > 10));
     let kinds = if looks { Kinds::Looks } else { Kinds::Usual };
-    let mut filter = AuditFilter { marks, esrd, client, call, kinds, since, until, after: None };
+    let mut filter = AuditFilter { marks, esrd, client, kinds, since, until, after: None };
     let (mut admin, mut out, mut found) =
         (Admin::connect(config).await?, std::io::BufWriter::new(std::io::stdout()), false);
-    let about = handset.map(|digits| format!(" about {digits}")).or(call.map(|id| format!(" of call {id}")));
+    let mut calls = Vec::new();
+    if let Some(mark) = call {
+        Trail::new(&mut admin.db, &config.numbering, None).find(&Search::by(mark), |call| calls.push(call)).await?;
+        let of_its_records = calls.iter().flat_map(|call| call.marks());
+        filter.marks = if filter.marks.is_empty() { of_its_records.chain([mark]).collect() } else { filter.marks };
+    }
+    let is_of_call = |key: &AuditKey| call.is_none() || calls.iter().any(|call| call.keys.binary_search(key).is_ok());
+    let handset = handset.or_else(|| calls.first()?.identity.best());
+    let about = handset.map(|digits| format!(" about {digits}"));
     // The trail is most needed when something is wrong, so a database that takes no writes is still read.
     let what = format!("read the audit trail{}", about.unwrap_or_default());
     if let Err(error) = admin.record_look(what, handset, Medium::Trail).await {
@@ -66,7 +74,9 @@ pub(super) async fn run(arguments: Arguments, config: &Config) -> Result<()> {
     loop {
         let mut page = admin.db.audit_page(&filter, last.is_some(), last.map_or(PAGE, |last| last as usize)).await?;
         page.order_by_key(|(key, _)| *key);
-        for (_, body) in page.iter().filter(|(_, body)| whole.is_none_or(|whole| !is_anothers(body, whole))) {
+        for (_, body) in
+            page.iter().filter(|(key, body)| is_of_call(key) && whole.is_none_or(|whole| !is_anothers(body, whole)))
+        {
             found = true;
             let record = if json { None } else { serde_json::from_str::<Record>(body).ok() };
             let Some(record) = record else {

@@ -8,9 +8,12 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use serde_json::json;
 
-use super::admin::{Admin, Edit};
-use super::import::{Identities, Progress, Reading, explain};
+use super::admin::Admin;
+use super::edit::Proposal;
+use super::import::{Identities, Reading, explain};
 use super::output::{self, counted, note, say};
+use super::progress::Progress;
+use super::tables::RowChange;
 use crate::audit::report::each_query;
 use crate::cells::calibration::{Calibration, Dropped, Sample, Samples, Score, calibrate};
 use crate::cells::{Cells, read_sample_file};
@@ -53,7 +56,7 @@ pub(super) async fn run(arguments: &Arguments, config: &Config) -> Result<()> {
     let mut admin = Admin::connect(config).await?;
     let stored = admin.db.list::<Sector>().await?;
     if arguments.clear {
-        let cleared = store(&mut admin, &stored, |_| None, "cleared the calibrated circles".to_owned()).await?;
+        let cleared = store(&mut admin, stored, |_| None, "cleared the calibrated circles".to_owned()).await?;
         return say!("Cleared the calibrated circles of {}.", counted(cleared, "sector"));
     }
     ensure!(!stored.items.is_empty(), "there are no sectors in {}: add them with `gmlc cells import`", admin.place);
@@ -83,7 +86,7 @@ pub(super) async fn run(arguments: &Arguments, config: &Config) -> Result<()> {
     let apply = arguments.apply && inside >= POOR[1];
     if apply {
         let what = format!("calibrated {} from {source}", counted(calibration.circles.len(), "sector"));
-        store(&mut admin, &stored, |sector| calibration.circles.get(&sector.name()).copied(), what).await?;
+        store(&mut admin, stored, |sector| calibration.circles.get(&sector.name()).copied(), what).await?;
     }
     print(&calibration, samples.count(), apply, arguments.json)?;
     let share = format!("the circles hold only {:.1}% of the samples that were kept back", inside * 100.0);
@@ -128,21 +131,21 @@ async fn from_audit_trail(admin: &mut Admin<'_>, cells: &Cells, since: Option<Ti
 /// Says how many sectors that changed.
 async fn store(
     admin: &mut Admin<'_>,
-    stored: &Listing<Sector>,
+    stored: Listing<Sector>,
     circle_of: impl Fn(&Sector) -> Option<Circle>,
     what: String,
 ) -> Result<usize> {
     let changed = |sector: &Arc<Sector>| {
         let calibrated = circle_of(sector).map(Box::new);
-        (calibrated != sector.calibrated).then(|| Sector { calibrated, ..(**sector).clone() })
+        (calibrated != sector.calibrated)
+            .then(|| RowChange::put(Some(sector), Sector { calibrated, ..(**sector).clone() }))
     };
-    let put: Vec<Sector> = stored.items.iter().filter_map(changed).collect();
-    if !put.is_empty() {
-        let progress = Progress::new("Wrote", Some(put.len()));
-        let edit = Edit { based_on: stored.revision, put: &put, remove: &[], what, client: None };
-        admin.apply(edit, |rows| progress.advance(rows)).await?;
+    let rows = Vec::from_iter(stored.items.iter().filter_map(changed));
+    let count = rows.len();
+    if count > 0 {
+        Proposal::new(stored, rows, what).write(admin).await?;
     }
-    Ok(put.len())
+    Ok(count)
 }
 
 fn print(calibration: &Calibration, samples: usize, applied: bool, json: bool) -> Result<()> {

@@ -1,15 +1,15 @@
 //! `gmlc calls`.
 
+use std::collections::BTreeSet;
 use std::io::{BufWriter, Write};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 
 use super::admin::Admin;
-use super::import::Progress;
 use super::output::{self, note};
+use super::progress::Progress;
 use super::report::note_unknown;
-use crate::cells::spreadsheet_text;
 use crate::desk::{CallRecord, Search, Trail};
 use crate::host::clock::parse_moment;
 use crate::model::{Digits, Identity, Medium, Name, Time};
@@ -18,6 +18,7 @@ use crate::store::Mark;
 
 /// A table is held whole, to align its columns.
 const MOST_IN_TABLE: usize = 10_000;
+const MOST_NAMES: usize = 20;
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -71,14 +72,17 @@ pub(super) async fn run(arguments: Arguments, config: &Config) -> Result<()> {
 
     let (mut out, mut rows, mut count, mut written) = (BufWriter::new(std::io::stdout()), Vec::new(), 0, Ok(()));
     if csv {
-        write_csv(&mut out, &CallRecord::header())?;
+        output::write_csv(&mut out, &[CallRecord::header()])?;
     }
+    let mut other_names = BTreeSet::new();
     let print = |call: CallRecord| {
         count += 1;
+        let other = call.identity.best().filter(|&name| search.handset().is_some_and(|asked| asked != name));
+        other_names.extend(other.filter(|_| other_names.len() < MOST_NAMES));
         match (json, csv) {
             _ if written.is_err() => {}
             (true, _) => written = crate::host::files::write_line(&mut out, &call).map_err(anyhow::Error::from),
-            (_, true) => written = write_csv(&mut out, &call.row()),
+            (_, true) => written = output::write_csv(&mut out, &[call.row()]),
             _ => rows.extend((count <= MOST_IN_TABLE).then(|| call.row())),
         }
     };
@@ -90,6 +94,16 @@ pub(super) async fn run(arguments: Arguments, config: &Config) -> Result<()> {
     progress.finish();
     note_unknown(trail.unknown);
     written?;
+    // Whoever asks who has looked at a number must find a look by its IMSI too.
+    for name in other_names {
+        admin
+            .record_look(
+                format!("listed the calls{}, which are those of {name}", search.phrase()),
+                Some(name),
+                Medium::Command,
+            )
+            .await?;
+    }
     if !rows.is_empty() {
         output::table(&without_empty_columns(CallRecord::header(), rows))?;
     }
@@ -99,12 +113,6 @@ pub(super) async fn run(arguments: Arguments, config: &Config) -> Result<()> {
         _ => {}
     }
     Ok(out.flush()?)
-}
-
-fn write_csv(out: &mut impl Write, row: &[String]) -> Result<()> {
-    let mut writer = csv::Writer::from_writer(Vec::new());
-    writer.write_record(row.iter().map(|cell| spreadsheet_text(cell).into_owned()))?;
-    Ok(out.write_all(&writer.into_inner()?)?)
 }
 
 fn without_empty_columns(header: Vec<String>, rows: Vec<Vec<String>>) -> Vec<Vec<String>> {

@@ -1,24 +1,24 @@
 //! `gmlc cells import` and `gmlc cells undo`.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use serde::{Deserialize, Serialize};
 
-use super::admin::{Admin, Edit};
-use super::import::{Identities, Progress, Source};
-use super::output::{counted, note, sample, say};
+use super::admin::Admin;
+use super::edit::{self, Proposal};
+use super::import::{Identities, Source};
+use super::output::{counted, note, sample};
+use super::progress::Progress;
+use super::tables::{Edited, RowChange};
 use crate::cells::import::{self, Options, Plan};
 use crate::cells::{self, Defaults, Entry};
 use crate::host::clock;
 use crate::model::{Sector, Time, printable};
 use crate::node::Config;
 use crate::store::{Note, NoteKind};
-
-/// How many changed sectors are shown, unless it is a dry run.
-const SHOWN: usize = 20;
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -61,12 +61,8 @@ pub(super) async fn import(arguments: &Arguments, config: &Config) -> Result<()>
         beamwidth: arguments.default_beamwidth.map(f64::from),
     };
     let rows = file.rows.len() + file.findings.bad_rows.len();
-    let plan = import::plan(
-        &stored.items,
-        &waiting,
-        file,
-        Options { defaults, replace: source.replace, now: crate::host::clock::now() },
-    );
+    let plan =
+        import::plan(&stored.items, &waiting, file, Options { defaults, replace: source.replace, now: clock::now() });
     let plan = plan.with_context(|| source.name())?;
     source.review(&plan.findings, rows - plan.findings.bad_rows.len())?;
     remark(&plan, config);
@@ -74,34 +70,29 @@ pub(super) async fn import(arguments: &Arguments, config: &Config) -> Result<()>
         bail!(
             "nothing was changed, as an ALI that asks with one of these ESRDs would no longer get the sector that it names \
              today: {}. If that is meant, add --drop-esrds; with --dry-run as well, it shows each change first",
-            sample(plan.losing_esrds.iter().map(|sector| label(sector)))
+            sample(plan.losing_esrds.iter().map(|sector| Edited::label(&**sector)))
         );
     }
 
-    let changed = plan.put.iter().filter(|(_, old)| old.is_some()).count();
-    let (added, removed, unchanged) = (plan.put.len() - changed, plan.removed.len(), plan.unchanged);
-    let summary = format!("{added} added, {changed} changed, {removed} removed, {unchanged} unchanged");
-    let (details, waiting_changes) = (details(&plan, source.dry_run), plan.waiting != waiting);
-    let writes = !source.dry_run && (plan.put.len() + removed > 0 || waiting_changes);
-    if writes {
-        let replaced: Vec<_> = plan.put.iter().filter_map(|(_, old)| old.clone()).chain(plan.removed).collect();
-        let put: Vec<Sector> = plan.put.into_iter().map(|(sector, _)| sector).collect();
-        let remove = keys_missing(&replaced, put.iter());
+    let uncalibrated = plan
+        .put
+        .iter()
+        .filter(|(new, old)| new.calibrated.is_none() && old.as_ref().is_some_and(|old| old.calibrated.is_some()));
+    let dropped = match uncalibrated.count() {
+        0 => String::new(),
+        count => format!("\nCalibrated circles dropped, as their sectors were moved or turned: {count}"),
+    };
+    let put = plan.put.into_iter().map(|(sector, old)| RowChange::put(old.as_ref(), sector));
+    let rows = Vec::from_iter(put.chain(plan.removed.iter().map(RowChange::removal)));
+    let (mut proposal, headline) = Proposal::import(stored, rows, plan.unchanged, &source.name());
+    if !proposal.rows.is_empty() || plan.waiting != waiting {
         let undo = std::iter::once(Undo::Import { file: source.name(), at: clock::now() })
-            .chain(replaced.into_iter().map(Undo::Sector))
+            .chain(proposal.rows.iter().filter_map(|row| row.before.clone()).map(Undo::Sector))
             .chain(waiting.into_iter().map(|entry| Undo::Waiting(entry.into())));
-        let notes = [Note::new(NoteKind::Undo, &Vec::from_iter(undo))?, Note::new(NoteKind::Waiting, &plan.waiting)?];
-        let what = format!("imported cells from {}: {summary}", source.name());
-        let progress = Progress::new("Wrote", Some(put.len() + remove.len()));
-        let edit = Edit { based_on: stored.revision, put: &put, remove: &remove, what, client: None };
-        admin.apply_with_notes(edit, &notes, |rows| progress.advance(rows)).await?;
+        proposal.notes =
+            vec![Note::new(NoteKind::Undo, &Vec::from_iter(undo))?, Note::new(NoteKind::Waiting, &plan.waiting)?];
     }
-    say!("Sectors: {summary}.{}", if source.dry_run { " This was a dry run, so nothing was written." } else { "" })?;
-    details.iter().try_for_each(|line| say!("{line}"))?;
-    if writes && changed + removed > 0 {
-        note!("`gmlc cells undo` takes this import back.");
-    }
-    Ok(())
+    proposal.carry_out(&mut admin, source.options, &(headline + &dropped)).await
 }
 
 fn remark(plan: &Plan, config: &Config) {
@@ -123,78 +114,52 @@ fn remark(plan: &Plan, config: &Config) {
     }
 }
 
-/// What changes, field by field.
-fn details(plan: &Plan, in_full: bool) -> Vec<String> {
-    let (mut by_field, mut lines, mut changed) = (BTreeMap::<&str, usize>::new(), Vec::new(), 0);
-    let mut uncalibrated = 0;
-    for (new, old) in plan.put.iter().filter_map(|(new, old)| Some((new, old.as_ref()?))) {
-        let differences = Entry::of(old).differences(&Entry::of(new));
-        differences.iter().for_each(|(field, _)| *by_field.entry(field).or_default() += 1);
-        uncalibrated += usize::from(old.calibrated.is_some() && new.calibrated.is_none());
-        changed += 1;
-        if in_full || changed <= SHOWN {
-            let fields: Vec<_> =
-                differences.iter().map(|(field, [old, new])| format!("{field} {old} to {new}")).collect();
-            lines.push(format!("  {}: {}", label(old), fields.join(", ")));
-        }
-    }
-    if changed > lines.len() {
-        lines.push(format!("  and {} more, which a dry run lists in full", changed - lines.len()));
-    }
-    let totals: Vec<_> = by_field.iter().map(|(field, count)| format!("{field} in {count}")).collect();
-    let removed = plan.removed.iter().map(|sector| label(sector));
-    let dropped = format!("Calibrated circles dropped, as their sectors were moved or turned: {uncalibrated}");
-    ((uncalibrated > 0).then_some(dropped).into_iter())
-        .chain((changed > 0).then(|| format!("Changed: {}", totals.join(", "))))
-        .chain(lines)
-        .chain((!plan.removed.is_empty()).then(|| {
-            format!("Removed: {}", if in_full { Vec::from_iter(removed).join(", ") } else { sample(removed) })
-        }))
-        .collect()
+/// What the last import replaced. Every release since 0.2.0 keeps it in this form.
+pub(super) struct LastImport {
+    name: String,
+    pub(super) revision: i64,
+    sectors: Vec<Arc<Sector>>,
+    pub(super) waiting: Vec<Entry>,
 }
 
-fn label(sector: &Sector) -> String {
-    sector.key().trim_matches('/').to_owned()
-}
-
-/// The keys of `old` that none of `new` has.
-fn keys_missing<'a>(old: &[Arc<Sector>], new: impl Iterator<Item = &'a Sector>) -> Vec<String> {
-    let mut keys: HashSet<String> = old.iter().map(|sector| sector.key()).collect();
-    if keys.is_empty() {
-        return Vec::new();
-    }
-    for sector in new {
-        keys.remove(&sector.key());
-    }
-    Vec::from_iter(keys)
-}
-
-pub(super) async fn undo(dry_run: bool, config: &Config) -> Result<()> {
-    let mut admin = Admin::connect(config).await?;
-    let based_on = admin.db.revision::<Sector>().await?;
+pub(super) async fn last_import(admin: &mut Admin<'_>) -> Result<Option<LastImport>> {
     let (lines, revision) = admin.db.note::<Undo>(NoteKind::Undo).await?;
-    let (mut import, mut put, mut waiting) = (None, Vec::new(), Vec::new());
+    let (mut name, mut sectors, mut waiting) = (None, Vec::new(), Vec::new());
     for line in lines {
         match line {
-            Undo::Import { file, at } => import = Some(format!("the import of {} at {at:.0}", printable(&file, 200))),
-            Undo::Sector(sector) => put.push(Arc::unwrap_or_clone(sector)),
-            Undo::Waiting(entry) => waiting.push(entry),
+            Undo::Import { file, at } => name = Some(format!("the import of {} at {at:.0}", printable(&file, 200))),
+            Undo::Sector(sector) => sectors.push(sector),
+            Undo::Waiting(entry) => waiting.push(*entry),
         }
     }
-    let import = import
-        .with_context(|| format!("{} has no import to undo: only the last can be, and only once", admin.place))?;
+    Ok(name.map(|name| LastImport { name, revision, sectors, waiting }))
+}
+
+pub(super) async fn undo(options: edit::Options, config: &Config) -> Result<()> {
+    let mut admin = Admin::connect(config).await?;
+    let (stored, last) = (admin.db.list::<Sector>().await?, last_import(&mut admin).await?);
+    let LastImport { name, revision, sectors, waiting } =
+        last.with_context(|| format!("{} has no import to undo: only the last can be, and only once", admin.place))?;
     ensure!(
         admin.db.read_since::<Sector>(Some(revision)).await?.0.is_empty(),
-        "sectors have been changed since {import}, so it cannot be undone: `gmlc audit` shows the change"
+        "sectors have been changed since {name}, so it cannot be undone: `gmlc changes list` shows the change"
     );
-    let written = admin.db.read_since::<Sector>(Some(revision - 1)).await?.0.items();
-    let remove = keys_missing(&written, put.iter());
-    let summary = format!("{} put back, and {} taken away", counted(put.len(), "sector"), remove.len());
-    if dry_run {
-        return say!("Undoing {import}: {summary}. This was a dry run, so nothing was written.");
-    }
-    let notes = [Note::new::<Undo>(NoteKind::Undo, &[])?, Note::new(NoteKind::Waiting, &waiting)?];
-    let edit = Edit { based_on, put: &put, remove: &remove, what: format!("undid {import}: {summary}"), client: None };
-    admin.apply_with_notes(edit, &notes, |_| ()).await?;
-    say!("Undid {import}: {summary}.")
+    let written: HashSet<String> =
+        admin.db.read_since::<Sector>(Some(revision - 1)).await?.0.items().iter().map(|it| it.key()).collect();
+    let mut written: HashMap<String, _> =
+        stored.items.iter().map(|it| (it.key(), it)).filter(|(key, _)| written.contains(key)).collect();
+    let mut rows = Vec::from_iter(
+        sectors.into_iter().map(|old| RowChange { before: written.remove(&old.key()).cloned(), after: Some(old) }),
+    );
+    let summary = format!("{} put back, and {} taken away", counted(rows.len(), "sector"), written.len());
+    rows.extend(written.into_values().map(RowChange::removal));
+    let notes = vec![Note::new::<Undo>(NoteKind::Undo, &[])?, Note::new(NoteKind::Waiting, &waiting)?];
+    let proposal = Proposal { notes, ..Proposal::new(stored, rows, format!("undid {name}: {summary}")) };
+    proposal
+        .carry_out(
+            &mut admin,
+            options,
+            &format!("{} {name}: {summary}.", if options.dry_run { "Undoing" } else { "Undid" }),
+        )
+        .await
 }

@@ -1,20 +1,23 @@
 //! `gmlc cells`.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail, ensure};
 use clap::Subcommand;
 use serde_json::{Value, json};
 
-use super::admin::{Admin, Edit};
-use super::output::{self, counted, note, or_blank, sample, say};
-use super::{calibrate, cell_import};
+use super::admin::Admin;
+use super::edit::{Options, Proposal};
+use super::output::{self, counted, note, or_blank, sample};
+use super::tables::RowChange;
+use super::{calibrate, cell_import, verify};
 use crate::cells::{self, Entry};
 use crate::geo::whole_metres;
-use crate::model::{AddressPart, CellId, Coverage, Digits, Sector};
+use crate::model::{Address, AddressPart, CellId, Coverage, Digits, Psap, Sector};
 use crate::node::Config;
-use crate::store::{Note, NoteKind};
+use crate::store::{Listing, Note, NoteKind};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -26,9 +29,17 @@ pub(super) enum Command {
     Import(cell_import::Arguments),
     /// Take back the last import
     Undo {
-        /// Say what would change, and change nothing
+        #[command(flatten)]
+        options: Options,
+    },
+    /// Show each sector's cell, ESRD, PSAP, URI, pool and circle, and fail if a caller would suffer
+    Verify {
+        /// Print CSV
+        #[arg(long, conflicts_with = "json")]
+        csv: bool,
+        /// Print JSON
         #[arg(long)]
-        dry_run: bool,
+        json: bool,
     },
     /// Fit the sectors' circles to where callers were measured to be
     ///
@@ -60,15 +71,21 @@ pub(super) enum Command {
     /// Remove sectors
     Remove {
         /// ESRDs or cell identities
-        #[arg(required = true)]
+        #[arg(required_unless_present = "site")]
         keys: Vec<String>,
+        /// Every sector of the site with this name
+        #[arg(long, value_name = "NAME")]
+        site: Vec<String>,
+        #[command(flatten)]
+        options: Options,
     },
 }
 
 pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
     match &command {
         Command::Import(arguments) => return cell_import::import(arguments, config).await,
-        Command::Undo { dry_run } => return cell_import::undo(*dry_run, config).await,
+        Command::Undo { options } => return cell_import::undo(*options, config).await,
+        Command::Verify { csv, json } => return verify::run(&mut Admin::connect(config).await?, *csv, *json).await,
         Command::Calibrate(arguments) => return calibrate::run(arguments, config).await,
         _ => {}
     }
@@ -79,9 +96,8 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
     match command {
         Command::List { psap, json } => {
             let wanted = |sector: &&Arc<Sector>| {
-                psap.as_ref().is_none_or(|psap| {
-                    sector.psap.as_ref().is_some_and(|own| own.to_uppercase() == psap.to_uppercase())
-                })
+                psap.as_ref()
+                    .is_none_or(|psap| sector.psap.as_ref().is_some_and(|own| Psap::key(own) == Psap::key(psap)))
             };
             let listed = sectors.iter().filter(wanted);
             if !waiting.is_empty() {
@@ -115,35 +131,50 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
         Command::Show { key, json } => find(sectors, &key)?
             .into_iter()
             .try_for_each(|sector| show(&Coverage::of(Arc::clone(sector), config.choice.least_beamwidth), json)),
-        Command::Export { file } => match file {
-            Some(path) => {
-                let file = std::fs::File::create(&path).with_context(|| format!("cannot write {}", path.display()))?;
-                Ok(cells::export(sectors.iter().map(Arc::as_ref), file)?)
-            }
-            None => Ok(cells::export(sectors.iter().map(Arc::as_ref), std::io::stdout().lock())?),
-        },
-        Command::Remove { keys } => {
-            let (dropped, waiting): (Vec<_>, Vec<_>) =
-                waiting.into_iter().partition(|entry| keys.iter().any(|key| waits_under(entry, key)));
-            let is_stored =
-                |key: &&String| find(sectors, key).is_ok() || !dropped.iter().any(|entry| waits_under(entry, key));
-            let found = keys.iter().filter(is_stored).map(|key| find(sectors, key)).collect::<Result<Vec<_>>>()?;
-            let remove = Vec::from_iter(
-                found.iter().flatten().map(|sector| sector.key()).collect::<std::collections::BTreeSet<_>>(),
-            );
-            let also = if dropped.is_empty() {
-                String::new()
-            } else {
-                format!(" and {}", counted(dropped.len(), "waiting row"))
-            };
-            let removed = counted(remove.len(), "sector") + &also;
-            let what = format!("removed {removed}: {}", sample(keys.iter().cloned()));
-            let edit = Edit::<Sector> { based_on: stored.revision, put: &[], remove: &remove, what, client: None };
-            admin.apply_with_notes(edit, &[Note::new(NoteKind::Waiting, &waiting)?], |_| ()).await?;
-            say!("Removed {removed}.")
+        Command::Export { file } => {
+            Ok(cells::export(sectors.iter().map(Arc::as_ref), output::file_or_stdout(file.as_deref())?)?)
         }
-        Command::Import(_) | Command::Undo { .. } | Command::Calibrate(_) => Ok(()),
+        Command::Remove { keys, site, options } => remove(&mut admin, (stored, waiting), &keys, &site, options).await,
+        Command::Import(_) | Command::Undo { .. } | Command::Calibrate(_) | Command::Verify { .. } => Ok(()),
     }
+}
+
+async fn remove(
+    admin: &mut Admin<'_>,
+    (stored, waiting): (Listing<Sector>, Vec<Entry>),
+    keys: &[String],
+    sites: &[String],
+    options: Options,
+) -> Result<()> {
+    let is_at = |address: &Address, site: &String| {
+        address.get(AddressPart::Site).is_some_and(|its| Psap::key(its) == Psap::key(site.trim()))
+    };
+    let is_named = |entry: &Entry| {
+        keys.iter().any(|key| waits_under(entry, key)) || sites.iter().any(|site| is_at(&entry.address, site))
+    };
+    let (dropped, waiting): (Vec<_>, Vec<_>) = waiting.into_iter().partition(is_named);
+    let mut found = BTreeMap::new();
+    for key in keys {
+        match find(&stored.items, key) {
+            Ok(sectors) => found.extend(sectors.into_iter().map(|sector| (sector.key(), sector))),
+            Err(_) if dropped.iter().any(|entry| waits_under(entry, key)) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    for site in sites {
+        let sectors = Vec::from_iter(stored.items.iter().filter(|sector| is_at(&sector.address, site)));
+        let is_known = !sectors.is_empty() || dropped.iter().any(|entry| is_at(&entry.address, site));
+        ensure!(is_known, "no sector has the site {site:?}: `gmlc cells list` shows those that exist");
+        found.extend(sectors.into_iter().map(|sector| (sector.key(), sector)));
+    }
+    let rows = Vec::from_iter(found.into_values().map(RowChange::removal));
+    let also =
+        if dropped.is_empty() { String::new() } else { format!(" and {}", counted(dropped.len(), "waiting row")) };
+    let removed = counted(rows.len(), "sector") + &also;
+    let what = format!("removed {removed}: {}", sample([keys, sites].concat().into_iter()));
+    let proposal =
+        Proposal { notes: vec![Note::new(NoteKind::Waiting, &waiting)?], ..Proposal::new(stored, rows, what) };
+    proposal.carry_out(admin, options, &format!("Removed {removed}.")).await
 }
 
 /// Whether an ESRD and a cell are those that a person means by `key`.

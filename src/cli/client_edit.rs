@@ -60,16 +60,13 @@ impl Admin<'_> {
             }
             let remove = Vec::from_iter(client.is_none().then(|| id.to_string()));
             match self
-                .apply(
-                    Edit {
-                        based_on: listing.revision,
-                        put: client.as_slice(),
-                        remove: &remove,
-                        what,
-                        client: Some(id.clone()),
-                    },
-                    |_| (),
-                )
+                .apply(Edit {
+                    based_on: listing.revision,
+                    put: client.as_slice(),
+                    remove: &remove,
+                    what,
+                    client: Some(id.clone()),
+                })
                 .await
             {
                 Err(StoreError::Conflict) => {}

@@ -8,13 +8,14 @@ use clap::Subcommand;
 use serde::de::IgnoredAny;
 
 use super::admin::{Admin, Edit};
-use super::import::Progress;
+use super::edit::Proposal;
 use super::output::{counted, note, say};
+use super::progress::Progress;
 use crate::cells::Entry;
 use crate::host::clock;
 use crate::model::{Client, KeyPool, OptOut, Password, Psap, Sector};
 use crate::node::Config;
-use crate::store::{Db, Listed, Note, NoteKind, Purpose, Snapshot, Store, Table};
+use crate::store::{Db, Listed, Listing, Note, NoteKind, Purpose, Snapshot, Store, Table};
 
 const AUDIT_PAGE: usize = 4096;
 
@@ -156,6 +157,7 @@ async fn copy(admin: &mut Admin<'_>, (mut source, label): (Db, String)) -> Resul
     add(admin, &psaps.0, &label).await?;
     add(admin, &opt_outs.0, &label).await?;
     copy_waiting_rows(admin, &mut source, &label).await?;
+    admin.db.copy_histories(&mut source).await?;
     let (progress, mut after, mut count) = (Progress::new("Copied", None), None, 0);
     loop {
         let rows = source
@@ -180,8 +182,8 @@ async fn copy_waiting_rows(admin: &mut Admin<'_>, source: &mut Db, from: &str) -
         return Ok(());
     }
     let what = format!("copied {} from {from}", counted(theirs.len(), "waiting row"));
-    let edit = Edit::<Sector> { based_on, put: &[], remove: &[], what, client: None };
-    Ok(admin.apply_with_notes(edit, &[Note::new(NoteKind::Waiting, &theirs)?], |_| ()).await?)
+    let proposal = Proposal::<Sector>::new(Listing { revision: based_on, items: Vec::new() }, Vec::new(), what);
+    Proposal { notes: vec![Note::new(NoteKind::Waiting, &theirs)?], ..proposal }.write(admin).await.map(drop)
 }
 
 async fn add<T: Listed>(admin: &mut Admin<'_>, table: &Table<T>, from: &str) -> Result<()> {
@@ -208,7 +210,7 @@ async fn go_back<T: Listed>(
     let summary = format!("{} put back and {} removed", counted(put.len(), T::NOUN), remove.len());
     if !dry_run && put.len() + remove.len() > 0 {
         let what = format!("went back to {label}: {summary}");
-        admin.apply(Edit { based_on: stored.revision, put: &put, remove: &remove, what, client: None }, |_| ()).await?;
+        admin.apply(Edit { based_on: stored.revision, put: &put, remove: &remove, what, client: None }).await?;
     }
     say!("{summary}.")
 }

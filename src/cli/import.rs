@@ -1,11 +1,10 @@
 //! What the imports of cells, keys, PSAPs and opt-outs have in common.
 
-use std::io::{IsTerminal, Read};
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
-use indicatif::{ProgressBar, ProgressStyle};
 
 use super::output::{counted, note};
 use crate::cells::{Network, parse_plmn};
@@ -18,9 +17,8 @@ pub(super) struct Source {
     /// Also remove everything that is not in the file
     #[arg(long)]
     pub(super) replace: bool,
-    /// Check the file and show what would change, but change nothing
-    #[arg(long)]
-    pub(super) dry_run: bool,
+    #[command(flatten)]
+    pub(super) options: super::edit::Options,
     #[command(flatten)]
     reading: Reading,
 }
@@ -37,8 +35,8 @@ pub(super) struct Reading {
     /// The file's encoding, if it is not UTF-8, UTF-16 or Windows-1252
     #[arg(long)]
     encoding: Option<String>,
-    /// The sheet of a workbook to read
-    #[arg(long, value_name = "NAME")]
+    /// The sheet of a workbook, or the layer of a map, to read
+    #[arg(long, visible_alias = "layer", value_name = "NAME")]
     sheet: Option<String>,
 }
 
@@ -143,39 +141,4 @@ pub(super) fn explain(findings: &Findings) {
     });
     findings.notes.iter().for_each(|text| note!("note: {text}"));
     findings.doubts.iter().for_each(|text| note!("warning: {text}"));
-}
-
-/// A bar at a terminal. Elsewhere, such as in a log, a line for each 100,000 rows.
-pub(super) struct Progress {
-    bar: ProgressBar,
-    verb: &'static str,
-}
-
-impl Progress {
-    pub(super) fn new(verb: &'static str, total: Option<usize>) -> Self {
-        let (bar, template) = match total {
-            Some(total) => (ProgressBar::new(total as u64), "{msg} {wide_bar} {human_pos} of {human_len} rows"),
-            None => (ProgressBar::no_length(), "{msg} {human_pos} rows"),
-        };
-        let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-        Self { bar: bar.with_style(style).with_message(verb), verb }
-    }
-
-    pub(super) fn finish(&self) {
-        self.bar.finish_and_clear();
-    }
-
-    pub(super) fn advance(&self, rows: usize) {
-        let before = self.bar.position();
-        self.bar.inc(rows as u64);
-        if self.bar.position() / 100_000 > before / 100_000 && !std::io::stderr().is_terminal() {
-            note!("{} {} rows", self.verb, self.bar.position());
-        }
-    }
-}
-
-impl Drop for Progress {
-    fn drop(&mut self) {
-        self.finish();
-    }
 }

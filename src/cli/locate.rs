@@ -105,7 +105,7 @@ async fn from_database(config: &Config, request: &Request, client: Name, passwor
     };
     let mut calls = Vec::new();
     Trail::new(&mut admin.db, numbering, None).find(&Search::by(Mark::Number(number)), |call| calls.push(call)).await?;
-    let result = admit(login.client(), (number, numbering), calls, clock::now()).and_then(last_position);
+    let result = admit(login.client(), (number, numbering), &calls, clock::now()).and_then(|()| last_position(&calls));
     admin.record(request.entry(asker, number, &result)).await?;
     Ok(result?)
 }

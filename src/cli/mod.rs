@@ -6,11 +6,13 @@ mod calibrate;
 mod calls;
 mod cell_import;
 mod cells;
+mod changes;
 mod client;
 mod client_edit;
 mod database;
 mod demo;
 mod doctor;
+mod edit;
 mod esrk;
 mod import;
 mod locate;
@@ -18,11 +20,14 @@ mod logging;
 mod opt_out;
 mod output;
 mod passwords;
+mod progress;
 mod psap;
 mod query;
 mod report;
 mod serve;
 mod simulate;
+mod tables;
+mod verify;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -81,6 +86,9 @@ enum Command {
     /// Manage the call centres that calls are routed to, and their boundaries
     #[command(subcommand)]
     Psap(psap::Command),
+    /// List, show and take back changes to cells, pools, PSAPs and opt-outs
+    #[command(subcommand)]
+    Changes(changes::Command),
     /// Refill a database, copy one, or go back to an older one
     #[command(subcommand)]
     Database(database::Command),
@@ -179,6 +187,7 @@ async fn dispatch(cli: Cli) -> Result<()> {
         Command::Psap(command) => psap::run(command, &administered()?).await,
         Command::Cells(command) => cells::run(command, &administered()?).await,
         Command::Esrk(command) => esrk::run(command, &administered()?).await,
+        Command::Changes(command) => changes::run(command, &administered()?).await,
         Command::Database(command) => database::run(command, &config()?).await,
         Command::Doctor { json } => doctor::run(config(), json).await,
         Command::Query(arguments) => query::run(*arguments).await,

@@ -5,9 +5,11 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result, bail};
 use clap::Subcommand;
 
-use super::admin::{Admin, Edit};
+use super::admin::Admin;
+use super::edit::{Options, Proposal};
 use super::import::Source;
-use super::output::{self, counted, note, sample, say};
+use super::output::{self, counted, note, sample};
+use super::tables::RowChange;
 use crate::clients::opt_outs::{read_number, read_opt_out_file};
 use crate::host::clock;
 use crate::model::{Digits, OptOut};
@@ -20,12 +22,16 @@ pub(super) enum Command {
         /// Their numbers; write a foreign one with its plus
         #[arg(required = true)]
         numbers: Vec<String>,
+        #[command(flatten)]
+        options: Options,
     },
     /// Let commercial clients locate these subscribers again
     Remove {
         /// Their numbers
         #[arg(required = true)]
         numbers: Vec<String>,
+        #[command(flatten)]
+        options: Options,
     },
     /// Add the subscribers in a CSV, TSV or xlsx file with the column `number`, all or nothing
     Import(Source),
@@ -47,7 +53,7 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             |text: &String| read_number(text, &config.numbering).map_err(|why| anyhow::anyhow!("{text:?} {why}"));
         numbers.iter().map(read).collect()
     };
-    let (added, removed, dry_run) = match command {
+    let (added, removed, options) = match command {
         Command::List { json: true } => return output::json(&stored.items),
         Command::List { json: false } => {
             if known.is_empty() {
@@ -56,20 +62,20 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             let rows = stored.items.iter().map(|each| vec![format!("+{}", each.number), format!("{:.0}", each.since)]);
             return output::table(&Vec::from_iter(std::iter::once(output::header(["Number", "Since"])).chain(rows)));
         }
-        Command::Add { numbers } => (&read(&numbers)? - &known, BTreeSet::new(), false),
-        Command::Remove { numbers } => {
+        Command::Add { numbers, options } => (&read(&numbers)? - &known, BTreeSet::new(), options),
+        Command::Remove { numbers, options } => {
             let numbers = read(&numbers)?;
             if let Some(unknown) = numbers.difference(&known).next() {
                 bail!("+{unknown} has not opted out, so nothing was changed");
             }
-            (BTreeSet::new(), numbers, false)
+            (BTreeSet::new(), numbers, options)
         }
         Command::Import(source) => {
             let (bytes, format) = source.read()?;
             let (numbers, findings) =
                 read_opt_out_file(&bytes, &format, &config.numbering).with_context(|| source.name())?;
             source.review(&findings, numbers.len())?;
-            (&numbers - &known, if source.replace { &known - &numbers } else { BTreeSet::new() }, source.dry_run)
+            (&numbers - &known, if source.replace { &known - &numbers } else { BTreeSet::new() }, source.options)
         }
     };
     let foreign = Vec::from_iter(added.iter().filter(|number| !number.starts_with(config.numbering.country_code)));
@@ -80,16 +86,13 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
         );
     }
     let summary = format!("{} added, {} removed", added.len(), removed.len());
-    if !dry_run && added.len() + removed.len() > 0 {
-        let put = Vec::from_iter(added.iter().map(|&number| OptOut { number, since: clock::now() }));
-        let remove = Vec::from_iter(removed.iter().map(Digits::to_string));
-        let what =
-            format!("opt-outs: {summary}: {}", sample((&added | &removed).iter().map(|number| format!("+{number}"))));
-        admin.apply(Edit { based_on: stored.revision, put: &put, remove: &remove, what, client: None }, |_| ()).await?;
-    }
+    let what =
+        format!("opt-outs: {summary}: {}", sample((&added | &removed).iter().map(|number| format!("+{number}"))));
+    let put = added.iter().map(|&number| RowChange::put(None, OptOut { number, since: clock::now() }));
+    let rows =
+        put.chain(stored.items.iter().filter(|each| removed.contains(&each.number)).map(RowChange::removal)).collect();
     let total = counted(known.len() + added.len() - removed.len(), "subscriber");
-    say!(
-        "Opt-outs: {summary}, {total} in all.{}",
-        if dry_run { " This was a dry run, so nothing was written." } else { "" }
-    )
+    Proposal::new(stored, rows, what)
+        .carry_out(&mut admin, options, &format!("Opt-outs: {summary}, {total} in all."))
+        .await
 }

@@ -1,8 +1,9 @@
 //! Printing. Unlike `println!`, none of this panics when the reader has gone, as `head` does.
 
 use std::io::{self, Write};
+use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde::Serialize;
 
 use crate::cells::spreadsheet_text;
@@ -52,7 +53,20 @@ pub(super) fn table(rows: &[Vec<String>]) -> Result<()> {
 }
 
 pub(super) fn csv(rows: &[Vec<String>]) -> Result<()> {
-    let mut out = csv::Writer::from_writer(io::stdout().lock());
+    write_csv(io::stdout().lock(), rows)
+}
+
+pub(super) fn file_or_stdout(file: Option<&Path>) -> Result<Box<dyn Write>> {
+    Ok(match file {
+        Some(path) => {
+            Box::new(std::fs::File::create(path).with_context(|| format!("cannot write {}", path.display()))?)
+        }
+        None => Box::new(io::stdout().lock()),
+    })
+}
+
+pub(super) fn write_csv(out: impl Write, rows: &[Vec<String>]) -> Result<()> {
+    let mut out = csv::Writer::from_writer(out);
     rows.iter().try_for_each(|row| out.write_record(row.iter().map(|cell| spreadsheet_text(cell).into_owned())))?;
     Ok(out.flush()?)
 }

@@ -1,22 +1,28 @@
 //! `gmlc psap`.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Subcommand;
 use serde_json::{Value, json};
 
-use super::admin::{Admin, Edit};
+use super::admin::Admin;
+use super::edit::{Options, Proposal};
 use super::import::{Source, explain};
 use super::output::{self, counted, note, or_blank, sample, say};
+use super::tables::RowChange;
 use crate::geo::Point;
 use crate::host::clock;
-use crate::model::{KeyPool, Name, Order, Psap, Sector, printable};
+use crate::host::setting::parse_duration;
+use crate::model::{Diversion, KeyPool, Name, Order, Psap, Sector};
 use crate::node::Config;
-use crate::psaps::file::{PsapFile, describe, read_psap_file, updated};
-use crate::psaps::{self, Psaps, review};
+use crate::psaps::file::{PsapFile, describe, far_apart_m, read_psap_file};
+use crate::psaps::schedule::{updated, without_expired};
+use crate::psaps::{self, Psaps, layer};
 use crate::store::{Listed, Listing};
 use crate::wire::degrees::{self, Axis};
 
@@ -24,7 +30,7 @@ use crate::wire::degrees::{self, Axis};
 pub(super) enum Command {
     /// Add and change PSAPs from a file, all or nothing
     ///
-    /// The file is GeoJSON with the properties psap and uri, or NENA's DsplayName and ServiceURI. It may also be a
+    /// The file is GeoJSON, a zipped Shapefile or a GeoPackage, with psap and uri, or NENA's DsplayName and ServiceURI. It may also be a
     /// table with the columns psap and uri, which leaves the boundaries as they are.
     Import(Source),
     /// List the PSAPs
@@ -51,6 +57,24 @@ pub(super) enum Command {
         /// Their names, in any case
         #[arg(required = true)]
         names: Vec<String>,
+        #[command(flatten)]
+        options: Options,
+    },
+    /// Send a PSAP's calls to another, with that one's URI, headers and keys
+    Divert {
+        /// The PSAP that cannot take its calls
+        name: String,
+        /// The one that takes them
+        #[arg(long, value_name = "OTHER", required_unless_present = "end")]
+        to: Option<String>,
+        /// End it by itself after this long, such as 4h [default: only --end ends it]
+        #[arg(long = "for", value_name = "DURATION", value_parser = parse_duration)]
+        duration: Option<Duration>,
+        /// Give it its calls back
+        #[arg(long, conflicts_with_all = ["to", "duration"])]
+        end: bool,
+        #[command(flatten)]
+        options: Options,
     },
     /// Print the PSAP whose boundary holds a place, and fail if there is none
     Which {
@@ -72,7 +96,7 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
         found.with_context(|| format!("there is no PSAP {name:?}: `gmlc psap list` shows those that exist"))
     };
     match command {
-        Command::Import(source) => import(&source, &mut admin, &stored).await,
+        Command::Import(source) => import(&source, &mut admin, stored).await,
         Command::List { json } => {
             let uses = Uses::read(&mut admin).await?;
             if json {
@@ -80,6 +104,9 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             }
             if stored.items.is_empty() {
                 note!("There are no PSAPs in {}. Add them with `gmlc psap import`.", admin.place);
+            }
+            for (psap, diversion) in Psaps::of(&stored.items).diversions(now) {
+                note!("The calls of {psap} are diverted to {diversion}.");
             }
             let row = |psap: &Arc<Psap>| {
                 let object = uses.as_json(psap);
@@ -96,32 +123,43 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
             }
             let text = |field: &str| object[field].as_str().map_or_else(|| object[field].to_string(), str::to_owned);
             let fields = ["psap", "uri", "sectors", "keys"].map(|field| vec![field.to_owned(), text(field)]);
+            let diversion =
+                psap.diversion.as_ref().filter(|_| psap.diverted_to(now).is_some()).map(ToString::to_string);
+            let more = [("backup", psap.backup.as_ref().map(Name::to_string)), ("diverted to", diversion)];
+            let fields = fields
+                .into_iter()
+                .chain(more.into_iter().filter_map(|(name, value)| Some(vec![name.to_owned(), value?])));
             let areas = psap.areas.iter().map(|area| {
                 vec!["area".to_owned(), describe(area) + if area.is_in_effect(now) { "" } else { " (not in effect)" }]
             });
-            output::table(&Vec::from_iter(fields.into_iter().chain(areas)))
+            output::table(&Vec::from_iter(fields.chain(areas)))
         }
         Command::Export { file } => {
-            let text = psaps::export(stored.items.iter().map(Arc::as_ref)).to_string();
-            match file {
-                Some(path) => {
-                    std::fs::write(&path, text + "\n").with_context(|| format!("cannot write {}", path.display()))
-                }
-                None => say!("{text}"),
-            }
+            let layer = psaps::export(stored.items.iter().map(Arc::as_ref)).to_string();
+            Ok(writeln!(output::file_or_stdout(file.as_deref())?, "{layer}")?)
         }
-        Command::Remove { names } => {
-            let remove =
-                Vec::from_iter(names.iter().map(|name| Ok(find(name)?.name())).collect::<Result<BTreeSet<_>>>()?);
-            let removed = counted(remove.len(), "PSAP");
-            let what = format!("removed {removed}: {}", sample(remove.iter().cloned()));
-            admin
-                .apply(
-                    Edit::<Psap> { based_on: stored.revision, put: &[], remove: &remove, what, client: None },
-                    |_| (),
-                )
-                .await?;
-            say!("Removed {removed}.")
+        Command::Remove { names, options } => {
+            let found: BTreeMap<_, _> =
+                names.iter().map(|name| find(name).map(|it| (it.name(), it))).collect::<Result<_>>()?;
+            let removed = counted(found.len(), "PSAP");
+            let what = format!("removed {removed}: {}", sample(found.keys().cloned()));
+            let rows = found.into_values().map(RowChange::removal).collect();
+            Proposal::new(stored, rows, what).carry_out(&mut admin, options, &format!("Removed {removed}.")).await
+        }
+        Command::Divert { name, to, duration, options, .. } => {
+            let (psap, to) = (find(&name)?, to.map(|to| find(&to)).transpose()?);
+            let diversion =
+                to.map(|to| Diversion { to: to.name.clone(), until: duration.map(|duration| now + duration) });
+            let what = match &diversion {
+                Some(diversion) => format!("diverted the calls of {} to {diversion}", psap.name),
+                None => format!("ended the diversion of {}", psap.name),
+            };
+            check_diversion(psap, to, &stored.items)?;
+            let (headline, rows) = (
+                what[..1].to_uppercase() + &what[1..] + ".",
+                vec![RowChange::put(Some(psap), Psap { diversion, ..(**psap).clone() })],
+            );
+            Proposal::new(stored, rows, what).carry_out(&mut admin, options, &headline).await
         }
         Command::Which { latitude, longitude } => {
             let psap = Psaps::of(&stored.items).holding(Point { latitude, longitude }, None, now);
@@ -133,85 +171,78 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
     }
 }
 
-async fn import(source: &Source, admin: &mut Admin<'_>, stored: &Listing<Psap>) -> Result<()> {
-    let ((bytes, format), now) = (source.read()?, clock::now());
-    let PsapFile { psaps: read, good_rows, has_boundaries, expired, findings } =
-        read_psap_file(&bytes, &format, now).with_context(|| source.name())?;
-    if read.is_empty() && findings.bad_rows.is_empty() {
-        explain(&findings);
-    }
+fn check_diversion(psap: &Arc<Psap>, to: Option<&Arc<Psap>>, all: &[Arc<Psap>]) -> Result<()> {
+    let (table, now) = (Psaps::of(all), clock::now());
+    let Some(to) = to else {
+        ensure!(psap.diverted_to(now).is_some(), "{} is not diverted", psap.name);
+        return Ok(());
+    };
+    let mut chain =
+        std::iter::successors(Some(Arc::clone(to)), |each| table.named(each.diverted_to(now)?)).take(all.len());
     ensure!(
-        !read.is_empty() || !findings.bad_rows.is_empty(),
-        "{} has no PSAP that is in effect or will be, so nothing was changed",
-        source.name()
+        chain.all(|each| each != *psap),
+        "the calls of {} would come back to it, so nothing was changed",
+        psap.name
     );
-    source.review(&findings, good_rows)?;
-    let uses = Uses::read(admin).await?;
-    let own = Psaps::of(&Vec::from_iter(read.iter().cloned().map(Arc::new)));
-    own.check_against_towers(&uses.sectors, now).map_err(|why| anyhow!("{}: {why}", source.name()))?;
-
-    let mut rest: BTreeMap<String, &Arc<Psap>> = stored.items.iter().map(|psap| (psap.name(), psap)).collect();
-    let (mut after, mut put, mut changes) = (Vec::new(), Vec::new(), Vec::new());
-    let merge =
-        |psap: Psap| rest.get(&psap.name()).map_or(psap.clone(), |old| updated(old, &psap, has_boundaries, now));
-    let lapsed = expired.iter().filter(|_| !source.replace).filter_map(|name| rest.get(name.as_str()));
-    let undrawn =
-        lapsed.map(|old| Psap { name: old.name.clone(), uri: old.uri_at(now).map(str::to_owned), areas: Vec::new() });
-    for new in Vec::from_iter(read.into_iter().map(merge).chain(undrawn)) {
-        let old = rest.remove(&new.name());
-        if old.is_none_or(|old| **old != new) {
-            changes.extend(old.map(|old| describe_change(old, &new)));
-            put.push(new.clone());
-        }
-        after.push(Arc::new(new));
-    }
-    let (unchanged, remove) =
-        (after.len() - put.len(), Vec::from_iter(rest.keys().filter(|_| source.replace).cloned()));
-    after.extend(rest.into_values().filter(|_| !source.replace).cloned());
-    let table = Psaps::of(&after);
-    let [of_sectors, of_pools] = [&uses.counts, &uses.keys].map(|uses| BTreeSet::from_iter(uses.keys().cloned()));
-    let warnings = (table.overlaps().into_iter())
-        .chain(table.strays(&uses.sectors, admin.config.choice.least_beamwidth, now))
-        .chain(review::mismatches(&after, &of_sectors, &of_pools, now))
-        .chain(of_pools.is_empty().then(|| {
-            format!(
-                "There is no ESRK pool, so calls get no key for any of these: {}",
-                sample(after.iter().map(|psap| psap.name.to_string()))
-            )
-        }));
-    warnings.for_each(|warning| note!("warning: {warning}"));
-
-    let (changed, removed) = (changes.len(), remove.len());
-    let summary = format!("{} added, {changed} changed, {removed} removed, {unchanged} unchanged", put.len() - changed);
-    if !source.dry_run && put.len() + removed > 0 {
-        let what = format!("imported PSAPs from {}: {summary}", source.name());
-        admin.apply(Edit { based_on: stored.revision, put: &put, remove: &remove, what, client: None }, |_| ()).await?;
-    }
-    say!("PSAPs: {summary}.{}", if source.dry_run { " This was a dry run, so nothing was written." } else { "" })?;
-    changes.iter().try_for_each(|change| say!("  {change}"))?;
-    remove.iter().try_for_each(|name| say!("  {}: removed", printable(name, 120)))
+    let has_uri = table.taker(&to.name, now).is_some_and(|taker| taker.uri_at(now).is_some());
+    ensure!(has_uri || psap.uri_at(now).is_none(), "{} has no URI, so nothing was changed", to.name);
+    Ok(())
 }
 
-fn describe_change(old: &Psap, new: &Psap) -> String {
-    let [before, after] = [old, new].map(|psap| psap.uri_at(clock::now()).unwrap_or("none"));
-    let outlines = |psap: &Psap| {
-        Vec::from_iter(psap.areas.iter().map(|area| (area.effective, area.expires, area.polygons.clone())))
-    };
-    let parts = [
-        (before != after).then(|| format!("uri {before} to {after}")),
-        (outlines(old) != outlines(new)).then(|| format!("a new boundary, of {}", counted(new.areas.len(), "area"))),
-    ];
-    let parts = Vec::from_iter(parts.into_iter().flatten());
-    format!(
-        "{}: {}",
-        new.name,
-        if parts.is_empty() { "no change to today's routing".to_owned() } else { parts.join(", ") }
-    )
+/// An error that has a cure gets the file's own name in it.
+fn read(source: &Source, sectors: &[Arc<Sector>]) -> Result<PsapFile> {
+    let named =
+        |why: String| anyhow!("{}: {}", source.name(), why.replace(layer::FILE, &layer::quoted(&source.name())));
+    ensure!(!source.file.is_dir(), named(layer::folder_cure().0));
+    let ((bytes, format), now) = (source.read()?, clock::now());
+    let file = read_psap_file(&bytes, &format, now).map_err(|error| named(error.0))?;
+    if file.psaps.is_empty() && file.findings.bad_rows.is_empty() {
+        explain(&file.findings);
+        return Err(anyhow!("{} has no PSAP that is in effect or will be, so nothing was changed", source.name()));
+    }
+    source.review(&file.findings, file.good_rows)?;
+    Psaps::of(&Vec::from_iter(file.psaps.iter().cloned().map(Arc::new)))
+        .check_against_towers(sectors, now)
+        .map_err(named)?;
+    Ok(file)
+}
+
+async fn import(source: &Source, admin: &mut Admin<'_>, stored: Listing<Psap>) -> Result<()> {
+    let (file, now) = (read(source, &admin.db.list().await?.items)?, clock::now());
+    let mut rest: BTreeMap<Name, &Arc<Psap>> = stored.items.iter().map(|psap| (Psap::key(&psap.name), psap)).collect();
+    let mut rows = Vec::new();
+    for mut psap in file.psaps {
+        let old = rest.remove(&Psap::key(&psap.name));
+        if let Some(old) = old {
+            if let Some(metres) =
+                psap.areas.iter().map(|area| far_apart_m(area, &old.areas)).reduce(Option::and).flatten()
+            {
+                note!(
+                    "warning: {:?} moves by {:.0} km: is it another PSAP with the same name?",
+                    psap.name,
+                    metres / 1000.0
+                );
+            }
+            psap.name = if file.has_boundaries { psap.name } else { old.name.clone() };
+            psap.backup = if file.has_backups { psap.backup } else { old.backup.clone() };
+            psap = updated(old, &psap, now);
+        }
+        rows.push(RowChange::put(old, psap));
+    }
+    for (key, old) in rest {
+        match file.expired.get(&key) {
+            _ if source.replace => rows.push(RowChange::removal(old)),
+            Some(expired) => rows.push(RowChange::put(Some(old), without_expired(old, expired, now))),
+            None => {}
+        }
+    }
+    let unchanged = rows.extract_if(.., |row| row.before == row.after).count();
+    let (proposal, headline) = Proposal::import(stored, rows, unchanged, &source.name());
+    proposal.carry_out(admin, source.options, &headline).await
 }
 
 /// What the cell table and the pools say of each PSAP.
 struct Uses {
-    sectors: Vec<Arc<Sector>>,
     counts: BTreeMap<Name, usize>,
     keys: BTreeMap<Name, usize>,
 }
@@ -226,7 +257,7 @@ impl Uses {
         for pool in admin.db.list::<KeyPool>().await?.items {
             *keys.entry(Psap::key(&pool.psap)).or_default() += pool.keys().count();
         }
-        Ok(Self { sectors, counts, keys })
+        Ok(Self { counts, keys })
     }
 
     fn as_json(&self, psap: &Psap) -> Value {
@@ -237,6 +268,7 @@ impl Uses {
         json!({
             "psap": psap.name, "uri": psap.uri_at(now), "areas": Vec::from_iter(areas),
             "areas_in_effect": psap.areas.iter().filter(|area| area.is_in_effect(now) && !area.polygons.is_empty()).count(),
+            "backup": psap.backup, "diverted": psap.diversion.as_ref().filter(|_| psap.diverted_to(now).is_some()),
             "sectors": self.counts.get(&key).unwrap_or(&0), "keys": self.keys.get(&key).unwrap_or(&0),
         })
     }

@@ -6,9 +6,9 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::admin::Admin;
-use super::import::Progress;
 use super::one_of;
 use super::output::{self, note};
+use super::progress::Progress;
 use crate::audit::report::{accuracy, each_query, sectors};
 use crate::cells::Cells;
 use crate::desk::live_calls::{self, Grouping};

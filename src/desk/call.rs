@@ -10,7 +10,7 @@ use crate::model::{
     CallEvent, Civic, Digits, Entry, Failure, Fix, FixRecord, Identity, LocType, Method, Name, Outcome, QueryRecord,
     Record, Role, RouteRecord, Time, Token,
 };
-use crate::store::AuditKey;
+use crate::store::{AuditKey, Mark};
 
 /// Two nodes' records of one bid are this close.
 const TWIN_WITHIN: Duration = Duration::from_secs(1);
@@ -60,12 +60,18 @@ impl CallRecord {
         self.ids.first().map_or_else(by_record, Token::to_string)
     }
 
+    /// Each of its records has one of these.
+    pub fn marks(&self) -> impl Iterator<Item = Mark> {
+        let Identity { number, imsi, imei } = self.identity;
+        [number, imsi, imei].into_iter().flatten().map(Mark::Number).chain(self.ids.iter().copied().map(Mark::Call))
+    }
+
     pub fn is_located(&self) -> bool {
         self.best.as_ref().is_some_and(Fix::is_measured)
     }
 
     pub fn position(&self) -> Option<Position> {
-        Some(Position::of(self.best.as_ref()?, self.address.as_deref()))
+        Some(Position { unchecked: !self.confirmed, ..Position::of(self.best.as_ref()?, self.address.as_deref()) })
     }
 
     pub(super) fn add(&mut self, Record { at, id, node, entry }: Record) {
@@ -162,9 +168,32 @@ impl CallRecord {
     }
 
     pub fn header() -> Vec<String> {
-        let call = ["Began (UTC)", "Ended", "Callback", "IMSI", "IMEI", "ESRD", "PSAP", "ESRK", "Bids", "Test"];
-        let best =
-            ["Latitude", "Longitude", "Radius m", "Measured", "Source", "Method", "Height m", "Floor", "Address"];
+        let call = [
+            "Began (UTC)",
+            "Ended",
+            "Callback",
+            "IMSI",
+            "IMEI",
+            "ESRD",
+            "PSAP",
+            "ESRK",
+            "No key, as",
+            "Bids",
+            "Test",
+            "Unchecked",
+        ];
+        let best = [
+            "Latitude",
+            "Longitude",
+            "Radius m",
+            "Measured",
+            "Source",
+            "Method",
+            "Height m",
+            "Height ± m",
+            "Floor",
+            "Address",
+        ];
         call.into_iter().chain(best).chain(["Id"]).map(str::to_owned).collect()
     }
 
@@ -183,8 +212,10 @@ impl CallRecord {
             text(self.esrd),
             text(self.psap.as_ref()),
             text(self.esrks.first()),
+            text(self.no_key.as_ref()),
             self.bids.len().to_string(),
             text(self.test.then_some("yes")),
+            text((!self.confirmed).then_some("yes")),
             text(best.map(|best| format!("{:.6}", best.latitude))),
             text(best.map(|best| format!("{:.6}", best.longitude))),
             text(best.map(|best| best.radius_m)),
@@ -192,6 +223,7 @@ impl CallRecord {
             text(best.map(|best| &best.source)),
             text(best.and_then(|best| best.method)),
             text(best.and_then(|best| best.height_m)),
+            text(best.and_then(|best| best.height_uncertainty_m)),
             text(best.and_then(|best| best.floor.as_ref())),
             text(best.and_then(|best| best.address.as_ref())),
             self.id(),
@@ -232,6 +264,12 @@ pub struct Position {
     pub floor: Option<Name>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub address: Option<String>,
+    /// Only the handset told of the call, so there was no sector to check it against.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unchecked: bool,
+    /// Where this is only a sector, the fix of a call shortly before.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub earlier_call: Option<Box<Self>>,
 }
 
 impl Position {
@@ -249,6 +287,8 @@ impl Position {
             height_uncertainty_m: fix.height.and_then(|height| height.uncertainty_m).map(whole_metres),
             floor: fix.floor.clone().or_else(|| address.as_ref()?.floor()),
             address: address.map(|address| address.to_string()),
+            unchecked: false,
+            earlier_call: None,
         }
     }
 
@@ -263,11 +303,24 @@ impl Position {
         let parts = [
             ("Position", Some(format!("{:.5}, {:.5}", self.latitude, self.longitude))),
             ("Radius at 90%", Some(format!("{} m", self.radius_m))),
-            ("Measured", Some(self.measured.civil().strftime("%H:%M:%S UTC, %Y-%m-%d").to_string())),
+            ("Measured", Some(self.measured.civil().strftime("%Y-%m-%d %H:%M:%S UTC").to_string())),
             ("Address", self.address.clone()),
             ("Floor", self.floor.as_ref().map(ToString::to_string)),
             ("Height", self.height_m.map(|metres| format!("{metres:.0} m{spread} above the ellipsoid"))),
             ("From", Some(from)),
+            (
+                "Caution",
+                self.unchecked.then(|| "only the handset told of this call, so nothing has checked it".to_owned()),
+            ),
+            (
+                "Earlier call",
+                self.earlier_call.as_ref().map(|it| {
+                    format!(
+                        "{} m around {:.5}, {:.5}, measured {:.0}",
+                        it.radius_m, it.latitude, it.longitude, it.measured
+                    )
+                }),
+            ),
         ];
         parts.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
     }

@@ -83,7 +83,7 @@ impl Report {
         let mut header =
             [title, "Calls", "Located", "Yield %", "With height", "With address"].map(str::to_owned).to_vec();
         header.extend(self.0[0].within.iter().map(|within| format!("Within {} m", within.radius_m)));
-        header.extend(methods().map(str::to_owned));
+        header.extend(methods().map(|method| method.replace('_', " ")));
         [header].into_iter().chain(self.0.iter().map(Row::cells)).collect()
     }
 }

@@ -9,6 +9,7 @@ use crate::model::{Asker, Client, Digits, Entry, MayLocate, Medium, Numbering, T
 
 pub const PATH: &str = "/v1/locate";
 const MAX_REASON_CHARS: usize = 500;
+const REDIAL: Duration = Duration::from_secs(3600);
 /// Somebody is a caller for this long after their call.
 const CALLER_FOR: Duration = Duration::from_secs(24 * 3600);
 
@@ -64,26 +65,30 @@ impl Request {
     }
 }
 
-/// The last of a number's `calls`, if `client` may locate it.
+/// Whether `client` may locate a number, given its `calls` from the oldest on.
 pub fn admit(
     client: &Client,
     (number, numbering): (Digits, &Numbering),
-    mut calls: Vec<CallRecord>,
+    calls: &[CallRecord],
     now: Time,
-) -> Result<Option<CallRecord>, Denial> {
-    let is_recent = |call: &CallRecord| now.since(call.ended.unwrap_or(call.began)) <= CALLER_FOR;
-    let last = calls.pop();
-    let is_another = |call: &CallRecord| {
-        is_recent(call) && last.as_ref().is_some_and(|last| !numbering.is_same(&call.identity, &last.identity))
-    };
+) -> Result<(), Denial> {
+    let recent = || calls.iter().filter(|call| now.since(call.ended.unwrap_or(call.began)) <= CALLER_FOR);
     match client.may_locate {
         MayLocate::Nobody => Err(Denial::NotAllowed),
-        MayLocate::Callers if !last.as_ref().is_some_and(is_recent) => Err(Denial::NoCaller),
-        _ if numbering.is_substitute(number) && calls.iter().any(is_another) => Err(Denial::Shared),
-        _ => Ok(last),
+        MayLocate::Callers if recent().next().is_none() => Err(Denial::NoCaller),
+        _ if numbering.is_substitute(number) && !numbering.are_one_handset(recent().map(|call| call.identity)) => {
+            Err(Denial::Shared)
+        }
+        _ => Ok(()),
     }
 }
 
-pub fn last_position(call: Option<CallRecord>) -> Result<Position, Denial> {
-    call.ok_or(Denial::NoCall)?.position().ok_or(Denial::NoPosition("the last call had no fix, and no known sector"))
+pub fn last_position(calls: &[CallRecord]) -> Result<Position, Denial> {
+    let (last, earlier) = calls.split_last().ok_or(Denial::NoCall)?;
+    let mut just_before = earlier.iter().rev().take_while(|call| last.began.since(call.began) <= REDIAL);
+    let earlier = just_before.find(|call| call.is_located() && !last.is_located()).and_then(CallRecord::position);
+    match (last.position(), earlier) {
+        (Some(position), earlier) => Ok(Position { earlier_call: earlier.map(Box::new), ..position }),
+        (None, earlier) => earlier.ok_or(Denial::NoPosition("the last call had no fix, and no known sector")),
+    }
 }

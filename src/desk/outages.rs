@@ -12,6 +12,8 @@ use crate::model::{Component, Entry, Failure, Name, OutageRecord, Record, Time};
 use crate::store::{AuditFilter, Kinds, Result};
 
 const PAGE: usize = 10_000;
+/// A fault is noticed only when a request fails, so the calls of this long before an outage count for it.
+const NOTICED_WITHIN: Duration = Duration::from_secs(10);
 /// A node that has not reported to the database for this long is taken to be down.
 const SILENT: Duration = Duration::from_secs(10);
 
@@ -119,7 +121,7 @@ impl Outage {
     fn count(&mut self, call: &CallRecord) {
         use Failure::{Ambiguous, Congested, NoCall, SystemFailure, TimedOut, Unreachable};
         let OutageRecord { what, since, until, .. } = self.record;
-        let is_during = |time: Time| since <= time && until.is_none_or(|until| time < until);
+        let is_during = |time: Time| since - NOTICED_WITHIN <= time && until.is_none_or(|until| time < until);
         let (began, bids) = (is_during(call.began), || call.bids.iter().filter(|bid| is_during(bid.at)));
         if call.test || !(began || bids().next().is_some()) {
             return;

@@ -121,7 +121,7 @@ fn an_operator_locates_only_whom_it_may() {
         let client = Client { may_locate, ..Client::new("desk".into(), Class::Operator, password.clone()) };
         let calls =
             collate(records((1..=count).map(|call| (0, "a", event(call, false, number))).collect()), &numbering);
-        admit(&client, (who(number).number.unwrap(), &numbering), calls, at(hours * 3600)).map(|call| call.is_some())
+        admit(&client, (who(number).number.unwrap(), &numbering), &calls, at(hours * 3600)).map(|()| !calls.is_empty())
     };
     assert_eq!(look(MayLocate::Nobody, NUMBER, 1, 1), Err(Denial::NotAllowed));
     assert_eq!([1, 25].map(|hours| look(MayLocate::Callers, NUMBER, 2, hours)), [Ok(true), Err(Denial::NoCaller)]);

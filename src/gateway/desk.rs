@@ -12,6 +12,8 @@ use crate::model::{
 };
 
 const TIMER: Duration = Duration::from_secs(30);
+/// A fix that was measured this soon before a look says where its caller is now.
+const RECENT: Duration = Duration::from_secs(5);
 
 impl Locator {
     /// The record of a call's start or release, with what would be answered at that moment.
@@ -66,24 +68,33 @@ impl Locator {
         Some([record(began, start), record(now, latest)])
     }
 
-    /// A caller whose call is held shares its positioning, as a rebid would. Anybody else gives way to an emergency.
+    /// A live call shares its positioning, as a rebid would. Any other look leaves the calls alone, and gives way to them.
     pub(super) async fn locate_for_desk(&self, asker: Asker, identity: Identity) -> Outcome {
         let (target, arrival) = (Target { identity, ..Target::default() }, Arrival::now());
         let query = Query::emergency(Protocol::Mlp, asker, target, LocType::Current, TIMER);
-        let of_call = async || match self.find(&target) {
-            Found::Call(call) => Some(self.locate_again(call, &query, arrival).await),
-            _ => None,
-        };
-        let finding = match of_call().await {
-            Some(finding) => finding,
-            None if self.positioner.numbering.is_nameless(&identity) => return Outcome::Failed(Failure::Ambiguous),
-            None => {
-                let own = Query { class: Class::Operator, ..query.clone() };
-                let finding = commercial::locate(self.commercial(), &own, arrival).await;
-                if finding.outcome.fix().is_some() { finding } else { of_call().await.unwrap_or(finding) }
+        let is_live = matches!(self.find(&target), Found::Call(call) if call.released.is_none());
+        if !is_live {
+            if self.positioner.numbering.is_nameless(&identity) {
+                return Outcome::Failed(Failure::Ambiguous);
             }
-        };
-        // The sector of a call that has dropped says nothing of where its caller is now.
-        finding.no_fix.map_or(finding.outcome, Outcome::Failed)
+            let own = Query { class: Class::Operator, ..query.clone() };
+            match commercial::locate(self.commercial(), &own, arrival).await.outcome {
+                Outcome::Failed(Failure::Withheld) => {}
+                outcome => return outcome,
+            }
+        }
+        let Found::Call(call) = self.find(&target) else { return Outcome::Failed(Failure::Congested) };
+        // A bid is given what is held when nothing new comes. The desk has that already.
+        match self.locate_again(call, &query, arrival).await {
+            Finding { outcome: Outcome::Located(fix), .. }
+                if fix.is_measured() && fix.measured + RECENT >= arrival.time =>
+            {
+                Outcome::Located(fix)
+            }
+            Finding { outcome: Outcome::Failed(failure), .. } | Finding { no_fix: Some(failure), .. } => {
+                Outcome::Failed(failure)
+            }
+            _ => Outcome::Failed(Failure::PositioningFailed),
+        }
     }
 }

@@ -11,7 +11,7 @@ use super::answer::{Arrival, Finding};
 use crate::audit::Audit;
 use crate::host::{Metrics, Throttle, Trouble, Troubles, clock, start_at_zero};
 use crate::model::{
-    Asker, CallEvent, Class, Entry, Evidence, Failure, FixRecord, Identity, Medium, Numbering, Outcome, Protocol,
+    Asker, CallEvent, Class, Entry, Evidence, Failure, FixRecord, Identity, Medium, Numbering, Outcome, Protocol, Psap,
     Query, QueryRecord, Refusal, Role, RouteRecord, RoutedBy, SectorName, Time, Verdict,
 };
 
@@ -154,7 +154,7 @@ impl Recorder {
     /// Starts the counters of pools and clients, which come and go while the node runs.
     pub fn start_counting(&self, pools: &[&str], clients: &[&str]) {
         for psap in pools {
-            self.exhaustions.with_label_values(&[&psap.to_uppercase()]);
+            self.exhaustions.with_label_values(&[&Psap::key(psap)]);
         }
         start_at_zero(&self.heartbeats, &[clients]);
     }
@@ -333,7 +333,7 @@ impl Recorder {
 
     /// A pool whose keys are `withheld` has none to give either.
     pub(super) fn pool_exhausted(&self, psap: &str, withheld: bool) {
-        self.exhaustions.with_label_values(&[&psap.to_uppercase()]).inc();
+        self.exhaustions.with_label_values(&[&Psap::key(psap)]).inc();
         if self.log.may_log() {
             let cause =
                 if withheld { "this node does not know which ESRKs are in use" } else { "the ESRK pool is exhausted" };

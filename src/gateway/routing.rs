@@ -83,7 +83,12 @@ impl Router {
             None => (RoutedBy::Sector, best, sector_psap.clone(), None),
         };
         let why_not = (routed_by != RoutedBy::Fix).then(|| self.why_not(&choice, terms)).flatten();
-        let listed = holder.or_else(|| self.psaps.named(psap.as_ref()?));
+        let own = holder.or_else(|| self.psaps.named(psap.as_ref()?));
+        let taker = own.as_ref().and_then(|own| self.psaps.taker(own.diverted_to(now)?, now));
+        let (psap, diverted_from, listed) = match taker {
+            Some(taker) => (Some(taker.name.clone()), psap, Some(taker)),
+            None => (psap, None, own),
+        };
         let (routed_by, uri) =
             match (listed.and_then(|psap| psap.uri_at(now).map(str::to_owned)), &self.settings.default_uri) {
                 (Some(uri), _) => (routed_by, Some(uri)),
@@ -92,7 +97,7 @@ impl Router {
                 (None, default_uri) => (RoutedBy::Default, default_uri.clone()),
             };
         let fix = fix.cloned().map(Fix::as_measured).map(Fix::unshifted);
-        Decision { route: Route { routed_by, psap, uri, sector_psap }, fix, why_not }
+        Decision { route: Route { routed_by, psap, uri, sector_psap, diverted_from }, fix, why_not }
     }
 
     /// `None` if there was no measured fix at all.

@@ -34,7 +34,7 @@ pub use fix::{Assumptions, Completion, Estimate, Fix, Height, Method};
 pub use identity::{Identity, Numbering};
 pub use order::Order;
 pub use outcome::{Candidate, Failure, Outcome, Refusal, Reply, Verdict};
-pub use psap::{Psap, Route, RoutedBy, ServiceArea};
+pub use psap::{Diversion, Psap, Route, RoutedBy, ServiceArea};
 pub use query::{Asker, LocType, Protocol, Quality, Query, Requester, Target, Urgency};
 pub use record::{
     CallEvent, Component, Entry, FixRecord, Medium, OutageRecord, QueryRecord, Record, Role, RouteRecord,

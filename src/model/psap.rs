@@ -1,4 +1,5 @@
 use serde::{Deserialize, Serialize};
+use unicode_normalization::UnicodeNormalization;
 
 use super::{Name, Time, words};
 
@@ -12,6 +13,25 @@ pub struct Psap {
     pub uri: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub areas: Vec<ServiceArea>,
+    /// Where a call goes if this one does not take it: a URI, or another PSAP's name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub backup: Option<Name>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub diversion: Option<Diversion>,
+}
+
+/// Another PSAP takes this one's calls.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Diversion {
+    pub to: Name,
+    pub until: Option<Time>,
+}
+
+impl std::fmt::Display for Diversion {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}", self.to)?;
+        self.until.map_or(Ok(()), |until| write!(f, " until {until:.0}"))
+    }
 }
 
 /// One row of a boundary file. A file may hold today's boundary and the next one, each with its own URI.
@@ -32,6 +52,12 @@ impl ServiceArea {
         self.effective.is_none_or(|from| from <= now) && self.expires.is_none_or(|until| now < until)
     }
 
+    /// Such as ` from 2026-03-01T00:00:00Z`, or nothing if it has no dates.
+    pub fn dates(&self) -> String {
+        let dates = [("from", self.effective), ("until", self.expires)];
+        dates.into_iter().filter_map(|(word, time)| Some(format!(" {word} {:.0}", time?))).collect()
+    }
+
     /// Whether there is a time at which both are in effect.
     pub fn coincides_with(&self, other: &Self) -> bool {
         let from = self.effective.max(other.effective).unwrap_or_default();
@@ -40,9 +66,23 @@ impl ServiceArea {
 }
 
 impl Psap {
-    /// The form in which names are compared.
+    /// The form in which names are compared. Unicode has two ways to write an accent.
     pub fn key(name: &str) -> Name {
-        Name::from(name).to_uppercase()
+        if name.is_ascii() { Name::from(name).to_ascii_uppercase() } else { name.to_uppercase().nfc().collect() }
+    }
+
+    pub fn is_drawn(&self) -> bool {
+        self.areas.iter().any(|area| !area.polygons.is_empty())
+    }
+
+    pub fn diverted_to(&self, now: Time) -> Option<&Name> {
+        self.diversion.as_ref().filter(|it| it.until.is_none_or(|until| now < until)).map(|it| &it.to)
+    }
+
+    /// Whether a time will come, within ten years, at which it has no URI.
+    pub fn loses_its_uri(&self, now: Time) -> bool {
+        let soon = now..now + std::time::Duration::from_secs(3650 * 86_400);
+        self.areas.iter().filter_map(|area| area.expires).any(|end| soon.contains(&end) && self.uri_at(end).is_none())
     }
 
     pub fn uri_at(&self, now: Time) -> Option<&str> {
@@ -91,13 +131,16 @@ pub struct Route {
     pub uri: Option<String>,
     /// The PSAP that the sector alone would have chosen.
     pub sector_psap: Option<Name>,
+    /// The PSAP that was chosen, if its calls were diverted to `psap`.
+    pub diverted_from: Option<Name>,
 }
 
 impl Route {
     /// Whether the tower alone would have sent the call elsewhere.
     pub fn overrules_sector(&self) -> bool {
         self.routed_by.is_by_position()
-            && self.psap.as_deref().map(Psap::key) != self.sector_psap.as_deref().map(Psap::key)
+            && self.diverted_from.as_deref().or(self.psap.as_deref()).map(Psap::key)
+                != self.sector_psap.as_deref().map(Psap::key)
     }
 
     /// A stored record's JSON, with the true rule as the `routed_by` of any route in it.
@@ -116,21 +159,29 @@ struct StoredRoute {
     psap: Option<Name>,
     uri: Option<String>,
     sector_psap: Option<Name>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    diverted_from: Option<Name>,
 }
 
 impl From<Route> for StoredRoute {
-    fn from(Route { routed_by, psap, uri, sector_psap }: Route) -> Self {
+    fn from(Route { routed_by, psap, uri, sector_psap, diverted_from }: Route) -> Self {
         let (routed_by, rule) = match routed_by {
             RoutedBy::CoarseFix => (RoutedBy::Fix, Some(routed_by.word().into())),
             _ => (routed_by, None),
         };
-        Self { routed_by, rule, psap, uri, sector_psap }
+        Self { routed_by, rule, psap, uri, sector_psap, diverted_from }
     }
 }
 
 impl From<StoredRoute> for Route {
-    fn from(StoredRoute { routed_by, rule, psap, uri, sector_psap }: StoredRoute) -> Self {
-        Self { routed_by: rule.and_then(|rule| rule.parse().ok()).unwrap_or(routed_by), psap, uri, sector_psap }
+    fn from(StoredRoute { routed_by, rule, psap, uri, sector_psap, diverted_from }: StoredRoute) -> Self {
+        Self {
+            routed_by: rule.and_then(|rule| rule.parse().ok()).unwrap_or(routed_by),
+            psap,
+            uri,
+            sector_psap,
+            diverted_from,
+        }
     }
 }
 

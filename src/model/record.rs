@@ -31,6 +31,12 @@ pub enum Entry {
         by: Name,
         what: String,
         client: Option<Name>,
+        /// The table, if the change kept its rows and can be undone.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        table: Option<Name>,
+        /// The first of those rows, in words.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        rows: Vec<String>,
     },
     /// An operator looked at callers' data, or someone failed to log in as one.
     View {

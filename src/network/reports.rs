@@ -19,7 +19,7 @@ use crate::host::http::{self, HttpClient, XML};
 use crate::host::setting::{Secret, Url, duration};
 use crate::host::tls::{Certificates, ClientSettings};
 use crate::host::{Health, TaskGroup, Trouble, Troubles, clock, start_at_zero};
-use crate::model::{Call, Digits, Identity, Name, Outcome, Profile, Push, Target};
+use crate::model::{Call, Digits, Identity, Name, Outcome, Profile, Psap, Push, Target};
 use crate::wire::mlp::{Item, Msid, Resid, Style, Subject, Trigger, Version, write_report};
 
 /// Each holds about 2 KiB.
@@ -208,8 +208,7 @@ impl Receiver {
         let answer = gateway.position_to_push(call, if news.released { Duration::ZERO } else { settings.wait }).await;
         let psap = first_psap.as_ref().or(answer.coverage.as_ref().and_then(|coverage| coverage.sector.psap.as_ref()));
         if !settings.psaps.is_empty()
-            && !psap
-                .is_some_and(|psap| settings.psaps.iter().any(|wanted| wanted.to_uppercase() == psap.to_uppercase()))
+            && !psap.is_some_and(|psap| settings.psaps.iter().any(|wanted| Psap::key(wanted) == Psap::key(psap)))
         {
             return None;
         }

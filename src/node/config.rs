@@ -11,6 +11,7 @@ use crate::host::tls::ServerSettings;
 use crate::model::{Name, Numbering, words};
 use crate::network::intake::AmlSettings;
 use crate::network::{BackendSettings, mate, reports, senders, sip};
+use crate::psaps::review::Routing;
 use crate::serve::gate::Limits;
 use crate::serve::{e2, held};
 use crate::store::{Store, StoreError};
@@ -20,6 +21,9 @@ use crate::store::{Store, StoreError};
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
+    /// The file that it was read from, and a digest of that.
+    #[serde(skip)]
+    pub file: Option<(PathBuf, blake3::Hash)>,
     #[serde(skip_serializing)]
     pub node: NodeSettings,
     #[serde(skip_serializing)]
@@ -127,6 +131,11 @@ pub struct Tls {
 }
 
 impl Config {
+    pub fn routing(&self) -> Routing {
+        let (by_uri, needs_keys) = (self.sip.default_uri.is_some(), !self.e2.ali.is_empty());
+        Routing { by_uri, needs_keys, least_beamwidth: self.choice.least_beamwidth }
+    }
+
     pub fn store(&self) -> Result<Store, StoreError> {
         match &self.database.url {
             Some(url) => Store::at(url.expose()),

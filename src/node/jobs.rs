@@ -178,6 +178,7 @@ impl Job for Retention {
         if db.forget_audit(now - self.period).await? {
             return Ok(Duration::from_millis(100));
         }
+        db.forget_histories(now - self.period).await?;
         db.forget_calls(now).await?;
         db.forget_password_uses(now - Duration::from_secs(400 * 86_400)).await?;
         // Often enough to notice soon that its connection has gone, too.

@@ -23,7 +23,8 @@ impl Config {
         let variables =
             std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
         let place = path.map_or("the configuration".to_owned(), |path| path.display().to_string());
-        Self::parse(&decode(&bytes).with_context(|| place.clone())?, variables).context(place)
+        let config = Self::parse(&decode(&bytes).with_context(|| place.clone())?, variables).context(place)?;
+        Ok(Self { file: path.map(|path| (path.to_owned(), blake3::hash(&bytes))), ..config })
     }
 
     pub fn parse(text: &str, variables: impl IntoIterator<Item = (String, String)>) -> Result<Self> {

@@ -96,6 +96,7 @@ impl Node {
             name: name.clone(),
             started: clock::now(),
             ready: true.into(),
+            routing: config.routing(),
             e2_links: e2::start(&config.e2, &services.gateway, &metrics, &front)?,
             services,
             metrics,
@@ -122,7 +123,11 @@ impl Node {
             }
             back.keep_running("the following of SIP calls", server.take_up_calls(listeners));
         }
-        back.spawn_until_over(status::serve(config.node.state_dir.clone(), Arc::clone(&diagnostics)));
+        back.spawn_until_over(status::serve(
+            config.node.state_dir.clone(),
+            config.file.clone(),
+            Arc::clone(&diagnostics),
+        ));
         back.keep_running(
             "the watch on outages",
             outages::watch(config.node.state_dir.clone(), Arc::clone(&diagnostics)),

@@ -18,7 +18,7 @@ const ALIVE: &str = "alive";
 pub(super) async fn watch(folder: PathBuf, diagnostics: Arc<Diagnostics>) {
     let record = |outage| diagnostics.services.gateway.recorder.audit(Entry::Outage(outage));
     let (file, name) = (folder.join(ALIVE), diagnostics.name.clone());
-    if let Some(since) = last_alive(&file).filter(|&since| since < diagnostics.started) {
+    if let Some(since) = last_alive(&file).map(|last| (last + LOOK_EVERY).min(diagnostics.started)) {
         let (until, cause) = (Some(diagnostics.started), "it was not running".to_owned());
         record(OutageRecord { what: Component::Node, name, since, until, cause });
     }

@@ -16,7 +16,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::time::{sleep, timeout};
 
-use crate::serve::ops::checks::Check;
+use crate::serve::ops::checks::{Check, Checks, Level};
 use crate::serve::ops::{Diagnostics, all_checks};
 
 const LIMIT: Duration = Duration::from_secs(3);
@@ -42,7 +42,11 @@ pub async fn ask(folder: &Path) -> io::Result<Status> {
     Ok(serde_json::from_slice(&json)?)
 }
 
-pub(super) async fn serve(folder: PathBuf, diagnostics: Arc<Diagnostics>) {
+pub(super) async fn serve(
+    folder: PathBuf,
+    config_file: Option<(PathBuf, blake3::Hash)>,
+    diagnostics: Arc<Diagnostics>,
+) {
     let Ok((listener, owner)) = address(&folder).and_then(|(address, owner)| Ok((UnixListener::bind(address)?, owner)))
     else {
         return;
@@ -52,8 +56,20 @@ pub(super) async fn serve(folder: PathBuf, diagnostics: Arc<Diagnostics>) {
             let (mut stream, _) = listener.accept().await?;
             check_peer(&stream, owner)?;
             let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-            let status =
-                Status { release: env!("CARGO_PKG_VERSION").to_owned(), descriptors, checks: all_checks(&diagnostics) };
+            let mut checks = Checks(all_checks(&diagnostics));
+            if let Some((path, digest)) = &config_file
+                && tokio::fs::read(path).await.is_ok_and(|now| blake3::hash(&now) != *digest)
+            {
+                let (name, action) = (path.display().to_string(), "Restart the node to use it, or put the file back.");
+                checks.add(
+                    "Configuration",
+                    &name,
+                    Level::Notice,
+                    "The file has changed since this node started",
+                    action,
+                );
+            }
+            let status = Status { release: env!("CARGO_PKG_VERSION").to_owned(), descriptors, checks: checks.0 };
             timeout(LIMIT, stream.write_all(&serde_json::to_vec(&status)?)).await?
         };
         if answer.await.is_err() {

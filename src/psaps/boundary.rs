@@ -33,6 +33,10 @@ impl Boundary {
         Self { square_metres: parts.iter().map(|(_, polygon)| size_of_polygon(polygon)).sum(), parts }
     }
 
+    pub(super) fn boxes(&self) -> impl Iterator<Item = rstar::AABB<[f64; 2]>> {
+        self.parts.iter().map(|(around, _)| rstar::AABB::from_corners(around.min().into(), around.max().into()))
+    }
+
     pub(super) fn square_metres(&self) -> f64 {
         self.square_metres
     }

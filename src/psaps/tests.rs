@@ -1,6 +1,8 @@
 use serde_json::{Value, json};
 
-use super::file::{read_psap_file, updated};
+use super::file::read_psap_file;
+use super::review::{Routing, Tables};
+use super::schedule::updated;
 use super::*;
 use crate::model::Sector;
 use crate::wire::sheet::Format;
@@ -80,7 +82,6 @@ fn a_file_that_would_misroute_is_refused_with_the_cure() {
         (json!([named("A", json!([ring(445_000.0, 5_030_000.0, 455_000.0, 5_040_000.0)]))]), "-t_srs EPSG:4326"),
         (json!([named("A", json!([ring(45.0, -76.0, 46.0, -75.0)]))]), "longitude first"),
         (json!([named("A", json!([ring(39.0, -105.0, 40.0, -104.0)]))]), "longitude first"),
-        (json!([named("A", json!([ring(179.0, 51.0, -179.0, 52.0)]))]), "180th meridian"),
         (json!([named("A", json!([[[1, 2], [3, 4]]]))]), "three corners"),
         (json!([named("A", town()), feature(json!({"psap": "a", "uri": "sip:b@example"}), town())]), "an earlier row"),
         (json!([feature(json!({"psap": "A", "uri": "sip:a@example>\r\nX: y"}), town())]), "uri"),
@@ -108,9 +109,9 @@ fn a_table_and_a_boundary_file_each_keep_what_the_other_gave() {
     let drawn =
         read(json!([feature(json!({"name": "Town"}), json!([ring(-76.0, 45.0, -75.0, 46.0)]))])).unwrap().remove(0);
     let listed = read_psap_file(b"PSAP;URI\nTown;sip:town@example", &Format::default(), now()).unwrap().psaps.remove(0);
-    let joined = updated(&drawn, &listed, false, now());
+    let joined = updated(&drawn, &listed, now());
     assert_eq!((joined.uri_at(now()), joined.areas.len()), (Some("sip:town@example"), 1));
-    assert_eq!(updated(&listed, &drawn, true, now()), joined);
+    assert_eq!(updated(&listed, &drawn, now()), joined);
 }
 
 #[test]
@@ -134,8 +135,81 @@ fn a_sector_is_known_to_cross_a_boundary_or_to_lie_outside_its_own() {
         [true, false]
     );
     let stray = |azimuth| {
-        table.strays(&[Arc::new(Sector { psap: Some("EAST".into()), ..Sector::bare(facing(azimuth)) })], 120.0, now())
+        let sector = Sector { psap: Some("EAST".into()), ..Sector::bare(facing(azimuth)) };
+        let routing = Routing { by_uri: true, needs_keys: false, least_beamwidth: 120.0 };
+        Tables::new(&table, &[sector.into()], &[]).findings(routing, now()).into_iter().find(|finding| finding.harms)
     };
     assert_eq!([90.0, 270.0].map(|azimuth| stray(azimuth).is_some()), [false, true]);
     assert!(table.overlaps().is_empty());
+}
+
+#[test]
+fn rings_are_nested_by_where_they_lie_and_brought_onto_the_map() {
+    let (land, lake, island) =
+        (ring(-76.0, 45.0, -75.0, 46.0), ring(-75.8, 45.2, -75.2, 45.8), ring(-75.6, 45.4, -75.4, 45.6));
+    let table = Psaps::of(
+        &read(json!([
+            named("A", json!([lake, ring(-74.0, 45.0, -73.0, 46.0), island, land])),
+            named("West", json!([ring(-187.0, 45.0, -186.0, 46.0)])),
+            named("Across", json!([ring(179.0, 45.0, -179.0, 46.0)])),
+        ]))
+        .unwrap(),
+    );
+    let found = [-75.9, -75.7, -75.5, -73.5, 173.5, 179.5, -179.5, 0.0].map(|east| which(&table, east, None, now()));
+    assert_eq!(found, ["A", "", "A", "A", "West", "Across", "Across", ""]);
+}
+
+#[test]
+fn ground_that_could_be_lost_is_warned_of_and_a_zero_date_is_no_date() {
+    let town = || json!([ring(-76.0, 45.0, -75.0, 46.0)]);
+    for (second, warning) in [
+        (named("A", json!([])), "no geometry"),
+        (named("A", json!([ring(-96.0, 45.0, -95.0, 46.0)])), "km away"),
+        (named("B", json!([[[-74, 45], [-73, 46], [-73, 45], [-74, 46]]])), "crosses itself at latitude 45.5"),
+    ] {
+        let text = json!({"type": "FeatureCollection", "features": [named("A", town()), second]}).to_string();
+        let warnings = read_psap_file(text.as_bytes(), &Format::default(), now()).unwrap().findings.warnings;
+        assert!(matches!(&warnings[..], [one] if one.cause.contains(warning)), "{warnings:?}");
+    }
+    for zero in [json!(-2_209_161_600_000_i64), json!("1899-12-30T00:00:00Z"), json!("1899/12/30"), json!(0)] {
+        assert_eq!(
+            read(json!([feature(json!({"psap": "A", "Expire": zero}), town())])).unwrap()[0].areas[0].expires,
+            None
+        );
+    }
+    assert_eq!(Psap::key("Le\u{301}vis"), Psap::key("L\u{c9}VIS"));
+}
+
+#[test]
+fn a_dated_row_applies_for_its_time_and_takes_nothing_away_outside_it() {
+    let stored = read(json!([named("Town", json!([ring(-76.0, 45.0, -75.0, 46.0)]))])).unwrap().remove(0);
+    let (july, elsewhere) = (
+        json!({"psap": "Town", "effective": "2026-07-01", "expire": "2026-08-01"}),
+        json!([ring(-75.0, 45.0, -74.0, 46.0)]),
+    );
+    let table = b"psap,uri,effective,expire\nTown,sip:other@example,2026-07-01,2026-08-01";
+    let by_table = read_psap_file(table, &Format::default(), now()).unwrap().psaps.remove(0);
+    let by_layer = Arc::unwrap_or_clone(read(json!([feature(july, elsewhere)])).unwrap().remove(0));
+    let home = ("sip:town@esrp.example", true);
+    for (file, in_july) in [(by_table, ("sip:other@example", true)), (by_layer, ("sip:town@esrp.example", false))] {
+        let psap = Arc::new(updated(&stored, &file, now()));
+        let on = |month| {
+            let day = format!("2026-0{month}-15T00:00:00Z").parse().unwrap();
+            (psap.uri_at(day).unwrap(), which(&Psaps::of(&[Arc::clone(&psap)]), -75.5, None, day) == "Town")
+        };
+        assert_eq!([6, 7, 8].map(on), [home, in_july, home]);
+        assert_eq!(updated(&psap, &file, now()), *psap);
+        assert_eq!(updated(&psap, &read(export([&*psap])["features"].clone()).unwrap()[0], now()), *psap);
+    }
+}
+
+#[test]
+fn a_layer_past_a_limit_is_refused_before_it_takes_the_memory() {
+    let many = Value::from_iter((0..1025).map(|n| (n.to_string(), 0)));
+    assert!(read(json!([feature(many, json!([]))])).unwrap_err().contains("1024 names"));
+    let text = format!(
+        r#"{{"type": "Feature", "geometry": {{"type": "Polygon", "coordinates": [[{}[]]]}}}}"#,
+        "[],".repeat(5_000_000)
+    );
+    assert!(read_psap_file(text.as_bytes(), &Format::default(), now()).err().unwrap().0.contains("5000000 points"));
 }

@@ -296,7 +296,13 @@ mod tests {
     #[test]
     fn a_line_gives_back_its_row_whatever_text_it_holds() {
         let text = Name::from(r#"é","summary":null,"body":{}"#);
-        let entry = Entry::Change { by: text.clone(), what: text.to_string(), client: Some(text) };
+        let entry = Entry::Change {
+            by: text.clone(),
+            what: text.to_string(),
+            client: Some(text),
+            table: None,
+            rows: Vec::new(),
+        };
         let record = Record { at: Time::from_millis(7), id: 9, node: "a".into(), entry };
         let columns = |row: &AuditRow| serde_json::to_value(row).unwrap();
         for summary in [None, Some(r#"{"p":"\",\"body\":"}"#.to_owned())] {

@@ -28,13 +28,14 @@ pub enum Kinds {
     OfCalls,
     Routes,
     Outages,
+    /// Changes to anything but a client.
+    TableChanges,
 }
 
 #[derive(Debug, Clone, Default)]
 pub struct AuditFilter {
     /// Any of these.
     pub marks: Vec<Mark>,
-    pub call: Option<Token>,
     pub esrd: Option<Digits>,
     pub client: Option<Name>,
     pub kinds: Kinds,
@@ -81,8 +82,9 @@ pub(super) fn indexes(is_sqlite: bool) -> Vec<(String, String)> {
         let (has_it, digits) = field.sql(is_sqlite);
         (format!("audit_{}", field.name), format!("(({digits}), at) WHERE {has_it}"))
     };
-    let outages = ("audit_outage".to_owned(), format!("(at, id) WHERE {}", Kinds::Outages.sql()));
-    [IMSI, IMEI, ESRK].into_iter().map(of_field).chain([outages]).collect()
+    let of_kinds = |(name, kinds): (&str, Kinds)| (name.to_owned(), format!("(at, id) WHERE {}", kinds.sql()));
+    let rare = [("audit_outage", Kinds::Outages), ("audit_change", Kinds::TableChanges)].map(of_kinds);
+    [IMSI, IMEI, ESRK].into_iter().map(of_field).chain(rare).collect()
 }
 
 pub(super) fn last_ten(digits: Digits) -> i64 {
@@ -94,6 +96,12 @@ fn list<T>(items: &[T], between: &str, text: impl Fn(&T) -> String) -> String {
 }
 
 impl Mark {
+    /// A call's id as the desk shows it: the call's own, or the time and id of one of its records.
+    pub fn of_call(id: &str) -> Result<Self, &'static str> {
+        let key = id.split_once('-').and_then(|(at, id)| Some((Time::from_millis(at.parse().ok()?), id.parse().ok()?)));
+        key.map(Self::Record).or(id.parse().ok().map(Self::Call)).ok_or("expected an id as `gmlc calls` gives it")
+    }
+
     /// What a person's search text could stand for.
     pub fn of_handset(text: &str, numbering: &Numbering) -> Result<Vec<Self>, &'static str> {
         let imsi = Identity::parse_imsi(text).filter(|imsi| imsi.count() >= IMSI.digits);
@@ -132,6 +140,7 @@ impl Kinds {
             Self::OfCalls => "kind IN ('query', 'call', 'route', 'fix')",
             Self::Routes => "kind IN ('call', 'route')",
             Self::Outages => "kind = 'outage'",
+            Self::TableChanges => "kind = 'change' AND client IS NULL",
         }
     }
 }
@@ -142,7 +151,6 @@ impl AuditFilter {
         let conditions = [
             Some(self.kinds.sql().to_owned()),
             self.any_mark(is_sqlite),
-            self.call.map(|id| format!("call_id = '{id}'")),
             self.esrd.map(|esrd| format!("esrd = {}", last_ten(esrd))),
             self.client.as_ref().map(|_| "client = $1".to_owned()),
         ];

@@ -18,9 +18,9 @@ pub struct Listing<T> {
 /// An edit, made against the listing of revision `based_on`.
 pub struct Change<'a, T> {
     pub based_on: i64,
-    pub put: &'a [T],
+    pub put: &'a [&'a T],
     pub remove: &'a [String],
-    pub notes: &'a [Note],
+    pub notes: &'a [&'a Note],
     /// Written in the same transaction, so that no change goes unrecorded.
     pub record: &'a Record,
 }
@@ -97,7 +97,7 @@ impl Db {
             progress(names.len());
         }
         for items in change.put.chunks(4096) {
-            self.write_rows(items, "", |item| (item.name(), revision, Some(item))).await?;
+            self.write_rows(items, "", |item| (item.name(), revision, Some(*item))).await?;
             progress(items.len());
         }
         for note in change.notes {

@@ -83,7 +83,8 @@ impl Listed for Psap {
     const IS_ORIGINAL: bool = false;
 
     fn name(&self) -> String {
-        Self::key(&self.name).into()
+        // Not `key`, as stored rows go by this name.
+        self.name.to_uppercase().into()
     }
 }
 

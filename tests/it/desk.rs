@@ -40,7 +40,7 @@ fn a_dropped_call_is_found_by_each_of_its_names_and_by_no_other_callers() {
         assert_eq!([&found["best"]["radius_m"], &found["best"]["floor"]], [&json!(12), &json!("7")]);
     }
     assert!(!node.cli(&format!("audit --number +1{NUMBER}")).contains("+44"));
-    assert_eq!(node.cli(&format!("audit --looks --number {NUMBER}")).matches("On the command line").count(), 3);
+    assert_eq!(node.cli(&format!("audit --looks --number {NUMBER}")).matches("On the command line").count(), 5);
     assert!(page(&node, "/calls?number=(%2B1)+613/555-0123").body.contains("12 m, handset"));
     assert!(page(&node, &format!("/calls/{}", abroad["id"].as_str().unwrap())).body.contains("no free key"));
     assert!(page(&node, "/pools").body.contains("empty"));

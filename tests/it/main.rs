@@ -11,6 +11,7 @@
 mod admin;
 mod calibration;
 mod calls;
+mod changes;
 mod console;
 mod core_network;
 mod core_pool;

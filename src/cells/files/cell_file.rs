@@ -14,6 +14,8 @@ pub struct CellFile {
     pub given: Given,
     /// What to say if a new sector needs a range, and the file has no column for it.
     pub no_range: Option<String>,
+    /// The same for --default-beamwidth, if the file has no column for an azimuth.
+    pub no_azimuth: Option<String>,
     pub findings: Findings,
 }
 
@@ -36,6 +38,7 @@ pub fn read_cell_file(
         columns::FIELDS.iter().map(|field| field.name).chain(["cell_id"]).filter(|name| header.has(name)).collect(),
     );
     let no_range = (!header.has("range_m")).then(|| header.lack_of(&["range_m"], ", or give --default-range METRES"));
+    let no_azimuth = (!header.has("azimuth")).then(|| lack_of_azimuth(header));
     let unitless = header.column("range_m").filter(|column| column.unit.is_none()).map(|column| {
         let flags = ["range_km", "range_mi", "range_ft", "range_m"].map(|field| header.flag(field, column.place));
         (header.label(column.place), flags)
@@ -68,7 +71,23 @@ pub fn read_cell_file(
         findings.notes.push(format!("rows that repeat an earlier one were read once: {}", rows.repeats));
     }
     findings.first_row = rows.rows.first().map(|(line, entry)| Problem { line: *line, cause: entry.describe() });
-    Ok(CellFile { rows: rows.rows, given, no_range, findings })
+    Ok(CellFile { rows: rows.rows, given, no_range, no_azimuth, findings })
+}
+
+fn lack_of_azimuth(header: &Header) -> String {
+    let are_bearings = |values: &[String]| {
+        let degrees: Option<Vec<f64>> = values.iter().map(|text| text.trim().parse().ok()).collect();
+        degrees.is_some_and(|all| all.iter().all(|it| (0.0..=360.0).contains(it)) && all.iter().any(|&it| it > 90.0))
+    };
+    let cure = match header.likeliest("azimuth", are_bearings) {
+        Some(place) => {
+            format!("column {} looks like one, and {} reads it", header.label(place), header.flag("azimuth", place))
+        }
+        None => "name one with --column azimuth=HEADER".to_owned(),
+    };
+    format!(
+        "--default-beamwidth needs an azimuth, and no column is read as that, so sectors with none are full circles: {cure}"
+    )
 }
 
 /// A file may have no positions at all, but none may be overlooked.

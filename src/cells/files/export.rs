@@ -32,5 +32,12 @@ pub fn export<'a>(sectors: impl IntoIterator<Item = &'a Sector>, out: impl Write
 
 /// Puts an apostrophe before text that a spreadsheet would run as a formula. An import takes it off again.
 pub fn spreadsheet_text(text: &str) -> Cow<'_, str> {
-    if text.starts_with(['=', '+', '-', '@', '\'', '\t', '\r']) { format!("'{text}").into() } else { text.into() }
+    let is_negative_number = text
+        .strip_prefix('-')
+        .is_some_and(|rest| rest.contains('.') && rest.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.'));
+    if !is_negative_number && text.starts_with(['=', '+', '-', '@', '\'', '\t', '\r']) {
+        format!("'{text}").into()
+    } else {
+        text.into()
+    }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::index::Index;
 use crate::cells::entry::{Defaults, Entry, Given, Lack};
 use crate::geo::Wedge;
-use crate::model::{CellId, Digits, Sector, Time};
+use crate::model::{CellId, Digits, Psap, Sector, Time};
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Options {
@@ -201,7 +201,7 @@ fn turn(a: Wedge, b: Wedge) -> f64 {
 /// Cells may share an ESRD if they face the same way from the same tower.
 pub(super) fn why_not_one_sector(a: &Sector, b: &Sector) -> Option<String> {
     let (apart_m, turn) = (a.area.origin.metres_to(b.area.origin), turn(a.area, b.area));
-    let upper = |sector: &Sector| sector.psap.as_ref().map(|psap| psap.to_uppercase());
+    let upper = |sector: &Sector| sector.psap.as_ref().map(|psap| Psap::key(psap));
     let how = match () {
         () if apart_m > SAME_SITE_M => format!("{apart_m:.0} m away"),
         () if turn > 20.0 => format!("facing {turn:.0}° away"),

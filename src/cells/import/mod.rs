@@ -30,7 +30,8 @@ pub struct Plan {
 }
 
 pub fn plan(stored: &[Arc<Sector>], waiting: &[Entry], file: CellFile, options: Options) -> Result<Plan, FileError> {
-    let CellFile { rows, given, no_range, mut findings } = file;
+    let CellFile { rows, given, no_range, no_azimuth, mut findings } = file;
+    findings.doubts.extend(no_azimuth.filter(|_| options.defaults.beamwidth.is_some()));
     let mut joiner = Joiner::new(stored, waiting, &given, options, rows.len());
     for (line, row) in rows {
         let cause = match (joiner.add(line, &row), &no_range) {

@@ -195,5 +195,5 @@ backend = [
 
 async fn add<T: Listed>(admin: &mut Admin<'_>, put: &[T]) -> Result<()> {
     let what = format!("added the demo's {}s", T::NOUN);
-    Ok(admin.apply(Edit { based_on: 0, put, remove: &[], what, client: None }, |_| ()).await?)
+    Ok(admin.apply(Edit { based_on: 0, put, remove: &[], what, client: None }).await?)
 }

@@ -85,7 +85,7 @@ pub(super) fn for_call(
         request,
         &routed.route,
         Fields { esrk: routed.esrk, location_uri, forbids_routing, ..fields(caller, gateway) },
-        settings,
+        (settings, gateway),
     )
 }
 
@@ -94,7 +94,7 @@ pub(super) fn for_text(request: &Message, link: &dyn Link, settings: &Settings, 
     let Emergency { message, terms, forbids_routing, .. } =
         read(request, link, settings, gateway, CancellationToken::new());
     let (route, caller) = gateway.events.route_request(message, &terms);
-    headers(request, &route, Fields { forbids_routing, ..fields(Some(&caller), gateway) }, settings)
+    headers(request, &route, Fields { forbids_routing, ..fields(Some(&caller), gateway) }, (settings, gateway))
 }
 
 fn fields(caller: Option<&Caller>, gateway: &Gateway) -> Fields {
@@ -106,14 +106,25 @@ fn fields(caller: Option<&Caller>, gateway: &Gateway) -> Fields {
     }
 }
 
-fn headers(request: &Message, route: &Route, fields: Fields, settings: &Settings) -> Vec<String> {
+fn headers(
+    request: &Message,
+    route: &Route,
+    fields: Fields,
+    (settings, gateway): (&Settings, &Gateway),
+) -> Vec<String> {
     let default_uri = settings.default_uri.as_deref().unwrap_or_default();
     let contacts = match route.uri.as_deref().filter(|&uri| uri != default_uri) {
-        // A key would take the call to the PSAP that has just failed.
-        Some(uri) => vec![
-            contact(uri, settings.template_for(route.psap.as_deref()), &fields, "1.0"),
-            contact(default_uri, &settings.embed, &Fields { esrk: None, ..fields }, "0.5"),
-        ],
+        Some(uri) => {
+            let first = contact(uri, settings.template_for(route.psap.as_deref()), &fields, "1.0");
+            // A key would take the call to the PSAP that has just failed.
+            let fields = Fields { esrk: None, ..fields };
+            let backup =
+                route.psap.as_ref().and_then(|psap| gateway.psaps.backup_of(psap, gateway.machine.clock.wall()));
+            let backup = backup.filter(|(other, _)| other != uri && other != default_uri);
+            let second =
+                backup.map(|(uri, name)| contact(&uri, settings.template_for(name.as_deref()), &fields, "0.7"));
+            [first].into_iter().chain(second).chain([contact(default_uri, &settings.embed, &fields, "0.5")]).collect()
+        }
         None => {
             let own = route.psap.as_deref().filter(|_| route.routed_by != RoutedBy::Default);
             vec![contact(default_uri, settings.template_for(own), &fields, "1.0")]

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::cells::psaps_of;
 use crate::host::{Offset, Witness, clock};
 use crate::model::{Class, Client, KeyPool, OptOut, Psap, Sector};
 use crate::node::Config;
 use crate::psaps::Psaps;
+use crate::psaps::review::Tables;
 use crate::serve::ops::checks::{Checks, Level, level};
 use crate::store::{CallRows, Db, Listed, Purpose, Result, Snapshot, StoreError};
 
@@ -40,23 +40,12 @@ pub(super) async fn examine(config: &Config) -> Checks {
 }
 
 fn routing(checks: &mut Checks, config: &Config, psaps: &[Arc<Psap>], sectors: &[Arc<Sector>], pools: &[Arc<KeyPool>]) {
-    if psaps.is_empty() {
-        if config.sip.is_on() {
-            checks.add(
-                "PSAPs",
-                "",
-                Level::Problem,
-                "None is listed, so every SIP call goes to sip.default_uri",
-                "Run `gmlc psap import`.",
-            );
-        }
-        return;
+    if psaps.is_empty() && config.sip.is_on() {
+        let state = "None is listed, so every SIP call goes to sip.default_uri";
+        return checks.add("PSAPs", "", Level::Problem, state, "Run `gmlc psap import`.");
     }
-    let (table, now) = (Psaps::of(psaps), clock::now());
-    checks.psaps(psaps, &psaps_of(sectors), &pools.iter().map(|pool| Psap::key(&pool.psap)).collect(), now);
-    for finding in table.overlaps().into_iter().chain(table.strays(sectors, config.choice.least_beamwidth, now)) {
-        checks.add("Boundaries", "", Level::Notice, finding, "Ask the 9-1-1 authority which is right.");
-    }
+    let table = Psaps::of(psaps);
+    checks.tables(&Tables::new(&table, sectors, pools), config.routing(), clock::now());
     for name in config.sip.psap.keys().filter(|name| table.named(name).is_none()) {
         checks.add(
             "PSAPs",

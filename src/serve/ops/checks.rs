@@ -1,7 +1,5 @@
 //! Is all well? One line for each thing that can go wrong, with what to do about it.
 
-use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -11,8 +9,8 @@ use crate::gateway::{PartKind, Watched};
 use crate::host::clock::{self, span};
 use crate::host::tls::Certificates;
 use crate::host::{Clock, DependencyKind, Witness};
-use crate::model::{Class, Name, Psap, Time};
-use crate::psaps::review;
+use crate::model::{Class, Time};
+use crate::psaps::review::{Routing, Tables};
 
 const ALI_SILENCE: Duration = Duration::from_secs(600);
 const LONG_OVERLAP: Duration = Duration::from_secs(14 * 86_400);
@@ -83,19 +81,23 @@ impl Checks {
         self.add("Clock", witness.word(), level(wrong, Level::Problem), state, action);
     }
 
-    /// The names of the PSAPs, against those that the cell table and the pools have.
-    pub fn psaps(&mut self, psaps: &[Arc<Psap>], of_sectors: &BTreeSet<Name>, of_pools: &BTreeSet<Name>, now: Time) {
-        let mismatches = review::mismatches(psaps, of_sectors, of_pools, now);
-        if mismatches.is_empty() {
-            self.add("PSAPs", "", Level::Well, format!("{} listed, and their names match up", psaps.len()), "");
+    /// The PSAPs, the cell table and the pools, against each other.
+    pub fn tables(&mut self, tables: &Tables<'_>, routing: Routing, now: Time) {
+        let findings = tables.findings(routing, now);
+        if findings.is_empty() && !tables.psaps.is_empty() {
+            self.add("PSAPs", "", Level::Well, "They agree with the cell table and the pools", "");
         }
-        for mismatch in mismatches {
+        for finding in findings {
+            let action = "`gmlc cells verify` shows each sector, and `gmlc changes list` what was changed.";
+            self.add("PSAPs", "", if finding.harms { Level::Harm } else { Level::Notice }, finding.to_string(), action);
+        }
+        for (psap, diversion) in tables.psaps.diversions(now) {
             self.add(
-                "PSAPs",
-                "",
+                "Diversion",
+                &psap,
                 Level::Notice,
-                mismatch,
-                "Make the names agree, with `gmlc psap import`, `cells import` or `esrk import`.",
+                format!("Its calls go to {diversion}"),
+                "`gmlc psap divert NAME --end` ends it.",
             );
         }
     }
@@ -255,14 +257,8 @@ fn network(checks: &mut Checks, diagnostics: &Diagnostics, now: Time) {
         "With none there is no check and no fallback. Run `gmlc cells import`.",
     );
     let pools = gateway.calls.pool_use();
-    if !gateway.psaps.is_empty() {
-        checks.psaps(
-            &gateway.psaps.all(),
-            &gateway.cells.psaps(),
-            &pools.iter().map(|pool| pool.psap.clone()).collect(),
-            now,
-        );
-    }
+    let (pooled, served) = (pools.iter().map(|pool| pool.psap.clone()).collect(), gateway.cells.psaps());
+    checks.tables(&Tables { psaps: &gateway.psaps, pooled, served, sectors: &[] }, diagnostics.routing, now);
     if !pools.is_empty() && gateway.calls.withholds_keys() {
         let state = "No key is issued: the call journal was lost, and nobody has said which keys are in use";
         let action = "Restore the link to the mate, or on a single node the database.";

@@ -84,10 +84,10 @@ async fn locate(
     };
     records.extend(gateway.held_calls(None, &Identity::of_number(number)));
     let calls = search.among(records, &gateway.numbering);
-    let result = match admit(client, (number, &gateway.numbering), calls, clock::now()) {
-        Ok(call) if now => {
+    let result = match admit(client, (number, &gateway.numbering), &calls, clock::now()) {
+        Ok(()) if now => {
             // A number may have passed to another subscription since its call, but a substitute names no handset.
-            let of_call = call.map(|call| call.identity).filter(|_| gateway.numbering.is_substitute(number));
+            let of_call = calls.last().map(|call| call.identity).filter(|_| gateway.numbering.is_substitute(number));
             match gateway.locate_for_desk(asker.clone(), of_call.unwrap_or(Identity::of_number(number))).await {
                 Outcome::Located(fix) => Ok(Position::of(&fix, None)),
                 Outcome::Failed(Failure::Ambiguous) => Err(Denial::Shared),
@@ -95,7 +95,7 @@ async fn locate(
                 Outcome::LeftToMate | Outcome::Refused(_) => Err(Denial::NoPosition("the network was not asked")),
             }
         }
-        admitted => admitted.and_then(last_position),
+        admitted => admitted.and_then(|()| last_position(&calls)),
     };
     match (result, fault) {
         (Err(Denial::NoCall | Denial::NoCaller), Some(fault)) => Err(Denial::NoTrail(fault)),

@@ -29,6 +29,7 @@ pub struct Diagnostics {
     pub name: Name,
     pub started: Time,
     pub ready: AtomicBool,
+    pub routing: crate::psaps::review::Routing,
     pub services: Services,
     pub metrics: Metrics,
     pub store: Store,

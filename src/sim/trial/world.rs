@@ -127,7 +127,7 @@ impl World {
     pub(super) fn psap() -> Psap {
         let ring = vec![[-76.0, 45.3], [-75.0, 45.3], [-75.0, 45.5], [-76.0, 45.5], [-76.0, 45.3]];
         let areas = vec![ServiceArea { polygons: vec![vec![ring]], ..ServiceArea::default() }];
-        Psap { name: "Town".into(), uri: Some("sip:town@esrp.example".to_owned()), areas }
+        Psap { name: "Town".into(), uri: Some("sip:town@esrp.example".to_owned()), areas, ..Psap::default() }
     }
 
     pub(super) fn call(&self, CallId(handset, call): CallId) -> &Call {

@@ -243,6 +243,12 @@ impl Header {
         })
     }
 
+    /// The unread column that may have been meant for a field, or else the first whose values all `fit` it.
+    pub fn likeliest(&self, field: &str, fit: impl Fn(&[String]) -> bool) -> Option<usize> {
+        self.suspect(field)
+            .or_else(|| self.unread().find(|&place| !self.samples[place].is_empty() && fit(&self.samples[place])))
+    }
+
     /// An error unless one of `fields` has a column.
     pub fn require(&self, fields: &[&str]) -> Result<(), FileError> {
         if fields.iter().any(|field| self.has(field)) { Ok(()) } else { Err(FileError(self.lack_of(fields, ""))) }

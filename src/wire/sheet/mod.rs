@@ -183,10 +183,10 @@ impl Source<'_> {
             }
             Self::Text(text, separator) => {
                 for record in text::records(text, *separator).skip(skip) {
-                    if record.open_quote {
-                        let line = record.line;
+                    if let Some(fault) = record.fault {
                         return Err(FileError(format!(
-                            "line {line}: a quotation mark is never closed, so the rows after it cannot be read"
+                            "line {}: {fault}, so the rows after it cannot be read",
+                            record.line
                         )));
                     }
                     if !each(record.line, &record.fields.iter().map(Cow::Borrowed).collect::<Vec<_>>())? {
@@ -215,7 +215,12 @@ fn find_start(rows: &[Vec<String>], fields: &[Field], format: &Format) -> Option
         return Some(Start { score, row, is_header: true });
     }
     let places: Vec<usize> = format.columns.iter().filter_map(|(_, wanted)| numbered(wanted)).collect();
-    let last = *places.iter().max()?;
+    let Some(&last) = places.iter().max() else {
+        // With one known title, the header can at least say which column it lacks.
+        let is_known = |title: &String| fields.iter().any(|field| field.matches(clean(title)).is_some());
+        let row = rows.iter().position(|row| row.iter().any(|title| !clean(title).is_empty()))?;
+        return rows[row].iter().any(is_known).then_some(Start { score: 1, row, is_header: true });
+    };
     let row = rows.iter().position(|row| row.len() > last)?;
     // Titles in a language that is not recognised.
     let is_header = places.iter().all(|&place| !rows[row][place].contains(|c: char| c.is_ascii_digit()));

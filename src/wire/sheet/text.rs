@@ -1,6 +1,9 @@
 //! A CSV or TSV file, however it was saved.
 
 use std::borrow::Cow;
+use std::cell::Cell;
+use std::io::Read;
+use std::rc::Rc;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
@@ -54,17 +57,40 @@ fn is_damaged_utf8(bytes: &[u8]) -> bool {
 pub(super) struct Record {
     pub(super) line: usize,
     pub(super) fields: csv::StringRecord,
-    pub(super) open_quote: bool,
+    /// Why neither it nor any after it can be read.
+    pub(super) fault: Option<&'static str>,
+}
+
+const MAX_ROW_BYTES: usize = 16 << 20;
+const TOO_LONG: &str = "a row is longer than 16 MiB, as when a quotation mark is never closed";
+const OPEN_QUOTE: &str = "a quotation mark is never closed";
+
+/// Text that seems to end once a row has had its share, as each of a row's fields costs eight bytes however short it is.
+struct Rationed<'a> {
+    rest: &'a [u8],
+    allowed: Rc<Cell<usize>>,
+}
+
+impl Read for Rationed<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        let most = buffer.len().min(self.allowed.get());
+        self.rest.read(&mut buffer[..most]).inspect(|count| self.allowed.update(|allowed| allowed - count))
+    }
 }
 
 pub(super) fn records(text: &str, separator: u8) -> impl Iterator<Item = Record> {
-    let mut reader =
-        csv::ReaderBuilder::new().delimiter(separator).has_headers(false).flexible(true).from_reader(text.as_bytes());
+    let (allowed, mut builder) = (Rc::new(Cell::new(MAX_ROW_BYTES)), csv::ReaderBuilder::new());
+    let rationed = Rationed { rest: text.as_bytes(), allowed: Rc::clone(&allowed) };
+    let mut reader = builder.delimiter(separator).has_headers(false).flexible(true).from_reader(rationed);
     let (mut line, mut start) = (1, 0);
     let newlines = |text: &str| memchr::memchr_iter(b'\n', text.as_bytes()).count();
     std::iter::from_fn(move || {
         let mut fields = csv::StringRecord::with_capacity(256, 32);
+        allowed.set(MAX_ROW_BYTES);
         reader.read_record(&mut fields).ok().filter(|&more| more)?;
+        if allowed.get() == 0 {
+            return Some(Record { line, fields: csv::StringRecord::new(), fault: Some(TOO_LONG) });
+        }
         // The reader's own line number is that of any blank lines before the record.
         let end = reader.position().byte() as usize;
         let raw = text.get(start..end)?;
@@ -72,6 +98,6 @@ pub(super) fn records(text: &str, separator: u8) -> impl Iterator<Item = Record>
         let record_line = line + newlines(&raw[..raw.len() - content.len()]);
         (line, start) = (line + newlines(raw), end);
         let open_quote = content.trim_end().contains('\n') && content.matches('"').count() % 2 == 1;
-        Some(Record { line: record_line, fields, open_quote })
+        Some(Record { line: record_line, fields, fault: open_quote.then_some(OPEN_QUOTE) })
     })
 }

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt::Display;
-use std::io::Cursor;
+use std::io::{Cursor, Read};
 use std::panic::catch_unwind;
 
 use calamine::{Data, Dimensions, Reader, Sheets};
@@ -14,6 +14,9 @@ pub const DATE_MARK: &str = "the date ";
 /// Cells further right count as being in the column after this many.
 pub(super) const MAX_COLUMNS: usize = 1024;
 const MAX_UNPACKED_BYTES: usize = 2 << 30;
+const MAX_HELD_BYTES: u64 = 256 << 20;
+/// What the filled cells may take in memory.
+const MAX_CELL_BYTES: usize = 768 << 20;
 
 pub fn is_workbook(bytes: &[u8]) -> bool {
     bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0")
@@ -36,7 +39,7 @@ impl Worksheet {
             let (_, column, text) = &self.cells[first];
             for row in self.cells[first..].chunk_by(|a, b| a.0 == b.0).skip(1).take_while(|row| row[0].0 <= *bottom) {
                 *size += text.len() + size_of_val(&row[0]);
-                if *size > MAX_UNPACKED_BYTES {
+                if *size > MAX_CELL_BYTES {
                     return Err(too_large());
                 }
                 copies.push((row[0].0, *column, text.clone()));
@@ -62,12 +65,25 @@ impl Worksheet {
 
 /// Every sheet, or the one that is `wanted`.
 pub(super) fn read(bytes: &[u8], wanted: Option<&str>) -> Result<Vec<Worksheet>, FileError> {
-    let unpacked = zip::ZipArchive::new(Cursor::new(bytes)).ok().and_then(|archive| archive.decompressed_size());
-    if unpacked.is_some_and(|size| size > MAX_UNPACKED_BYTES as u128) {
-        return Err(too_large());
-    }
+    zip::ZipArchive::new(Cursor::new(bytes)).map_or(Ok(()), check_size)?;
     // The library trusts some of what a file says of itself.
     catch_unwind(|| read_sheets(bytes, wanted)).unwrap_or_else(|_| Err(unreadable("it is damaged")))
+}
+
+/// An archive's word on its size is taken only against it. The library holds all the shared texts at once.
+fn check_size(mut archive: zip::ZipArchive<Cursor<&[u8]>>) -> Result<(), FileError> {
+    let mut left = MAX_UNPACKED_BYTES as u64;
+    for place in 0..archive.len() {
+        let Ok(member) = archive.by_index(place) else { continue };
+        let is_streamed = member.name().is_ok_and(|name| name.contains("worksheets/sheet") && name.ends_with(".xml"));
+        let most = if is_streamed { left } else { left.min(MAX_HELD_BYTES) };
+        let size = match member.size() {
+            stated if stated > most => stated,
+            _ => std::io::copy(&mut member.take(most + 1), &mut std::io::sink()).map_err(unreadable)?,
+        };
+        left = left.checked_sub(size).filter(|_| size <= most).ok_or_else(too_large)?;
+    }
+    Ok(())
 }
 
 fn read_sheets(bytes: &[u8], wanted: Option<&str>) -> Result<Vec<Worksheet>, FileError> {
@@ -82,7 +98,7 @@ fn read_sheets(bytes: &[u8], wanted: Option<&str>) -> Result<Vec<Worksheet>, Fil
                 size += text.len() + size_of::<(u32, u16, Box<str>)>();
                 cells.push((row, column.min(MAX_COLUMNS as u32) as u16, text));
             }
-            if size > MAX_UNPACKED_BYTES { Err(too_large()) } else { Ok(()) }
+            if size > MAX_CELL_BYTES { Err(too_large()) } else { Ok(()) }
         };
         if let Sheets::Xlsx(workbook) = &mut workbook {
             let mut reader = match workbook.worksheet_cells_reader(name) {
@@ -114,7 +130,10 @@ fn unreadable(why: impl Display) -> FileError {
 }
 
 fn too_large() -> FileError {
-    FileError(format!("the workbook holds more than {} GiB: save its table as CSV", MAX_UNPACKED_BYTES >> 30))
+    FileError(
+        "the workbook holds more than 2 GiB, 256 MiB of shared text or 768 MiB of cells: save its table as CSV"
+            .to_owned(),
+    )
 }
 
 fn cell_text(cell: &Data) -> Cow<'_, str> {

@@ -16,7 +16,7 @@ use crate::audit::explain::explain;
 use crate::desk::{CallRecord, Search};
 use crate::geo::{Point, Wedge, whole_metres};
 use crate::host::clock::{self, span};
-use crate::model::{Asker, Entry, Fix, Identity, Name, QueryRecord, Record, RouteRecord, Time, Verdict};
+use crate::model::{Asker, Entry, Fix, Identity, Name, QueryRecord, Record, RouteRecord, Verdict};
 use crate::store::Mark;
 
 /// Of a long call, the timeline shows this many records from its start, and this many from its end.
@@ -60,9 +60,8 @@ impl Case {
         let missing = || {
             Trouble(StatusCode::NOT_FOUND, "There is no such call. It may have passed its retention time.".to_owned())
         };
-        let key =
-            name.split_once('-').and_then(|(at, id)| Some((Time::from_millis(at.parse().ok()?), id.parse().ok()?)));
-        let search = Search::by(key.map(Mark::Record).or(name.parse().ok().map(Mark::Call)).ok_or_else(missing)?);
+        let mark = Mark::of_call(name).map_err(|_| missing())?;
+        let search = Search::by(mark);
         let wanted = search.clone();
         let (mut records, fault) = match console.read(async move |trail| trail.records_around(&wanted).await).await {
             Ok(records) => (records, None),
@@ -78,7 +77,8 @@ impl Case {
         console.audit_view(asker, what, call.identity.best());
 
         records.retain(|record| call.keys.binary_search(&(record.at, record.id)).is_ok());
-        let named = records.iter().position(|record| Some((record.at, record.id)) == key && is_drawable(record));
+        let named =
+            records.iter().position(|record| Mark::Record((record.at, record.id)) == mark && is_drawable(record));
         let drawn = named.filter(|_| name != call.id()).or_else(|| records.iter().rposition(is_drawable));
         Ok(Self { call, records, drawn, fault: fault.map(|Trouble(_, why)| why) })
     }
@@ -106,7 +106,6 @@ pub(super) async fn page(
             @if let Some(esrk) = call.esrks.first() { " · ESRK " (esrk) }
             " · " a href={ "/calls/" (name) "/geojson" } { "GeoJSON" }
         }
-        @if !call.confirmed { p.verdict.notice { "Neither the network nor a call centre told of this call, so its position was not checked." } }
         @if let Some(why) = &call.no_key { p.verdict.problem { "It got no key of its own, as " (why) "." } }
         @if let Some(why) = fault { p.verdict.problem { (why) " This is what the node holds now." } }
         div.call {
@@ -115,6 +114,9 @@ pub(super) async fn page(
                     h2 { "The answer at " (record.at.civil().strftime("%H:%M:%S")) }
                     (drawing::figure(query, query.sector.as_ref().map(|sector| cells.served_area(sector))))
                     @if let Some(sector) = &query.sector { p { (layout::sector_link(&sector.label(), "See this sector and its recent callers")) } }
+                } @else if let Some(best) = &call.best {
+                    h2 { "The best position" }
+                    (drawing::position_figure(best, call.esrd.and_then(|esrd| cells.by_esrd(esrd)).map(|coverage| coverage.area)))
                 } @else { h2 { "The answer" } p { "No position was delivered, so there is nothing to draw." } }
                 @if let Some(route) = &call.route {
                     h2 { "The route" }

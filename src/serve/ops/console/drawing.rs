@@ -46,6 +46,15 @@ pub(super) fn figure(query: &QueryRecord, area: Option<Wedge>) -> Markup {
     let fixes: Vec<(&Fix, Verdict)> =
         query.positions().filter(|(fix, verdict)| fix.is_measured() || *verdict == Verdict::Chosen).collect();
     let Some(&(delivered, _)) = fixes.first() else { return html! {} };
+    html! { (views(&fixes, delivered, area)) (legend(query, &fixes, delivered)) }
+}
+
+/// For a call that nobody bid on.
+pub(super) fn position_figure(best: &Fix, area: Option<Wedge>) -> Markup {
+    views(&[(best, Verdict::Chosen)], best, area)
+}
+
+fn views(fixes: &[(&Fix, Verdict)], delivered: &Fix, area: Option<Wedge>) -> Markup {
     let origin = delivered.circle.centre;
     let circles = || fixes.iter().map(|(fix, _)| (fix.circle.centre, fix.circle.radius_m));
     let outline = area.map(|area| area.outline()).unwrap_or_default();
@@ -55,9 +64,14 @@ pub(super) fn figure(query: &QueryRecord, area: Option<Wedge>) -> Markup {
     let near = View::around(origin, circles().filter(|&(centre, radius)| origin.metres_to(centre) + radius <= reach));
     html! {
         div.views {
-            (draw(&whole, "Everything", area, &numbered(&whole, &fixes)))
-            @if near.metres < whole.metres / 2.0 { (draw(&near, "Close up", area, &numbered(&near, &fixes))) }
+            (draw(&whole, "Everything", area, &numbered(&whole, fixes)))
+            @if near.metres < whole.metres / 2.0 { (draw(&near, "Close up", area, &numbered(&near, fixes))) }
         }
+    }
+}
+
+fn legend(query: &QueryRecord, fixes: &[(&Fix, Verdict)], delivered: &Fix) -> Markup {
+    html! {
         ul.legend {
             @for ((fix, verdict), number) in fixes.iter().zip(1..) {
                 li { (swatch(class(*verdict))) span { b { (number) ". " (fix.source) ", " (whole_metres(fix.circle.radius_m)) " m: " } (if *verdict == Verdict::Chosen { "delivered".to_owned() } else { why_lost(fix, *verdict, Some(delivered)) }) } }

@@ -13,6 +13,7 @@ pub(super) enum Tab {
     Calls,
     Sectors,
     Pools,
+    Changes,
     Reports,
     None,
 }
@@ -35,7 +36,7 @@ pub(super) fn page(node: &str, title: &str, tab: Tab, content: &Markup) -> Page 
                 header {
                     span.brand { "gmlc " span.quiet { (node) } }
                     nav {
-                        @for (each, href, name) in [(Tab::Status, "/", "Status"), (Tab::Calls, "/calls", "Calls"), (Tab::Sectors, "/sectors", "Sectors"), (Tab::Pools, "/pools", "Pools"), (Tab::Reports, "/reports", "Reports")] {
+                        @for (each, href, name) in [(Tab::Status, "/", "Status"), (Tab::Calls, "/calls", "Calls"), (Tab::Sectors, "/sectors", "Sectors"), (Tab::Pools, "/pools", "Pools"), (Tab::Changes, "/changes", "Changes"), (Tab::Reports, "/reports", "Reports")] {
                             a href=(href) aria-current=[(each == tab).then_some("page")] { (name) }
                         }
                     }

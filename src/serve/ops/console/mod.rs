@@ -1,6 +1,7 @@
 //! The read-only console. It runs no script, and loads nothing but its own style sheet.
 
 mod call;
+mod changes;
 mod drawing;
 mod layout;
 mod overview;
@@ -49,6 +50,7 @@ pub(super) fn router(diagnostics: Arc<Diagnostics>) -> Router {
         .route("/calls/{record}", get(call::page))
         .route("/calls/{record}/geojson", get(call::geojson))
         .route("/pools", get(pools::page))
+        .route("/changes", get(changes::page))
         .route("/sectors", get(sector::page))
         .route("/reports", get(reports::page))
         .route("/reports/{file}", get(reports::csv))
