@@ -5,13 +5,14 @@ COPY Cargo.toml Cargo.lock ./
 COPY benches benches
 COPY config config
 COPY migrations migrations
+COPY patches patches
 COPY src src
-RUN cargo build --profile dist --locked
+RUN cargo build --release --locked
 
 FROM debian:bookworm-slim
 RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates && rm -rf /var/lib/apt/lists/* \
     && useradd --system --home /var/lib/gmlc gmlc && install -d -o gmlc -m 700 /var/lib/gmlc
-COPY --from=build /src/target/dist/gmlc /usr/bin/gmlc
+COPY --from=build /src/target/release/gmlc /usr/bin/gmlc
 COPY deploy/container/gmlc.toml /etc/gmlc/gmlc.toml
 ENV GMLC_CONFIG=/etc/gmlc/gmlc.toml
 USER gmlc

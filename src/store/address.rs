@@ -5,13 +5,10 @@ use std::str::FromStr;
 use sqlx::any::AnyConnectOptions;
 use sqlx::postgres::PgConnectOptions;
 
-/// The parameters that sqlx acts on, beside `host` and `port`.
+use super::tls;
+
+/// The parameters that sqlx acts on as libpq does, beside `host` and `port`.
 const KNOWN: &[&str] = &[
-    "sslmode",
-    "ssl-mode",
-    "sslrootcert",
-    "ssl-root-cert",
-    "ssl-ca",
     "sslcert",
     "ssl-cert",
     "sslkey",
@@ -30,7 +27,8 @@ const UNESCAPED: &str =
 
 #[derive(Clone)]
 pub(super) struct Server {
-    pub(super) options: AnyConnectOptions,
+    /// With TLS and without, where `sslmode` allows both.
+    pub(super) attempts: Vec<AnyConnectOptions>,
     /// Its host and port.
     pub(super) name: String,
 }
@@ -56,8 +54,9 @@ pub(super) fn read(url: &str) -> Result<Address, String> {
         .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
         .collect();
     // A password's own slash ends the host early, and leaves the real @ further on.
+    let is_of_tls = |key: &str| tls::MODE.contains(&key) || tls::ROOT.contains(&key);
     let is_stray = |(key, value): &(&str, &str)| {
-        key.contains('@') || (value.contains('@') && !KNOWN.contains(key) && *key != "host")
+        key.contains('@') || (value.contains('@') && !KNOWN.contains(key) && !is_of_tls(key) && *key != "host")
     };
     if url.contains('#') || (authority.contains(':') && (path.contains('@') || parameters.iter().any(is_stray))) {
         return Err(UNESCAPED.to_owned());
@@ -87,19 +86,29 @@ pub(super) fn read(url: &str) -> Result<Address, String> {
     let is_known = |key: &str| KNOWN.contains(&key) || key.starts_with("options");
     let kept: Vec<String> =
         parameters.iter().filter(|(key, _)| is_known(key)).map(|(key, value)| format!("{key}={value}")).collect();
+    let (with_tls, without) =
+        (tls::attempts(&parameters, &tls::Defaults::of_this_host())?, ["sslmode=disable".to_owned()]);
     let (mut servers, mut database) = (Vec::new(), String::new());
     for place in 0..count {
         let host = named.get(place).map(|host| format!("host={host}"));
         let port = ports.get(place).or(ports.first()).map(|port| format!("port={port}"));
         let query: Vec<String> = kept.iter().cloned().chain(host).chain(port).collect();
-        let one = format!("postgres://{login}{}{path}?{}", hosts.get(place).unwrap_or(&hosts[0]), query.join("&"));
+        // sqlx wants a host here even where a parameter names another.
+        let first = hosts.get(place).unwrap_or(&hosts[0]);
+        let filler = if first.is_empty() || first.starts_with(':') { "localhost" } else { "" };
+        let one = format!("postgres://{login}{filler}{first}{path}?{}", query.join("&"));
         let parts = PgConnectOptions::from_str(&one).map_err(|error| error.to_string())?;
-        let options = AnyConnectOptions::from_str(&one).map_err(|error| error.to_string())?;
-        servers.push(Server { options, name: format!("{}:{}", parts.get_host(), parts.get_port()) });
+        let (socket, attempt) =
+            (parts.get_socket(), |tls: &String| AnyConnectOptions::from_str(&format!("{one}&{tls}")));
+        let attempts = if socket.is_some() { &without[..] } else { &with_tls }.iter().map(attempt);
+        let host = socket.map_or(parts.get_host().to_owned(), |folder| folder.display().to_string());
+        let attempts = attempts.collect::<Result<_, _>>().map_err(|error| error.to_string())?;
+        servers.push(Server { attempts, name: format!("{host}:{}", parts.get_port()) });
         database = parts.get_database().unwrap_or_default().to_owned();
     }
     let names: Vec<&str> = servers.iter().map(|server| server.name.as_str()).collect();
-    let has_effect = |key: &str| is_known(key) || ["host", "port", "target_session_attrs"].contains(&key);
+    let has_effect =
+        |key: &str| is_known(key) || is_of_tls(key) || ["host", "port", "target_session_attrs"].contains(&key);
     // What follows an unescaped & in a password would pass for a parameter.
     let shown = |key: &str| if query.contains("password=") { "one after the password" } else { key }.to_owned();
     let ignored = parameters.iter().filter(|(key, _)| !has_effect(key)).map(|(key, _)| shown(key)).collect();
@@ -117,6 +126,7 @@ mod tests {
             ("postgresql://gmlc@a.test:1/gmlc?target_session_attrs=primary", "postgres://a.test:1/gmlc", true),
             ("postgres://gmlc:a,b@a.test,[::1]:2/gmlc?sslmode=require", "postgres://a.test:5432,[::1]:2/gmlc", true),
             ("postgres:///gmlc?host=a.test,b.test&port=1,2&user=me@corp", "postgres://a.test:1,b.test:2/gmlc", true),
+            ("postgres://gmlc@/gmlc?host=/run/postgresql", "postgres:///run/postgresql:5432/gmlc", false),
             ("postgres://a.test:1/gmlc?password=x@y", "postgres://a.test:1/gmlc", false),
         ] {
             let address = read(url).unwrap();

@@ -8,7 +8,7 @@ use sqlx::{AssertSqlSafe, Row};
 use super::audit_filter::{AuditFilter, AuditKey, Kinds, indexes, last_ten};
 use super::{BATCH, Db, Insert, Result, SLOW, StoreError};
 use crate::host::files::{self, Checked};
-use crate::model::{Entry, Medium, Name, Order, Record, Summary, Time};
+use crate::model::{Entry, Medium, Name, Record, Summary, Time};
 
 /// A record as the table holds it. The spool holds these too, so that shipping need not understand a record.
 #[derive(Serialize, Deserialize)]
@@ -254,7 +254,7 @@ impl Db {
             let (text, end) = self.joined("summary", Kinds::Usual, (since, until), 50_000).await?;
             let (mut page, skipped) = read_summaries(&text)?;
             unknown += skipped;
-            page.order_by_key(|summary| summary.at_millis);
+            page.sort_by_key(|summary| summary.at_millis);
             page.into_iter().for_each(&mut each);
             since = end;
         }

@@ -9,12 +9,12 @@ mod audit_filter;
 mod catalog;
 mod installation;
 mod live_calls;
-mod migrations;
 mod nodes;
 mod notes;
 mod session;
 mod snapshot;
 mod table;
+mod tls;
 
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -106,7 +106,7 @@ impl Store {
     pub fn embedded(file: &Path) -> Result<Self> {
         let file = std::path::absolute(file)?;
         let (url, label) = (SqliteConnectOptions::new().filename(&file).to_url_lossy(), file.display().to_string());
-        let servers = vec![Server { options: AnyConnectOptions::from_url(&url)?, name: label.clone() }];
+        let servers = vec![Server { attempts: vec![AnyConnectOptions::from_url(&url)?], name: label.clone() }];
         let address = Address { servers, must_write: false, label, ignored: Vec::new() };
         Ok(Self { address: Arc::new(address), preferred: Arc::default(), file: Some(file) })
     }
@@ -164,7 +164,7 @@ impl Store {
         if matches!(purpose, Purpose::Source | Purpose::Examination) {
             return Ok(db);
         }
-        let mut migrator = migrations::migrator();
+        let mut migrator = sqlx::migrate!();
         let newest = migrator.iter().map(|migration| migration.version).max();
         let applied = sqlx::query("SELECT version FROM _sqlx_migrations WHERE success ORDER BY version DESC LIMIT 1");
         match db.number(QUICK, applied).await {

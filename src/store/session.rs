@@ -33,8 +33,28 @@ pub enum Purpose<'a> {
 }
 
 pub(super) async fn dial(server: &Server) -> Result<AnyConnection> {
-    // Statements carry numbers and positions, so sqlx must not log them.
-    within(QUICK, server.options.clone().disable_statement_logging().connect()).await
+    let mut first_refusal = None;
+    for options in &server.attempts {
+        // Statements carry numbers and positions, so sqlx must not log them.
+        match within(QUICK, options.clone().disable_statement_logging().connect()).await {
+            Err(StoreError::Sql(error)) if may_go_the_other_way(&error) => {
+                first_refusal = first_refusal.or(Some(error))
+            }
+            result => return result,
+        }
+    }
+    Err(first_refusal.unwrap_or(sqlx::Error::PoolClosed).into())
+}
+
+/// Whether a connection failed for having TLS, or for lacking it.
+fn may_go_the_other_way(error: &sqlx::Error) -> bool {
+    const NO_RULE_ADMITS_IT: &str = "28000";
+    match error {
+        sqlx::Error::Tls(_) => true,
+        sqlx::Error::Io(error) => error.kind() == std::io::ErrorKind::InvalidData,
+        sqlx::Error::Database(error) => error.code().as_deref() == Some(NO_RULE_ADMITS_IT),
+        _ => false,
+    }
 }
 
 /// Nothing here is a prepared statement, as a pooler would mix those up.

@@ -177,7 +177,7 @@ fn likely_mistakes_are_pointed_out() {
         (&format!("config check --config {config}"), "write [[backend]]"),
         ("client add wide --class emergency --allow 198.51.100.7/2", "--allow 192.0.0.0/2 admits"),
         ("client add bare --class commercial --subscribers 613555", "begins with 1"),
-        (&format!("esrk import {pools}"), "has the PSAP \"Otawa\""),
+        (&format!("esrk import {pools}"), "no PSAP's, so they give out no key: OTAWA"),
     ] {
         assert!(node.attempt(line).err.contains(hint), "{line}");
     }
