@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::index::Key;
 use super::settings::Settings;
 use super::table::Table;
-use crate::model::{Digits, Fact, KeyPool, Name, Order, Psap, Time};
+use crate::model::{Digits, Fact, KeyPool, Name, Psap, Time};
 
 /// Which keys of each pool a node issues. The two nodes of a pair then need not agree on anything.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -68,7 +68,7 @@ impl Keys {
     pub(super) fn install(&self, ranges: &[Arc<KeyPool>], reserved: &[Digits]) {
         let mut pools: BTreeMap<Name, Pool> = BTreeMap::new();
         let mut ranges: Vec<_> = ranges.iter().collect();
-        ranges.order_by_key(|range| range.first);
+        ranges.sort_by_key(|range| range.first);
         for range in ranges {
             let keys: Vec<Digits> = range.keys().filter(|&key| Some(key) != range.default_key).collect();
             // Each range is halved by itself, so that adding one moves no key of another to the mate.

@@ -9,7 +9,7 @@ use super::roster::Worth;
 use super::rules::Callers;
 use super::settings::Rules;
 use super::table::Table;
-use crate::model::{Call, Event, Fact, Order, Time, Token};
+use crate::model::{Call, Event, Fact, Time, Token};
 
 const CALLS_PER_HANDSET: usize = 10;
 const BEARERS_PER_CALL: usize = 8;
@@ -51,7 +51,7 @@ impl Limits<'_> {
 
     fn trim_calls(&mut self, calls: &[Call]) {
         let (mut ranked, mut kept) = (Vec::from_iter(calls), Vec::<&Call>::new());
-        ranked.order_by_key(|call| Reverse((Worth::of(call, self.now, self.rules), call.ends())));
+        ranked.sort_by_key(|call| Reverse((Worth::of(call, self.now, self.rules), call.ends())));
         for call in ranked {
             let is_its_own =
                 |other: &&&Call| !self.rules.numbering.is_different(&other.caller.handset(), &call.caller.handset());

@@ -30,8 +30,7 @@ enum Body {
 
 impl Body {
     fn of(row: &CallRow) -> Option<Self> {
-        // From bytes, like all other JSON, as a reader of strings would be compiled as well.
-        serde_json::from_slice(row.body.as_bytes()).ok()
+        serde_json::from_str(&row.body).ok()
     }
 }
 

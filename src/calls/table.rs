@@ -8,7 +8,7 @@ use super::roster::Roster;
 use super::rules::SAME_MOMENT;
 use super::watch::Watchers;
 use crate::host::Clock;
-use crate::model::{Caller, Digits, Event, Fact, Name, Numbering, Order, Reporter, Target, Time, Token};
+use crate::model::{Caller, Digits, Event, Fact, Name, Numbering, Reporter, Target, Time, Token};
 
 /// How far a fact's time can be trusted, from the least to the most.
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
@@ -235,7 +235,7 @@ impl Table {
         let series = self.index.get(first_key).iter().filter(|other| in_series(fact, other));
         if series.clone().count() > limit {
             let mut series = Vec::from_iter(series);
-            series.order_by_key(|each| (each.at, each.id));
+            series.sort_by_key(|each| (each.at, each.id));
             self.remove(series[spared].id);
         }
     }

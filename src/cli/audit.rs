@@ -10,7 +10,7 @@ use super::output::note;
 use crate::audit::explain::explain;
 use crate::desk::{Search, Trail};
 use crate::host::clock::parse_moment;
-use crate::model::{Digits, Medium, Name, Order, Record, Route, Time, printable};
+use crate::model::{Digits, Medium, Name, Record, Route, Time, printable};
 use crate::node::Config;
 use crate::store::{AuditFilter, AuditKey, Kinds, Mark};
 
@@ -73,7 +73,7 @@ pub(super) async fn run(arguments: Arguments, config: &Config) -> Result<()> {
     }
     loop {
         let mut page = admin.db.audit_page(&filter, last.is_some(), last.map_or(PAGE, |last| last as usize)).await?;
-        page.order_by_key(|(key, _)| *key);
+        page.sort_by_key(|(key, _)| *key);
         for (_, body) in
             page.iter().filter(|(key, body)| is_of_call(key) && whole.is_none_or(|whole| !is_anothers(body, whole)))
         {

@@ -14,7 +14,7 @@ use super::import::Source;
 use super::output::{self, counted, note, or_blank, sample};
 use super::tables::RowChange;
 use crate::cells::key_file::{KeyFile, clash, read_key_file};
-use crate::model::{Digits, KeyPool, Order, Psap};
+use crate::model::{Digits, KeyPool, Psap};
 use crate::node::Config;
 use crate::store::Listing;
 
@@ -49,7 +49,7 @@ pub(super) enum Command {
 pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
     let mut admin = Admin::connect(config).await?;
     let mut stored = admin.latest::<KeyPool>().await?;
-    stored.items.order_by(|a, b| (&a.psap, a.first).cmp(&(&b.psap, b.first)));
+    stored.items.sort_by(|a, b| (&a.psap, a.first).cmp(&(&b.psap, b.first)));
     let pools = &stored.items;
     match command {
         Command::Import(source) => import(&source, &mut admin, stored).await,

@@ -13,7 +13,7 @@ use super::client_edit::{describe, no_such};
 use super::output::{self, note, say};
 use crate::clients::passwords::{self, PasswordError};
 use crate::host::clock::{self, span};
-use crate::model::{Client, Name, Order, Password, PasswordUse, Time};
+use crate::model::{Client, Name, Password, PasswordUse, Time};
 use crate::node::status;
 use crate::store::NodeRow;
 
@@ -137,7 +137,7 @@ async fn await_reports(admin: &mut Admin<'_>) -> Result<Vec<Name>> {
 pub(super) async fn list(admin: &mut Admin<'_>, as_json: bool) -> Result<()> {
     let are_none = admin.latest::<Client>().await?.items.is_empty();
     let (mut clients, now) = (admin.db.list::<Client>().await?.items, clock::now());
-    clients.order_by(|a, b| a.id.cmp(&b.id));
+    clients.sort_by(|a, b| a.id.cmp(&b.id));
     let (mut objects, mut rows) =
         (Vec::new(), vec![output::header(["Client", "Settings", "Password", "Last used", "By", "Node"])]);
     for client in &clients {

@@ -18,7 +18,7 @@ use super::tables::RowChange;
 use crate::geo::Point;
 use crate::host::clock;
 use crate::host::setting::parse_duration;
-use crate::model::{Diversion, KeyPool, Name, Order, Psap, Sector};
+use crate::model::{Diversion, KeyPool, Name, Psap, Sector};
 use crate::node::Config;
 use crate::psaps::file::{PsapFile, describe, far_apart_m, read_psap_file};
 use crate::psaps::schedule::{updated, without_expired};
@@ -90,7 +90,7 @@ pub(super) enum Command {
 pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
     let (mut admin, now) = (Admin::connect(config).await?, clock::now());
     let mut stored = admin.latest::<Psap>().await?;
-    stored.items.order_by_key(|psap| psap.name());
+    stored.items.sort_by_key(|psap| psap.name());
     let find = |name: &str| {
         let found = stored.items.iter().find(|psap| Psap::key(&psap.name) == Psap::key(name.trim()));
         found.with_context(|| format!("there is no PSAP {name:?}: `gmlc psap list` shows those that exist"))

@@ -7,7 +7,6 @@ use anyhow::{Result, anyhow, ensure};
 use parking_lot::Mutex;
 
 use super::output::say;
-use crate::model::Order;
 use crate::sim::trial::{Tally, Verdict, play};
 
 #[derive(clap::Args)]
@@ -25,7 +24,7 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> Result<()> {
     let (began, mut played) = (Instant::now(), play_all(arguments)?);
-    played.order_by_key(|(seed, _)| *seed);
+    played.sort_by_key(|(seed, _)| *seed);
     // Each thread finishes its seed, so the last few may be more than were needed.
     let (mut tally, mut seeds) = (Tally::default(), 0);
     while let Some((_, next)) = played.get(seeds).filter(|_| seeds == 0 || tally.answers < arguments.answers) {

@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 use compact_str::format_compact;
 use parking_lot::Mutex;
 
-use crate::model::{Asker, Name, Order, Password, PasswordUse, Time};
+use crate::model::{Asker, Name, Password, PasswordUse, Time};
 
 const MAX_SENDERS: usize = 32;
 
@@ -43,7 +43,7 @@ impl Credential {
             return;
         }
         if uses.len() == MAX_SENDERS {
-            uses.order_by_key(|each| std::cmp::Reverse(each.at));
+            uses.sort_by_key(|each| std::cmp::Reverse(each.at));
             uses.pop();
         }
         uses.push(Use { service_id: asker.service_id.clone(), address: asker.address, at, reported: false });

@@ -18,7 +18,7 @@ use self::checker::{Checker, Lane};
 use self::credential::Credential;
 use crate::host::inbound::KnownAddresses;
 use crate::host::{Throttle, clock};
-use crate::model::{Asker, Class, Client, MAX_CREDENTIAL_CHARS, Name, Order, PasswordUse, Refusal, Time};
+use crate::model::{Asker, Class, Client, MAX_CREDENTIAL_CHARS, Name, PasswordUse, Refusal, Time};
 
 /// Every refusal takes at least this long. That hides its cause, and slows guessing at no cost in work.
 const REFUSAL_DELAY: Duration = Duration::from_millis(100);
@@ -138,7 +138,7 @@ impl Clients {
     /// In order of id.
     pub fn accounts(&self) -> Vec<Arc<Account>> {
         let mut accounts: Vec<_> = self.table.load().accounts.values().cloned().collect();
-        accounts.order_by(|a, b| a.client.id.cmp(&b.client.id));
+        accounts.sort_by(|a, b| a.client.id.cmp(&b.client.id));
         accounts
     }
 

@@ -8,7 +8,7 @@ use super::completion::{completed, grown, growth_mps};
 use crate::cells::LEAST_BEAMWIDTH;
 use crate::geo::Wedge;
 use crate::host::setting::amount;
-use crate::model::{Candidate, Fix, Method, Order, Source, Time, Verdict};
+use crate::model::{Candidate, Fix, Method, Source, Time, Verdict};
 
 /// The `[choice]` settings.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -121,7 +121,7 @@ pub fn choose(situation: &Situation<'_>, rules: &Rules) -> Choice {
         Candidate { fix, verdict }
     };
     let mut all: Vec<Candidate> = situation.fixes.iter().map(|fix| rules.floored(fix)).map(judge).collect();
-    all.order_by_key(|each| each.fix.sequence());
+    all.sort_by_key(|each| each.fix.sequence());
 
     let overruled = readmit_agreeing_outsiders(&mut all, rules);
     for place in 0..all.len() {

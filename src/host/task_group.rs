@@ -26,9 +26,9 @@ impl TaskGroup {
         timeout(limit, self.tasks.wait()).await.is_ok()
     }
 
-    /// Runs `work`, which the group's end waits for. Boxed, so that the runtime's task code is compiled only once.
+    /// Runs `work`, which the group's end waits for.
     pub fn spawn(&self, work: impl Future + Send + 'static) {
-        self.tasks.spawn(work.map(drop).boxed());
+        self.tasks.spawn(work.map(drop));
     }
 
     /// Runs `work` until the group is over.

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::{
-    AmfNames, Civic, Digits, Fix, Handle, Identity, Name, Numbering, Order, Place, Push, Reporter, Route, ServingNode,
-    SipLeg, Time, Token,
+    AmfNames, Civic, Digits, Fix, Handle, Identity, Name, Numbering, Place, Push, Reporter, Route, ServingNode, SipLeg,
+    Time, Token,
 };
 
 /// Who is calling, and all that is known of where they are.
@@ -73,7 +73,7 @@ impl Caller {
         self.address = later.address.clone().or(self.address.take());
         self.fixes.extend_from_slice(&later.fixes);
         self.cells.extend_from_slice(&later.cells);
-        self.cells.order_by_key(|(_, seen)| *seen);
+        self.cells.sort_by_key(|(_, seen)| *seen);
     }
 }
 

@@ -9,7 +9,7 @@ use serde::Serialize;
 pub use super::remedy::Suggestion;
 use super::remedy::{self, Suspect, TooLong};
 use crate::geo::{Point, whole_metres};
-use crate::model::{Coverage, Evidence, Name, Order, SectorName, Summary, Time};
+use crate::model::{Coverage, Evidence, Name, SectorName, Summary, Time};
 
 pub const DEFAULT_MIN_CALLERS: usize = 5;
 const MAX_CALLERS_PER_SECTOR: usize = 400;
@@ -131,12 +131,12 @@ impl Tally {
                 calibrated,
             }));
         }
-        report.suspect.order_by(|a, b| (b.elsewhere, &a.sector).cmp(&(a.elsewhere, &b.sector)));
-        report.too_long.order_by(|a, b| (b.callers, &a.sector).cmp(&(a.callers, &b.sector)));
+        report.suspect.sort_by(|a, b| (b.elsewhere, &a.sector).cmp(&(a.elsewhere, &b.sector)));
+        report.too_long.sort_by(|a, b| (b.callers, &a.sector).cmp(&(a.callers, &b.sector)));
         for list in [&mut report.missing, &mut report.missing_cells] {
-            list.order_by(|a, b| (b.queries, &a.label).cmp(&(a.queries, &b.label)));
+            list.sort_by(|a, b| (b.queries, &a.label).cmp(&(a.queries, &b.label)));
         }
-        report.sectors.order_by_key(|each| (10 * each.inside as i64 - 9 * each.callers as i64, each.sector.clone()));
+        report.sectors.sort_by_key(|each| (10 * each.inside as i64 - 9 * each.callers as i64, each.sector.clone()));
         report
     }
 }

@@ -9,9 +9,7 @@ use super::handsets::{Handsets, prefer};
 use super::joins::Joined;
 use super::legs::{Leg, last_use};
 use crate::calls::settings::Rules;
-use crate::model::{
-    Account, AmfNames, Call, Caller, Event, Fact, Fix, Handle, Identity, Order, Place, Step, Time, Token,
-};
+use crate::model::{Account, AmfNames, Call, Caller, Event, Fact, Fix, Handle, Identity, Place, Step, Time, Token};
 
 /// More than one, as the latest may fail the checks.
 const FIXES_PER_SOURCE: usize = 4;
@@ -105,7 +103,7 @@ fn outline(joined: &Joined<'_>, handsets: &Handsets<'_>, rules: &Rules) -> Call 
     caller.anchors.dedup();
     caller.names.dedup();
     caller.add_serving(joined.bearers.iter().rev().chain(&joined.legs).flat_map(|leg| &leg.serving));
-    handles.order_by(|a, b| (a.at, &a.node).cmp(&(b.at, &b.node)));
+    handles.sort_by(|a, b| (a.at, &a.node).cmp(&(b.at, &b.node)));
     Call {
         caller,
         handles,
@@ -292,7 +290,7 @@ fn take_in(caller: &mut Caller, fact: &Fact, is_proven: bool) {
 
 /// Puts fixes in order, and keeps the latest few from each source.
 fn keep_latest(fixes: &mut Vec<Fix>) {
-    fixes.order_by_key(Fix::sequence);
+    fixes.sort_by_key(Fix::sequence);
     for place in (0..fixes.len()).rev() {
         if fixes[place..].iter().filter(|fix| fix.source == fixes[place].source).count() > FIXES_PER_SOURCE {
             fixes.remove(place);

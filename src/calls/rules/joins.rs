@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::legs::Leg;
 use crate::calls::settings::Rules;
-use crate::model::{Identity, Numbering, Order, Time};
+use crate::model::{Identity, Numbering, Time};
 
 /// The core reports the bearer and IMS the call, which can follow it by this much.
 const JOIN_WINDOW: Duration = Duration::from_secs(60);
@@ -74,7 +74,7 @@ pub(super) fn join<'a>(legs: &'a [Leg<'a>], rules: &Rules) -> Vec<Joined<'a>> {
         calls.extend(later.into_iter().map(Joined::of_bearer));
         place += 1;
     }
-    calls.order_by_key(Joined::began);
+    calls.sort_by_key(Joined::began);
     for place in 0..calls.len() {
         let (call, handset) = (&calls[place], calls[place].handset());
         // The core's originations say nothing of a call that has a call leg.
@@ -99,7 +99,7 @@ fn join_call_legs<'a>(legs: &'a [Leg<'a>], numbering: &Numbering) -> Vec<Joined<
         }
         calls.push(Joined { legs: vec![leg], ..Joined::default() });
     }
-    pairs.order_by_key(|[earlier, later]| later.began.since(earlier.began));
+    pairs.sort_by_key(|[earlier, later]| later.began.since(earlier.began));
     let clash = |a: &Leg<'_>, b: &Leg<'_>| {
         a.first.reporter == b.first.reporter || numbering.is_different(&a.handset, &b.handset)
     };
@@ -108,7 +108,7 @@ fn join_call_legs<'a>(legs: &'a [Leg<'a>], numbering: &Numbering) -> Vec<Joined<
         if !calls[one].legs.iter().any(|a| calls[other].legs.iter().any(|b| clash(a, b))) {
             let (joined, kept) = (calls.remove(one.max(other)), &mut calls[one.min(other)]);
             kept.legs.extend(joined.legs);
-            kept.legs.order_by_key(|leg| leg.began);
+            kept.legs.sort_by_key(|leg| leg.began);
         }
     }
     calls
@@ -126,7 +126,7 @@ fn add_bearers<'a>(calls: &mut Vec<Joined<'a>>, legs: &'a [Leg<'a>], numbering: 
             }
         }
     }
-    pairs.order_by_key(|&pair| pair);
+    pairs.sort_by_key(|&pair| pair);
     let mut nearest = vec![None; bearers.len()];
     for (_, which, place) in pairs {
         let (bearer, first) = (bearers[which], nearest[which].unwrap_or(place));
@@ -136,7 +136,7 @@ fn add_bearers<'a>(calls: &mut Vec<Joined<'a>>, legs: &'a [Leg<'a>], numbering: 
         if first <= place && !is_anothers {
             nearest[which] = Some(first);
             calls[place].bearers.push(bearer);
-            calls[place].bearers.order_by_key(|bearer| bearer.began);
+            calls[place].bearers.sort_by_key(|bearer| bearer.began);
         }
     }
     for (bearer, nearest) in bearers.into_iter().zip(nearest) {

@@ -25,7 +25,7 @@ pub use legs::last_use;
 
 use self::handsets::Handsets;
 use super::settings::Rules;
-use crate::model::{Fact, Order, Token};
+use crate::model::{Fact, Token};
 
 /// An origination this soon after another is a repeat, and a report this soon before a call belongs to it.
 pub const SAME_MOMENT: Duration = Duration::from_secs(10);
@@ -38,7 +38,7 @@ pub struct Dossier {
 
 impl Dossier {
     pub fn new(mut facts: Vec<Arc<Fact>>) -> Self {
-        facts.order_by_key(|fact| (fact.at, fact.id));
+        facts.sort_by_key(|fact| (fact.at, fact.id));
         facts.dedup_by_key(|fact| fact.id);
         Self { facts }
     }

@@ -19,7 +19,7 @@ use self::judging::{Split, score, splits};
 use self::site::{Caller, Site};
 use super::Cells;
 use crate::geo::{Circle, Point};
-use crate::model::{Name, Order, Sector, Time};
+use crate::model::{Name, Sector, Time};
 
 const ON_TOWER_M: f64 = 15.0;
 
@@ -146,7 +146,7 @@ impl Samples {
 pub fn calibrate(table: &[Arc<Sector>], cells: &Cells, samples: &mut Samples) -> Result<Calibration, TooFew> {
     samples.drop_repeats();
     let mut named: Vec<(Name, &Arc<Sector>)> = table.iter().map(|sector| (sector.name(), sector)).collect();
-    named.order_by(|a, b| a.0.cmp(&b.0));
+    named.sort_by(|a, b| a.0.cmp(&b.0));
     named.dedup_by(|a, b| a.0 == b.0);
     let spacings = spacing::of_sites(&named.iter().map(|(_, sector)| sector.area.origin).collect::<Vec<_>>());
     let site = |((name, sector), spacing_m): (&(Name, &Arc<Sector>), f64)| {

@@ -11,7 +11,7 @@ pub use self::join::Options;
 use self::join::{Fault, Joined, Joiner, SAME_SITE_M, why_not_one_sector};
 use super::entry::{Entry, Lack};
 use super::files::CellFile;
-use crate::model::{Digits, Order, Sector};
+use crate::model::{Digits, Sector};
 use crate::wire::sheet::{FileError, Findings, Problem};
 
 #[derive(Debug, Default)]
@@ -91,8 +91,8 @@ pub fn plan(stored: &[Arc<Sector>], waiting: &[Entry], file: CellFile, options: 
     let is_kept = |place: &usize| !taken.contains(place) && (!options.replace || !given.has("esrd"));
     plan.waiting =
         (0..waiting.len()).filter(is_kept).map(|place| waiting[place].clone()).chain(newly_waiting).collect();
-    findings.bad_rows.order_by_key(|problem| problem.line);
-    findings.warnings.order_by_key(|problem| problem.line);
+    findings.bad_rows.sort_by_key(|problem| problem.line);
+    findings.warnings.sort_by_key(|problem| problem.line);
     Ok(Plan { findings, ..plan })
 }
 

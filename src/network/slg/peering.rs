@@ -20,7 +20,7 @@ use super::transport::{Connection, Listener, Remote};
 use crate::gateway::Gateway;
 use crate::host::socket::bind;
 use crate::host::{Health, TaskGroup, Throttle, Trouble, sctp};
-use crate::model::{Name, Order};
+use crate::model::Name;
 use crate::wire::diameter::{self, Avps, Message, Peer, command, result};
 use crate::wire::{slg, slh};
 
@@ -241,7 +241,7 @@ impl SlgBackend {
             if link.dialled.is_some() == keep_dialled { rival } else { link }.closed.cancel();
         }
         links.push(Arc::clone(link));
-        links.order_by_key(|link| link.dialled.unwrap_or(usize::MAX));
+        links.sort_by_key(|link| link.dialled.unwrap_or(usize::MAX));
     }
 
     async fn converse(

@@ -13,7 +13,6 @@ use super::status::{self, Status};
 use super::{Config, warnings};
 use crate::host::clock;
 use crate::host::tls::Certificates;
-use crate::model::Order;
 use crate::serve::ops::checks::{Check, Checks, Level, level};
 
 const RELEASE: &str = env!("CARGO_PKG_VERSION");
@@ -46,7 +45,7 @@ pub async fn examine(config: &Config) -> Vec<Check> {
     disk(&mut checks, config);
     descriptors(&mut checks, config, status.as_ref().ok());
     node(&mut checks, config, (running, mate_answers), status);
-    checks.0.order_by_key(|check| std::cmp::Reverse(check.level));
+    checks.0.sort_by_key(|check| std::cmp::Reverse(check.level));
     checks.0
 }
 

@@ -10,7 +10,7 @@ use super::stage::Stage;
 use super::world::CallId;
 use crate::gateway::Arrival;
 use crate::host::Signal;
-use crate::model::{Asker, Class, Digits, Identity, LocType, Numbering, Order, Protocol, Query, Target, Token};
+use crate::model::{Asker, Class, Digits, Identity, LocType, Numbering, Protocol, Query, Target, Token};
 
 /// What came with the call to the call centre.
 #[derive(Clone, Copy, Default)]
@@ -93,7 +93,7 @@ async fn ask(stage: &Stage, sites: &Sites, bid: &Bid) {
             None => Vec::from_iter(put(stage, &sites[1 - first], &bid.query).await),
         }
     };
-    replies.order_by_key(|reply| reply.at);
+    replies.sort_by_key(|reply| reply.at);
     judge::emergency(stage, bid, &replies);
 }
 

@@ -9,7 +9,7 @@ use super::stage::Stage;
 use super::world::{CallId, Millis, mme};
 use crate::gateway::{Backend, BackendNode, Outage, Request};
 use crate::host::Machine;
-use crate::model::{Failure, Identity, Name, Numbering, Order, Reply, ServingNode, Source};
+use crate::model::{Failure, Identity, Name, Numbering, Reply, ServingNode, Source};
 
 /// The longest that a slow backend takes.
 pub(super) const SLOWEST: Millis = 12_000;
@@ -78,7 +78,7 @@ impl Server {
         let in_call = |is: &dyn Fn(CallId) -> bool| {
             let up = |id: &CallId| (world.call(*id).began..world.call(*id).ended + 5000).contains(&now);
             let mut calls: Vec<CallId> = world.calls().filter(up).filter(|&id| is(id)).collect();
-            calls.order_by_key(|&id| world.sectors[world.call(id).sector].esrd != request.esrd);
+            calls.sort_by_key(|&id| world.sectors[world.call(id).sector].esrd != request.esrd);
             calls.first().map(|id| id.0)
         };
         match request.spelling {

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::field::{Field, Match, normalize};
 use super::findings::{FileError, Findings, Format};
 use super::value::{clean, filled};
-use crate::model::{Order, printable};
+use crate::model::printable;
 
 pub struct Column {
     pub place: usize,
@@ -150,7 +150,7 @@ impl Header {
     pub fn candidates(&self, field: &str) -> Vec<(Match, usize)> {
         let Some(field) = self.fields.iter().find(|each| each.name == field) else { return Vec::new() };
         let mut matches: Vec<_> = self.unread().filter_map(|at| Some((field.matches(&self.titles[at])?, at))).collect();
-        matches.order_by_key(|&(found, place)| (found.rank, place));
+        matches.sort_by_key(|&(found, place)| (found.rank, place));
         matches
     }
 

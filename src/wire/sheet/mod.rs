@@ -19,7 +19,6 @@ pub use self::text::decode;
 use self::value::{clean, filled};
 pub use self::workbook::{DATE_MARK, is_workbook};
 use self::workbook::{MAX_COLUMNS, Worksheet};
-use crate::model::Order;
 
 pub const MAX_FILE_BYTES: u64 = 512 << 20;
 pub const MAX_ROWS: usize = 2_000_000;
@@ -238,7 +237,7 @@ fn best_sheet<'a>(
     mut found: Vec<(Start, Source<'a>)>,
     findings: &mut Findings,
 ) -> Result<Option<(Start, Source<'a>)>, FileError> {
-    found.order_by_key(|(start, _)| std::cmp::Reverse(start.score));
+    found.sort_by_key(|(start, _)| std::cmp::Reverse(start.score));
     if let [(best, Source::Workbook(first)), (next, Source::Workbook(second)), ..] = &found[..] {
         let (first, second) = (&first.name, &second.name);
         if best.score == next.score {

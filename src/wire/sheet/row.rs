@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::header::Header;
 use super::value::filled;
-use crate::model::{Order, printable};
+use crate::model::printable;
 
 const MAX_TEXT_CHARS: usize = 120;
 const SPREADSHEET_ERRORS: [&str; 7] = ["#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "#SPILL!"];
@@ -47,7 +47,7 @@ impl Row<'_> {
         {
             return Ok(text.to_owned());
         }
-        parts.order_by_key(|&(place, ..)| place);
+        parts.sort_by_key(|&(place, ..)| place);
         let words = parts.iter().flat_map(|(_, text, _)| text.split(|c: char| c.is_whitespace() || c.is_control()));
         let mut text = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ");
         // What is kept must read the same when it has been exported and imported again.

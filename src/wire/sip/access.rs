@@ -5,7 +5,7 @@ use std::time::Duration;
 use percent_encoding::percent_decode_str;
 
 use super::message::{Message, parameter};
-use crate::model::{CellId, Order, Time};
+use crate::model::{CellId, Time};
 
 /// A Wi-Fi caller who left a cell longer ago than this may be anywhere.
 const LAST_CELL_AGE: Duration = Duration::from_secs(300);
@@ -23,7 +23,7 @@ pub struct Access {
 /// Adds to `ignored` whatever cannot be used.
 pub(super) fn read_access(request: &Message, arrived: Time, ignored: &mut Vec<String>) -> Access {
     let mut networks: Vec<&str> = request.values("P-Access-Network-Info").take(8).collect();
-    networks.order_by_key(|value| parameter(value, "network-provided").is_none());
+    networks.sort_by_key(|value| parameter(value, "network-provided").is_none());
     // The handset's own word on its cell is the next best, if the table lacks the network's.
     let mut cells = Vec::new();
     for cell in networks.into_iter().take_while(|value| !is_wifi(value)).flat_map(|value| read_cells(value, ignored)) {

@@ -10,14 +10,13 @@ use super::layout::{self, Page, Tab};
 use crate::audit::explain::latency;
 use crate::audit::report::percentile;
 use crate::host::clock;
-use crate::model::Order;
 use crate::serve::ops::all_checks;
 use crate::serve::ops::checks::{Check, Level, RECENT};
 
 pub(super) async fn page(State(console): State<Arc<Console>>) -> Page {
     let (diagnostics, now) = (&console.diagnostics, clock::now());
     let mut checks = all_checks(diagnostics);
-    checks.order_by_key(|check| std::cmp::Reverse(check.level));
+    checks.sort_by_key(|check| std::cmp::Reverse(check.level));
     let count = |level| checks.iter().filter(|check| check.level == level).count();
     let (level, verdict) = match (count(Level::Problem) + count(Level::Harm), count(Level::Notice)) {
         (0, 0) => (Level::Well, "All is well".to_owned()),
