@@ -1,5 +1,5 @@
 //! Seeded simulations of the choice between fixes, and of the report that finds wrong sectors.
-//! The error models are assumptions, stated here and in docs/performance.md. No real call is behind them.
+//! The error models are assumptions, stated here and in docs/development.md. No real call is behind them.
 
 #![allow(clippy::unwrap_used, clippy::print_stdout, reason = "this is a benchmark")]
 

@@ -1,7 +1,7 @@
 //! A wireless carrier's emergency location gateway (MPC/GMLC).
 //!
 //! The product's interface is its command line, its configuration and its protocols, which `docs/` describes.
-//! The library offers one function, [`run`]. `docs/architecture.md` is the map of the modules.
+//! The library offers one function, [`run`]. `docs/development.md` is the map of the modules.
 
 mod audit;
 mod calls;
@@ -27,7 +27,7 @@ pub use cli::run;
 #[doc(hidden)]
 pub mod harness {
     pub use crate::audit::report::{percentile, sectors};
-    pub use crate::calls::{CallEvent, Calls, Half, Parcel, set_right};
+    pub use crate::calls::{Calls, Half, Parcel, Version1Event, set_right};
     pub use crate::cells::calibration::calibrate;
     pub use crate::cells::key_file::read_key_file;
     pub use crate::cells::{Cells, LEAST_BEAMWIDTH, export, read_sample_file, read_sectors};

@@ -81,25 +81,31 @@ impl Parcel {
     }
 }
 
-impl Calls {
+/// The calls, as the link to the mate and the database see them.
+#[derive(Clone, Copy)]
+pub struct Exchange<'a> {
+    pub(super) calls: &'a Calls,
+}
+
+impl Exchange<'_> {
     /// Waits for facts that the mate has not acknowledged.
-    pub async fn has_unsent(&self) {
-        while self.state.lock().table.unsent.is_empty() {
-            self.unsent.notified().await;
+    pub async fn has_unsent(self) {
+        while self.calls.state.lock().table.unsent.is_empty() {
+            self.calls.unsent.notified().await;
         }
     }
 
     /// The oldest of those. From now on the mate may know them, whether or not it says so.
-    pub fn next_parcel(&self) -> Parcel {
-        let table = &mut self.state.lock().table;
+    pub fn next_parcel(self) -> Parcel {
+        let table = &mut self.calls.state.lock().table;
         let ids: Vec<Token> = table.unsent.values().take(512).copied().collect();
         Parcel::pack(table, ids)
     }
 
     /// What the mate may lack of whoever `target` could be.
-    pub fn parcel_about(&self, target: &Target) -> Parcel {
-        let table = &mut self.state.lock().table;
-        let seeds = table.facts_about(target, &self.rules.numbering);
+    pub fn parcel_about(self, target: &Target) -> Parcel {
+        let table = &mut self.calls.state.lock().table;
+        let seeds = table.facts_about(target, &self.calls.rules.numbering);
         let is_lacking =
             |id: &Token| table.held.get(id).is_some_and(|held| held.local || table.unsent.contains_key(&held.serial));
         let ids: Vec<Token> =
@@ -108,8 +114,8 @@ impl Calls {
     }
 
     /// Takes in the mate's facts. Gives the ids of those that this node is long done with.
-    pub fn receive(&self, parcel: Parcel) -> Vec<Token> {
-        let state = &mut *self.state.lock();
+    pub fn receive(self, parcel: Parcel) -> Vec<Token> {
+        let state = &mut *self.calls.state.lock();
         let mut forgotten = parcel.ids();
         forgotten.retain(|&id| state.table.is_forgotten(id));
         let Parcel { facts, restored, local, unknown } = parcel;
@@ -120,7 +126,7 @@ impl Calls {
         {
             for fact in facts {
                 let (id, at) = (fact.id, fact.at);
-                changed.extend(state.table.insert(fact, dating, local, self.now()).then_some(id));
+                changed.extend(state.table.insert(fact, dating, local, self.calls.now()).then_some(id));
                 acknowledge(&mut state.table, id);
                 // The mate has come back with a wrong clock, and needs this fact's true date.
                 let knows_better = |held: &&Held| {
@@ -130,7 +136,7 @@ impl Calls {
                 };
                 if let Some(held) = state.table.held.get(&id).filter(knows_better) {
                     state.table.unsent.insert(held.serial, id);
-                    self.unsent.notify_one();
+                    self.calls.unsent.notify_one();
                 }
             }
         }
@@ -139,35 +145,35 @@ impl Calls {
     }
 
     /// That run of the mate has journalled these facts, and had already `forgotten` some of them.
-    pub fn acknowledged(&self, run: Token, ids: &[Token], forgotten: &[Token]) {
-        let state = &mut *self.state.lock();
+    pub fn acknowledged(self, run: Token, ids: &[Token], forgotten: &[Token]) {
+        let state = &mut *self.calls.state.lock();
         if state.mate_run == Some(run) {
             let table = &mut state.table;
             ids.iter().for_each(|&id| acknowledge(table, id));
-            forgotten.iter().filter(|id| ids.contains(id)).for_each(|&id| table.forget(id, self.now()));
-            self.sent.set(table.unsent.keys().next().map_or(table.serials, |first| first - 1));
+            forgotten.iter().filter(|id| ids.contains(id)).for_each(|&id| table.forget(id, self.calls.now()));
+            self.calls.sent.set(table.unsent.keys().next().map_or(table.serials, |first| first - 1));
         }
     }
 
     /// A mate of the first release acknowledges nothing. While it is up it asks before each answer, which must do.
-    pub fn rely_on_first_release(&self) {
-        let state = &mut *self.state.lock();
+    pub fn rely_on_first_release(self) {
+        let state = &mut *self.calls.state.lock();
         while let Some((_, id)) = state.table.unsent.pop_first() {
             acknowledge(&mut state.table, id);
         }
         state.whole |= state.database_read.is_some();
-        state.mate.iter_mut().for_each(|mate| mate.caught_up = self.now());
+        state.mate.iter_mut().for_each(|mate| mate.caught_up = self.calls.now());
     }
 
     /// Waits until the mate has acknowledged every fact so far.
-    pub async fn delivered(&self) {
-        let Some(&last) = self.state.lock().table.unsent.keys().next_back() else { return };
-        self.sent.until(|&sent| sent >= last).await;
+    pub async fn delivered(self) {
+        let Some(&last) = self.calls.state.lock().table.unsent.keys().next_back() else { return };
+        self.calls.sent.until(|&sent| sent >= last).await;
     }
 
     /// Notes which run the mate is in; `None` is the release before facts. A new run may have lost anything.
-    pub fn meet(&self, run: Option<Token>) {
-        let state = &mut *self.state.lock();
+    pub fn meet(self, run: Option<Token>) {
+        let state = &mut *self.calls.state.lock();
         if std::mem::replace(&mut state.mate_run, run) == run {
             return;
         }
@@ -176,53 +182,53 @@ impl Calls {
         if run.is_none() {
             table.unwritten.clone_from(&table.unsent);
         }
-        self.sent.set(0);
-        self.unsent.notify_one();
+        self.calls.sent.set(0);
+        self.calls.unsent.notify_one();
     }
 
     /// How long the oldest fact that the mate lacks has been held.
-    pub fn backlog(&self) -> Option<Duration> {
-        let table = &self.state.lock().table;
+    pub fn backlog(self) -> Option<Duration> {
+        let table = &self.calls.state.lock().table;
         let oldest = table.held.get(table.unsent.values().next()?)?;
-        Some(self.now().since(oldest.learned) + Duration::from_millis(1))
+        Some(self.calls.now().since(oldest.learned) + Duration::from_millis(1))
     }
 
     /// This node now holds every fact that the mate held `at` that time.
-    pub fn catch_up(&self, at: Time) {
-        let state = &mut *self.state.lock();
-        state.whole |= at >= self.machine.clock.started();
+    pub fn catch_up(self, at: Time) {
+        let state = &mut *self.calls.state.lock();
+        state.whole |= at >= self.calls.machine.clock.started();
         if let Some(mate) = &mut state.mate {
             mate.caught_up = mate.caught_up.max(at);
         }
     }
 
     /// Whether the mate has told this run of the node all that it held.
-    pub fn has_caught_up(&self) -> bool {
-        self.state.lock().mate.as_ref().is_none_or(|mate| mate.caught_up >= self.machine.clock.started())
+    pub fn has_caught_up(self) -> bool {
+        self.calls.state.lock().mate.as_ref().is_none_or(|mate| mate.caught_up >= self.calls.machine.clock.started())
     }
 
     /// Whether the database has lately been bringing the mate's facts.
-    pub fn hears_database(&self) -> bool {
+    pub fn hears_database(self) -> bool {
         self.database_silence() < Duration::from_secs(1)
     }
 
     #[cfg(test)]
-    pub fn note_database_read(&self) {
-        self.state.lock().database_read = Some(self.now());
+    pub fn note_database_read(self) {
+        self.calls.state.lock().database_read = Some(self.calls.now());
     }
 
-    pub fn database_silence(&self) -> Duration {
-        self.state.lock().database_read.map_or(Duration::MAX, |read| self.now().since(read))
+    pub fn database_silence(self) -> Duration {
+        self.calls.state.lock().database_read.map_or(Duration::MAX, |read| self.calls.now().since(read))
     }
 
     /// Reviews the dossier of each new fact, once.
-    pub(super) fn take_up(&self, state: &mut State, ids: Vec<Token>) {
+    pub(super) fn take_up(self, state: &mut State, ids: Vec<Token>) {
         let mut reviewed = HashSet::new();
         for id in ids {
             if !reviewed.contains(&id) {
-                let dossier = self.review(state).run(id, false);
+                let dossier = self.calls.review(state).run(id, false);
                 reviewed.extend(dossier.facts.iter().map(|fact| fact.id));
-                self.publish(state, &dossier.news);
+                self.calls.publish(state, &dossier.news);
             }
         }
     }

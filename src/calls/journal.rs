@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 use tracing::warn;
 
 use super::service::Calls;
@@ -90,10 +90,10 @@ impl Journal {
         state.table.forgotten_at.make_contiguous().reverse();
         state.whole = fault.is_none();
         state.unknown += [&current, &earlier].into_iter().flatten().sum::<u64>();
-        calls.take_up(&mut state, restored);
+        calls.exchange().take_up(&mut state, restored);
         calls.saved.set(0);
         drop(state);
-        calls.receive_version_1(records);
+        calls.version_1().receive_version_1(records);
         Self { has_version_1: !missing(&earlier), calls, disk, file: None }
     }
 
@@ -191,17 +191,5 @@ fn read<T: DeserializeOwned>(disk: &dyn Disk, name: &str, lines: &mut Vec<T>) ->
     match damaged {
         0 => Ok(unknown),
         _ => Err(io::Error::other(format!("{damaged} lines of {name} cannot be read"))),
-    }
-}
-
-impl Calls {
-    /// Waits until every fact so far is on disk, though not for a disk that has stalled.
-    pub async fn journalled(&self) {
-        let serial = {
-            let table = &self.state.lock().table;
-            self.unsaved.notify_one();
-            table.serials
-        };
-        let _ = timeout(Duration::from_millis(250), self.saved.until(|&saved| saved >= serial)).await;
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::index::Key;
 use super::roster::Worth;
 use super::rules::Callers;
-use super::settings::Rules;
+use super::settings::Policy;
 use super::table::Table;
 use crate::model::{Call, Event, Fact, Time, Token};
 
@@ -18,7 +18,7 @@ const LOOSE_FACTS: usize = 16;
 
 pub(super) struct Limits<'a> {
     pub(super) table: &'a mut Table,
-    pub(super) rules: &'a Rules,
+    pub(super) rules: &'a Policy,
     pub(super) now: Time,
 }
 

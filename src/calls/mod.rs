@@ -31,8 +31,23 @@ pub use rows::RowSharing;
 pub use rules::{Found, set_right};
 pub use service::{Calls, Census, Filed, Told};
 pub use settings::{Phase, Settings};
-pub use version1::CallEvent;
+pub use version1::Version1Event;
 pub use watch::Alarm;
+
+/// Each other party has a view of its own, with only what it needs.
+impl Calls {
+    pub fn exchange(&self) -> exchange::Exchange<'_> {
+        exchange::Exchange { calls: self }
+    }
+
+    pub fn dialogs(&self) -> dialogs::Dialogs<'_> {
+        dialogs::Dialogs { calls: self }
+    }
+
+    pub fn version_1(&self) -> version1::Version1<'_> {
+        version1::Version1 { calls: self }
+    }
+}
 
 #[cfg(test)]
 mod tests;

@@ -7,7 +7,7 @@ use super::index::Key;
 use super::limits::Limits;
 use super::roster::Line;
 use super::rules::{Callers, last_use};
-use super::settings::{Rules, Settings};
+use super::settings::{Policy, Settings};
 use super::table::{Held, Table};
 use crate::model::{Call, Event, Fact, Identity, Step, Time, Token};
 
@@ -49,7 +49,7 @@ impl MateView {
 
 pub(super) struct Review<'a> {
     pub(super) table: &'a mut Table,
-    pub(super) rules: &'a Rules,
+    pub(super) rules: &'a Policy,
     /// `None` for a node that runs alone.
     pub(super) mate: Option<&'a MateView>,
     pub(super) now: Time,

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::settings::{Phase, Rules};
+use super::settings::{Phase, Policy};
 use crate::model::{Call, Digits, Time, Token};
 
 /// What dropping a call would cost, from the least to the most.
@@ -17,7 +17,7 @@ pub(super) enum Worth {
 }
 
 impl Worth {
-    pub(super) fn of(call: &Call, now: Time, rules: &Rules) -> Self {
+    pub(super) fn of(call: &Call, now: Time, rules: &Policy) -> Self {
         match rules.settings.phase(call, now) {
             Phase::Gone => Self::Gone,
             Phase::Ended | Phase::Lingering => Self::Over,
@@ -40,7 +40,7 @@ pub(super) struct Line {
 }
 
 impl Line {
-    pub(super) fn of(call: &Call, now: Time, rules: &Rules) -> Self {
+    pub(super) fn of(call: &Call, now: Time, rules: &Policy) -> Self {
         let (caller, handset) = (&call.caller, call.caller.handset());
         Self {
             anchor: caller.anchor(),

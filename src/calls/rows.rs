@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::review::MARK_WITHIN;
 use super::service::Calls;
 use super::table::{Dating, Row};
-use super::version1::CallEvent;
+use super::version1::Version1Event;
 use crate::host::Witness;
 use crate::model::{Fact, Time};
 use crate::store::{CallRow, CallRows, Result};
@@ -153,7 +153,7 @@ impl RowSharing {
                 facts.push((self.written, Arc::clone(&held.fact)));
             }
             if state.mate.is_some() && state.mate_run.is_none() {
-                records.extend(facts.iter().flat_map(|(_, fact)| calls.version_1_rows(&state.table, fact)));
+                records.extend(facts.iter().flat_map(|(_, fact)| calls.version_1().version_1_rows(&state.table, fact)));
             }
             (!state.table.unwritten.is_empty(), state.mate.is_some(), state.table.unsaved.is_empty())
         };
@@ -199,7 +199,7 @@ impl RowSharing {
                     ));
                 }
                 Some(Body::Mark(mark)) => self.found_rows |= mark.seen > 0,
-                None => match serde_json::from_slice::<CallEvent>(row.body.as_bytes()) {
+                None => match serde_json::from_slice::<Version1Event>(row.body.as_bytes()) {
                     Ok(record) => records.push(record),
                     Err(_) => calls.state.lock().unknown += 1,
                 },
@@ -207,9 +207,9 @@ impl RowSharing {
             tokio::task::coop::consume_budget().await;
         }
         for some in changed.chunks(64) {
-            calls.take_up(&mut calls.state.lock(), some.to_vec());
+            calls.exchange().take_up(&mut calls.state.lock(), some.to_vec());
             tokio::task::coop::consume_budget().await;
         }
-        calls.receive_version_1(records);
+        calls.version_1().receive_version_1(records);
     }
 }

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, broadcast};
+use tokio::time::timeout;
 
 use super::index::Key;
 use super::keys::{Half, Keys, Ledger, PoolUse};
 use super::past::Past;
 use super::review::{MateView, News, Review, Reviewed};
 use super::rules::Callers;
-use super::settings::{Phase, Rules, Settings};
+use super::settings::{Phase, Policy, Settings};
 use super::table::{Dating, Table, in_series};
 use crate::host::{Clock, Machine, Signal};
 use crate::model::{
@@ -70,7 +71,7 @@ pub(super) struct State {
 pub struct Calls {
     pub(super) state: Mutex<State>,
     pub(super) keys: Keys,
-    pub(super) rules: Rules,
+    pub(super) rules: Policy,
     pub(super) node: Name,
     pub(super) machine: Arc<Machine>,
     news: broadcast::Sender<News>,
@@ -97,7 +98,7 @@ impl Calls {
         Self {
             state: Mutex::new(state),
             keys: Keys::new(half),
-            rules: Rules { settings, numbering },
+            rules: Policy { settings, numbering },
             node,
             machine,
             news: broadcast::Sender::new(16_384),
@@ -124,6 +125,16 @@ impl Calls {
     /// Whether the node issues no key, because it has lost its journal and nobody has yet told it what was in it.
     pub fn withholds_keys(&self) -> bool {
         !self.ledger(&self.state.lock()).whole
+    }
+
+    /// Waits until every fact so far is on disk, though not for a disk that has stalled.
+    pub async fn journalled(&self) {
+        let serial = {
+            let table = &self.state.lock().table;
+            self.unsaved.notify_one();
+            table.serials
+        };
+        let _ = timeout(Duration::from_millis(250), self.saved.until(|&saved| saved >= serial)).await;
     }
 
     pub fn subscribe(&self) -> broadcast::Receiver<News> {

@@ -88,7 +88,7 @@ impl Settings {
 }
 
 /// All that decides what a caller's facts mean.
-pub struct Rules {
+pub struct Policy {
     pub settings: Settings,
     pub numbering: Numbering,
 }

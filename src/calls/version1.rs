@@ -15,7 +15,7 @@ use crate::model::{
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum CallEvent {
+pub enum Version1Event {
     Call(Box<Record>),
     /// A handset's report that matched no call.
     Report {
@@ -44,76 +44,85 @@ pub struct Record {
     disowned: Vec<Time>,
 }
 
-impl Calls {
+/// The calls, as a node of the first release sees them.
+#[derive(Clone, Copy)]
+pub struct Version1<'a> {
+    pub(super) calls: &'a Calls,
+}
+
+impl Version1<'_> {
     /// What a mate of the first release asks for before each query.
-    pub fn version_1_knowledge(&self, target: &Target) -> Vec<CallEvent> {
-        let table = &mut self.state.lock().table;
-        let dossier = table.index.dossier(table.facts_about(target, &self.rules.numbering)).0;
+    pub fn version_1_knowledge(self, target: &Target) -> Vec<Version1Event> {
+        let table = &mut self.calls.state.lock().table;
+        let dossier = table.index.dossier(table.facts_about(target, &self.calls.rules.numbering)).0;
         for fact in dossier.facts() {
             table.held.entry(fact.id).and_modify(|held| held.offered = true);
         }
-        let events = self.events(dossier.callers(&self.rules).calls, dossier.facts().iter().map(|fact| &**fact));
+        let events = self.events(dossier.callers(&self.calls.rules).calls, dossier.facts().iter().map(|fact| &**fact));
         events.into_iter().rev().take(16).rev().map(|(_, event)| event).collect()
     }
 
     /// The rows that tell such a mate of `fact`, each with an id for its name.
-    pub(super) fn version_1_rows(&self, table: &Table, fact: &Fact) -> Vec<(Token, CallEvent)> {
+    pub(super) fn version_1_rows(self, table: &Table, fact: &Fact) -> Vec<(Token, Version1Event)> {
         let keys =
             table.index.keys(fact).into_iter().filter(|key| !matches!(key, Key::Esrk(_) | Key::SubstituteEnd(_)));
-        self.events(self.callers_at(table, keys).calls, [fact])
+        self.events(self.calls.callers_at(table, keys).calls, [fact])
     }
 
-    fn events<'a>(&self, calls: Vec<Call>, facts: impl IntoIterator<Item = &'a Fact>) -> Vec<(Token, CallEvent)> {
-        let step_ms = self.machine.clock.step_ms();
+    fn events<'a>(self, calls: Vec<Call>, facts: impl IntoIterator<Item = &'a Fact>) -> Vec<(Token, Version1Event)> {
+        let step_ms = self.calls.machine.clock.step_ms();
         let is_filed =
             |fix: &Fix| calls.iter().any(|call| call.caller.fixes.iter().any(|held| held.circle == fix.circle));
         let report = |fact: &Fact| match &fact.event {
             Event::Reported { identity, fix, .. } if !is_filed(fix) => {
-                Some((fact.id, CallEvent::Report { identity: *identity, fix: fix.clone() }))
+                Some((fact.id, Version1Event::Report { identity: *identity, fix: fix.clone() }))
             }
             _ => None,
         };
         let record =
-            |call: &Call| Some((call.handles.first()?.id, CallEvent::Call(Box::new(Record::of(call, step_ms)))));
+            |call: &Call| Some((call.handles.first()?.id, Version1Event::Call(Box::new(Record::of(call, step_ms)))));
         facts.into_iter().filter_map(report).chain(calls.iter().filter_map(record)).collect()
     }
 
     /// Takes in what the first release knew.
-    pub fn receive_version_1(&self, events: Vec<CallEvent>) {
-        let (back_ms, mut seen) = (-self.machine.clock.step_ms(), HashSet::new());
+    pub fn receive_version_1(self, events: Vec<Version1Event>) {
+        let (back_ms, mut seen) = (-self.calls.machine.clock.step_ms(), HashSet::new());
         // A journal holds each version of a record, and the last says the most.
         for event in events.into_iter().rev() {
-            let state = &mut *self.state.lock();
+            let state = &mut *self.calls.state.lock();
             let facts = match event {
-                CallEvent::Report { identity, fix } => {
+                Version1Event::Report { identity, fix } => {
                     let id = Token::of_text(&format!("{identity} {}", fix.arrived));
                     vec![Fact {
                         id,
-                        node: self.node.clone(),
+                        node: self.calls.node.clone(),
                         at: fix.arrived,
                         event: Event::Reported { identity, bare: false, fix },
                     }]
                 }
-                CallEvent::Call(record)
+                Version1Event::Call(record)
                     if record.handles.first().is_some_and(|first| seen.insert((first.id, first.node.clone()))) =>
                 {
                     record
                         .disowned
                         .iter()
                         .for_each(|&at| drop(state.table.remove(record.fix_id(&Source::Handset, at))));
-                    let ours =
-                        self.callers_at(&state.table, record.handles.iter().map(|handle| Key::Anchor(handle.id))).calls;
+                    let ours = self
+                        .calls
+                        .callers_at(&state.table, record.handles.iter().map(|handle| Key::Anchor(handle.id)))
+                        .calls;
                     record.facts(
                         &state.table,
                         ours.iter().rfind(|call| call.caller.anchors.contains(&record.handles[0].id)),
                     )
                 }
-                CallEvent::Call(_) => continue,
+                Version1Event::Call(_) => continue,
             };
-            let changed =
-                facts.iter().filter_map(|fact| self.restore(&mut state.table, fact.shifted(back_ms), Dating::Journal));
+            let changed = facts
+                .iter()
+                .filter_map(|fact| self.calls.restore(&mut state.table, fact.shifted(back_ms), Dating::Journal));
             let changed = changed.collect();
-            self.take_up(state, changed);
+            self.calls.exchange().take_up(state, changed);
         }
     }
 }

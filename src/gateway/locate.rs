@@ -159,7 +159,9 @@ impl Locator {
             _ if found != Found::Nothing || query.quality.urgency == Urgency::NoDelay => return found,
             // The ALI can be quicker than the network's own report of the call. A key, though, comes from a call.
             _ if self.settings.require_call && !target.identity.is_empty() => self.settings.call_wait,
-            Some(mate) if target.identity.is_empty() && mate.is_down() && self.calls.hears_database() => DATABASE_LAG,
+            Some(mate) if target.identity.is_empty() && mate.is_down() && self.calls.exchange().hears_database() => {
+                DATABASE_LAG
+            }
             _ => return found,
         };
         let (until, alarm) = ((Instant::now() + wait).min(arrival.deadline(query)), Arc::default());

@@ -119,7 +119,7 @@ impl Queue {
     ) -> Option<Slot> {
         let began = Instant::now();
         let waits = self.waits.with_label_values(&[class.word()]);
-        let (mut place, mut granted) = {
+        let (mut ticket, mut granted) = {
             let mut lanes = self.lanes.lock();
             // Where there is room nobody of this class waits, as a freed slot is handed on at once.
             if lanes.has_room(class, &self.settings) {
@@ -141,7 +141,7 @@ impl Queue {
             let key = (rank, lanes.tickets);
             let (grant, granted) = oneshot::channel();
             lanes.of(class).waiting.insert(key, grant);
-            (Place { queue: self, class, key }, granted)
+            (Ticket { queue: self, class, key }, granted)
         };
         let too_late = |deadline: Instant| deadline.checked_sub(self.settings.min_time).unwrap_or(began);
         let slot = loop {
@@ -149,7 +149,7 @@ impl Queue {
             let earliest =
                 deadlines.iter().copied().filter(|&each| too_late(each) > Instant::now()).fold(deadline, Instant::min);
             if class == Class::Emergency {
-                place.move_to(earliest);
+                ticket.move_to(earliest);
             }
             tokio::select! {
                 biased;
@@ -158,20 +158,20 @@ impl Queue {
                 _ = waiting.until(|now| now.len() != deadlines.len()) => {}
             }
         };
-        drop(place);
+        drop(ticket);
         waits.observe(began.elapsed().as_secs_f64());
         slot
     }
 }
 
 /// A place in a lane, given up however the wait ends.
-struct Place<'a> {
+struct Ticket<'a> {
     queue: &'a Queue,
     class: Class,
     key: (Instant, u64),
 }
 
-impl Place<'_> {
+impl Ticket<'_> {
     fn move_to(&mut self, deadline: Instant) {
         let mut lanes = self.queue.lanes.lock();
         let waiting = &mut lanes.of(self.class).waiting;
@@ -182,7 +182,7 @@ impl Place<'_> {
     }
 }
 
-impl Drop for Place<'_> {
+impl Drop for Ticket<'_> {
     fn drop(&mut self) {
         self.queue.lanes.lock().of(self.class).waiting.remove(&self.key);
     }

@@ -18,10 +18,10 @@ pub(super) struct Turns {
     calls: Arc<Calls>,
     mate: Option<Arc<Mate>>,
     /// By the anchor of their call.
-    held: Mutex<HashMap<Token, Vec<Arc<Place>>>>,
+    held: Mutex<HashMap<Token, Vec<Arc<Hold>>>>,
 }
 
-struct Place {
+struct Hold {
     claim: Claim,
     state: Signal<State>,
 }
@@ -38,16 +38,16 @@ enum State {
 }
 
 struct Rival {
-    place: Arc<Place>,
+    hold: Arc<Hold>,
     is_same_call: bool,
 }
 
-/// One positioning's place, which it gives up when this is dropped.
+/// One positioning's hold, which it gives up when this is dropped.
 pub(super) struct Turn<'a> {
     turns: &'a Turns,
-    place: Arc<Place>,
+    hold: Arc<Hold>,
     /// Those at this node that it must wait for.
-    ahead: Vec<Arc<Place>>,
+    ahead: Vec<Arc<Hold>>,
 }
 
 impl Turns {
@@ -59,25 +59,25 @@ impl Turns {
         // A call's own queries share a positioning already. These are about the handset under another call's name.
         let (own, mut others): (Vec<_>, Vec<_>) = self.rivals(&claim).into_iter().partition(|rival| rival.is_same_call);
         // One anchor can be both a stand-in's and a call's.
-        others.retain(|other| own.iter().all(|own| !Arc::ptr_eq(&own.place, &other.place)));
-        let ahead = others.into_iter().map(|rival| rival.place).collect();
-        let place = Arc::new(Place { claim, state: Signal::new(State::Conferring) });
-        self.held.lock().entry(place.claim.anchor).or_default().push(Arc::clone(&place));
-        Turn { turns: self, place, ahead }
+        others.retain(|other| own.iter().all(|own| !Arc::ptr_eq(&own.hold, &other.hold)));
+        let ahead = others.into_iter().map(|rival| rival.hold).collect();
+        let hold = Arc::new(Hold { claim, state: Signal::new(State::Conferring) });
+        self.held.lock().entry(hold.claim.anchor).or_default().push(Arc::clone(&hold));
+        Turn { turns: self, hold, ahead }
     }
 
     /// Answers the mate's claim once this node has no request out about that caller, with the fix that one brought.
     pub(super) async fn give_way(&self, claim: &Claim) -> Option<Fix> {
         // Of two claims that cross, that of the node whose name sorts first goes ahead.
         let goes_first = self.mate.as_ref().is_some_and(|mate| mate::half(&mate.own_name, &mate.name) == Half::Lower);
-        for Rival { place, .. } in self.rivals(claim) {
-            place.state.update(|state| {
+        for Rival { hold, .. } in self.rivals(claim) {
+            hold.state.update(|state| {
                 if *state == State::Conferring && !goes_first {
                     *state = State::Overtaken;
                 }
             });
             let is_settled = |state: &State| matches!(state, State::Over(_) | State::Overtaken);
-            if let State::Over(Some(fix)) = place.state.until(is_settled).await {
+            if let State::Over(Some(fix)) = hold.state.until(is_settled).await {
                 return Some((*fix).clone());
             }
         }
@@ -98,7 +98,7 @@ impl Turns {
         let mut all = self.calls.about(None, &identity);
         all.retain(|each| each.caller().goes_by(&identity, &self.numbering));
         let is_live = |each: &Sought| each.call().is_some_and(|call| self.calls.phase(call) == Phase::Live);
-        all.iter().any(|each| is_live(each) || !self.places_of(each.caller()).is_empty())
+        all.iter().any(|each| is_live(each) || !self.holds_of(each.caller()).is_empty())
     }
 
     /// Ends when this node learns of such a call.
@@ -117,20 +117,20 @@ impl Turns {
         for sought in self.calls.about(Some(claim.anchor), &claim.identity) {
             let is_same_call = sought.caller().anchors.contains(&claim.anchor);
             let is_latest = sought.call().is_some_and(|call| call.released.or(call.redialled).is_none());
-            let is_rival = |place: &Arc<Place>| {
-                let own = &place.claim;
+            let is_rival = |hold: &Arc<Hold>| {
+                let own = &hold.claim;
                 let has_left = ServingNode::is_left(own.serving.as_ref(), claim.serving.as_ref());
                 let may_be_earlier = own.is_announced && claim.is_announced && !is_latest;
                 let by_name = !may_be_earlier && self.numbering.is_same(&own.identity, &claim.identity);
                 !has_left && self.numbering.is_as_good(&own.identity, &claim.identity) && (by_name || is_same_call)
             };
-            let places = self.places_of(sought.caller()).into_iter().filter(is_rival);
-            rivals.extend(places.map(|place| Rival { place, is_same_call }));
+            let holds = self.holds_of(sought.caller()).into_iter().filter(is_rival);
+            rivals.extend(holds.map(|hold| Rival { hold, is_same_call }));
         }
         rivals
     }
 
-    fn places_of(&self, caller: &Caller) -> Vec<Arc<Place>> {
+    fn holds_of(&self, caller: &Caller) -> Vec<Arc<Hold>> {
         let held = self.held.lock();
         caller.anchors.iter().filter_map(|anchor| held.get(anchor)).flatten().cloned().collect()
     }
@@ -144,7 +144,7 @@ impl Turn<'_> {
                 return Some((*fix).clone());
             }
         }
-        let Place { claim, state } = &*self.place;
+        let Hold { claim, state } = &*self.hold;
         while state.get() != State::Sent {
             let fix = OptionFuture::from(self.turns.mate.as_ref().map(|mate| mate.claim(claim)));
             if let Some(fix) = fix.await.flatten() {
@@ -157,8 +157,8 @@ impl Turn<'_> {
 
     /// Lets the mate go on. The first word stands.
     pub(super) fn end(&self, fix: Option<&Fix>) {
-        if !matches!(self.place.state.get(), State::Over(_)) {
-            self.place.state.set(State::Over(fix.cloned().map(Arc::new)));
+        if !matches!(self.hold.state.get(), State::Over(_)) {
+            self.hold.state.set(State::Over(fix.cloned().map(Arc::new)));
         }
     }
 }
@@ -166,8 +166,8 @@ impl Turn<'_> {
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
         self.end(None);
-        let (mut held, anchor) = (self.turns.held.lock(), self.place.claim.anchor);
-        held.entry(anchor).or_default().retain(|other| !Arc::ptr_eq(other, &self.place));
+        let (mut held, anchor) = (self.turns.held.lock(), self.hold.claim.anchor);
+        held.entry(anchor).or_default().retain(|other| !Arc::ptr_eq(other, &self.hold));
         if held.get(&anchor).is_some_and(Vec::is_empty) {
             held.remove(&anchor);
         }

@@ -12,7 +12,7 @@ use axum::routing::{get, post};
 use axum::{Extension, Router};
 use serde::{Deserialize, Serialize};
 
-use super::{Intake, Services, unauthorized};
+use super::{Services, Visit, unauthorized};
 use crate::gateway::{Answer, Arrival};
 use crate::host::inbound::Connection;
 use crate::host::setting::{Url, period};
@@ -77,24 +77,24 @@ async fn locate(
     headers: HeaderMap,
     body: Body,
 ) -> Response {
-    let mut intake = Intake::new(&held.services, Protocol::Held, Arrival::now(), &connection);
+    let mut visit = Visit::new(&held.services, Protocol::Held, Arrival::now(), &connection);
     let body = connection.read_body(body).await;
-    if let Err(refusal) = intake.log_in_by_http(&headers, &connection, Class::Emergency).await {
-        intake.refuse(refusal, Target::default(), None);
+    if let Err(refusal) = visit.log_in_by_http(&headers, &connection, Class::Emergency).await {
+        visit.refuse(refusal, Target::default(), None);
         return unauthorized(Class::Emergency);
     }
     let request =
-        match held.read(&intake, body, |request| request.device.is_some().then_some(()).ok_or(Error::BAD_IDENTIFIER)) {
+        match held.read(&visit, body, |request| request.device.is_some().then_some(()).ok_or(Error::BAD_IDENTIFIER)) {
             Ok(request) => request,
             Err(refusal) => return *refusal,
         };
     let target = request.device.as_ref().map(|device| device.target).unwrap_or_default();
-    let answer = held.ask(&intake, &request, target).await;
+    let answer = held.ask(&visit, &request, target).await;
     let uri = answer
         .call
         .zip(held.settings.public_url.as_ref())
         .map(|(call, base)| (held::location_uri(base, call.uri_token), call.began + held.settings.uri_lifetime));
-    let uri = uri.filter(|(_, expires)| *expires > intake.arrival.time);
+    let uri = uri.filter(|(_, expires)| *expires > visit.arrival.time);
     respond(
         &request,
         &answer,
@@ -102,7 +102,7 @@ async fn locate(
         Form {
             device: request.device.as_ref(),
             bare: false,
-            flat: held.is_flat(&intake, &request),
+            flat: held.is_flat(&visit, &request),
             provider: held.settings.provider.as_ref(),
         },
     )
@@ -116,24 +116,23 @@ async fn dereference(
     headers: HeaderMap,
     body: Body,
 ) -> Response {
-    let mut intake = Intake::new(&held.services, Protocol::Held, Arrival::now(), &connection);
+    let mut visit = Visit::new(&held.services, Protocol::Held, Arrival::now(), &connection);
     let body = connection.read_body(body).await;
     if !held.settings.authenticate_uris {
-        intake.asker.client = "(location URI)".into();
-    } else if let Err(refusal) = intake.log_in_by_http(&headers, &connection, Class::Emergency).await {
-        intake.refuse(refusal, Target::default(), None);
+        visit.asker.client = "(location URI)".into();
+    } else if let Err(refusal) = visit.log_in_by_http(&headers, &connection, Class::Emergency).await {
+        visit.refuse(refusal, Target::default(), None);
         return unauthorized(Class::Emergency);
     }
-    let Some(token) = held.live_token(&token, &intake).await else {
-        intake.refuse(Refusal::UnknownUri, Target::default(), None);
+    let Some(token) = held.live_token(&token, &visit).await else {
+        visit.refuse(Refusal::UnknownUri, Target::default(), None);
         return (StatusCode::NOT_FOUND, "This location URI is unknown, or has expired.\n").into_response();
     };
-    intake.class = Some(Class::Emergency);
-    let request =
-        if method == Method::POST { held.read(&intake, body, |_| Ok(())) } else { Ok(Request::dereference()) };
+    visit.class = Some(Class::Emergency);
+    let request = if method == Method::POST { held.read(&visit, body, |_| Ok(())) } else { Ok(Request::dereference()) };
     match request {
         Ok(request) => {
-            let answer = held.ask(&intake, &request, Target { token: Some(token), ..Target::default() }).await;
+            let answer = held.ask(&visit, &request, Target { token: Some(token), ..Target::default() }).await;
             let bare = method != Method::POST && prefers_pidf(&headers);
             respond(
                 &request,
@@ -142,7 +141,7 @@ async fn dereference(
                 Form {
                     device: None,
                     bare,
-                    flat: held.is_flat(&intake, &request),
+                    flat: held.is_flat(&visit, &request),
                     provider: held.settings.provider.as_ref(),
                 },
             )
@@ -153,26 +152,26 @@ async fn dereference(
 
 impl Held {
     /// Calls are routed on the flat, and a router that cannot read a solid falls back to a bare point.
-    fn is_flat(&self, intake: &Intake<'_>, request: &Request) -> bool {
+    fn is_flat(&self, visit: &Visit<'_>, request: &Request) -> bool {
         self.settings.flat_shapes
             || request.response_time == ResponseTime::Routing
-            || intake.client.as_ref().is_some_and(|login| login.client().flat_shapes)
+            || visit.client.as_ref().is_some_and(|login| login.client().flat_shapes)
     }
 
-    async fn live_token(&self, text: &str, intake: &Intake<'_>) -> Option<Token> {
+    async fn live_token(&self, text: &str, visit: &Visit<'_>) -> Option<Token> {
         let token = text.parse().ok()?;
         let began = self.services.gateway.events.call_by_uri(token).await?;
-        (intake.arrival.time < began + self.settings.uri_lifetime).then_some(token)
+        (visit.arrival.time < began + self.settings.uri_lifetime).then_some(token)
     }
 
     fn read(
         &self,
-        intake: &Intake<'_>,
+        visit: &Visit<'_>,
         body: Result<bytes::Bytes, crate::host::inbound::BodyError>,
         check: impl FnOnce(&Request) -> Result<(), Error>,
     ) -> Result<Request, Box<Response>> {
         let refuse = |status: StatusCode, error: Error| {
-            intake.refuse(Refusal::Malformed, Target::default(), Some(error.message));
+            visit.refuse(Refusal::Malformed, Target::default(), Some(error.message));
             Box::new((status, xml(HELD_XML, error.write())).into_response())
         };
         let bytes = body.map_err(|error| {
@@ -189,11 +188,11 @@ impl Held {
             .map_err(|error| refuse(StatusCode::OK, error))
     }
 
-    async fn ask(&self, intake: &Intake<'_>, request: &Request, target: Target) -> Answer {
+    async fn ask(&self, visit: &Visit<'_>, request: &Request, target: Target) -> Answer {
         let only_uri = request.exact && request.types.iter().all(|&wanted| wanted == LocationType::Uri);
         let mut query = Query::emergency(
             Protocol::Held,
-            intake.asker.clone(),
+            visit.asker.clone(),
             target,
             LocType::CurrentOrLast,
             self.settings.dispatch_time,
@@ -203,7 +202,7 @@ impl Held {
             ResponseTime::Within(time) if !only_uri && time >= Duration::from_millis(100) => query.timer = time,
             _ => (query.loc_type, query.quality.urgency) = (LocType::Last, Urgency::NoDelay),
         }
-        self.services.gateway.answer(&query, intake.arrival).await
+        self.services.gateway.answer(&query, visit.arrival).await
     }
 }
 

@@ -9,7 +9,7 @@ use axum::http::{HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use futures_util::future::join_all;
 
-use super::{Intake, Services};
+use super::{Services, Visit};
 use crate::clients::Authenticated;
 use crate::gateway::{Answer, Arrival, CallDetails};
 use crate::geo::Confidence;
@@ -55,14 +55,14 @@ async fn handle(State(server): State<Arc<Mlp>>, request: HttpRequest) -> Respons
         .filter_map(|value| value.to_str().ok())
         .any(|value| value.split(',').any(|option| option.trim().eq_ignore_ascii_case("keep-alive")));
     drop(head);
-    let mut intake = Intake::new(&server.services, Protocol::Mlp, Arrival::now(), &connection);
+    let mut visit = Visit::new(&server.services, Protocol::Mlp, Arrival::now(), &connection);
     let (mut status, request) = match connection.read_body(body).await {
         Ok(bytes) => (StatusCode::OK, mlp::read_request(&bytes, &server.services.gateway.numbering)),
         Err(error) => (error.status(), Request::unreadable(error.to_string())),
     };
     let (service, version) = (request.service, request.version);
-    let text = match server.admit(&mut intake, request).await {
-        Ok((login, order)) => server.serve(&intake, &login, &order, service, version, &connection).await,
+    let text = match server.admit(&mut visit, request).await {
+        Ok((login, order)) => server.serve(&visit, &login, &order, service, version, &connection).await,
         Err(fault) if fault.resid == Resid::SERVICE_NOT_SUPPORTED => {
             status = StatusCode::NOT_FOUND;
             mlp::write_general_error(version, &fault)
@@ -73,7 +73,7 @@ async fn handle(State(server): State<Arc<Mlp>>, request: HttpRequest) -> Respons
     *response.status_mut() = status;
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(XML));
     // A Canadian ALI's connection is for one query, and it may read the answer to the end of the stream.
-    let is_etsi = intake.client.as_ref().is_some_and(|login| login.client().profile == Profile::Etsi);
+    let is_etsi = visit.client.as_ref().is_some_and(|login| login.client().profile == Profile::Etsi);
     if service == Service::Emergency && !is_etsi && !asks_to_stay {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
@@ -81,7 +81,7 @@ async fn handle(State(server): State<Arc<Mlp>>, request: HttpRequest) -> Respons
 }
 
 impl Mlp {
-    async fn admit(&self, intake: &mut Intake<'_>, request: Request) -> Result<(Authenticated, Order), Fault> {
+    async fn admit(&self, visit: &mut Visit<'_>, request: Request) -> Result<(Authenticated, Order), Fault> {
         let target = request.order.as_ref().map_or(Target::default(), |order| order.subjects[0].target);
         let emergency = request.service == Service::Emergency
             && !matches!(&request.order, Err(fault) if fault.resid == Resid::SERVICE_NOT_SUPPORTED);
@@ -93,9 +93,9 @@ impl Mlp {
         };
         let mut login = None;
         if let Some(stated) = request.login {
-            intake.asker.service_id = stated.service_id;
-            login = Some(intake.log_in(&stated.id, &stated.password, classes).await.map_err(|refusal| {
-                intake.refuse(refusal, target, None);
+            visit.asker.service_id = stated.service_id;
+            login = Some(visit.log_in(&stated.id, &stated.password, classes).await.map_err(|refusal| {
+                visit.refuse(refusal, target, None);
                 Fault::new(Resid::UNAUTHORIZED, "")
             })?);
         }
@@ -109,13 +109,13 @@ impl Mlp {
             (_, order) => order.err().unwrap_or(Fault::new(Resid::UNAUTHORIZED, "")),
         };
         let malformed = [Resid::SYNTAX_ERROR, Resid::FORMAT_ERROR, Resid::INVALID_VALUE].contains(&fault.resid);
-        intake.refuse(if malformed { Refusal::Malformed } else { Refusal::Unsupported }, target, Some(&fault.add_info));
+        visit.refuse(if malformed { Refusal::Malformed } else { Refusal::Unsupported }, target, Some(&fault.add_info));
         Err(fault)
     }
 
     async fn serve(
         &self,
-        intake: &Intake<'_>,
+        visit: &Visit<'_>,
         login: &Authenticated,
         order: &Order,
         service: Service,
@@ -124,11 +124,11 @@ impl Mlp {
     ) -> String {
         let client = login.client();
         let write = |items: &[Item<'_>], address| {
-            mlp::write_answer(service, version, style(client), items, address, intake.arrival.time)
+            mlp::write_answer(service, version, style(client), items, address, visit.arrival.time)
         };
         let [subject] = &order.subjects[..] else {
             let answers = Box::pin(join_all(
-                order.subjects.iter().map(|subject| self.ask(intake, login, order, subject, service)),
+                order.subjects.iter().map(|subject| self.ask(visit, login, order, subject, service)),
             ))
             .await;
             let items = order
@@ -142,7 +142,7 @@ impl Mlp {
             self.services.gateway.recorder.heartbeat(&client.id);
             return write(&[Item { subject, result: Err(Resid::UNKNOWN_SUBSCRIBER) }], None);
         }
-        let mut answer = self.ask(intake, login, order, subject, service).await;
+        let mut answer = self.ask(visit, login, order, subject, service).await;
         let completed = answer.call.filter(|_| subject.target.esrk.is_some()).map(|call| completed(subject, &call));
         let address = answer.address().filter(|_| client.caller_location && client.profile == Profile::Etsi);
         let text = write(
@@ -157,7 +157,7 @@ impl Mlp {
 
     async fn ask(
         &self,
-        intake: &Intake<'_>,
+        visit: &Visit<'_>,
         login: &Authenticated,
         order: &Order,
         subject: &Subject,
@@ -165,11 +165,11 @@ impl Mlp {
     ) -> Answer {
         let mut query = Query {
             quality: order.quality,
-            ..Query::emergency(Protocol::Mlp, intake.asker.clone(), subject.target, order.loc_type, order.timer)
+            ..Query::emergency(Protocol::Mlp, visit.asker.clone(), subject.target, order.loc_type, order.timer)
         };
         if service == Service::Emergency {
             query.sent_to_both = login.client().profile == Profile::Canada;
-            return self.services.gateway.answer(&query, intake.arrival).await;
+            return self.services.gateway.answer(&query, visit.arrival).await;
         }
         (query.class, query.target) =
             (Class::Commercial, Target { identity: subject.target.identity, ..Target::default() });
@@ -178,11 +178,11 @@ impl Mlp {
             Some(number) if self.services.clients.opt_outs.contains(number) => Refusal::OptedOut,
             Some(number) if login.client().has_subscriber(number) => {
                 query.privacy = login.client().privacy;
-                return self.services.gateway.answer(&query, intake.arrival).await;
+                return self.services.gateway.answer(&query, visit.arrival).await;
             }
             _ => Refusal::NotSubscribed,
         };
-        intake.refuse(refusal, query.target, None);
+        visit.refuse(refusal, query.target, None);
         Answer::of(Outcome::Refused(refusal))
     }
 }

@@ -27,7 +27,7 @@ pub struct Services {
 }
 
 /// A request on its way to being a query, or to being refused.
-struct Intake<'a> {
+struct Visit<'a> {
     services: &'a Services,
     protocol: Protocol,
     arrival: Arrival,
@@ -37,7 +37,7 @@ struct Intake<'a> {
     client: Option<Authenticated>,
 }
 
-impl<'a> Intake<'a> {
+impl<'a> Visit<'a> {
     fn new(services: &'a Services, protocol: Protocol, arrival: Arrival, connection: &Connection) -> Self {
         Self {
             services,

@@ -68,14 +68,19 @@ fn imports(file: &Path, other: &Path) -> bool {
 
 /// Files in two folders are kept in order by the floors. A `mod.rs` is its folder, which its files may use.
 #[test]
-fn no_two_files_import_each_other() {
+fn no_files_import_each_other_in_a_circle() {
     let source = project_file("src");
     let mut all = files(&source);
     all.retain(|path| !path.ends_with("mod.rs") && path.parent() != Some(&source));
     assert!(imports(&source.join("geo/shape.rs"), &source.join("geo/point.rs")));
     let pairs = all.iter().flat_map(|a| all.iter().map(move |b| (a, b)));
-    let mutual = pairs.filter(|(a, b)| a < b && a.parent() == b.parent() && imports(a, b) && imports(b, a));
-    assert_eq!(Vec::from_iter(mutual), []);
+    let mut uses = Vec::from_iter(pairs.filter(|(a, b)| a != b && a.parent() == b.parent() && imports(a, b)));
+    // A file that uses none, or that none uses, is in no circle.
+    for _ in 0..all.len() {
+        let before = uses.clone();
+        uses.retain(|(user, used)| before.iter().any(|it| it.0 == *used) && before.iter().any(|it| it.1 == *user));
+    }
+    assert_eq!(uses, []);
 }
 
 #[test]

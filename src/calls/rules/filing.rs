@@ -8,7 +8,7 @@ use super::handset_clock::{better_by_call_time, set_right};
 use super::handsets::{Handsets, prefer};
 use super::joins::Joined;
 use super::legs::{Leg, last_use};
-use crate::calls::settings::Rules;
+use crate::calls::settings::Policy;
 use crate::model::{Account, AmfNames, Call, Caller, Event, Fact, Fix, Handle, Identity, Place, Step, Time, Token};
 
 /// More than one, as the latest may fail the checks.
@@ -38,7 +38,7 @@ struct Filing<'a> {
     calls: Vec<Call>,
     /// Each with the time of its first query.
     stand_ins: Vec<(Caller, Time)>,
-    rules: &'a Rules,
+    rules: &'a Policy,
 }
 
 pub(super) fn file(
@@ -46,7 +46,7 @@ pub(super) fn file(
     legs: &[Leg<'_>],
     joined: &[Joined<'_>],
     handsets: &Handsets<'_>,
-    rules: &Rules,
+    rules: &Policy,
 ) -> Callers {
     let mut filing = Filing {
         calls: joined.iter().map(|call| outline(call, handsets, rules)).collect(),
@@ -82,7 +82,7 @@ pub(super) fn file(
 }
 
 /// A call as its legs alone describe it.
-fn outline(joined: &Joined<'_>, handsets: &Handsets<'_>, rules: &Rules) -> Call {
+fn outline(joined: &Joined<'_>, handsets: &Handsets<'_>, rules: &Policy) -> Call {
     let said = || joined.own_legs().flat_map(|leg| &leg.said).filter_map(|fact| fact.account());
     let by_cell = said().map(|said| &said.place).find(|place| place.cell.is_some()).cloned().unwrap_or_default();
     let (esrd, psap) = (said().find_map(|said| said.place.esrd), said().find_map(|said| said.place.psap.clone()));

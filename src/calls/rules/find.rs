@@ -1,7 +1,7 @@
-//! Rules 2, 4 and 5: which call a query is about.
+//! Policy 2, 4 and 5: which call a query is about.
 
 use super::handsets::prefer;
-use crate::calls::settings::{Phase, Rules};
+use crate::calls::settings::{Phase, Policy};
 use crate::model::{Call, Digits, Identity, Numbering, Place, Target, Time};
 
 #[derive(Debug, PartialEq)]
@@ -18,7 +18,7 @@ pub enum Found {
 pub type Nearness<'a> = &'a dyn Fn(&Call, Digits) -> Option<bool>;
 
 /// A key or a URI leads to its holder, unless the query names somebody else.
-pub fn lead_to(holder: Call, target: &Target, now: Time, rules: &Rules) -> Found {
+pub fn lead_to(holder: Call, target: &Target, now: Time, rules: &Policy) -> Found {
     let names_another = target.identity.ends_like(&holder.caller.identity) == Some(false)
         && !holder.caller.goes_by(&target.identity, &rules.numbering)
         && !is_made_for(&holder, target, &rules.numbering);
@@ -31,7 +31,7 @@ pub fn lead_to(holder: Call, target: &Target, now: Time, rules: &Rules) -> Found
 }
 
 /// When the handset of `holder` first had this key, counting its calls that had ended only lately.
-pub fn held_key_since(holder: &Call, esrk: Digits, calls: &[Call], rules: &Rules) -> Option<Time> {
+pub fn held_key_since(holder: &Call, esrk: Digits, calls: &[Call], rules: &Policy) -> Option<Time> {
     let is_its_own = |call: &&Call| call.caller.goes_by(&holder.caller.handset(), &rules.numbering);
     let lately =
         calls.iter().filter(is_its_own).filter(|call| holder.caller.began < call.ends() + rules.settings.lately());
@@ -39,7 +39,7 @@ pub fn held_key_since(holder: &Call, esrk: Digits, calls: &[Call], rules: &Rules
 }
 
 /// A name leads to the one caller nearby whom it fits. A call in the query's sector comes first, and any tie is ambiguous.
-pub fn by_name(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now: Time, rules: &Rules) -> Found {
+pub fn by_name(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now: Time, rules: &Policy) -> Found {
     let numbering = &rules.numbering;
     calls.retain(|call| rules.settings.phase(call, now) <= Phase::Lingering);
     calls.retain(|call| {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::legs::Leg;
-use crate::calls::settings::Rules;
+use crate::calls::settings::Policy;
 use crate::model::{Identity, Numbering, Time};
 
 /// The core reports the bearer and IMS the call, which can follow it by this much.
@@ -60,7 +60,7 @@ impl<'a> Joined<'a> {
 }
 
 /// The calls, oldest first.
-pub(super) fn join<'a>(legs: &'a [Leg<'a>], rules: &Rules) -> Vec<Joined<'a>> {
+pub(super) fn join<'a>(legs: &'a [Leg<'a>], rules: &Policy) -> Vec<Joined<'a>> {
     let mut calls = join_call_legs(legs, &rules.numbering);
     add_bearers(&mut calls, legs, &rules.numbering);
     // A call leg that nobody releases stays open, but a bearer that begins once its call is over is another call's.
@@ -148,7 +148,7 @@ fn add_bearers<'a>(calls: &mut Vec<Joined<'a>>, legs: &'a [Leg<'a>], numbering: 
 }
 
 /// A call is over when all its call legs are released, or by one release of a leg or a bearer that can be believed.
-fn release_of(call: &Joined<'_>, calls: &[Joined<'_>], legs: &[Leg<'_>], rules: &Rules) -> Option<Time> {
+fn release_of(call: &Joined<'_>, calls: &[Joined<'_>], legs: &[Leg<'_>], rules: &Policy) -> Option<Time> {
     let by_bearers = call
         .bearers
         .iter()
@@ -160,7 +160,7 @@ fn release_of(call: &Joined<'_>, calls: &[Joined<'_>], legs: &[Leg<'_>], rules: 
 }
 
 /// Whether a leg could be a late account of its handset's call before, of which its reporter has said nothing else.
-fn may_lag(leg: &Leg<'_>, calls: &[Joined<'_>], rules: &Rules) -> bool {
+fn may_lag(leg: &Leg<'_>, calls: &[Joined<'_>], rules: &Policy) -> bool {
     calls.iter().any(|other| {
         let is_lately = |theirs: &&Leg<'_>| (theirs.began..theirs.end() + rules.settings.lately()).contains(&leg.began);
         other.legs.iter().any(is_lately)
@@ -171,7 +171,7 @@ fn may_lag(leg: &Leg<'_>, calls: &[Joined<'_>], rules: &Rules) -> bool {
 
 /// The core's release ends a call that has no call leg. It ends any other only if it cannot be a stray from another call
 /// or bearer of that handset, and if neither an origination during the linger nor the IMS core says that the call is up.
-fn is_believed(call: &Joined<'_>, bearer: &Leg<'_>, at: Time, legs: &[Leg<'_>], rules: &Rules) -> bool {
+fn is_believed(call: &Joined<'_>, bearer: &Leg<'_>, at: Time, legs: &[Leg<'_>], rules: &Policy) -> bool {
     let (settings, handset) = (&rules.settings, call.handset());
     let mut others = legs.iter().filter(|leg| !call.has(leg) && !std::ptr::eq(*leg, bearer));
     let may_be_stray = others.any(|leg| {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::SAME_MOMENT;
 use super::handsets::{Handsets, prefer};
-use crate::calls::settings::Rules;
+use crate::calls::settings::Policy;
 use crate::model::{
     Account, Digits, Event, Fact, Handle, Hop, Identity, Progress, Reporter, ServingNode, SipLeg, Step, Time, Token,
 };
@@ -114,11 +114,11 @@ struct Message<'a> {
 struct Legs<'a, 'r> {
     legs: Vec<Leg<'a>>,
     facts: &'a [Arc<Fact>],
-    rules: &'r Rules,
+    rules: &'r Policy,
 }
 
 /// The legs, oldest first.
-pub(super) fn follow<'a>(facts: &'a [Arc<Fact>], handsets: &Handsets<'_>, rules: &Rules) -> Vec<Leg<'a>> {
+pub(super) fn follow<'a>(facts: &'a [Arc<Fact>], handsets: &Handsets<'_>, rules: &Policy) -> Vec<Leg<'a>> {
     let mut all = Legs { legs: Vec::new(), facts, rules };
     for fact in facts {
         match fact.event {

@@ -24,7 +24,7 @@ pub use handset_clock::set_right;
 pub use legs::last_use;
 
 use self::handsets::Handsets;
-use super::settings::Rules;
+use super::settings::Policy;
 use crate::model::{Fact, Token};
 
 /// An origination this soon after another is a repeat, and a report this soon before a call belongs to it.
@@ -47,14 +47,14 @@ impl Dossier {
         &self.facts
     }
 
-    pub fn callers(&self, rules: &Rules) -> Callers {
+    pub fn callers(&self, rules: &Policy) -> Callers {
         let handsets = Handsets::new(&self.facts, &rules.numbering);
         let legs = legs::follow(&self.facts, &handsets, rules);
         filing::file(&self.facts, &legs, &joins::join(&legs, rules), &handsets, rules)
     }
 
     /// The id and URI token of the leg that `told` would continue.
-    pub fn handle_for(&self, told: &Fact, rules: &Rules) -> Option<(Token, Token)> {
+    pub fn handle_for(&self, told: &Fact, rules: &Policy) -> Option<(Token, Token)> {
         let mut facts = self.facts.clone();
         facts.push(Arc::new(told.clone()));
         let legs = legs::follow(&facts, &Handsets::new(&facts, &rules.numbering), rules);

@@ -69,7 +69,7 @@ async fn every_order_of_the_same_facts_gives_the_same_calls() {
             facts.extend_from_within(..facts.len() / 3);
             facts.shuffle(&mut random);
             for fact in facts {
-                calls.receive(Parcel { facts: vec![fact], ..Parcel::default() });
+                calls.exchange().receive(Parcel { facts: vec![fact], ..Parcel::default() });
             }
             let all = calls.state.lock().table.held.values().map(|held| Arc::clone(&held.fact)).collect::<Vec<_>>();
             let every_call = calls.state.lock().table.index.dossier(&all).0.callers(&calls.rules);

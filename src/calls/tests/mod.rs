@@ -37,7 +37,7 @@ fn node_on(name: &str, half: Half, settings: Settings, machine: Machine) -> Arc<
     let calls = Calls::new(name.into(), half, settings, Numbering::default(), Arc::new(machine));
     let pool = KeyPool { psap: "Ottawa".into(), first: key(0), last: key(3), default_key: Some(key(99)) };
     calls.install_pools(&[Arc::new(pool)], &[]);
-    calls.meet(Some(Token::default()));
+    calls.exchange().meet(Some(Token::default()));
     Arc::new(calls)
 }
 
@@ -142,11 +142,11 @@ async fn pass(seconds: u64, nodes: &[&Calls]) {
 /// Does what the mate link does, in both directions.
 fn sync(a: &Calls, b: &Calls) {
     for (from, to) in [(a, b), (b, a)] {
-        while from.backlog().is_some() {
-            let parcel = from.next_parcel();
+        while from.exchange().backlog().is_some() {
+            let parcel = from.exchange().next_parcel();
             let ids = parcel.ids();
-            from.acknowledged(Token::default(), &ids, &to.receive(parcel));
+            from.exchange().acknowledged(Token::default(), &ids, &to.exchange().receive(parcel));
         }
-        to.catch_up(to.now());
+        to.exchange().catch_up(to.now());
     }
 }

@@ -35,7 +35,7 @@ impl CallRows for Rows {
 async fn the_journal_brings_back_calls_reports_and_keys_but_not_what_was_forgotten() {
     let (folder, before) = (tempfile::tempdir().unwrap(), alone());
     let mut journal = open(&folder, &before);
-    before.catch_up(before.now());
+    before.exchange().catch_up(before.now());
     before.delete(begin(&before, feed(who("6135550125", 0), EAST)).id, None);
     journal.write().await.unwrap();
     pass(100, &[&before]).await;
@@ -75,8 +75,8 @@ async fn a_node_with_no_sound_journal_issues_no_key_until_its_mate_has_spoken() 
         let [a, _] = pair();
         open(&folder, &a);
         assert_eq!((a.withholds_keys(), a.pool_use()[0].free), (withheld, usize::from(!withheld)));
-        b.meet(None);
-        b.meet(Some(Token::default()));
+        b.exchange().meet(None);
+        b.exchange().meet(Some(Token::default()));
         sync(&a, &b);
         assert_eq!((first.esrk, begin(&a, feed(who("6135550124", 0), EAST)).esrk), (Some(key(0)), Some(key(1))));
     }
@@ -148,17 +148,17 @@ async fn a_key_stays_out_until_its_release_has_followed_it_into_the_database() {
 async fn a_node_that_missed_a_release_does_not_bring_the_call_back() {
     let [a, b] = pair();
     let told = begin(&a, feed(who(NUMBER, 0), EAST));
-    let stale = a.next_parcel();
+    let stale = a.exchange().next_parcel();
     a.delete(told.id, None);
     for _ in 0..100 {
         sync(&a, &b);
         pass(1, &[&a, &b]).await;
     }
     let [_, restarted] = pair();
-    restarted.receive(stale);
+    restarted.exchange().receive(stale);
     assert!(is_live(&restarted, by_key(told.esrk)));
-    restarted.meet(None);
-    restarted.meet(Some(Token::default()));
+    restarted.exchange().meet(None);
+    restarted.exchange().meet(Some(Token::default()));
     sync(&restarted, &a);
     assert_eq!([&a, &restarted].map(|calls| found(calls, by_key(told.esrk))), [Err("nothing"), Err("nothing")]);
 }
@@ -169,9 +169,10 @@ async fn the_first_releases_record_of_a_call_says_the_same_and_its_echo_adds_not
     begin(&a, core(who(NUMBER, 1), "mme"));
     let told = begin(&a, feed(who(NUMBER, 0), EAST));
     report(&a, who(NUMBER, 0), 10.0);
-    let (records, before) = (a.version_1_knowledge(&by_key(told.esrk)), call_of(&a, by_key(told.esrk)).unwrap());
+    let (records, before) =
+        (a.version_1().version_1_knowledge(&by_key(told.esrk)), call_of(&a, by_key(told.esrk)).unwrap());
     for calls in [&a, &b, &b] {
-        calls.receive_version_1(records.clone());
+        calls.version_1().receive_version_1(records.clone());
         let call = call_of(calls, by_key(told.esrk)).unwrap();
         assert_eq!(
             (call.caller.identity, &call.caller.serving, radii(&call), calls.census().calls),
@@ -179,7 +180,7 @@ async fn the_first_releases_record_of_a_call_says_the_same_and_its_echo_adds_not
         );
     }
     b.delete(told.id, None);
-    a.receive_version_1(b.version_1_knowledge(&by_number(NUMBER, EAST)));
+    a.version_1().receive_version_1(b.version_1().version_1_knowledge(&by_number(NUMBER, EAST)));
     assert!(!is_live(&a, by_key(told.esrk)));
 }
 
@@ -204,9 +205,9 @@ async fn a_restart_with_a_clock_two_hours_fast_ends_no_call() {
         open(&folder, &a);
         assert_eq!(is_live(&a, key), boot == "first");
         for (from, to, by_ms) in [(&a, &b, -7_200_000), (&b, &a, 7_200_000)] {
-            let mut parcel = from.next_parcel();
+            let mut parcel = from.exchange().next_parcel();
             parcel.shift(by_ms);
-            to.receive(parcel);
+            to.exchange().receive(parcel);
         }
         assert!(is_live(&a, key) && is_live(&b, key), "{boot}");
     }
@@ -225,9 +226,9 @@ fn from_a_later_release() -> [serde_json::Value; 2] {
 async fn an_unknown_fact_is_counted_and_costs_no_other_in_its_parcel() {
     let [a, b] = pair();
     let told = begin(&a, feed(who(NUMBER, 0), EAST));
-    let mut parcel = serde_json::to_value(a.next_parcel()).unwrap();
+    let mut parcel = serde_json::to_value(a.exchange().next_parcel()).unwrap();
     parcel["facts"].as_array_mut().unwrap().splice(1..1, from_a_later_release());
-    b.receive(serde_json::from_str(&parcel.to_string()).unwrap());
+    b.exchange().receive(serde_json::from_str(&parcel.to_string()).unwrap());
     assert_eq!((is_live(&b, by_key(told.esrk)), b.census().unknown), (true, 2));
 }
 
@@ -235,7 +236,7 @@ async fn an_unknown_fact_is_counted_and_costs_no_other_in_its_parcel() {
 async fn an_unknown_line_is_counted_and_costs_no_other_in_its_journal() {
     let (folder, before) = (tempfile::tempdir().unwrap(), alone());
     let mut journal = open(&folder, &before);
-    before.catch_up(before.now());
+    before.exchange().catch_up(before.now());
     let told = begin(&before, feed(who(NUMBER, 0), EAST));
     journal.write().await.unwrap();
     let path = folder.path().join(JOURNAL);

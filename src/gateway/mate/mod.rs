@@ -97,7 +97,8 @@ impl Mate {
     /// For how long this node has heard neither from the mate nor from the database.
     pub(super) fn cut_off_for(&self) -> Option<Duration> {
         let silence = self.link.last_heard().map_or(Duration::MAX, |heard| heard.elapsed());
-        (self.is_down() && !self.calls.hears_database()).then(|| silence.min(self.calls.database_silence()))
+        (self.is_down() && !self.calls.exchange().hears_database())
+            .then(|| silence.min(self.calls.exchange().database_silence()))
     }
 
     /// Pings the mate, and sends it each new fact.
@@ -127,7 +128,7 @@ impl Mate {
     /// Waits a moment for the mate to acknowledge every fact so far.
     pub(super) async fn deliver(&self) {
         if self.is_up() {
-            let _ = timeout(BRIEF_WAIT, self.calls.delivered()).await;
+            let _ = timeout(BRIEF_WAIT, self.calls.exchange().delivered()).await;
         }
     }
 
@@ -137,13 +138,16 @@ impl Mate {
         let caught_up = async {
             self.link.ping_soon();
             let mut tries = 0;
-            while !self.calls.has_caught_up() && !(self.is_down() && (tries > 4 || !self.calls.withholds_keys())) {
+            while !self.calls.exchange().has_caught_up()
+                && !(self.is_down() && (tries > 4 || !self.calls.withholds_keys()))
+            {
                 self.link.ping_soon();
                 sleep(BRIEF_WAIT / 8).await;
                 tries += 1;
             }
         };
-        if !self.calls.has_caught_up() && (clock.now().since(clock.started()) < STARTING || self.calls.withholds_keys())
+        if !self.calls.exchange().has_caught_up()
+            && (clock.now().since(clock.started()) < STARTING || self.calls.withholds_keys())
         {
             let _ = timeout(SILENCE, caught_up).await;
         }
@@ -180,7 +184,7 @@ impl Mate {
     }
 
     pub(super) fn answer_ping(&self, run: Option<Token>) -> Response {
-        self.calls.meet(run);
+        self.calls.exchange().meet(run);
         if !matches!(self.contact.get(), Contact::Up { run: known, .. } if Some(known) == run)
             && !self.is_first_release()
         {
@@ -194,7 +198,7 @@ impl Mate {
                 run: self.run,
                 steady: clock.now(),
                 wall: clock.wall(),
-                backlog: self.calls.backlog(),
+                backlog: self.calls.exchange().backlog(),
             }),
         }
     }
@@ -208,14 +212,14 @@ impl Mate {
         if run != self.run {
             return Response::Unable;
         }
-        let forgotten = self.calls.receive(parcel);
+        let forgotten = self.calls.exchange().receive(parcel);
         self.calls.journalled().await;
         Response::Kept { forgotten }
     }
 
     pub(super) fn give_facts(&self, asker: Option<Token>, target: &Target) -> Response {
-        self.calls.meet(asker);
-        Response::Facts { run: self.run, parcel: self.calls.parcel_about(target) }
+        self.calls.exchange().meet(asker);
+        Response::Facts { run: self.run, parcel: self.calls.exchange().parcel_about(target) }
     }
 
     async fn consult_within(&self, limit: Duration, target: &Target) {
@@ -227,10 +231,10 @@ impl Mate {
                 Contact::Untried | Contact::Down => return self.link.ping_soon(),
             };
             match (self.link.ask(question).await, contact) {
-                (Some(Response::Knowledge(events)), _) => self.calls.receive_version_1(events),
+                (Some(Response::Knowledge(events)), _) => self.calls.version_1().receive_version_1(events),
                 (Some(Response::Facts { run, mut parcel }), Contact::Up { run: known, ahead }) if run == known => {
                     parcel.shift(-ahead.0);
-                    self.calls.receive(parcel);
+                    self.calls.exchange().receive(parcel);
                 }
                 _ => self.late.inc(),
             }
@@ -257,13 +261,13 @@ impl Mate {
                     last_run = Some((run, ahead));
                     clock.compare(Witness::Mate, asked, wall);
                     self.compare(&terms);
-                    self.calls.meet(Some(run));
-                    self.calls.catch_up(asked - backlog.unwrap_or_default());
+                    self.calls.exchange().meet(Some(run));
+                    self.calls.exchange().catch_up(asked - backlog.unwrap_or_default());
                     Ok(Contact::Up { run, ahead })
                 }
                 Ok(Response::Pong(terms)) => {
                     self.compare(&terms);
-                    self.calls.meet(None);
+                    self.calls.exchange().meet(None);
                     Ok(Contact::FirstRelease)
                 }
                 Ok(_) => Err("it answers a ping with something else".to_owned()),
@@ -272,7 +276,7 @@ impl Mate {
             contact.as_ref().map_or_else(|cause| self.health.down(cause), |_| self.health.up());
             self.contact.set(contact.unwrap_or(Contact::Down));
             if self.is_first_release() {
-                self.calls.rely_on_first_release();
+                self.calls.exchange().rely_on_first_release();
             }
             self.link.until_next_ping().await;
         }
@@ -280,17 +284,17 @@ impl Mate {
 
     async fn keep_sending(&self) {
         loop {
-            self.calls.has_unsent().await;
+            self.calls.exchange().has_unsent().await;
             let Contact::Up { run, ahead } = self.contact.until(|contact| matches!(contact, Contact::Up { .. })).await
             else {
                 continue;
             };
-            let mut parcel = self.calls.next_parcel();
+            let mut parcel = self.calls.exchange().next_parcel();
             let ids = parcel.ids();
             parcel.shift(ahead.0);
             // An answer can be lost while pings get through.
             match timeout(3 * SILENCE, self.link.ask(Question::Facts { run, parcel })).await {
-                Ok(Some(Response::Kept { forgotten })) => self.calls.acknowledged(run, &ids, &forgotten),
+                Ok(Some(Response::Kept { forgotten })) => self.calls.exchange().acknowledged(run, &ids, &forgotten),
                 _ => {
                     self.link.ping_soon();
                     sleep(BRIEF_WAIT / 4).await;

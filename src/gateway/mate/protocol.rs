@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
-use crate::calls::{CallEvent, Parcel};
+use crate::calls::{Parcel, Version1Event};
 use crate::model::{Fix, Identity, Name, Query, ServingNode, Target, Time, Token, words};
 
 words! {
@@ -116,7 +116,7 @@ pub enum Response {
         run: Token,
         parcel: Parcel,
     },
-    Knowledge(Vec<CallEvent>),
+    Knowledge(Vec<Version1Event>),
     /// The ALI has its answer from me, or under `decline` will have.
     Answered,
     /// Send this.

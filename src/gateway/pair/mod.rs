@@ -11,7 +11,7 @@ use tokio::time::{sleep, sleep_until, timeout_at};
 
 pub use open_queries::Receipt;
 
-use self::open_queries::{Claim, OpenQueries, Progress};
+use self::open_queries::{OpenQueries, Progress, Wish};
 use super::answer::{Arrival, Finding};
 use super::locate::Locator;
 use super::mate::{Envelope, Mate, Question, Response, Standby, half};
@@ -162,7 +162,9 @@ impl Pair {
             Question::Describe => self.mate.describe(),
             Question::Facts { run, parcel } => self.mate.keep_facts(run, parcel).await,
             Question::Lacking(target) => self.mate.give_facts(envelope.run, &target),
-            Question::Knowledge(target) => Response::Knowledge(self.locator.calls.version_1_knowledge(&target)),
+            Question::Knowledge(target) => {
+                Response::Knowledge(self.locator.calls.version_1().version_1_knowledge(&target))
+            }
             Question::Watch { query, standby: Standby::Decline, .. } => {
                 let willing = !self.leaving.load(Ordering::Relaxed) && self.owns(&query.target);
                 if willing && self.queries.promise(&query) { Response::Answered } else { Response::Unable }
@@ -187,7 +189,7 @@ impl Pair {
     }
 
     async fn watch(&self, query: &Query, arrival: Arrival, standby: Standby) -> Option<Response> {
-        let twin = self.queries.claim(query, arrival.instant, Claim::Watch).await?;
+        let twin = self.queries.claim(query, arrival.instant, Wish::Watch).await?;
         let repeat = standby == Standby::Repeat;
         let settled = twin.progress.until(|progress| match progress {
             Progress::Locating => false,
@@ -204,7 +206,7 @@ impl Pair {
     }
 
     async fn take_over(&self, query: &Query, arrival: Arrival) -> Response {
-        if let Some(twin) = self.queries.claim(query, arrival.instant, Claim::TakeOver).await {
+        if let Some(twin) = self.queries.claim(query, arrival.instant, Wish::TakeOver).await {
             let settled = twin.progress.until(|progress| {
                 !matches!(progress, Progress::Locating | Progress::StandingBy | Progress::Located(_))
             });

@@ -32,7 +32,7 @@ pub(super) enum Progress {
 
 /// What the mate wants of a query. One answer releases only one of its waiting queries.
 #[derive(Clone, Copy)]
-pub(super) enum Claim {
+pub(super) enum Wish {
     Watch,
     TakeOver,
 }
@@ -124,7 +124,7 @@ impl OpenQueries {
     }
 
     /// The twin of a query that reached the mate at `arrived`, if it is here or comes in time.
-    pub(super) async fn claim(&self, query: &Query, arrived: Instant, claim: Claim) -> Option<Arc<Entry>> {
+    pub(super) async fn claim(&self, query: &Query, arrived: Instant, claim: Wish) -> Option<Arc<Entry>> {
         let posted = Arc::clone(&self.0.lock().entry(key(query)).or_default().posted);
         loop {
             let next = posted.notified();

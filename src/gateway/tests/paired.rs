@@ -156,7 +156,7 @@ async fn a_node_that_missed_a_release_while_its_mate_was_cut_off_does_not_beat_t
         owner.begin(Identity { imei: imei.parse().ok(), ..number });
     }
     let ask = async |urgency| {
-        owner.gateway.calls.note_database_read();
+        owner.gateway.calls.exchange().note_database_read();
         owner.ask_with(Initial, |query| (query.target.identity, query.quality.urgency) = (number, urgency)).await
     };
     assert!(matches!(ask(Urgency::DelayTolerant).await, (Ok(SECTOR_M), ..=500)));

@@ -78,8 +78,10 @@ impl Following {
     pub(super) async fn take_up_calls(self: &Arc<Self>, listeners: &[Arc<dyn Link>]) {
         // The mate or the database may bring this node's own calls soon after it starts.
         for round in 0_u32.. {
-            for leg in self.gateway.calls.legs_to_follow().into_iter().filter(|&leg| self.follower_of(leg).is_none()) {
-                if let Some((attempt, is_own)) = self.gateway.calls.last_attempt(leg)
+            for leg in
+                self.gateway.calls.dialogs().legs_to_follow().into_iter().filter(|&leg| self.follower_of(leg).is_none())
+            {
+                if let Some((attempt, is_own)) = self.gateway.calls.dialogs().last_attempt(leg)
                     && (is_own || self.gateway.is_mate_down())
                 {
                     let own = listeners.iter().filter(|listener| listener.own() == attempt.listener);
@@ -108,7 +110,7 @@ impl Following {
         name.narrow(&mut info);
         match self.follower_of(name.leg).or_else(|| self.adopt(name, notify, link)) {
             Some(follower) => follower.tell(|subscription, now| subscription.take_notify(now, notify, &info)),
-            None if self.gateway.calls.has_released(name.leg) => {}
+            None if self.gateway.calls.dialogs().has_released(name.leg) => {}
             None => {
                 // The mate may have the call, and not yet have passed it on.
                 if !info.dialogs.is_empty() && info.dialogs.iter().all(|dialog| dialog.state == DialogState::Ended) {
@@ -127,13 +129,15 @@ impl Following {
     /// Takes up the call of a NOTIFY. The release before kept no attempts, so the NOTIFY itself may have to say whom to ask.
     fn adopt(self: &Arc<Self>, name: Name, notify: &Message, link: &Arc<dyn Link>) -> Option<Arc<Follower>> {
         let attempt =
-            self.gateway.calls.last_attempt(name.leg).map(|(attempt, _)| attempt).unwrap_or_else(|| Attempt {
-                number: 0,
-                call: name.call,
-                named: None,
-                resource: notify.party("From").map(|from| from.uri).filter(|uri| Subscribe::can_name(uri)),
-                hop: hop_of(notify, &**link),
-                listener: link.own().into(),
+            self.gateway.calls.dialogs().last_attempt(name.leg).map(|(attempt, _)| attempt).unwrap_or_else(|| {
+                Attempt {
+                    number: 0,
+                    call: name.call,
+                    named: None,
+                    resource: notify.party("From").map(|from| from.uri).filter(|uri| Subscribe::can_name(uri)),
+                    hop: hop_of(notify, &**link),
+                    listener: link.own().into(),
+                }
             });
         self.begin(name.leg, attempt, link, true)
     }
@@ -164,7 +168,7 @@ impl Following {
 
     fn call_of(&self, leg: Token) -> Option<Call> {
         let Gateway { calls, machine, .. } = &*self.gateway;
-        calls.call_to_follow(leg).filter(|call| machine.clock.now().since(call.caller.began) < LONGEST_CALL)
+        calls.dialogs().call_to_follow(leg).filter(|call| machine.clock.now().since(call.caller.began) < LONGEST_CALL)
     }
 
     fn longest_pause(&self) -> Duration {
@@ -212,7 +216,7 @@ impl Following {
                     link.send(port, &request.write(link.own(), link.is_stream(), seconds));
                 }
             }
-            Action::Confirm(progress, hop) => self.gateway.calls.confirm(leg, progress, hop),
+            Action::Confirm(progress, hop) => self.gateway.calls.dialogs().confirm(leg, progress, hop),
             Action::Release { unanswered } => self.gateway.events.release_leg(leg, unanswered),
             Action::Report(hop, why) => self.report(hop, &why),
         }

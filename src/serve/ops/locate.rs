@@ -18,7 +18,7 @@ use crate::host::clock;
 use crate::host::http::JSON;
 use crate::host::inbound::Connection;
 use crate::model::{Asker, Class, Client, Digits, Failure, Identity, Outcome, Protocol};
-use crate::serve::{Intake, unauthorized};
+use crate::serve::{Visit, unauthorized};
 use crate::store::Mark;
 
 /// After this, the calls in memory must do.
@@ -35,8 +35,8 @@ pub(super) async fn answer(
         Ok(body) => body,
         Err(error) => return (error.status(), error.to_string()).into_response(),
     };
-    let mut intake = Intake::new(&diagnostics.services, Protocol::Mlp, Arrival::now(), &connection);
-    let (login, asker) = match (intake.log_in_by_http(&headers, &connection, Class::Operator).await, intake.asker) {
+    let mut visit = Visit::new(&diagnostics.services, Protocol::Mlp, Arrival::now(), &connection);
+    let (login, asker) = match (visit.log_in_by_http(&headers, &connection, Class::Operator).await, visit.asker) {
         (Ok(login), asker) => (login, asker),
         (Err(refusal), asker) => {
             gateway.recorder.refused_login(asker, refusal);

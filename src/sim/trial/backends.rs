@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
+use super::fault::Condition;
 use super::stage::Stage;
 use super::world::{CallId, Millis, mme};
 use crate::gateway::{Backend, BackendNode, Outage, Request};
@@ -13,18 +14,6 @@ use crate::model::{Failure, Identity, Name, Numbering, Reply, ServingNode, Sourc
 
 /// The longest that a slow backend takes.
 pub(super) const SLOWEST: Millis = 12_000;
-
-/// How a link, a disk, the database or a backend is, from the best to the worst.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Condition {
-    #[default]
-    Well,
-    Slow,
-    /// It says nothing.
-    Hung,
-    /// It refuses at once.
-    Down,
-}
 
 pub(super) struct Server {
     stage: Arc<Stage>,

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::faults::Fault;
+use super::fault::Fault;
 use super::world::{CallId, Millis, World, digits};
 use crate::model::{Digits, Reporter, Token};
 

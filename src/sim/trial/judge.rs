@@ -1,7 +1,7 @@
 //! Holds each answer against the truth, and against what the nodes had been told.
 
-use super::backends::{Condition, SLOWEST};
-use super::faults::Fault;
+use super::backends::SLOWEST;
+use super::fault::{Condition, Fault};
 use super::history::{Heard, History, LINGER, SAME_MOMENT};
 use super::stage::{Label, Stage};
 use super::verdict::Verdict;

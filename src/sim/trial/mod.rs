@@ -6,13 +6,14 @@
 mod askers;
 mod backends;
 mod callers;
-mod faults;
+mod fault;
 mod history;
 mod ims;
 mod ims_link;
 mod judge;
 mod site;
 mod stage;
+mod storm;
 mod verdict;
 mod world;
 
@@ -46,7 +47,7 @@ fn play_on(stage: impl FnOnce() -> Stage) -> std::io::Result<Outcome> {
         let callers = (0..stage.world.handsets.len())
             .map(|handset| tokio::spawn(callers::live(Arc::clone(&stage), sites.clone(), handset)));
         let callers: Vec<_> = callers.collect();
-        let trouble = tokio::spawn(faults::befall(Arc::clone(&stage), sites.clone()));
+        let trouble = tokio::spawn(storm::befall(Arc::clone(&stage), sites.clone()));
         for task in callers {
             task.await.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
         }

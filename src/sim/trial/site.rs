@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::backends::{Condition, Server};
+use super::backends::Server;
+use super::fault::Condition;
 use super::ims_link;
 use super::stage::Stage;
 use super::world::{Millis, World};

@@ -291,7 +291,7 @@ async fn a_new_server_asks_the_e_cscf_that_last_showed_the_call_and_learns_of_an
         before.call().await;
         let (calls, standby) =
             (&before.gateway.calls, Hop { address: ([127, 0, 0, 1], 5062).into(), is_stream: false });
-        calls.confirm(calls.legs_to_follow()[0], progress, standby);
+        calls.dialogs().confirm(calls.dialogs().legs_to_follow()[0], progress, standby);
         let server = Server::new(settings(""), &before.gateway, None, &Metrics::default());
         let rig = Rig { server, ..before };
         tokio::spawn(Arc::clone(&rig.server).take_up_calls(vec![rig.peer.clone()]));

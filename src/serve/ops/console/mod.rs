@@ -31,7 +31,7 @@ use crate::desk::Trail;
 use crate::gateway::Arrival;
 use crate::host::inbound::Connection;
 use crate::model::{Asker, Class, Digits, Entry, Medium, Protocol, Time};
-use crate::serve::{Intake, unauthorized};
+use crate::serve::{Visit, unauthorized};
 use crate::store::{self, StoreError};
 
 struct Console {
@@ -73,15 +73,15 @@ async fn admit(
     mut request: Request,
     next: Next,
 ) -> Response {
-    let mut intake = Intake::new(&console.diagnostics.services, Protocol::Mlp, Arrival::now(), &connection);
-    if let Err(refusal) = intake.log_in_by_http(request.headers(), &connection, Class::Operator).await {
+    let mut visit = Visit::new(&console.diagnostics.services, Protocol::Mlp, Arrival::now(), &connection);
+    if let Err(refusal) = visit.log_in_by_http(request.headers(), &connection, Class::Operator).await {
         // A browser always asks once without a login.
-        if !intake.asker.client.is_empty() {
-            console.diagnostics.services.gateway.recorder.refused_login(intake.asker, refusal);
+        if !visit.asker.client.is_empty() {
+            console.diagnostics.services.gateway.recorder.refused_login(visit.asker, refusal);
         }
         return unauthorized(Class::Operator);
     }
-    request.extensions_mut().insert(intake.asker);
+    request.extensions_mut().insert(visit.asker);
     let mut response = next.run(request).await;
     for (name, value) in [
         (

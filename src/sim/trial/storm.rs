@@ -4,33 +4,10 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 
-use super::backends::Condition;
+use super::fault::{Condition, Fault};
 use super::site::{Site, Sites};
 use super::stage::Stage;
-use super::world::{Millis, Weather};
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Fault {
-    Crash,
-    CrashLosingJournal,
-    CrashDamagingJournal,
-    /// The mate link in one direction, or in both.
-    LinkFrom(Condition),
-    Link(Condition),
-    /// One node's way to the database, or the database itself.
-    DatabaseAt(Condition),
-    Database(Condition),
-    /// The database goes away, and comes back without its last so many milliseconds: a failover to a replica that lagged.
-    DatabaseGoesBack(Millis),
-    DatabaseEmptied,
-    /// All that passes between the sites. The database is at the other.
-    SiteCutOff,
-    Backend(Condition),
-    /// One that is down is full.
-    Disk(Condition),
-    ClockStep(i64),
-    ClockDrift,
-}
+use super::world::Weather;
 
 /// In a storm three faults can be up at once, but no two of one kind at one site.
 pub(super) async fn befall(stage: Arc<Stage>, sites: Sites) {
@@ -123,26 +100,5 @@ async fn set(stage: &Stage, site: &Arc<Site>, fault: Fault, up: bool) {
         Fault::ClockDrift => site.state.lock().drifting_since = up.then(|| stage.now()),
         // The rest only obstruct.
         _ => {}
-    }
-}
-
-impl Fault {
-    pub(super) fn is_of_database(self) -> bool {
-        matches!(
-            self,
-            Self::Database(_)
-                | Self::DatabaseAt(_)
-                | Self::DatabaseGoesBack(_)
-                | Self::DatabaseEmptied
-                | Self::SiteCutOff
-        )
-    }
-
-    pub(super) fn cuts_link(self) -> bool {
-        matches!(self, Self::Link(_) | Self::LinkFrom(_) | Self::SiteCutOff)
-    }
-
-    pub(super) fn is_crash(self) -> bool {
-        matches!(self, Self::Crash | Self::CrashLosingJournal | Self::CrashDamagingJournal)
     }
 }
