@@ -24,7 +24,7 @@ pub(super) enum Step {
 pub(super) struct Hunt {
     /// Those still to be asked in turn.
     line: Vec<BackendNode>,
-    /// Those that have a request, and have not answered. None is ever sent a second, which could abort the first.
+    /// Nodes that have yet to answer. None gets a second request meanwhile, as that could abort the first.
     out: Vec<BackendNode>,
     /// The last to be asked in turn, and when its turn ends.
     turn: Option<(BackendNode, Instant)>,
@@ -32,14 +32,14 @@ pub(super) struct Hunt {
     look_up: LookUp,
     /// The node that the directory named first.
     listed: Option<BackendNode>,
-    /// The failure that says the most so far.
+    /// What to return on giving up: of the failures so far, the one that `Failure` lists first.
     failure: Option<Reply>,
 }
 
 struct Named {
     node: BackendNode,
     is_reported: bool,
-    /// Since it was named. An earlier request may have come before the handset did.
+    /// Whether it has been asked since it was named. An earlier request may have reached it before the handset did.
     is_asked: bool,
 }
 
@@ -132,7 +132,7 @@ impl Hunt {
         None
     }
 
-    /// Those on whom the hunt now depends.
+    /// The named node, or else those yet to answer. `None` while a look-up or another node is still to be tried.
     pub(super) fn hopes(&self) -> Option<Vec<BackendNode>> {
         match &self.named {
             Some(named) => Some(vec![named.node.clone()]),

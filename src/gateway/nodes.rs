@@ -14,14 +14,14 @@ use super::conduct::Conduct;
 use crate::host::{Health, Signal};
 use crate::model::Name;
 
-/// Beyond this, a node is asked but not judged.
+/// Bounds memory. Further nodes are still asked, but their health is not tracked.
 const MAX_NODES: usize = 1024;
-/// A node that only reports have named may have been taken out of service.
+/// A node that the backend does not list is forgotten after this long unused, as it may be out of service.
 const FORGET_AFTER: Duration = Duration::from_secs(3600);
 const PROBE_WHEN_DOWN: Duration = Duration::from_millis(500);
 const PROBE_WHEN_UP: Duration = Duration::from_secs(15);
 const PROBE_LIMIT: Duration = Duration::from_secs(10);
-/// Queries must not turn into a storm of probes.
+/// The least time between two probes of one node, as each query to a node that is down asks for a probe.
 const PROBE_PAUSE: Duration = Duration::from_millis(50);
 
 pub(super) struct Nodes {
@@ -139,7 +139,7 @@ impl Nodes {
         }
     }
 
-    /// A node that has left the backend's list has been retired.
+    /// Adds the listed nodes. Forgets those that have left the list, and unlisted ones unused for `FORGET_AFTER`.
     fn take_stock(&self, listed: &[BackendNode]) {
         listed.iter().for_each(|node| self.edit(node, |entry| entry.was_listed = true));
         self.all.lock().retain(|_, entry| match entry.was_listed {

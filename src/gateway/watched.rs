@@ -1,4 +1,4 @@
-//! A backend with its health and its figures. It carries out each [`Hunt`], and learns from what becomes of it.
+//! A backend with its health and metrics. It sends the requests of each [`Hunt`], and records how the nodes answer.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,10 +21,10 @@ use crate::model::{Digits, Failure, Name, Reply};
 
 /// How long a request waits for a node that is down to show that it is back.
 const REVIVAL_GRACE: Duration = Duration::from_millis(150);
-/// A request whose node has been down for this long is hindered, so that the mate may be asked.
+/// A request waits at least this long before it reports that its nodes are down, after which the mate may be asked.
 pub(super) const HINDERED_AFTER: Duration = Duration::from_millis(200);
 const LOOK_UP_LIMIT: Duration = Duration::from_secs(2);
-/// A request that runs out of time sooner says nothing of its node.
+/// A request that times out sooner than this does not count as a silence of its node.
 const LONG_WAIT: Duration = Duration::from_secs(4);
 
 pub struct Watched {
@@ -38,7 +38,7 @@ pub struct Watched {
     log: Throttle,
 }
 
-/// What a commercial client could have seen of the backend lately.
+/// The backend's latest answers, which `feign_absence` imitates.
 #[derive(Clone, Copy, Default)]
 struct Answers {
     /// How long its last answer took, and its last that found a subscriber absent.
@@ -101,7 +101,7 @@ impl Watched {
         self.backend.asks_serving_node()
     }
 
-    /// That of the node which `request` is for, or else the latest of any node's.
+    /// `Conduct::last_answer` of the node that reported the call, or else the latest of any listed node.
     pub(super) fn last_answer(&self, request: &Request) -> Option<(Instant, Instant)> {
         let nodes = self.reported(request).map_or_else(|| self.backend.nodes(), |node| vec![node]);
         nodes.iter().filter_map(|node| self.nodes.read(node, |conduct| conduct.last_answer)).max()
@@ -186,7 +186,7 @@ impl Watched {
                         }
                     }
                     match listing.map(|listing| listing.node) {
-                        // Only a caller is worth a search of every node.
+                        // Only an emergency justifies asking every node.
                         Some(Err(miss)) if is_nowhere(&miss) && !request.requester.is_emergency() => return *miss,
                         node => hunt.looked_up(node),
                     }
@@ -263,8 +263,9 @@ impl Watched {
         (node, reply)
     }
 
-    /// What it would say of a handset that is switched off, and about when, with nothing sent. A backend in trouble
-    /// says the same of everyone. `chance` is from 0 to 1.
+    /// Answers a withheld commercial query without asking about the handset. It imitates the delay of an absent
+    /// subscriber, or the backend's current fault, so that the client cannot tell that there is an emergency call.
+    /// `chance`, from 0 to 1, varies the delay.
     pub(super) async fn feign_absence(&self, since: Instant, chance: f64) -> Reply {
         let nodes = self.backend.nodes();
         let probes = join_all(nodes.iter().map(|node| self.backend.probe(node, Outage::Unreachable)));

@@ -21,7 +21,7 @@ const UNKNOWN_START: Duration = Duration::from_secs(30 * 60);
 pub struct Callers {
     /// Oldest first.
     pub calls: Vec<Call>,
-    /// Those whom only queries have named.
+    /// Callers known from queries, for use when the network has not reported the call.
     pub stand_ins: Vec<Caller>,
 }
 
@@ -174,8 +174,8 @@ impl Filing<'_> {
         }
     }
 
-    /// A backend's answer belongs to the call that asked, as long as that call still goes by the name that was asked.
-    /// One that was asked for by a label, or by a number that two devices have, may be about anyone who has it.
+    /// A backend's answer belongs to the call that asked, if that call still has the identity that was asked about. The
+    /// fix is unproven if it was asked for by a substitute or shared number alone, as it may be another device's.
     fn file_answer(&mut self, fact: &Fact, anchor: Token, asked: &Identity) {
         let numbering = &self.rules.numbering;
         let is_proven = !numbering.is_nameless(asked);
@@ -220,7 +220,7 @@ impl Filing<'_> {
         (0..self.calls.len()).filter(|&call| holds(&self.calls[call])).collect()
     }
 
-    /// Of `calls`, the one that best fits a fact that came `at` this time. It is nobody's if two handsets' calls do.
+    /// Of `calls`, the one that best fits a fact from this time. `None` if calls of two handsets fit equally well.
     fn owner(&self, mut calls: Vec<usize>, at: Time) -> Option<usize> {
         let best = calls.iter().filter_map(|&call| self.timing(call, at)).max()?;
         calls.retain(|&call| self.timing(call, at) == Some(best));
@@ -247,7 +247,7 @@ impl Filing<'_> {
         let (mut calls, mut stand_ins) =
             (self.calls, Vec::from_iter(self.stand_ins.into_iter().map(|(caller, _)| caller)));
         calls.iter_mut().for_each(|call| set_right(&mut call.caller.fixes, Some(call.caller.began)));
-        // A call that was redialled and not released may be the one that is really up, so it gets what the later ones got.
+        // A call that was redialled but never released may still be up, so it learns from the handset's later calls.
         for place in 0..calls.len() {
             let ([.., call], later) = calls.split_at_mut(place + 1) else { continue };
             let (is_in_doubt, handset) = (call.is_in_doubt(), call.caller.handset());

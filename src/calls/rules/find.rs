@@ -1,4 +1,4 @@
-//! Policy 2, 4 and 5: which call a query is about.
+//! Which call a query is about: rules 2, 4 and 5 of "Whose position" in docs/calls.md.
 
 use super::handsets::prefer;
 use crate::calls::settings::{Phase, Policy};
@@ -38,7 +38,8 @@ pub fn held_key_since(holder: &Call, esrk: Digits, calls: &[Call], rules: &Polic
     lately.flat_map(|call| &call.handles).filter(|handle| handle.esrk == Some(esrk)).map(|handle| handle.at).min()
 }
 
-/// A name leads to the one caller nearby whom it fits. A call in the query's sector comes first, and any tie is ambiguous.
+/// Finds the one nearby caller with the query's number, IMSI or IMEI. A call that began in the query's sector comes
+/// first. A tie between handsets is ambiguous.
 pub fn by_name(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now: Time, rules: &Policy) -> Found {
     let numbering = &rules.numbering;
     calls.retain(|call| rules.settings.phase(call, now) <= Phase::Lingering);
@@ -56,7 +57,7 @@ pub fn by_name(mut calls: Vec<Call>, target: &Target, near: Nearness<'_>, now: T
     match calls.into_iter().max_by_key(|call| (call.released.is_none(), call.caller.began)) {
         None => Found::Nothing,
         Some(call) if has_name(&call, target, numbering) => Found::Call(call),
-        // A label finds a call only in that call's sector.
+        // Many callers can have the same substitute number, so it finds a call only in that call's sector.
         Some(call) if target.esrd.is_some() && call.caller.origin.sector() == target.esrd => Found::Call(call),
         Some(_) => Found::Ambiguous,
     }

@@ -5,11 +5,11 @@ use crate::model::{Caller, Fix, Time};
 
 /// How far the network's report of a call can be from the handset's own time for it, with both clocks right.
 const CALL_SETUP_MS: i64 = 10_000;
-/// How much later than that the network's report can come.
+/// How much longer than `CALL_SETUP_MS` the network can take to report a call.
 const LATE_REPORT_MS: i64 = 30_000;
-/// A report that seems no further behind than this has only been slow in coming, or held a fix of that age.
+/// A handset time this near to the report's arrival is not corrected, as delay or an old fix could explain it.
 const BELIEVABLE_MS: std::ops::RangeInclusive<i64> = -75_000..=2000;
-/// A call time in whole seconds, from before the network knew of the call, is no finer than this.
+/// Call times this close count as equal, as a handset may give them in whole seconds.
 const ROUNDING_MS: i64 = 2000;
 
 /// Dates each of one call's handset fixes by this node's clock. `began` is the call's start, if the network gave one.
@@ -22,7 +22,7 @@ pub fn set_right(fixes: &mut [Fix], began: Option<Time>) {
         let Some(stated) = fix.handset_time else { continue };
         let ahead_ms = match fix.call_time.zip(began).map(|(theirs, ours)| theirs.ahead_of(ours)) {
             Some(by_call) if by_call.abs() <= CALL_SETUP_MS => 0,
-            // By that reckoning the fix would be from the future, so its call is an earlier one, and the fix is old.
+            // This correction would date the fix after its arrival, so the fix is an old one from an earlier call.
             Some(by_call) if by_call + LATE_REPORT_MS < stated.ahead_of(fix.arrived) => least.max(0),
             // The clock looks right, so its call is a later one that the network has not reported.
             Some(by_call) if by_call > least + LATE_REPORT_MS && by_arrival == 0 => 0,

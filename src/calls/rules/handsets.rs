@@ -1,4 +1,4 @@
-//! Rule 1: which facts are about one handset.
+//! Which facts are about one handset: rule 1 of "Whose position" in docs/calls.md.
 
 use std::sync::Arc;
 
@@ -59,8 +59,9 @@ impl<'a> Handsets<'a> {
         if bare && self.told.iter().any(is_a_roamers) { Identity { number: None, ..identity } } else { identity }
     }
 
-    /// The number that a message means. Ten bare digits are the one number in that sector that ends in them, going by
-    /// what came `at` the same moment if anything did. With none there, they are domestic unless that subscriber is elsewhere.
+    /// The number that a message means. Ten bare digits mean the one known number in that sector that ends in them,
+    /// preferring those reported within `SAME_MOMENT`. If there is none, they are read as a domestic number, unless
+    /// that subscriber was reported in another sector.
     pub(super) fn number_in(&self, account: &Account, at: Time) -> Option<Digits> {
         let written = &account.identity;
         if !account.bare || self.numbering.own_number(written).is_none() {

@@ -14,7 +14,7 @@ const JOIN_WINDOW: Duration = Duration::from_secs(60);
 pub(super) struct Joined<'a> {
     /// Its call legs, oldest first and at most one from each reporter. None if only the core has told of the call.
     pub(super) legs: Vec<&'a Leg<'a>>,
-    /// Those that carried it, oldest first. Each lends its identities and its serving node.
+    /// The bearers that carried it, oldest first. The call takes identities and serving nodes from them.
     pub(super) bearers: Vec<&'a Leg<'a>>,
     /// Those of them that came about for this call, and not for an earlier one.
     pub(super) own_bearers: Vec<&'a Leg<'a>>,
@@ -52,7 +52,7 @@ impl<'a> Joined<'a> {
         self.legs.iter().any(|own| std::ptr::eq(*own, leg))
     }
 
-    /// From its first call leg to the release or redial that closed any of them.
+    /// Whether the bearer was up between the call's start and the first release or redial of any of its legs.
     fn overlaps(&self, bearer: &Leg<'_>) -> bool {
         let closings = self.legs.iter().flat_map(|leg| leg.released.into_iter().chain(leg.superseded));
         bearer.began < closings.fold(self.expires(), Time::min) && self.began() < bearer.end()
@@ -77,7 +77,7 @@ pub(super) fn join<'a>(legs: &'a [Leg<'a>], rules: &Policy) -> Vec<Joined<'a>> {
     calls.sort_by_key(Joined::began);
     for place in 0..calls.len() {
         let (call, handset) = (&calls[place], calls[place].handset());
-        // The core's originations say nothing of a call that has a call leg.
+        // A new bearer alone does not count as a redial of a call that has a call leg.
         let mut later = calls[place + 1..].iter().filter(|next| call.legs.is_empty() || !next.legs.is_empty());
         calls[place].redialled =
             later.find(|next| rules.numbering.is_same(&next.handset(), &handset)).map(Joined::began);
@@ -114,8 +114,8 @@ fn join_call_legs<'a>(legs: &'a [Leg<'a>], numbering: &Numbering) -> Vec<Joined<
     calls
 }
 
-/// A bearer is the own of the call that began nearest to it, and carries that handset's later calls too. One that began
-/// long before any call leg is a call by itself.
+/// Gives each bearer to the overlapping call that began nearest to it, and to that handset's later calls that it
+/// overlaps. A bearer with no such call, or that began over `JOIN_WINDOW` before it, makes a call by itself.
 fn add_bearers<'a>(calls: &mut Vec<Joined<'a>>, legs: &'a [Leg<'a>], numbering: &Numbering) {
     let bearers = Vec::from_iter(legs.iter().filter(|leg| leg.is_bearer()));
     let mut pairs = Vec::new();
@@ -159,7 +159,8 @@ fn release_of(call: &Joined<'_>, calls: &[Joined<'_>], legs: &[Leg<'_>], rules: 
     by_one.chain(by_all).chain(by_bearers).min().filter(|&at| at < call.expires())
 }
 
-/// Whether a leg could be a late account of its handset's call before, of which its reporter has said nothing else.
+/// Whether this leg could be a late report of the handset's previous call, which has no leg from this reporter. If so,
+/// its release alone must not end the current call.
 fn may_lag(leg: &Leg<'_>, calls: &[Joined<'_>], rules: &Policy) -> bool {
     calls.iter().any(|other| {
         let is_lately = |theirs: &&Leg<'_>| (theirs.began..theirs.end() + rules.settings.lately()).contains(&leg.began);

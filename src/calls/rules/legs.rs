@@ -1,5 +1,6 @@
-//! Rule 3: which leg a message belongs to. A leg is one reporter's account of a call. The feed, SIP and an upstream
-//! server report call legs. The core reports the bearer, which can begin before a call, outlast it, and carry the redial.
+//! Which leg a message belongs to: rule 3 of "Whose position" in docs/calls.md. A leg is one reporter's account of a
+//! call. The feed, SIP and an upstream server report call legs. The core reports the bearer, which can begin before a
+//! call, outlast it, and carry the redial.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +12,7 @@ use crate::model::{
     Account, Digits, Event, Fact, Handle, Hop, Identity, Progress, Reporter, ServingNode, SipLeg, Step, Time, Token,
 };
 
-/// Later than this, an origination with a leg's key and no handset's name may be that of the key's next caller.
+/// After this long, an origination with a leg's key but no real identity may be a new caller who was given that key.
 const LATEST_REPEAT: Duration = Duration::from_secs(60);
 /// Nobody hangs up and dials again faster than this.
 const QUICKEST_REDIAL: Duration = Duration::from_secs(2);
@@ -52,7 +53,7 @@ impl Leg<'_> {
         self.first.reporter == Reporter::Core
     }
 
-    /// When its reporter stopped speaking of it.
+    /// When it was released, was superseded or expires, whichever is first.
     pub(super) fn end(&self) -> Time {
         self.released.into_iter().chain(self.superseded).fold(self.expires, Time::min)
     }
@@ -236,7 +237,7 @@ impl<'a> Legs<'a, '_> {
             (Step::Origination, _) => self.legs.iter().rposition(|leg| self.is_repeat(leg, message)),
             (Step::Handover, _) => self.legs.iter().rposition(|leg| self.is_handed_over(leg, message)),
             (Step::Release, Reporter::Core) => {
-                // The node that a call has left releases its own part, and the call goes on.
+                // After a handover the old node sends a release too, which must not end the bearer.
                 let bearer = self.open_bearer(&message.handset, message.at)?;
                 let nodes = self.legs[bearer].serving.first().zip(message.account.serving.as_ref());
                 nodes.is_none_or(|(current, sender)| !current.differs_from(sender)).then_some(bearer)

@@ -28,14 +28,14 @@ const ASKED_SECONDS: u32 = 86_400;
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 /// How soon after an attempt has failed the core's next one is reported, if there is one.
 const NEXT_ATTEMPT: Duration = Duration::from_secs(2);
-/// By then the core has a dialog for any INVITE that it has sent on.
+/// This long after our answer to an INVITE, the E-CSCF should have a dialog for the call.
 const SENT_ON_BY: Duration = Duration::from_secs(4);
-/// So many failures in a row are reported, even if each of them could have passed.
+/// After this many failures in a row the operator is told, even if each looked temporary.
 const REPORTED_FAILURES: u32 = 6;
 
 /// What the subscription wants done.
 pub(super) enum Action {
-    /// With no `seconds`, it ends the subscription.
+    /// Sends a SUBSCRIBE. If `seconds` is 0, it unsubscribes.
     Send {
         request: Subscribe,
         hop: Hop,
@@ -46,7 +46,7 @@ pub(super) enum Action {
     Release {
         unanswered: Option<u32>,
     },
-    /// The call is not watched, for this reason. It is said once.
+    /// Tells the operator why the call is not being watched. Given at most once.
     Report(Hop, String),
 }
 
@@ -58,13 +58,13 @@ enum State {
     Ended,
 }
 
-/// Which subscription is listened to, apart from the current one. An earlier one may be at an E-CSCF that has lost the call.
+/// Which earlier subscription's NOTIFYs still count. One may be at an E-CSCF that no longer has the call.
 enum Believed {
-    /// None of this follower's has shown the call, so one from before a restart, or the mate's, will do.
+    /// No subscription of ours has listed the call yet, so any counts, even the mate's or one from before a restart.
     Any,
-    /// The last that has shown it, by its Call-ID.
+    /// Only the last one that listed the call. This is its Call-ID.
     Only(String),
-    /// The call has moved to another E-CSCF since.
+    /// The call has moved to another E-CSCF, so only the current subscription counts.
     None,
 }
 
@@ -96,10 +96,10 @@ pub(super) struct Subscription {
     /// The E-CSCF that has the call, and the one that is being asked.
     home: Hop,
     hop: Hop,
-    /// Whether home has shown that it knows the call. Only then does its leaving a dialog out mean anything.
+    /// Whether `home` has ever listed the call. Only then does an empty full state mean that its dialogs have ended.
     home_knows: bool,
     believed: Believed,
-    /// When the last INVITE was answered, until home first says anything of the call.
+    /// When we answered the latest attempt's INVITE. Cleared by a NOTIFY that is from `home` or lists the call.
     unheard_since: Option<Instant>,
     /// Whether the next subscription goes to another hop.
     must_move: bool,
@@ -176,7 +176,7 @@ impl Subscription {
         }
     }
 
-    /// Another INVITE of the call has been answered.
+    /// The gateway has answered another INVITE of this call: a repeat, a new attempt, or one from another E-CSCF.
     pub(super) fn take_invite(&mut self, now: Instant, attempt: &Attempt) {
         let is_retry = attempt.number > self.attempt;
         if attempt.number < self.attempt {
@@ -196,7 +196,7 @@ impl Subscription {
         }
     }
 
-    /// Something else says that the call is over, so the core is asked. It first gets a moment to say so itself.
+    /// Brings the refresh forward, to check whether the call is still up. The delay lets the E-CSCF notify us first.
     pub(super) fn doubt(&mut self, now: Instant) {
         if self.state == State::Granted && self.dialogs.standing() >= Standing::Ringing {
             self.due = self.due.min(now + NEXT_ATTEMPT);
@@ -238,7 +238,7 @@ impl Subscription {
                 self.forget_subscription();
                 (self.state, self.due) = (State::Waiting, now);
             }
-            // The subscription stands until it lapses.
+            // A refresh that fails this way leaves the subscription valid, so it is kept and refreshed again.
             500 | 503 | 504 if is_refresh => self.fail(now, &why, retry_after),
             _ => {
                 if !is_refresh && !matches!(status, 404 | 408 | 480 | 481 | 500 | 502..=504) {
@@ -286,7 +286,7 @@ impl Subscription {
         let (is_listed, before) = (!info.dialogs.is_empty(), self.dialogs.standing());
         let is_full = info.is_full && (is_listed || (is_from_home && self.home_knows));
         self.dialogs.take(&info.dialogs, is_full, Turn::of(notify, info));
-        // A call can come and go while the core is too busy to be asked.
+        // If the first state comes late and is empty, the attempt ended before we could subscribe.
         let unheard_since = self.unheard_since.take_if(|_| is_from_home || is_listed);
         if info.is_full && !is_listed && unheard_since.is_some_and(|since| now >= since + SENT_ON_BY) {
             self.dialogs.end_unseen();
@@ -315,7 +315,7 @@ impl Subscription {
         self.end();
     }
 
-    /// A subscription that has ended is no release.
+    /// The E-CSCF has ended the subscription. The call may still be up, so we subscribe again.
     fn take_end(&mut self, now: Instant, state: &str) {
         if let Some(reason @ ("rejected" | "invariant")) = parameter(state, "reason") {
             self.report(&format!("it ended our subscription as {reason}"));
@@ -367,7 +367,7 @@ impl Subscription {
         (self.request, self.notify_by) = (Subscribe { resource, dialog, ..Subscribe::default() }, None);
     }
 
-    /// Waits for at least `asked`, and then tries again. It never gives up.
+    /// Schedules another try, after the back-off or `asked` if longer, but within `longest_pause`. It never gives up.
     fn fail(&mut self, now: Instant, why: &str, asked: Duration) {
         let pause = (FIRST_PAUSE * (1 << self.failures.min(16))).max(asked).min(self.longest_pause);
         (self.state, self.due, self.failures) = (State::Waiting, now + pause, self.failures + 1);
