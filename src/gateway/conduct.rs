@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use super::backend::Outage;
 use crate::model::{Digits, Failure, Reply};
 
-/// So many callers in a row, or so many silences, are no chance.
+/// This many failed callers, or silences, in a row are taken to be the node's fault.
 const IN_A_ROW: usize = 3;
 const SILENT: &str = "it does not answer";
 
@@ -16,9 +16,9 @@ const SILENT: &str = "it does not answer";
 pub(super) enum Evidence {
     /// A position, or a failure that is the subscriber's own.
     Answer,
-    /// A node that nobody named does not hold the handset. It is alive, but may still fail its own callers.
+    /// A node that did not report the call does not hold the handset. That shows it is alive, but not that it works.
     Stranger,
-    /// An answer that any subscriber would have got.
+    /// A failure that is not about this subscriber, such as congestion.
     Fault(String),
     Silence,
     Unreachable(String),
@@ -39,7 +39,7 @@ impl Evidence {
 
 #[derive(Default)]
 pub(super) struct Conduct {
-    /// With its cause. A probe can end it.
+    /// The current outage and its cause. A successful probe or any answer ends it.
     outage: Option<(Outage, String)>,
     /// The last few callers who got a fault or silence, with none answered since. No probe clears these, as a node
     /// whose application has hung still answers probes.
@@ -92,7 +92,8 @@ impl Conduct {
         self.outage.as_ref().map(|(outage, _)| *outage)
     }
 
-    /// Whether a request with this long to live should wait. A node that was silent for less long may only be slow.
+    /// Whether a request with `wait` left should wait for this node. A silent node may only be slow, so it is worth
+    /// waiting for if `wait` is clearly longer than its longest silence.
     pub(super) fn is_worth(&self, wait: Duration) -> bool {
         match self.outage() {
             None => true,
@@ -133,7 +134,10 @@ impl Conduct {
 mod tests {
     use super::*;
 
-    fn after(history: &[(fn() -> Evidence, u64)]) -> Conduct {
+    /// What a node did, and for which caller.
+    type Turn = (fn() -> Evidence, u64);
+
+    fn after(history: &[Turn]) -> Conduct {
         let (mut conduct, asked) = (Conduct::default(), Instant::now());
         for (evidence, caller) in history {
             let caller = Digits::new(*caller, 3).filter(|_| *caller > 0);

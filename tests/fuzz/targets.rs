@@ -235,7 +235,9 @@ fn facts(bytes: &[u8]) {
     let mut targets = Vec::new();
     for line in bytes.split(|&byte| byte == b'\n') {
         let value: serde_json::Value = serde_json::from_slice(line).unwrap_or_default();
-        calls.receive_version_1(serde_json::from_value::<Version1Event>(value.clone()).into_iter().collect());
+        calls
+            .version_1()
+            .receive_version_1(serde_json::from_value::<Version1Event>(value.clone()).into_iter().collect());
         let Ok(fact) = serde_json::from_value::<Fact>(value["fact"].clone()) else { continue };
         let (esrd, esrk) = fact.account().map(|account| (account.place.esrd, account.esrk)).unwrap_or_default();
         targets.push(gmlc::harness::Target {
@@ -244,11 +246,11 @@ fn facts(bytes: &[u8]) {
             esrk,
             ..Default::default()
         });
-        calls.receive(Parcel { facts: vec![fact], ..Parcel::default() });
+        calls.exchange().receive(Parcel { facts: vec![fact], ..Parcel::default() });
     }
     for target in targets {
         calls.find(&target, &|_, _| None);
-        calls.version_1_knowledge(&target);
+        calls.version_1().version_1_knowledge(&target);
     }
     calls.sweep();
 }

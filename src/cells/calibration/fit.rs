@@ -52,7 +52,7 @@ struct Prior {
 /// Nine in ten overall would be no comfort to the few rural sectors among a town's many, so each kind learns by itself.
 pub(super) fn fit(sites: &[Site<'_>], may_learn: impl Fn(&Site<'_>, &Caller) -> bool) -> Option<Vec<Option<Fitted>>> {
     let mut callers: Vec<Vec<Caller>> =
-        sites.iter().map(|site| site.to_learn_from(|caller| may_learn(site, caller)).0).collect();
+        sites.iter().map(|site| site.fit_to_learn_from(|caller| may_learn(site, caller)).0).collect();
     let sizes = |site: &Site<'_>| [site.spacing_m, site.area.outer_m];
     let sampled = || sites.iter().zip(&callers).filter(|(_, callers)| !callers.is_empty());
     let usual =

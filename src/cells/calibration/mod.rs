@@ -178,7 +178,8 @@ pub fn calibrate(table: &[Arc<Sector>], cells: &Cells, samples: &mut Samples) ->
         let Score { samples: judged_samples, callers: judged_callers, places: judged_places, .. } = today;
         Some(Trial { judged_on, judged_samples, judged_callers, judged_places, today, calibrated })
     });
-    let dropped = Dropped { wild: sites.iter().map(|site| site.to_learn_from(|_| true).1).sum(), ..samples.dropped };
+    let dropped =
+        Dropped { wild: sites.iter().map(|site| site.fit_to_learn_from(|_| true).1).sum(), ..samples.dropped };
     let too_few = TooFew { count: samples.count, before_a_move: dropped.before_a_move };
     let (trial, fitted) = trial.zip(fit(&sites, |_, _| true)).ok_or(too_few)?;
     let sampled = fitted.iter().flatten().filter(|fitted| fitted.sampled).count();

@@ -84,7 +84,7 @@ impl Site<'_> {
 
     /// The same without the wild ones, and how many of those there were. An indoor cell's callers have no satellites,
     /// so those who do say nothing of it.
-    pub(super) fn to_learn_from(&self, wanted: impl Fn(&Caller) -> bool) -> (Vec<Caller>, usize) {
+    pub(super) fn fit_to_learn_from(&self, wanted: impl Fn(&Caller) -> bool) -> (Vec<Caller>, usize) {
         let mut callers = self.independent(|caller| !self.indoor && wanted(caller));
         let (count, (middle, furthest_m)) = (callers.len(), self.tame_circle(&callers));
         callers.retain(|caller| caller.metres_to(middle) <= furthest_m && !caller.is_too_far_for(&self.area));
