@@ -21,7 +21,7 @@ use crate::store::{Listed, Note, NoteKind};
 pub(super) enum Command {
     /// List the changes to cells, pools, PSAPs and opt-outs, oldest first
     List {
-        /// Only those that touched this ESRD, cell, first key of a pool, PSAP or number
+        /// Only those that touched this ESRD, cell, key, PSAP or number
         #[arg(long, value_name = "NAME")]
         row: Option<String>,
         /// Print JSON
@@ -119,10 +119,8 @@ async fn shown<T: Edited>(admin: &mut Admin<'_>, id: i64, json: bool) -> Result<
 }
 
 async fn touches<T: Edited>(admin: &mut Admin<'_>, id: i64, name: &str) -> Result<bool> {
-    let wanted = Psap::key(name.trim_start_matches('+'));
-    let is_it = |item: &Arc<T>| {
-        Psap::key(&item.name()) == wanted || item.name().split('/').any(|part| Psap::key(part) == wanted)
-    };
+    let numbering = &admin.config.numbering;
+    let is_it = |item: &Arc<T>| item.name() == name || item.goes_by(name.trim(), numbering);
     Ok(history::<T>(admin, id).await?.iter().any(|row| row.before.iter().chain(&row.after).any(is_it)))
 }
 
@@ -137,8 +135,12 @@ async fn undo<T: Edited>(
     ensure!(!made.is_empty() || !notes.is_empty(), "change {id} has no rows on record, so there is nothing to undo");
     let mut rest: HashMap<String, &Arc<T>> = stored.items.iter().map(|item| (item.name(), item)).collect();
     let (mut rows, mut in_the_way) = (Vec::new(), None);
-    for RowChange { before, after } in made {
-        let now = after.as_ref().and_then(|after| rest.remove(&after.name()));
+    for row in made {
+        let now = row.after.as_ref().and_then(|after| rest.remove(&after.name()));
+        let RowChange { before, after } = match now {
+            Some(now) => T::rebased(row, now),
+            None => row,
+        };
         in_the_way = in_the_way.or(after.clone().filter(|_| now != after.as_ref()));
         rows.push(RowChange { before: now.cloned(), after: before });
     }

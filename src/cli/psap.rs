@@ -229,14 +229,19 @@ async fn import(source: &Source, admin: &mut Admin<'_>, stored: Listing<Psap>) -
         }
         rows.push(RowChange::put(old, psap));
     }
+    let diverted = stored.items.iter().filter_map(|psap| Some([&psap.name, psap.diverted_to(now)?]));
+    let in_diversions = Vec::from_iter(diverted.flatten().map(|name| Psap::key(name)));
     for (key, old) in rest {
         match file.expired.get(&key) {
+            _ if source.replace && in_diversions.contains(&key) => {
+                note!("warning: {:?} is not in the file, and is kept until its diversion ends", old.name);
+            }
             _ if source.replace => rows.push(RowChange::removal(old)),
             Some(expired) => rows.push(RowChange::put(Some(old), without_expired(old, expired, now))),
             None => {}
         }
     }
-    let unchanged = rows.extract_if(.., |row| row.before == row.after).count();
+    let unchanged = rows.extract_if(.., |row| row.differences().is_empty()).count();
     let (proposal, headline) = Proposal::import(stored, rows, unchanged, &source.name());
     proposal.carry_out(admin, source.options, &headline).await
 }

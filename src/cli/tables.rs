@@ -1,5 +1,6 @@
 //! The tables that an edit can change, and how each shows its rows.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -8,9 +9,10 @@ use serde_json::{Value, json};
 
 use super::admin::Admin;
 use crate::cells::Entry;
+use crate::cells::import::why_not_one_sector;
 use crate::cells::key_file::clash;
 use crate::geo::whole_metres;
-use crate::model::{KeyPool, OptOut, Psap, Sector, Time};
+use crate::model::{Digits, KeyPool, Numbering, OptOut, Psap, Sector, Time};
 use crate::psaps::Psaps;
 use crate::psaps::file::describe_boundary;
 use crate::psaps::review::{Finding, Routing, Tables};
@@ -29,6 +31,16 @@ pub(super) trait Edited: Listed {
 
     /// Its place among the tables that decide where a call goes.
     fn slot(tables: &mut Routed) -> Option<&mut Vec<Arc<Self>>>;
+
+    /// Whether a person would call it this.
+    fn goes_by(&self, name: &str, _numbering: &Numbering) -> bool {
+        Psap::key(&self.label()) == Psap::key(name)
+    }
+
+    /// A change to be undone, with whatever it did not touch and must not take back from the row as it is `now`.
+    fn rebased(change: RowChange<Self>, _now: &Self) -> RowChange<Self> {
+        change
+    }
 
     /// The first of `others` that cannot be in a table with one of `rows`, though their names differ.
     fn rival<'a>(_rows: &[&Self], _others: &[&'a Self]) -> Option<&'a Self> {
@@ -143,13 +155,26 @@ impl Edited for Sector {
         Entry::of(self).fields().chain([("calibrated", circle)]).collect()
     }
 
+    fn goes_by(&self, name: &str, _: &Numbering) -> bool {
+        (self.esrd.is_some() && self.esrd == Digits::parse_routing(name))
+            || (self.cell_id.is_some() && self.cell_id == name.parse().ok())
+    }
+
     fn slot(tables: &mut Routed) -> Option<&mut Vec<Arc<Self>>> {
         Some(&mut tables.sectors)
     }
 
     fn rival<'a>(rows: &[&Self], others: &[&'a Self]) -> Option<&'a Self> {
-        let cells: std::collections::HashSet<_> = rows.iter().filter_map(|row| row.cell_id.as_ref()).collect();
-        others.iter().copied().find(|other| other.cell_id.as_ref().is_some_and(|cell| cells.contains(cell)))
+        let cells: HashSet<_> = rows.iter().filter_map(|row| row.cell_id.as_ref()).collect();
+        let esrds: HashMap<_, _> = rows.iter().filter_map(|row| Some((row.real_esrd()?, *row))).collect();
+        let is_rival = |other: &&Self| {
+            other.cell_id.as_ref().is_some_and(|cell| cells.contains(cell))
+                || other
+                    .esrd
+                    .and_then(|esrd| esrds.get(&esrd))
+                    .is_some_and(|row| why_not_one_sector(row, other).is_some())
+        };
+        others.iter().copied().find(is_rival)
     }
 }
 
@@ -165,6 +190,11 @@ impl Edited for KeyPool {
             [("esrk_first", Some(self.first)), ("esrk_last", Some(self.last)), ("esrk_default", self.default_key)];
         let keys = keys.map(|(name, key)| (name, key.map(|key| key.to_string())));
         [("psap", Some(format!("{:?}", self.psap)))].into_iter().chain(keys).collect()
+    }
+
+    fn goes_by(&self, name: &str, _: &Numbering) -> bool {
+        Digits::parse_routing(name).is_some_and(|key| (self.first..=self.last).contains(&key))
+            || Psap::key(&self.psap) == Psap::key(name)
     }
 
     fn slot(tables: &mut Routed) -> Option<&mut Vec<Arc<Self>>> {
@@ -198,12 +228,24 @@ impl Edited for Psap {
         ]
     }
 
+    /// Undoing an import must neither begin a diversion nor end one.
+    fn rebased(change: RowChange<Self>, now: &Self) -> RowChange<Self> {
+        let Some((before, after)) =
+            change.before.as_ref().zip(change.after.as_ref()).filter(|(a, b)| a.diversion == b.diversion)
+        else {
+            return change;
+        };
+        let [before, after] =
+            [before, after].map(|psap| Some(Arc::new(Self { diversion: now.diversion.clone(), ..Self::clone(psap) })));
+        RowChange { before, after }
+    }
+
     fn slot(tables: &mut Routed) -> Option<&mut Vec<Arc<Self>>> {
         Some(&mut tables.psaps)
     }
 
     fn rival<'a>(rows: &[&Self], others: &[&'a Self]) -> Option<&'a Self> {
-        let keys: std::collections::HashSet<_> = rows.iter().map(|row| Self::key(&row.name)).collect();
+        let keys: HashSet<_> = rows.iter().map(|row| Self::key(&row.name)).collect();
         others.iter().copied().find(|other| keys.contains(&Self::key(&other.name)))
     }
 }
@@ -217,6 +259,10 @@ impl Edited for OptOut {
 
     fn fields(&self) -> Fields {
         vec![("since", Some(format!("{:.0}", self.since)))]
+    }
+
+    fn goes_by(&self, name: &str, numbering: &Numbering) -> bool {
+        numbering.pasted(name) == Some(self.number)
     }
 
     fn slot(_: &mut Routed) -> Option<&mut Vec<Arc<Self>>> {

@@ -159,6 +159,9 @@ impl Rows {
         {
             return Err(row.bad("backup", "is not the one that an earlier row gives"));
         }
+        if backup.as_ref().is_some_and(|backup| Psap::key(backup) == Psap::key(&name)) {
+            return Err(row.bad("backup", "is this PSAP itself"));
+        }
         let doubts = self.doubts(row, &name, &area);
         self.warnings.extend(doubts.map(|cause| Problem { line: row.line, cause }));
         self.used += 1;

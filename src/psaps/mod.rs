@@ -29,9 +29,11 @@ struct Table {
     /// By name.
     entries: Vec<Entry>,
     places: BTreeMap<Name, usize>,
-    /// The box around each polygon, with the places of its entry and its area.
-    parts: RTree<GeomWithData<Rectangle<[f64; 2]>, (usize, usize)>>,
+    parts: RTree<Part>,
 }
+
+/// The box around one polygon, with the places of its entry and its area.
+type Part = GeomWithData<Rectangle<[f64; 2]>, (usize, usize)>;
 
 impl Table {
     fn named(&self, name: &str) -> Option<&Entry> {

@@ -71,7 +71,9 @@ impl<'a> Tables<'a> {
         let names = BTreeSet::from_iter(listed.iter().map(|psap| Psap::key(&psap.name)));
         for name in names.iter().chain(&self.served).chain(&self.pooled).collect::<BTreeSet<_>>() {
             for fault in self.faults_of_psap(name, routing, now) {
-                note(fault, name.to_string());
+                let own = self.psaps.named(name);
+                let diverted = own.as_ref().and_then(|psap| psap.diverted_to(now));
+                note(fault, diverted.map_or(name.to_string(), |to| format!("{name} (diverted to {to})")));
             }
         }
         for sector in self.sectors {

@@ -78,7 +78,13 @@ fn an_edit_that_sends_calls_astray_says_so_and_fails_the_checks_and_a_diversion_
     };
     goes_to("gatineau");
     assert!(node.status().contains("Its calls go to"));
+    let id = json_of(
+        &node,
+        &format!("psap import {} --replace --json", site.write("p.csv", "psap,uri\nGATINEAU,sip:typo@example")),
+    )["id"]
+        .take();
     node.cli("psap divert ottawa --end");
+    node.cli(&format!("changes undo {id}"));
     goes_to("ottawa");
 }
 

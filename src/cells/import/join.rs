@@ -199,7 +199,7 @@ fn turn(a: Wedge, b: Wedge) -> f64 {
 }
 
 /// Cells may share an ESRD if they face the same way from the same tower.
-pub(super) fn why_not_one_sector(a: &Sector, b: &Sector) -> Option<String> {
+pub fn why_not_one_sector(a: &Sector, b: &Sector) -> Option<String> {
     let (apart_m, turn) = (a.area.origin.metres_to(b.area.origin), turn(a.area, b.area));
     let upper = |sector: &Sector| sector.psap.as_ref().map(|psap| Psap::key(psap));
     let how = match () {

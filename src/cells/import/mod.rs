@@ -7,8 +7,8 @@ mod join;
 use std::collections::HashSet;
 use std::sync::Arc;
 
-pub use self::join::Options;
-use self::join::{Fault, Joined, Joiner, SAME_SITE_M, why_not_one_sector};
+use self::join::{Fault, Joined, Joiner, SAME_SITE_M};
+pub use self::join::{Options, why_not_one_sector};
 use super::entry::{Entry, Lack};
 use super::files::CellFile;
 use crate::model::{Digits, Sector};

@@ -44,14 +44,17 @@ pub(super) fn read_zip(bytes: &[u8], format: &Format, findings: &mut Findings) -
         let name = names.iter().find(|name| name.eq_ignore_ascii_case(&format!("{stem}.{suffix}")));
         name.map(|name| member(&mut archive, name)).transpose()
     };
+    let source = inside(ending_in(".shp").find(|name| name[..name.len() - 4] == **stem).map_or("", String::as_str));
     if part("prj")?.is_some_and(|system| !is_in_degrees(&String::from_utf8_lossy(&system))) {
-        let name = ending_in(".shp").find(|name| name[..name.len() - 4] == **stem).map_or("", String::as_str);
-        return Err(convert("it is projected, or not on WGS 84:", TO_GEOJSON, &inside(name)));
+        return Err(convert("it is projected, or not on WGS 84:", TO_GEOJSON, &source));
     }
     let (shapes, index, page) = (part("shp")?.unwrap_or_default(), part("shx")?, part("cpg")?);
     let table = part("dbf")?.ok_or_else(|| damaged("the Shapefile lacks its .dbf, which holds the names"))?;
     let label = format.encoding.clone().or(page.map(|page| String::from_utf8_lossy(&page).trim().to_owned()));
-    read(&shapes, index.as_deref(), &table, encoding(label, &table)).map(Some)
+    let layer = read(&shapes, index.as_deref(), &table, encoding(label, &table))?;
+    // A cure must name the file inside the archive.
+    let misplaced = layer.geometries.iter().flatten().find_map(|polygons| super::check_coordinates(polygons).err());
+    misplaced.map_or(Ok(Some(layer)), |why| Err(FileError(why.replace(FILE, &source))))
 }
 
 fn member(archive: &mut Archive<'_>, name: &str) -> Result<Vec<u8>, FileError> {
