@@ -119,5 +119,19 @@ fn postgres_can_be_reached_by_verified_tls() {
         site.node("a", "").with("GMLC_DATABASE__URL", url)
     };
     assert!(trusting(&stranger).refusal("client list").contains("certificate"));
+    // The host trusts the server's authority, and the URL names another.
+    for mode in ["require", "verify-ca", "verify-full"] {
+        let url = format!("{}?sslmode={mode}&sslrootcert={}", site.database, stranger.path);
+        let node = site.node("a", "").with("GMLC_DATABASE__URL", url).with("SSL_CERT_FILE", &authority.path);
+        assert!(node.refusal("client list").contains("certificate"), "{mode}");
+    }
+    for query in [
+        format!("sslmode=require&sslrootcert={}", authority.path),
+        "sslrootcert=system".to_owned(),
+        "sslmode=allow".to_owned(),
+    ] {
+        let node = site.node("a", "").with("GMLC_DATABASE__URL", format!("{}?{query}", site.database));
+        node.with("SSL_CERT_FILE", &authority.path).cli("client list");
+    }
     assert_eq!(trusting(&authority).provisioned().started().ask(NUMBER), Ok(SECTOR_M));
 }
