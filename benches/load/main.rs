@@ -1,5 +1,5 @@
 //! Real nodes under load, on loopback. Every loop is bounded in count or time.
-//! `cargo bench --bench load -- NAME` runs one scenario. It needs wrk and nginx.
+//! `cargo bench --bench load -- NAME` runs one scenario. It needs wrk, nginx and Kamailio.
 
 #![allow(
     clippy::unwrap_used,
@@ -18,13 +18,14 @@ mod soak;
 mod throughput;
 mod traffic;
 
-const SCENARIOS: [(&str, fn()); 8] = [
+const SCENARIOS: [(&str, fn()); 9] = [
     ("throughput", throughput::against_nginx),
     ("priority", priority::under_commercial_load),
     ("passwords", priority::under_wrong_passwords),
     ("surge", scale::surge),
     ("pair", throughput::pair_against_one_node),
     ("sip", redirects::at_500_a_second),
+    ("sip_surge", redirects::all_at_once),
     ("scale", scale::ten_times),
     ("soak", soak::twenty_minutes),
 ];
