@@ -210,7 +210,7 @@ fn sip_message(input: &[u8]) {
     let invite = sip::read_invite(&message, &Numbering::default(), true, NOW);
     invite.fix.iter().for_each(deliver);
     let headers = Vec::from_iter(sip::charging_vector(&message, None));
-    let dialog = message.party("From").and_then(|from| from.tag).map(|tag| (message.call_id().to_owned(), tag));
+    let dialog = message.from().tag.clone().map(|tag| (message.call_id().to_owned(), tag));
     let subscribe = sip::Subscribe { resource: invite.resource.unwrap_or_default(), dialog, ..Default::default() };
     let response = sip::respond(&message, ([127, 0, 0, 1], 1).into(), 300, &headers);
     for (written, most_lines) in [(response, 8 + message.values("Via").count()), (subscribe.write("a", true, 1), 13)] {

@@ -17,7 +17,7 @@ pub(super) struct Turn {
 
 impl Turn {
     pub(super) fn of(notify: &Message, info: &DialogInfo) -> Self {
-        let tag = notify.party("From").and_then(|from| from.tag).unwrap_or_default();
+        let tag = notify.from().tag.clone().unwrap_or_default();
         let subscription = Token::of_text(&format!("{} {tag}", notify.call_id()));
         Self { subscription, number: (notify.sequence().map_or(0, |(number, _)| number), info.version) }
     }

@@ -134,7 +134,7 @@ impl Following {
                     number: 0,
                     call: name.call,
                     named: None,
-                    resource: notify.party("From").map(|from| from.uri).filter(|uri| Subscribe::can_name(uri)),
+                    resource: Some(notify.from().uri.clone()).filter(|uri| Subscribe::can_name(uri)),
                     hop: hop_of(notify, &**link),
                     listener: link.own().into(),
                 }

@@ -44,7 +44,7 @@ pub(super) fn read(
     let spare_handset = settings.honour_geolocation_routing && invite.allows_routing != Some(true);
     // With neither the header nor a position, the caller has forbidden nothing.
     let forbids_routing = spare_handset && (invite.allows_routing.is_some() || invite.fix.is_some());
-    let named = request.party("From").and_then(|from| from.tag).map(|tag| (request.call_id().to_owned(), tag));
+    let named = request.from().tag.clone().map(|tag| (request.call_id().to_owned(), tag));
     let attempt = Attempt {
         number: request.sequence().map_or(0, |(number, _)| number),
         call: Token::of_text(request.call_id()),

@@ -101,9 +101,10 @@ impl Server {
         };
         let Start::Request(method) = request.start.clone() else { return self.following.take_response(&request) };
         self.requests.with_label_values(&[METHODS.into_iter().find(|&known| known == method).unwrap_or("other")]).inc();
-        let transaction = self.transactions.lock().get(&request.transaction()).cloned();
+        let name = request.transaction();
+        let transaction = self.transactions.lock().get(&name).cloned();
         let exchange = Exchange { request, link: Arc::clone(link) };
-        let in_dialog = exchange.request.party("To").is_some_and(|to| to.tag.is_some());
+        let in_dialog = || exchange.request.to().tag.is_some();
         match (method.as_str(), transaction) {
             ("ACK", transaction) => transaction.iter().for_each(|it| it.acknowledged.cancel()),
             _ if let Some(header) = exchange.request.lacks() => {
@@ -116,7 +117,7 @@ impl Server {
                 Some(response) => _ = link.send(exchange.port(), &response),
                 None => exchange.respond(100, &[]),
             },
-            ("INVITE", None) if !in_dialog => self.begin(exchange),
+            ("INVITE", None) if !in_dialog() => self.begin(name, exchange),
             ("CANCEL", Some(transaction)) => {
                 exchange.respond(200, &[]);
                 transaction.cancelled.cancel();
@@ -125,14 +126,14 @@ impl Server {
                 self.following.note_peer(hop_of(&exchange.request, &**link));
                 exchange.respond(200, &[ALLOW.to_owned()]);
             }
-            ("MESSAGE", _) if !in_dialog => {
+            ("MESSAGE", _) if !in_dialog() => {
                 exchange.respond(300, &redirect::for_text(&exchange.request, &**link, &self.settings, &self.gateway))
             }
             ("NOTIFY", _) => {
                 exchange.respond(if self.following.take_notify(&exchange.request, link) { 200 } else { 481 }, &[])
             }
             ("CANCEL" | "BYE", _) => exchange.respond(481, &[]),
-            _ if in_dialog => exchange.respond(481, &[]),
+            _ if in_dialog() => exchange.respond(481, &[]),
             _ => exchange.respond(405, &[ALLOW.to_owned()]),
         }
     }
@@ -147,9 +148,8 @@ impl Server {
         self.gateway.recorder.troubles.note(Trouble::RedirectLost, cause);
     }
 
-    fn begin(self: &Arc<Self>, exchange: Exchange) {
-        let (server, transaction, name) =
-            (Arc::clone(self), Arc::<Transaction>::default(), exchange.request.transaction());
+    fn begin(self: &Arc<Self>, name: String, exchange: Exchange) {
+        let (server, transaction) = (Arc::clone(self), Arc::<Transaction>::default());
         let mut transactions = self.transactions.lock();
         let is_kept = transactions.len() < MAX_TRANSACTIONS;
         transactions.extend(is_kept.then(|| (name.clone(), Arc::clone(&transaction))));

@@ -385,7 +385,7 @@ impl Subscription {
     /// From the first 200 or NOTIFY, whichever comes first. `header` is the one that holds the notifier's tag.
     fn learn_dialog(&mut self, message: &Message, header: &str) {
         if self.request.remote_tag.is_none() {
-            self.request.remote_tag = message.party(header).and_then(|party| party.tag);
+            self.request.remote_tag = message.header(header).and_then(|party| Party::read(party).tag);
             self.request.routes = message.values("Record-Route").take(16).map(str::to_owned).collect();
             if header == "To" {
                 self.request.routes.reverse();

@@ -25,6 +25,7 @@ use crate::model::Hop;
 const MAX_CONNECTIONS: usize = 1024;
 /// Messages that wait to be written on one connection.
 const MAX_QUEUED: usize = 4096;
+const WRITTEN_AT_ONCE: usize = 64;
 /// A peer that has gone without a word must not keep its place for ever.
 const IDLE_LIMIT: Duration = Duration::from_secs(3600);
 
@@ -204,8 +205,9 @@ impl Port {
             Arc::new(Way { port: Arc::clone(&self), peer, carrier: Carrier::Stream(Some(outbox)) });
         let (mut reader, mut writer) = stream.split();
         let write = async {
-            while let Some(message) = queue.recv().await {
-                if writer.write_all(&message).await.is_err() {
+            let mut messages = Vec::new();
+            while queue.recv_many(&mut messages, WRITTEN_AT_ONCE).await > 0 {
+                if writer.write_all(&std::mem::take(&mut messages).concat()).await.is_err() {
                     return;
                 }
             }

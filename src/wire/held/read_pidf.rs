@@ -36,6 +36,9 @@ pub fn read_civic(body: &[u8], source: &Source) -> (Option<Arc<Civic>>, Option<N
             false => element.all_children().for_each(|each| collect(each, found)),
         }
     }
+    if memchr::memmem::find(body, b"civicAddress").is_none() {
+        return (None, None);
+    }
     let text = String::from_utf8_lossy(body);
     let whole = documents(&text).next().is_none().then_some(text.trim_start_matches('\u{feff}'));
     let (mut address, mut floor) = (None, None);

@@ -26,7 +26,7 @@ pub struct Invite {
 /// A caller can write any number or IMSI in From, so it counts only if the operator has said to `trust_from`.
 pub fn read_invite(request: &Message, numbering: &Numbering, trust_from: bool, arrived: Time) -> Invite {
     let asserted: Vec<String> = request.values("P-Asserted-Identity").map(|value| Party::read(value).uri).collect();
-    let from = request.party("From").map(|from| from.uri).unwrap_or_default();
+    let from = &request.from().uri;
     let instance = request.values("Contact").find_map(|contact| {
         let contact = contact.to_ascii_lowercase();
         let digits =
@@ -35,13 +35,13 @@ pub fn read_invite(request: &Message, numbering: &Numbering, trust_from: bool, a
     });
     let by_network =
         asserted.iter().fold(Identity::default(), |known, uri| known.joined(read_user(uri, instance, numbering)));
-    let mut by_caller = read_user(&from, instance, numbering);
+    let mut by_caller = read_user(from, instance, numbering);
     by_caller.number = by_caller.number.filter(|&number| trust_from || numbering.is_substitute(number));
     by_caller.imsi = by_caller.imsi.filter(|_| trust_from);
     let stated =
         if by_network.is_empty() { by_caller } else { by_network.joined(Identity { imsi: None, ..by_caller }) };
     let is_sip = |uri: &&String| uri.starts_with("sip");
-    let mut resources = asserted.iter().filter(is_sip).chain(&asserted).chain([&from]);
+    let mut resources = asserted.iter().filter(is_sip).chain(&asserted).chain([from]);
     let mut invite = Invite {
         identity: stated.joined(Identity { imei: instance, ..Identity::default() }),
         allows_routing: request.header("Geolocation-Routing").map(|value| value.eq_ignore_ascii_case("yes")),

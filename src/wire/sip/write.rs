@@ -17,14 +17,15 @@ pub fn respond(request: &Message, source: SocketAddr, status: u16, headers: &[St
         487 => "Request Terminated",
         _ => "Bad Request",
     };
-    let mut out = format!("SIP/2.0 {status} {reason}\r\n");
+    let mut out = String::with_capacity(1024);
+    put!(out, "SIP/2.0 {status} {reason}\r\n");
     for (place, via) in request.values("Via").enumerate() {
         put!(out, "Via: {}\r\n", if place == 0 { stamp(request, via, source) } else { via.to_owned() });
     }
     for name in ["From", "To", "Call-ID", "CSeq"] {
         let Some(value) = request.header(name) else { continue };
         put!(out, "{name}: {value}");
-        if name == "To" && status > 100 && Party::read(value).tag.is_none() {
+        if name == "To" && status > 100 && request.to().tag.is_none() {
             // The same at each repeat, and at either node.
             put!(out, ";tag={:.16}", Token::of_text(&request.leg()).to_string());
         }
@@ -36,8 +37,7 @@ pub fn respond(request: &Message, source: SocketAddr, status: u16, headers: &[St
 /// Adds where the request really came from (RFC 3261 18.2.1, and RFC 3581).
 fn stamp(request: &Message, via: &str, source: SocketAddr) -> String {
     let (address, wants_port) = (source.ip().to_canonical(), request.wants_source_port());
-    let host = request.top_via().map(|via| via.host().to_string()).unwrap_or_default();
-    if !wants_port && host.trim_matches(['[', ']']).parse() == Ok(address) {
+    if !wants_port && request.via_host().trim_matches(['[', ']']).parse() == Ok(address) {
         return via.to_owned();
     }
     let kept = via.split(';').filter(|part| ["rport", "received"].iter().all(|name| parameter(part, name).is_none()));

@@ -96,7 +96,7 @@ async fn a_subscription_is_refreshed_in_its_dialog_and_keeps_a_long_call_alive()
     for _ in 0..200 {
         pass(14.0).await;
         let [(_, refresh)] = &rig.subscribes()[..] else { panic!() };
-        assert!(refresh.call_id() == core.subscribe.call_id() && refresh.party("To").unwrap().tag.is_some());
+        assert!(refresh.call_id() == core.subscribe.call_id() && refresh.to().tag.is_some());
         assert_eq!(Vec::from_iter(refresh.values("Route")), ["<sip:b;lr>", "<sip:a;lr>"]);
         rig.answer(refresh, 200, &["Expires: 28"]).await;
         core.say("full", &[(1, ANSWERED)]).await;
