@@ -24,6 +24,7 @@ mod turns;
 mod watched;
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -244,18 +245,29 @@ impl Gateway {
     }
 
     /// The position to push for a call: the first usable fix within `wait`, or else what is held.
-    pub async fn position_to_push(&self, call: crate::model::Call, wait: std::time::Duration) -> Answer {
+    pub async fn position_to_push(&self, call: crate::model::Call, wait: Duration) -> Answer {
         Answer::of_finding(&self.locator.first_fix(call, wait).await, None)
     }
 }
 
-/// The locator owns the positioner, so that cannot name it.
+/// Records each backend's fix once: a query that was waiting for it does so with its answer.
+/// The locator owns the positioner, so the reference back is weak.
 fn fix_recorder(locator: &Weak<Locator>, recorder: &Arc<Recorder>) -> OnFix {
+    const ANSWERED_WITHIN: Duration = Duration::from_secs(1);
     let (locator, recorder) = (Weak::clone(locator), Arc::clone(recorder));
-    Box::new(move |anchor, identity, fix| {
-        if let Some(locator) = locator.upgrade() {
-            recorder.fix(identity, || locator.fix_record(Some(anchor), identity, fix));
+    Box::new(move |run, fix| {
+        let Some(locator) = locator.upgrade() else { return };
+        let (anchor, identity, fix) = (run.positioning.anchor, run.positioning.request.identity, fix.clone());
+        if !run.has_been_joined() {
+            return recorder.fix(identity, || locator.fix_record(Some(anchor), identity, fix));
         }
+        let recorder = Arc::clone(&recorder);
+        Arc::clone(&locator.machine).spawn(async move {
+            tokio::time::sleep(ANSWERED_WITHIN).await;
+            if !recorder.has_delivered(identity, &fix) {
+                recorder.fix(identity, || locator.fix_record(Some(anchor), identity, fix));
+            }
+        });
     })
 }
 

@@ -25,8 +25,8 @@ use crate::model::{
 
 const FULL_TIME: Duration = Duration::from_secs(29);
 
-/// Is told of each fix once it has been filed, with the anchor and the identity that it was asked for under.
-pub(super) type OnFix = Box<dyn Fn(Token, Identity, Fix) + Send + Sync>;
+/// Is told of each fix once it has been filed.
+pub(super) type OnFix = Box<dyn Fn(&Run, &Fix) + Send + Sync>;
 
 pub(super) struct Positioner {
     pub(super) backends: Vec<Arc<Watched>>,
@@ -77,6 +77,10 @@ impl Run {
     pub(super) fn join(&self, alarm: &Arc<Alarm>, deadline: Instant) {
         self.state.lock().1.push(Arc::clone(alarm));
         self.positioning.deadlines.update(|deadlines| deadlines.push(deadline));
+    }
+
+    pub(super) fn has_been_joined(&self) -> bool {
+        !self.state.lock().1.is_empty()
     }
 
     /// A run that began with no node named goes on to the one that `news` names. A new run could abort its request.
@@ -307,7 +311,7 @@ impl Positioner {
         let result = reply.result.map(|fix| self.machine.clock.redate(fix));
         // In this order, so that a query which finds no run in flight has already been told of its fix.
         self.file(*anchor, request.identity, result.clone().ok(), reply.movement);
-        result.iter().for_each(|fix| (self.on_fix)(*anchor, request.identity, fix.clone()));
+        result.iter().for_each(|fix| (self.on_fix)(run, fix));
         self.conclude(run, result.as_ref().err().copied());
         on_news(result.as_ref().ok());
     }

@@ -9,10 +9,11 @@ use tracing::{debug, warn};
 
 use super::answer::{Arrival, Finding};
 use crate::audit::Audit;
+use crate::geo::Point;
 use crate::host::{Metrics, Throttle, Trouble, Troubles, clock, start_at_zero};
 use crate::model::{
-    Asker, CallEvent, Class, Entry, Evidence, Failure, FixRecord, Identity, Medium, Numbering, Outcome, Protocol, Psap,
-    Query, QueryRecord, Refusal, Role, RouteRecord, RoutedBy, SectorName, Time, Verdict,
+    Asker, CallEvent, Class, Digits, Entry, Evidence, Failure, Fix, FixRecord, Identity, Medium, Numbering, Outcome,
+    Protocol, Psap, Query, QueryRecord, Refusal, Role, RouteRecord, RoutedBy, SectorName, Time, Verdict,
 };
 
 /// Refusals cost a stranger nothing, so only this many a second are audited, after a burst. The rest are counted.
@@ -52,13 +53,21 @@ pub struct Recorder {
     recent: Mutex<VecDeque<Recent>>,
 }
 
-/// One emergency query that this node answered, for the console.
+/// One emergency query that this node answered.
 #[derive(Debug, Clone, Copy)]
 pub struct Recent {
     pub at: Time,
     pub measured: bool,
     pub positioned: bool,
     pub latency_ms: f64,
+    delivered: Option<FixKey>,
+}
+
+/// Whose fix it is, when it arrived and where it is.
+type FixKey = (Option<Digits>, Time, Point);
+
+fn fix_key(identity: Identity, fix: &Fix) -> FixKey {
+    (identity.best(), fix.arrived, fix.circle.centre)
 }
 
 fn is_rejection(verdict: Verdict) -> bool {
@@ -227,7 +236,7 @@ impl Recorder {
         let is_answered_here = finding.role != Role::Standby && finding.outcome != Outcome::LeftToMate;
         let counts = query.class == Class::Emergency && !test && is_answered_here;
         if counts {
-            self.count_emergency(arrival, &finding);
+            self.count_emergency(arrival, target.identity, &finding);
             self.tell_of(query, &finding);
         }
         let record = QueryRecord {
@@ -277,7 +286,7 @@ impl Recorder {
         }
     }
 
-    fn count_emergency(&self, arrival: Arrival, finding: &Finding) {
+    fn count_emergency(&self, arrival: Arrival, identity: Identity, finding: &Finding) {
         let fix = finding.outcome.fix();
         if let Some(fix) = fix {
             self.fixes.with_label_values(&[fix.source.word()]).inc();
@@ -303,7 +312,14 @@ impl Recorder {
             measured,
             positioned,
             latency_ms: arrival.instant.elapsed().as_secs_f64() * 1000.0,
+            delivered: fix.map(|fix| fix_key(identity, fix)),
         });
+    }
+
+    /// Whether a recent query's record holds this fix as its answer.
+    pub(super) fn has_delivered(&self, identity: Identity, fix: &Fix) -> bool {
+        let wanted = Some(fix_key(identity, &fix.clone().unshifted()));
+        self.recent.lock().iter().rev().any(|query| query.delivered == wanted)
     }
 
     pub(super) fn call_event(&self, event: CallEvent) {

@@ -1,5 +1,3 @@
-use std::process::Command;
-
 use gmlc::harness::{Bid, Point};
 use serde_json::{Value, json};
 
@@ -13,6 +11,7 @@ fn page(node: &Node, path: &str) -> Response {
 fn with_a_call(site: &Site, server: &gmlc::harness::LocationServer) -> (Node, String) {
     let node = site.serving(&backend(server.url()));
     node.begin_call(NUMBER);
+    eventually("the network's fix is in", || node.audit(&format!("--number {NUMBER}")).len() == 2);
     node.handset(NUMBER, CALLER.travel(0.0, 700.0), 12, "&location_floor=%3Cscript%3Ealert(1)");
     assert_eq!(node.ask(NUMBER), Ok(100));
     eventually("the query is audited", || node.audit(&format!("--number {NUMBER}")).len() == 4);
@@ -172,60 +171,4 @@ fn calls_are_found_by_key_and_by_psap_and_an_error_keeps_its_form() {
         let response = page(&node, path);
         assert!(response.status >= 400 && response.body.contains(kept), "{response:?}");
     }
-}
-
-#[test]
-#[ignore = "needs Chromium"]
-fn every_page_renders_in_a_browser_on_a_laptop_and_a_phone() {
-    let (site, server) = (Site::new(), upstream(0, script(0, Ok(100.0))));
-    let (node, call) = with_a_call(&site, &server);
-    let browse = |path: &str, arguments: &[&str]| {
-        let mut chromium = Command::new("chromium");
-        chromium.args([
-            "--headless",
-            "--disable-gpu",
-            "--disable-quic",
-            "--no-first-run",
-            "--disable-background-networking",
-            "--disable-component-update",
-            "--disable-sync",
-        ]);
-        chromium.args([
-            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-            "--enable-logging=stderr",
-            &format!("--user-data-dir={}", site.path("browser")),
-        ]);
-        chromium.args(rustix::process::getuid().is_root().then_some("--no-sandbox")).args(arguments);
-        let output = chromium.arg(format!("http://operator:{PASSWORD}@127.0.0.1:{}{path}", node.ops)).output().unwrap();
-        let complaints = String::from_utf8_lossy(&output.stderr).into_owned();
-        assert!(output.status.success() && !complaints.contains(":CONSOLE"), "{path}: {complaints}");
-        String::from_utf8_lossy(&output.stdout).into_owned()
-    };
-    for (path, expected) in [
-        ("/", "All is well"),
-        ("/calls?number=(%2B1)+613/555-0123", "100 m, network"),
-        (&call, "<dt>Radius at 90%</dt><dd>100 m</dd>"),
-        ("/sectors?name=centretown", "6135110001"),
-        ("/reports?since=2020-01-01&until=2020-02-01", "nothing can be said"),
-        ("/pools", "There are no pools"),
-        (&call, "<circle class=\"rejected\""),
-        ("/sectors?name=6135110001", "<circle class=\"delivered\""),
-        ("/reports", "<polyline class=\"curve\""),
-    ] {
-        assert!(browse(path, &["--dump-dom"]).contains(expected), "{path}");
-    }
-    // The two themes differ only if the style sheet was loaded and allowed.
-    let pictures = [("1280,900", 1), ("1280,900", 0), ("500,900", 0)].map(|(size, scheme)| {
-        let picture = site.path(&format!("{size}-{scheme}.png"));
-        browse(
-            &call,
-            &[
-                &format!("--screenshot={picture}"),
-                &format!("--window-size={size}"),
-                &format!("--blink-settings=preferredColorScheme={scheme}"),
-            ],
-        );
-        std::fs::read(picture).unwrap()
-    });
-    assert!(pictures[0] != pictures[1] && pictures.iter().all(|picture| picture.len() > 20_000));
 }

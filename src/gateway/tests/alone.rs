@@ -240,6 +240,18 @@ async fn a_query_that_is_dropped_is_still_audited() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_backends_fix_has_its_own_record_only_if_no_query_delivered_it() {
+    for (patience_ms, expected) in [(5000, [1, 0]), (10, [1, 1])] {
+        let rig = Rig::new(Settings::default(), &[(1000, Ok(100.0))]);
+        let _ = tokio::time::timeout(ms(patience_ms), rig.ask(Initial)).await;
+        tokio::time::sleep(ms(5000)).await;
+        let records = rig.audit.take();
+        let fixes = records.iter().filter(|record| matches!(record.entry, Entry::Fix(_))).count();
+        assert_eq!([records.len() - fixes, fixes], expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn only_a_fix_that_is_better_than_the_sector_starts_the_wait_for_a_better_one() {
     for (handset_m, expected) in [(2500.0, (Ok(15), 8000)), (500.0, (Ok(500), 5001))] {
         let rig = Rig::new(Settings::default(), &[(8000, Ok(15.0))]);
