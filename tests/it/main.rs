@@ -9,6 +9,7 @@
 )]
 
 mod admin;
+mod browser;
 mod calibration;
 mod calls;
 mod changes;
