@@ -17,8 +17,9 @@ mod scale;
 mod soak;
 mod throughput;
 mod traffic;
+mod trail;
 
-const SCENARIOS: [(&str, fn()); 9] = [
+const SCENARIOS: [(&str, fn()); 10] = [
     ("throughput", throughput::against_nginx),
     ("priority", priority::under_commercial_load),
     ("passwords", priority::under_wrong_passwords),
@@ -27,6 +28,7 @@ const SCENARIOS: [(&str, fn()); 9] = [
     ("sip", redirects::at_500_a_second),
     ("sip_surge", redirects::all_at_once),
     ("scale", scale::ten_times),
+    ("trail", trail::ten_million_records),
     ("soak", soak::twenty_minutes),
 ];
 
