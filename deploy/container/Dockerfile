@@ -5,7 +5,6 @@ COPY Cargo.toml Cargo.lock ./
 COPY benches benches
 COPY config config
 COPY migrations migrations
-COPY patches patches
 COPY src src
 RUN cargo build --release --locked
 

@@ -71,7 +71,7 @@ fn imports(file: &Path, other: &Path) -> bool {
 fn no_files_import_each_other_in_a_circle() {
     let source = project_file("src");
     let mut all = files(&source);
-    all.retain(|path| !path.ends_with("mod.rs") && path.parent() != Some(&source));
+    all.retain(|path| !path.ends_with("mod.rs") && path.with_file_name("mod.rs").exists());
     assert!(imports(&source.join("geo/shape.rs"), &source.join("geo/point.rs")));
     let pairs = all.iter().flat_map(|a| all.iter().map(move |b| (a, b)));
     let mut uses = Vec::from_iter(pairs.filter(|(a, b)| a != b && a.parent() == b.parent() && imports(a, b)));
