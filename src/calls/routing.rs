@@ -25,12 +25,12 @@ impl Calls {
     pub fn route(&self, told: &Told, route: Route, could_change: bool) -> Routed {
         let (state, id) = (&mut *self.state.lock(), told.id);
         let mut routed = Routed { id, uri_token: told.uri_token, route, ..Routed::default() };
-        let Some(mut call) = self.call_of_leg(&state.table, id) else { return routed };
+        let Some(call) = self.call_of_leg(&state.table, id) else { return routed };
+        let mut decided = Vec::new();
         match call.route_of(id) {
             Some(earlier) => routed.route = earlier.clone(),
             None if could_change => {
-                let event = Event::Routed { handle: id, route: Box::new(routed.route.clone()) };
-                self.record(state, self.fact(event), false);
+                decided.push(self.fact(Event::Routed { handle: id, route: Box::new(routed.route.clone()) }));
                 routed.is_first = true;
             }
             None => {}
@@ -43,14 +43,14 @@ impl Calls {
         let needs_key = routed.esrk.is_none() && (call.released.is_none() || routed.is_first);
         match psap.filter(|_| needs_key).and_then(|psap| self.keys.issue(&psap, &self.ledger(state))) {
             Some(Ok(esrk)) => {
-                let keyed = self.record(state, self.fact(Event::Keyed { handle: id, esrk }), false);
-                call = keyed.callers.calls.into_iter().rfind(|call| call.has_leg(id)).unwrap_or(call);
+                decided.push(self.fact(Event::Keyed { handle: id, esrk }));
                 routed.esrk = Some(esrk);
             }
             Some(Err(default_key)) => (routed.esrk, routed.pool_exhausted) = (default_key, true),
             None => {}
         }
-        Routed { call: Some(call), ..routed }
+        let calls = self.record_together(state, decided, false).callers.calls;
+        Routed { call: calls.into_iter().rfind(|call| call.has_leg(id)).or(Some(call)), ..routed }
     }
 
     pub(super) fn call_of_leg(&self, table: &Table, id: Token) -> Option<Call> {

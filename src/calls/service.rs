@@ -320,9 +320,22 @@ impl Calls {
     }
 
     pub(super) fn record(&self, state: &mut State, fact: Fact, local: bool) -> Reviewed {
-        let id = fact.id;
-        state.table.insert(fact, Dating::Steady, local, self.now());
-        let reviewed = self.review(state).run(id, false);
+        self.record_together(state, [fact], local)
+    }
+
+    /// Takes facts of one dossier, which is then reviewed once.
+    pub(super) fn record_together(
+        &self,
+        state: &mut State,
+        facts: impl IntoIterator<Item = Fact>,
+        local: bool,
+    ) -> Reviewed {
+        let mut last = None;
+        for fact in facts {
+            last = Some(fact.id);
+            state.table.insert(fact, Dating::Steady, local, self.now());
+        }
+        let reviewed = last.map(|id| self.review(state).run(id, false)).unwrap_or_default();
         self.publish(state, &reviewed.news);
         reviewed
     }

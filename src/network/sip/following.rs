@@ -149,7 +149,10 @@ impl Following {
         link: &Arc<dyn Link>,
         is_resumed: bool,
     ) -> Option<Arc<Follower>> {
-        let sip_leg = *self.call_of(leg).filter(|_| self.settings.subscribe)?.sip_leg?;
+        if !self.settings.subscribe {
+            return None;
+        }
+        let sip_leg = *self.call_of(leg)?.sip_leg?;
         let mut followers = self.followers.lock();
         if let Some(follower) = followers.get(&leg) {
             return Some(Arc::clone(follower));
