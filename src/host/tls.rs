@@ -73,7 +73,7 @@ impl ServerSettings {
 }
 
 impl ClientSettings {
-    pub(super) fn build(&self) -> Result<ClientConfig> {
+    pub fn build(&self) -> Result<ClientConfig> {
         static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
             let mut store = RootCertStore::empty();
             store.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);

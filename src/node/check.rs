@@ -156,9 +156,11 @@ pub fn warnings(config: &Config) -> Vec<String> {
             "network.token is short enough to guess: use 20 random characters or more",
         ),
     ];
-    let ignored = config.store().map(|store| store.ignored_parameters().to_vec()).unwrap_or_default();
-    let ignored = ignored.into_iter().map(|name| format!("database.url has a parameter that has no effect: {name}"));
+    let store = config.store().ok();
+    let ignored = store.iter().flat_map(|store| store.ignored_parameters());
+    let ignored = ignored.map(|name| format!("database.url has a parameter that has no effect: {name}"));
+    let of_database = ignored.chain(store.as_ref().and_then(|store| store.tls_fault()));
     let uses_sctp = config.backend.iter().any(|each| matches!(each, BackendSettings::Slg(slg) if slg.uses_sctp()));
-    let others = ignored.chain(uses_sctp.then(sctp::check).and_then(Result::err).map(|error| error.to_string()));
+    let others = of_database.chain(uses_sctp.then(sctp::check).and_then(Result::err).map(|error| error.to_string()));
     warnings.into_iter().filter(|(applies, _)| *applies).map(|(_, warning)| warning.to_owned()).chain(others).collect()
 }

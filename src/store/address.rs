@@ -5,22 +5,13 @@ use std::str::FromStr;
 use sqlx::any::AnyConnectOptions;
 use sqlx::postgres::PgConnectOptions;
 
+use super::parameters::{Environment, Parameters};
 use super::tls;
+use crate::host::tls::ClientSettings;
 
-/// The parameters that sqlx acts on as libpq does, beside `host` and `port`.
-const KNOWN: &[&str] = &[
-    "sslcert",
-    "ssl-cert",
-    "sslkey",
-    "ssl-key",
-    "statement-cache-capacity",
-    "hostaddr",
-    "dbname",
-    "user",
-    "password",
-    "application_name",
-    "options",
-];
+/// The parameters that sqlx acts on as libpq does.
+const PASSED_ON: [&str; 8] =
+    ["sslcert", "sslkey", "statement-cache-capacity", "hostaddr", "dbname", "user", "password", "application_name"];
 const MAX_HOSTS: usize = 8;
 const UNESCAPED: &str =
     "the password seems to hold a #, /, ? or @. In a URL these are written %23, %2F, %3F and %40, and % is %25";
@@ -41,83 +32,95 @@ pub(super) struct Address {
     pub(super) label: String,
     /// The names of the parameters that have no effect.
     pub(super) ignored: Vec<String>,
+    pub(super) files: ClientSettings,
 }
 
 /// No error repeats any part of the password.
-pub(super) fn read(url: &str) -> Result<Address, String> {
+pub(super) fn read(url: &str, environment: &Environment) -> Result<Address, String> {
     let (_, rest) = url.split_once("://").ok_or("expected postgres://user@host:5432/gmlc")?;
     let (authority, tail) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
     let (path, query) = tail.split_once('?').unwrap_or((tail, ""));
-    let parameters: Vec<(&str, &str)> = query
-        .split('&')
-        .filter(|pair| !pair.is_empty())
-        .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
-        .collect();
+    let parameters = Parameters::read(query, environment);
     // A password's own slash ends the host early, and leaves the real @ further on.
-    let is_of_tls = |key: &str| tls::MODE.contains(&key) || tls::ROOT.contains(&key);
-    let is_stray = |(key, value): &(&str, &str)| {
-        key.contains('@') || (value.contains('@') && !KNOWN.contains(key) && !is_of_tls(key) && *key != "host")
-    };
-    if url.contains('#') || (authority.contains(':') && (path.contains('@') || parameters.iter().any(is_stray))) {
+    let is_stray = |(name, value): &(String, &str)| name.contains('@') || (value.contains('@') && !has_effect(name));
+    let has_stray = path.contains('@') || parameters.given.iter().any(is_stray);
+    if url.contains('#') || (authority.contains(':') && has_stray) {
         return Err(UNESCAPED.to_owned());
     }
     let (login, hosts) = authority.split_at(authority.rfind('@').map_or(0, |at| at + 1));
-    let list = |wanted: &str| -> Vec<&str> {
-        parameters
-            .iter()
-            .rfind(|(key, _)| *key == wanted)
-            .map(|(_, value)| value.split(',').collect())
-            .unwrap_or_default()
-    };
-    let (hosts, named, ports) = (Vec::from_iter(hosts.split(',')), list("host"), list("port"));
-    let count = if named.is_empty() { hosts.len() } else { named.len() };
-    if count > MAX_HOSTS || ![0, 1, count].contains(&ports.len()) {
-        return Err(format!("it may list up to {MAX_HOSTS} hosts, with one port for all or one for each"));
-    }
-    let must_write = match list("target_session_attrs")[..] {
-        [] | ["any"] => count > 1,
-        ["read-write" | "primary"] => true,
-        _ => {
-            return Err(
-                "target_session_attrs must be read-write, primary or any, as the gateway has to write".to_owned()
-            );
+    let (urls, tls) = (url_of_each_host((login, hosts, path), &parameters)?, tls::read(&parameters)?);
+    let must_write = match parameters.get("target_session_attrs").as_deref() {
+        None | Some("any") => urls.len() > 1,
+        Some("read-write" | "primary") => true,
+        Some(_) => {
+            let name = parameters.source("target_session_attrs");
+            return Err(format!("{name} must be read-write, primary or any, as the gateway has to write"));
         }
     };
-    let is_known = |key: &str| KNOWN.contains(&key) || key.starts_with("options");
-    let kept: Vec<String> =
-        parameters.iter().filter(|(key, _)| is_known(key)).map(|(key, value)| format!("{key}={value}")).collect();
-    let (with_tls, without) =
-        (tls::attempts(&parameters, &tls::Defaults::of_this_host())?, ["sslmode=disable".to_owned()]);
     let (mut servers, mut database) = (Vec::new(), String::new());
-    for place in 0..count {
-        let host = named.get(place).map(|host| format!("host={host}"));
-        let port = ports.get(place).or(ports.first()).map(|port| format!("port={port}"));
-        let query: Vec<String> = kept.iter().cloned().chain(host).chain(port).collect();
-        // sqlx wants a host here even where a parameter names another.
-        let first = hosts.get(place).unwrap_or(&hosts[0]);
-        let filler = if first.is_empty() || first.starts_with(':') { "localhost" } else { "" };
-        let one = format!("postgres://{login}{filler}{first}{path}?{}", query.join("&"));
+    for one in urls {
         let parts = PgConnectOptions::from_str(&one).map_err(|error| error.to_string())?;
-        let (socket, attempt) =
-            (parts.get_socket(), |tls: &String| AnyConnectOptions::from_str(&format!("{one}&{tls}")));
-        let attempts = if socket.is_some() { &without[..] } else { &with_tls }.iter().map(attempt);
-        let host = socket.map_or(parts.get_host().to_owned(), |folder| folder.display().to_string());
+        let (host, attempts) = match parts.get_socket() {
+            None => (parts.get_host().to_owned(), &tls.attempts[..]),
+            Some(_) if parameters.filled("hostaddr").is_some() => {
+                return Err(format!("{} cannot go with a socket's folder as the host", parameters.source("hostaddr")));
+            }
+            Some(folder) => (folder.display().to_string(), &["sslmode=disable".to_owned()][..]),
+        };
+        let attempts = attempts.iter().map(|tls| AnyConnectOptions::from_str(&format!("{one}&{tls}")));
         let attempts = attempts.collect::<Result<_, _>>().map_err(|error| error.to_string())?;
         servers.push(Server { attempts, name: format!("{host}:{}", parts.get_port()) });
         database = parts.get_database().unwrap_or_default().to_owned();
     }
-    let names: Vec<&str> = servers.iter().map(|server| server.name.as_str()).collect();
-    let has_effect =
-        |key: &str| is_known(key) || is_of_tls(key) || ["host", "port", "target_session_attrs"].contains(&key);
-    // What follows an unescaped & in a password would pass for a parameter.
-    let shown = |key: &str| if query.contains("password=") { "one after the password" } else { key }.to_owned();
-    let ignored = parameters.iter().filter(|(key, _)| !has_effect(key)).map(|(key, _)| shown(key)).collect();
-    Ok(Address { label: format!("postgres://{}/{database}", names.join(",")), servers, must_write, ignored })
+    let names = Vec::from_iter(servers.iter().map(|server| server.name.as_str())).join(",");
+    let ignored = parameters.given.iter().filter(|(name, _)| !has_effect(name));
+    let ignored = ignored.map(|(name, _)| parameters.safe_to_show(name).to_owned()).collect();
+    Ok(Address { label: format!("postgres://{names}/{database}"), servers, must_write, ignored, files: tls.files })
+}
+
+fn is_passed_on(name: &str) -> bool {
+    PASSED_ON.contains(&name) || name.starts_with("options")
+}
+
+fn has_effect(name: &str) -> bool {
+    is_passed_on(name) || tls::PARAMETERS.contains(&name) || ["host", "port", "target_session_attrs"].contains(&name)
+}
+
+/// A URL that sqlx can read for each host, with no `sslmode` yet.
+fn url_of_each_host(
+    (login, hosts, path): (&str, &str, &str),
+    parameters: &Parameters<'_>,
+) -> Result<Vec<String>, String> {
+    let is_blank = |host: &str| host.is_empty() || host.starts_with(':');
+    // With no host at all, sqlx's default is PGHOST, or else the local socket.
+    let default = || is_blank(hosts).then(|| PgConnectOptions::new_without_pgpass().get_host().to_owned());
+    let list = |text: Option<String>| Vec::from_iter(text.iter().flat_map(|text| text.split(',')).map(str::to_owned));
+    let (named, ports) = (list(parameters.in_url("host").or_else(default)), list(parameters.in_url("port")));
+    let hosts = Vec::from_iter(hosts.split(','));
+    let count = if named.is_empty() { hosts.len() } else { named.len() };
+    if count > MAX_HOSTS || ![0, 1, count].contains(&ports.len()) {
+        return Err(format!("it may list up to {MAX_HOSTS} hosts, with one port for all or one for each"));
+    }
+    let kept = parameters.given.iter().filter(|(name, _)| is_passed_on(name));
+    let kept = Vec::from_iter(kept.map(|(name, value)| format!("{name}={value}"))).join("&");
+    let url_of = |place: usize| {
+        let own = [("host", named.get(place)), ("port", ports.get(place).or(ports.first()))];
+        let own = own.into_iter().filter_map(|(name, value)| Some((name, value?)));
+        let query = form_urlencoded::Serializer::new(kept.clone()).extend_pairs(own).finish();
+        // sqlx wants a host here even where a parameter names another.
+        let first = hosts.get(place).unwrap_or(&hosts[0]);
+        format!("postgres://{login}{}{first}{path}?{query}", if is_blank(first) { "localhost" } else { "" })
+    };
+    Ok((0..count).map(url_of).collect())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn read(url: &str) -> Result<Address, String> {
+        super::read(url, &Environment::default())
+    }
 
     #[test]
     fn hosts_can_be_listed_in_either_of_libpqs_ways() {
@@ -132,7 +135,8 @@ mod tests {
             let address = read(url).unwrap();
             assert_eq!((address.label.as_str(), address.must_write, address.ignored.len()), (label, must_write, 0));
         }
-        assert_eq!(read("postgres://a.test/gmlc?sslmdoe=require").unwrap().ignored, ["sslmdoe"]);
+        assert_eq!(read("postgres://a.test/gmlc?keepalives=1").unwrap().ignored, ["keepalives"]);
+        assert!(read("postgres:///gmlc?host=/run/postgresql&hostaddr=127.0.0.1").is_err());
         assert!(read("postgres://a.test/gmlc?target_session_attrs=standby").is_err());
     }
 

@@ -11,6 +11,7 @@ mod installation;
 mod live_calls;
 mod nodes;
 mod notes;
+mod parameters;
 mod session;
 mod snapshot;
 mod table;
@@ -39,6 +40,7 @@ pub use snapshot::Snapshot;
 pub use table::{Digest, Listed, Table};
 
 use self::address::{Address, Server};
+use self::parameters::Environment;
 use crate::host::files;
 
 /// For one statement that touches few rows.
@@ -107,7 +109,7 @@ impl Store {
         let file = std::path::absolute(file)?;
         let (url, label) = (SqliteConnectOptions::new().filename(&file).to_url_lossy(), file.display().to_string());
         let servers = vec![Server { attempts: vec![AnyConnectOptions::from_url(&url)?], name: label.clone() }];
-        let address = Address { servers, must_write: false, label, ignored: Vec::new() };
+        let address = Address { servers, must_write: false, label, ignored: Vec::new(), files: Default::default() };
         Ok(Self { address: Arc::new(address), preferred: Arc::default(), file: Some(file) })
     }
 
@@ -122,7 +124,7 @@ impl Store {
                 Self::embedded(options.get_filename())
             }
             Some("postgres" | "postgresql") => {
-                let address = Arc::new(address::read(url).map_err(StoreError::Url)?);
+                let address = Arc::new(address::read(url, &Environment::of_this_host()).map_err(StoreError::Url)?);
                 Ok(Self { address, preferred: Arc::default(), file: None })
             }
             _ => Err(StoreError::Url("expected sqlite:///path/gmlc.db or postgres://user@host:5432/gmlc".to_owned())),
@@ -137,6 +139,13 @@ impl Store {
     /// The parameters of the URL that have no effect.
     pub fn ignored_parameters(&self) -> &[String] {
         &self.address.ignored
+    }
+
+    /// What is wrong with the certificates and the key that the URL uses, as they are now.
+    pub fn tls_fault(&self) -> Option<String> {
+        let files = &self.address.files;
+        files.ca.as_ref().or(files.certificate.as_ref()).or(files.key.as_ref())?;
+        files.build().err().map(|why| format!("the database's TLS cannot work: {why:#}"))
     }
 
     /// Whether connecting would make an SQLite file.
@@ -159,7 +168,10 @@ impl Store {
                 db.run(QUICK, "PRAGMA busy_timeout = 30000").await?;
                 db
             }
-            None => self.find_server(purpose).await?,
+            // sqlx does not say which file it could not use.
+            None => {
+                self.find_server(purpose).await.map_err(|error| self.tls_fault().map_or(error, StoreError::Unfit))?
+            }
         };
         if matches!(purpose, Purpose::Source | Purpose::Examination) {
             return Ok(db);

@@ -1,8 +1,10 @@
 //! Opening a PostgreSQL session: refusing by name what cannot work, and making sure that none is left behind.
 
+use std::sync::Once;
 use std::time::Duration;
 
 use sqlx::{AnyConnection, AssertSqlSafe, ConnectOptions, Connection, Executor, Row};
+use tracing::warn;
 
 use super::address::Server;
 use super::{QUICK, Result, StoreError, within};
@@ -40,10 +42,26 @@ pub(super) async fn dial(server: &Server) -> Result<AnyConnection> {
             Err(StoreError::Sql(error)) if may_go_the_other_way(&error) => {
                 first_refusal = first_refusal.or(Some(error))
             }
-            result => return result,
+            Ok(connection) => {
+                first_refusal.iter().for_each(warn_of_plain_text);
+                return Ok(connection);
+            }
+            failed => return failed,
         }
     }
     Err(first_refusal.unwrap_or(sqlx::Error::PoolClosed).into())
+}
+
+/// A node makes many connections, so it says this once.
+fn warn_of_plain_text(refusal: &sqlx::Error) {
+    static SAID: Once = Once::new();
+    // The server's own rules may rightly turn either kind away.
+    if !matches!(refusal, sqlx::Error::Database(_)) {
+        let action = "mend the cause, and set sslmode=verify-full";
+        SAID.call_once(
+            || warn!(cause = %refusal, action, "TLS failed, so the database's connections are not encrypted"),
+        );
+    }
 }
 
 /// Whether a connection failed for having TLS, or for lacking it.

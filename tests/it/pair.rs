@@ -133,5 +133,9 @@ fn postgres_can_be_reached_by_verified_tls() {
         let node = site.node("a", "").with("GMLC_DATABASE__URL", format!("{}?{query}", site.database));
         node.with("SSL_CERT_FILE", &authority.path).cli("client list");
     }
+    assert!(trusting(&authority).with("PGSSLCRL", "revoked.pem").refusal("client list").contains("PGSSLCRL"));
+    let keyless = || trusting(&authority).with("PGSSLCERT", &authority.path).with("PGSSLKEY", "missing.key");
+    assert!(keyless().refusal("client list").contains("missing.key"));
+    assert!(keyless().attempt("config check").err.contains("missing.key"));
     assert_eq!(trusting(&authority).provisioned().started().ask(NUMBER), Ok(SECTOR_M));
 }
