@@ -4,7 +4,7 @@ use gmlc::harness::*;
 
 type Target = (&'static str, fn(&[u8]));
 
-pub const ALL: [Target; 17] = [
+pub const ALL: [Target; 18] = [
     ("mlp_request", mlp_request),
     ("mlp_answer", mlp_answer),
     ("held", held_request),
@@ -18,6 +18,7 @@ pub const ALL: [Target; 17] = [
     ("workbook", workbook),
     ("sip", sip_message),
     ("psap_file", psap_file),
+    ("shapefile", shapefile),
     ("facts", facts),
     ("sample_file", sample_file),
     ("database_url", database_url),
@@ -193,13 +194,23 @@ fn workbook(input: &[u8]) {
         "xl/_rels/workbook.xml.rels",
         "_rels/.rels",
     ];
+    cell_file(&zipped(PARTS.into_iter().zip(input.split(|&byte| byte == 0))));
+}
+
+/// The same for a Shapefile, whose parts hold zeros, and so have the byte 0xfe between them.
+fn shapefile(input: &[u8]) {
+    const PARTS: [&str; 5] = ["a.shp", "a.dbf", "a.shx", "a.prj", "a.cpg"];
+    psap_file(&zipped(PARTS.into_iter().zip(input.split(|&byte| byte == 0xfe))));
+}
+
+fn zipped<'a>(parts: impl Iterator<Item = (&'a str, &'a [u8])>) -> Vec<u8> {
     let mut archive = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
-    for (name, content) in PARTS.into_iter().zip(input.split(|&byte| byte == 0)) {
+    for (name, content) in parts {
         let unpacked = zip::write::SimpleFileOptions::default().compression_method(zip::CompressionMethod::Stored);
         archive.start_file(name, unpacked).unwrap();
         std::io::Write::write_all(&mut archive, content).unwrap();
     }
-    cell_file(archive.finish().unwrap().get_ref());
+    archive.finish().unwrap().into_inner()
 }
 
 /// Whatever a message holds, what is written back has only the lines that we meant.
