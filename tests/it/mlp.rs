@@ -127,7 +127,7 @@ fn a_stop_finishes_the_query_in_hand_and_audits_it() {
     assert!(asked.join().unwrap().body.contains("<radius>100</radius>"));
     let records = node.audit(&format!("--number {NUMBER}"));
     assert!(
-        matches!(&records[..], [query, fix] if query["query"].is_object() && fix["fix"].is_object()),
+        matches!(&records[..], [only] if only["query"]["outcome"]["located"]["circle"]["radius_m"] == 100.0),
         "{records:?}"
     );
 }
