@@ -101,8 +101,10 @@ fn a_node_outlives_its_database_and_catches_up() {
         }
         node.await_metric("gmlc_database_up", &[], 1.0);
         node.await_metric("gmlc_audit_backlog_bytes", &[], 0.0);
-        eventually("the call and both queries are audited once", || {
-            node.audit(&format!("--number {}", number(round))).len() == 3
+        eventually("the handset's fix, the call and both queries are audited once", || {
+            let records = node.audit(&format!("--number {}", number(round)));
+            let count = |kind: &str| records.iter().filter(|record| record[kind].is_object()).count();
+            records.len() == 4 && ["fix", "call", "query"].map(count) == [1, 1, 2]
         });
     }
 }
