@@ -79,6 +79,8 @@ pub struct Gateway {
     pub pair: Option<Pair>,
     locator: Arc<Locator>,
     emergencies: TaskTracker,
+    /// Backends' fixes that are recorded shortly, unless a query delivers them first.
+    unrecorded_fixes: TaskTracker,
     leaving: CancellationToken,
 }
 
@@ -133,11 +135,12 @@ impl Gateway {
             parts;
         let (recorder, mate) = (Arc::new(recorder), mate.map(|(mate, standby)| (Arc::new(mate), standby)));
         let other = mate.as_ref().map(|(mate, _)| Arc::clone(mate));
+        let unrecorded_fixes = TaskTracker::new();
         let locator = Arc::new_cyclic(|locator: &Weak<Locator>| Locator {
             positioner: Positioner::new(
                 backends.clone(),
                 (&settings, Queue::new(queue, metrics)),
-                (other.clone(), fix_recorder(locator, &recorder)),
+                (other.clone(), fix_recorder(locator, &recorder, &unrecorded_fixes)),
                 &numbering,
                 &machine,
                 &cells,
@@ -164,6 +167,7 @@ impl Gateway {
             backends,
             locator,
             emergencies: TaskTracker::new(),
+            unrecorded_fixes,
             leaving: CancellationToken::new(),
         })
     }
@@ -180,6 +184,12 @@ impl Gateway {
     pub fn leave(&self) {
         self.leaving.cancel();
         self.pair.iter().for_each(Pair::leave);
+    }
+
+    /// Waits until every fix that has come is in the audit trail's queue.
+    pub async fn finish_recording(&self) {
+        self.unrecorded_fixes.close();
+        self.unrecorded_fixes.wait().await;
     }
 
     pub fn emergencies_in_hand(&self) -> usize {
@@ -252,9 +262,9 @@ impl Gateway {
 
 /// Records each backend's fix once: a query that was waiting for it does so with its answer.
 /// The locator owns the positioner, so the reference back is weak.
-fn fix_recorder(locator: &Weak<Locator>, recorder: &Arc<Recorder>) -> OnFix {
+fn fix_recorder(locator: &Weak<Locator>, recorder: &Arc<Recorder>, unrecorded: &TaskTracker) -> OnFix {
     const ANSWERED_WITHIN: Duration = Duration::from_secs(1);
-    let (locator, recorder) = (Weak::clone(locator), Arc::clone(recorder));
+    let (locator, recorder, unrecorded) = (Weak::clone(locator), Arc::clone(recorder), unrecorded.clone());
     Box::new(move |run, fix| {
         let Some(locator) = locator.upgrade() else { return };
         let (anchor, identity, fix) = (run.positioning.anchor, run.positioning.request.identity, fix.clone());
@@ -262,12 +272,12 @@ fn fix_recorder(locator: &Weak<Locator>, recorder: &Arc<Recorder>) -> OnFix {
             return recorder.fix(identity, || locator.fix_record(Some(anchor), identity, fix));
         }
         let recorder = Arc::clone(&recorder);
-        Arc::clone(&locator.machine).spawn(async move {
+        Arc::clone(&locator.machine).spawn(unrecorded.track_future(async move {
             tokio::time::sleep(ANSWERED_WITHIN).await;
             if !recorder.has_delivered(identity, &fix) {
                 recorder.fix(identity, || locator.fix_record(Some(anchor), identity, fix));
             }
-        });
+        }));
     })
 }
 

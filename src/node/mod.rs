@@ -176,7 +176,10 @@ impl Node {
             _ = self.front.end(Query::MAX_TIMER) => {}
             () = quiet => {}
         }
-        self.back.end(Duration::from_secs(3)).await;
+        let _ = tokio::join!(
+            self.back.end(Duration::from_secs(3)),
+            timeout(Duration::from_secs(3), gateway.finish_recording())
+        );
         let writing = self.audit_writing;
         // A disk that has stalled must not hold the stop up.
         let _ = timeout(Duration::from_secs(3), tokio::task::spawn_blocking(|| drop(writing))).await;

@@ -133,6 +133,22 @@ fn a_stop_finishes_the_query_in_hand_and_audits_it() {
 }
 
 #[test]
+fn a_stop_audits_the_backends_last_fix_though_no_query_delivered_it() {
+    let (site, server) = (Site::new(), upstream(0, script(2000, Ok(100.0))));
+    let mut node = site.serving(&backend(server.url()));
+    let port = node.ali;
+    let asked = std::thread::spawn(move || http(port, "POST /", &[], &elir()));
+    eventually("the query is in hand", || server.positionings() == 1);
+    node.handset(NUMBER, CALLER, 12, "");
+    asked.join().unwrap();
+    eventually("the fix is in", || node.metric("gmlc_backend_requests_total", &["fix"]) == 1.0);
+    node.stop();
+    let records = node.audit(&format!("--number {NUMBER}"));
+    let fixes = records.iter().flat_map(|record| [&record["fix"]["fix"], &record["query"]["outcome"]["located"]]);
+    assert_eq!(fixes.filter(|fix| fix["source"]["network"] == "smlc").count(), 1, "{records:?}");
+}
+
+#[test]
 fn the_query_command_shows_the_answer_and_fails_without_a_position() {
     let (site, server) = (Site::new(), upstream(0, script(0, Err(Failure::AbsentSubscriber))));
     let node = site.serving(&backend(server.url()));
