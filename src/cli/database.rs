@@ -57,19 +57,7 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
         Command::GoBack { to, dry_run } => {
             let (mut older, label) = open(&to).await?;
             ensure!(!older.is_blank().await?, "{label} has no clients, sectors or pools, so nothing was changed");
-            // A node takes an earlier password for the database's mistake, unless it is dated anew.
-            let now = clock::now();
-            let as_new = |older: &Client, current: Option<&Client>| match current {
-                Some(current)
-                    if (&current.password, &current.old_password) != (&older.password, &older.old_password) =>
-                {
-                    note!("warning: the passwords of client {} go back too", older.id);
-                    let created = now.max(current.password.created.shifted(1));
-                    Client { password: Password { created, ..older.password.clone() }, ..older.clone() }
-                }
-                _ => older.clone(),
-            };
-            go_back(&mut admin, (&mut older, &label), dry_run, as_new).await?;
+            go_back(&mut admin, (&mut older, &label), dry_run, client_as_it_was).await?;
             go_back::<Sector>(&mut admin, (&mut older, &label), dry_run, |older, _| older.clone()).await?;
             go_back::<KeyPool>(&mut admin, (&mut older, &label), dry_run, |older, _| older.clone()).await?;
             go_back::<Psap>(&mut admin, (&mut older, &label), dry_run, |older, _| older.clone()).await?;
@@ -192,6 +180,17 @@ async fn add<T: Listed>(admin: &mut Admin<'_>, table: &Table<T>, from: &str) -> 
     say!("{}, of which {written} rows had to be written.", counted(table.items().len(), T::NOUN))
 }
 
+/// A node takes an earlier password for the database's mistake, so one that goes back is dated anew.
+fn client_as_it_was(older: &Client, current: Option<&Client>) -> Client {
+    let Some(current) = current else { return older.clone() };
+    let mut password = Password { created: current.password.created, ..older.password.clone() };
+    if (&password, &older.old_password) != (&current.password, &current.old_password) {
+        note!("warning: the passwords of client {} go back too", older.id);
+        password.created = clock::now().max(password.created.shifted(1));
+    }
+    Client { password, ..older.clone() }
+}
+
 /// It is an edit like any other, so no node takes it for a database that has lost something.
 async fn go_back<T: Listed>(
     admin: &mut Admin<'_>,
@@ -202,8 +201,8 @@ async fn go_back<T: Listed>(
     let (wanted, stored) = (older.list::<T>().await?.items, admin.db.list::<T>().await?);
     let mut current: HashMap<String, &Arc<T>> = stored.items.iter().map(|item| (item.name(), item)).collect();
     let differing = |older: &Arc<T>| {
-        let current = current.remove(&older.name());
-        (current != Some(older)).then(|| as_new(older, current.map(Arc::as_ref)))
+        let current = current.remove(&older.name()).map(Arc::as_ref);
+        Some(as_new(older, current)).filter(|wanted| Some(wanted) != current)
     };
     let put: Vec<T> = wanted.iter().filter_map(differing).collect();
     let remove = Vec::from_iter(current.into_keys());

@@ -70,6 +70,8 @@ fn an_older_database_is_brought_up_to_date_and_only_go_back_takes_a_node_back() 
             works(node, PASSWORD) && !works(node, &new) && node.metric("gmlc_sectors", &[]) == 5.0
         });
     }
+    let again = node.attempt(&format!("database go-back {older}"));
+    assert!(again.out.contains("0 clients put back") && !again.err.contains("passwords"), "{again:?}");
 }
 
 #[test]
