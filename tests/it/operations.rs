@@ -149,6 +149,14 @@ fn the_doctor_tries_everything_locates_nobody_and_fails_only_if_a_caller_would_s
 }
 
 #[test]
+fn doctor_does_not_take_a_database_that_is_down_for_an_empty_one() {
+    let site = Site { database: format!("postgres://gmlc@127.0.0.1:{}/gmlc", free_port()), ..Site::on(None) };
+    let said = site.node("a", &sip(free_port())).attempt("doctor").out;
+    assert_eq!(said.matches("bring back the database").count(), 3, "{said}");
+    assert!(!said.contains("import") && !said.contains("client add"), "{said}");
+}
+
+#[test]
 fn a_stop_finishes_the_emergency_and_waits_for_nobody_else() {
     let slow = |identity: &gmlc::harness::Identity| identity.number != caller().number;
     let script = std::sync::Arc::new(move |identity: &_| {

@@ -19,6 +19,7 @@ pub(super) async fn examine(config: &Config) -> Checks {
     let connected = connect(&mut checks, config).await;
     let action =
         "A node that has its snapshots still locates callers. Check the server, the way to it, and database.url.";
+    let is_down = connected.is_err();
     let mut db = connected
         .map_err(|error| checks.add("Database", "", Level::Problem, format!("Down: {error}"), action))
         .ok()
@@ -28,22 +29,25 @@ pub(super) async fn examine(config: &Config) -> Checks {
     let pools = table::<KeyPool>(&mut checks, config, db.as_mut()).await;
     let psaps = table::<Psap>(&mut checks, config, db.as_mut()).await;
     table::<OptOut>(&mut checks, config, db.as_mut()).await;
-    routing(&mut checks, config, &psaps, &sectors, &pools);
-    let sectors = sectors.len();
 
+    // What the snapshots lack may well be in a database that cannot be read.
+    let remedy = |when_empty| if is_down { "This node has no copy, so bring back the database." } else { when_empty };
+    if psaps.is_empty() && config.sip.is_on() {
+        let state = "None is listed, so every SIP call goes to sip.default_uri";
+        checks.add("PSAPs", "", Level::Problem, state, remedy("Run `gmlc psap import`."));
+    } else {
+        routing(&mut checks, config, &psaps, &sectors, &pools);
+    }
+    let sectors = sectors.len();
     let alis = clients.iter().filter(|client| client.class == Class::Emergency).count() + config.e2.ali.len();
-    let action = "Nobody can ask where a caller is. Run `gmlc client add ID --class emergency`.";
+    let action = format!("Nobody can ask where a caller is. {}", remedy("Run `gmlc client add ID --class emergency`."));
     checks.add("ALI", "", level(alis == 0, Level::Harm), format!("Emergency clients and E2 links: {alis}"), action);
-    let action = "A caller with no fix gets no position at all. Run `gmlc cells import`.";
+    let action = format!("A caller with no fix gets no position at all. {}", remedy("Run `gmlc cells import`."));
     checks.add("Cell table", "", level(sectors == 0, Level::Harm), format!("{sectors} sectors"), action);
     checks
 }
 
 fn routing(checks: &mut Checks, config: &Config, psaps: &[Arc<Psap>], sectors: &[Arc<Sector>], pools: &[Arc<KeyPool>]) {
-    if psaps.is_empty() && config.sip.is_on() {
-        let state = "None is listed, so every SIP call goes to sip.default_uri";
-        return checks.add("PSAPs", "", Level::Problem, state, "Run `gmlc psap import`.");
-    }
     let table = Psaps::of(psaps);
     checks.tables(&Tables::new(&table, sectors, pools), config.routing(), clock::now());
     for name in config.sip.psap.keys().filter(|name| table.named(name).is_none()) {
