@@ -213,3 +213,24 @@ fn a_layer_past_a_limit_is_refused_before_it_takes_the_memory() {
     );
     assert!(read_psap_file(text.as_bytes(), &Format::default(), now()).err().unwrap().0.contains("5000000 points"));
 }
+
+#[test]
+fn a_geopackage_with_text_in_a_code_page_is_refused_by_name() {
+    let with = |old: &[u8], new: &[u8]| {
+        let mut file = include_bytes!("../../tests/fuzz/seeds/psap_file/geopackage").to_vec();
+        let start = file.windows(old.len()).position(|part| part == old).unwrap();
+        file[start..start + new.len()].copy_from_slice(new);
+        read_psap_file(&file, &Format::default(), now()).map(|file| file.psaps.len()).map_err(|error| error.0)
+    };
+    assert_eq!(with(b"GATINEAU", "GATINÉU".as_bytes()), Ok(2));
+    for (old, new, cause) in [
+        (&b"psap,uri"[..], &b"psap,ur\xe9"[..], "the name of a table or column is not UTF-8"),
+        (b"psap,uri", b"psap,u \xe9", "the name of a table or column is not UTF-8"),
+        (b"srs_id,definition", b"srs_id \xe9,definitn", "the name of a table or column is not UTF-8"),
+        (b"GATINEAU", b"GATIN\xc9AU", "\"psap\" is not UTF-8"),
+        (b"OTTAWAsip:a", b"OTTAWAsip:\xe9", "\"uri\" is not UTF-8"),
+    ] {
+        let error = with(old, new).unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+}

@@ -6,13 +6,14 @@ use futures_util::TryStreamExt;
 use geo_traits::{
     CoordTrait, GeometryCollectionTrait, GeometryTrait, GeometryType, LineStringTrait, MultiPolygonTrait, PolygonTrait,
 };
-use sqlx::sqlite::{SqliteConnectOptions, SqliteRow};
-use sqlx::{AssertSqlSafe, Column, ConnectOptions, Row, SqliteConnection};
+use sqlx::sqlite::{SqliteColumn, SqliteConnectOptions, SqliteRow};
+use sqlx::{AssertSqlSafe, Column, ConnectOptions, Row, SqliteConnection, TypeInfo, ValueRef};
 
 use super::rings::no_polygon;
 use super::{FILE, Layer, Polygons, Ring, TO_GEOJSON, choose, convert, damaged, is_in_degrees, quoted};
 use crate::wire::sheet::{FileError, Findings, Format};
 
+const DEFINITIONS: &str = "SELECT CAST(sql AS TEXT) FROM sqlite_master WHERE sql IS NOT NULL";
 /// A view could run for ever, so only tables are read.
 const CHECK_TABLES: &str = "SELECT count(*) FROM sqlite_master WHERE type = 'table' AND name IN ('gpkg_geometry_columns', 'gpkg_spatial_ref_sys')";
 const LAYERS: &str = "SELECT table_name, column_name, coalesce(definition, '') \
@@ -37,6 +38,7 @@ pub(super) fn read(bytes: &[u8], format: &Format, findings: &mut Findings) -> Re
 }
 
 async fn read_layer(db: &mut SqliteConnection, format: &Format, findings: &mut Findings) -> Result<Layer, FileError> {
+    check_definitions(db).await?;
     if sqlx::query_scalar::<_, i64>(CHECK_TABLES).fetch_one(&mut *db).await.map_err(damaged)? != 2 {
         return Err(convert(
             "it is an SQLite database, and no GeoPackage. If it is a map,",
@@ -60,15 +62,31 @@ async fn read_layer(db: &mut SqliteConnection, format: &Format, findings: &mut F
         let blob: Option<&[u8]> =
             shapes.first().and_then(|shape| row.try_get_unchecked(shape.ordinal()).ok()).flatten();
         layer.count_points(blob.map_or(0, <[u8]>::len) / BYTES_PER_POINT)?;
-        let properties = others.iter().map(|each| (each.name().to_owned(), text(&row, each.ordinal())));
-        layer.add(properties, blob.map_or(Ok(Vec::new()), geometry))?;
+        let feature = layer.geometries.len() + 1;
+        let properties: Result<Vec<_>, _> = others.iter().map(|each| property(&row, each, feature)).collect();
+        layer.add(properties?, blob.map_or(Ok(Vec::new()), geometry))?;
     }
     Ok(layer)
 }
 
-/// SQLite turns a number into text.
-fn text(row: &SqliteRow, place: usize) -> String {
-    row.try_get_unchecked::<Option<String>, _>(place).ok().flatten().unwrap_or_default()
+/// The driver panics at a column whose name or type is not UTF-8, so those are checked before any table is read.
+async fn check_definitions(db: &mut SqliteConnection) -> Result<(), FileError> {
+    match sqlx::query_scalar::<_, String>(DEFINITIONS).fetch_all(db).await {
+        Ok(_) => Ok(()),
+        Err(sqlx::Error::ColumnDecode { .. }) => Err(damaged("the name of a table or column is not UTF-8")),
+        Err(error) => Err(damaged(error)),
+    }
+}
+
+/// The column's name and its value. SQLite turns a number into text, and a picture or other blob is left empty.
+fn property(row: &SqliteRow, column: &SqliteColumn, feature: usize) -> Result<(String, String), FileError> {
+    let is_blob = row.try_get_raw(column.ordinal()).is_ok_and(|value| value.type_info().name() == "BLOB");
+    let text = match row.try_get_unchecked::<Option<String>, _>(column.ordinal()) {
+        Ok(text) => text.unwrap_or_default(),
+        Err(_) if is_blob => String::new(),
+        Err(_) => return Err(damaged(format!("in feature {feature}, {:?} is not UTF-8", column.name()))),
+    };
+    Ok((column.name().to_owned(), text))
 }
 
 /// A header, whose flags say how long its envelope is, and then well-known binary.
