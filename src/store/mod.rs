@@ -7,6 +7,7 @@ mod address;
 mod audit;
 mod audit_filter;
 mod catalog;
+mod db;
 mod installation;
 mod live_calls;
 mod nodes;
@@ -23,14 +24,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use sqlx::any::{AnyArguments, AnyConnectOptions, AnyRow};
+use sqlx::any::AnyConnectOptions;
 use sqlx::migrate::Migrator;
 use sqlx::sqlite::SqliteConnectOptions;
-use sqlx::{AnyConnection, AssertSqlSafe, ConnectOptions, Executor, Row};
+use sqlx::{AnyConnection, ConnectOptions, Executor};
 
 pub use audit::AuditRow;
 pub use audit_filter::{AuditFilter, AuditKey, Kinds, Mark};
 pub use catalog::{Change, Listing};
+pub use db::Db;
 pub use installation::Installation;
 pub use live_calls::{CallRow, CallRows};
 pub use nodes::NodeRow;
@@ -40,6 +42,7 @@ pub use snapshot::Snapshot;
 pub use table::{Digest, Listed, Table};
 
 use self::address::{Address, Server};
+use self::db::{Insert, Statement};
 use self::parameters::Environment;
 use crate::host::files;
 
@@ -249,158 +252,5 @@ async fn within<T, E: Into<StoreError>>(
             Err(StoreError::Cancelled(limit))
         }
         result => result,
-    }
-}
-
-/// One connection.
-pub struct Db {
-    connection: AnyConnection,
-    /// `None` for SQLite.
-    session: Option<Session>,
-    /// The server's present limit on a statement.
-    limit: Option<Duration>,
-    in_transaction: bool,
-}
-
-type Statement = sqlx::query::Query<'static, sqlx::Any, AnyArguments>;
-
-/// An insert of many rows, a few hundred to a statement.
-struct Insert<'a> {
-    /// Such as `audit (at, id)`.
-    into: &'a str,
-    /// What follows `ON CONFLICT`.
-    on_conflict: &'a str,
-    limit: Duration,
-}
-
-impl Db {
-    fn new(connection: AnyConnection, session: Option<Session>) -> Self {
-        Self { connection, session, limit: None, in_transaction: false }
-    }
-
-    pub fn session(&self) -> Option<&Session> {
-        self.session.as_ref()
-    }
-
-    /// SQLite's own 2 MB for each connection are of little use, as it drops them whenever another connection writes.
-    pub async fn keep_small_cache(&mut self) -> Result<()> {
-        if self.is_sqlite() {
-            self.run(QUICK, "PRAGMA cache_size = -128; PRAGMA cache_spill = 500").await
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Whether the connection is still sound after this error.
-    pub fn survives(&self, error: &StoreError) -> bool {
-        matches!(error, StoreError::Cancelled(_)) && !self.in_transaction
-    }
-
-    /// Whether the server takes writes, and how many standbys follow it. `None` for SQLite.
-    pub async fn replication(&mut self) -> Result<Option<(bool, i64)>> {
-        if self.is_sqlite() {
-            return Ok(None);
-        }
-        let writable = sqlx::query("SELECT count(*) WHERE current_setting('transaction_read_only') = 'off'");
-        let writable = self.number(QUICK, writable).await? == Some(1);
-        Ok(self
-            .number(QUICK, sqlx::query("SELECT count(*) FROM pg_stat_replication"))
-            .await?
-            .map(|count| (writable, count)))
-    }
-
-    pub async fn has_schema(&mut self) -> Result<bool> {
-        self.has_table("key_pool").await
-    }
-
-    /// A database that is only read from is not migrated, and may lack the later tables.
-    pub async fn has_table(&mut self, table: &str) -> Result<bool> {
-        let sql = match self.is_sqlite() {
-            true => format!("SELECT count(*) FROM sqlite_master WHERE name = '{table}'"),
-            false => format!("SELECT count(to_regclass('{table}'))"),
-        };
-        Ok(self.number(QUICK, sqlx::query(AssertSqlSafe(sql))).await? == Some(1))
-    }
-
-    fn is_sqlite(&self) -> bool {
-        self.session.is_none()
-    }
-
-    /// Has the server give a statement up just before we would, so that it does not wait on with nobody listening.
-    async fn allow(&mut self, limit: Duration) -> Result<()> {
-        if !self.is_sqlite() && self.limit.replace(limit) != Some(limit) {
-            let set =
-                format!("SET statement_timeout = {}", limit.saturating_sub(Duration::from_millis(250)).as_millis());
-            within(QUICK, self.connection.execute(AssertSqlSafe(set))).await?;
-        }
-        Ok(())
-    }
-
-    /// Gives how many rows it changed.
-    async fn execute(&mut self, limit: Duration, statement: Statement) -> Result<u64> {
-        self.allow(limit).await?;
-        Ok(within(limit, statement.execute(&mut self.connection)).await?.rows_affected())
-    }
-
-    async fn rows(&mut self, limit: Duration, statement: Statement) -> Result<Vec<AnyRow>> {
-        self.allow(limit).await?;
-        within(limit, statement.fetch_all(&mut self.connection)).await
-    }
-
-    /// The first column of the first row.
-    async fn number(&mut self, limit: Duration, statement: Statement) -> Result<Option<i64>> {
-        Ok(self.rows(limit, statement).await?.first().map(|row| row.try_get(0)).transpose()?)
-    }
-
-    /// Gives how many rows it wrote.
-    async fn insert<R>(
-        &mut self,
-        insert: Insert<'_>,
-        rows: &[R],
-        bind: impl Fn(Statement, &R) -> Result<Statement>,
-    ) -> Result<u64> {
-        const ROWS: usize = 256;
-        let columns = insert.into.split(',').count();
-        let (mut rest, mut written) = (rows, 0);
-        while !rest.is_empty() {
-            // Sizes are powers of two, so that few statements are ever prepared.
-            let (chunk, after) = rest.split_at(1 << rest.len().min(ROWS).ilog2());
-            rest = after;
-            let mut sql = format!("INSERT INTO {} VALUES ", insert.into);
-            for value in 0..chunk.len() * columns {
-                sql += if value == 0 {
-                    "("
-                } else if value % columns == 0 {
-                    "),("
-                } else {
-                    ","
-                };
-                // SQLite looks numbered parameters up one by one, which is quadratic.
-                if self.is_sqlite() { sql += "?" } else { sql += &format!("${}", value + 1) }
-            }
-            sql = sql + ") ON CONFLICT " + insert.on_conflict;
-            let statement = chunk.iter().try_fold(sqlx::query(AssertSqlSafe(sql)), &bind)?;
-            written += self.execute(insert.limit, statement).await?;
-        }
-        Ok(written)
-    }
-
-    /// Sends it whole, with nothing prepared. So a deletion cannot be given another statement's values.
-    async fn run(&mut self, limit: Duration, sql: impl Into<String>) -> Result<()> {
-        self.allow(limit).await?;
-        within(limit, self.connection.execute(AssertSqlSafe(sql.into()))).await.map(drop)
-    }
-
-    /// Begins a transaction. After an error the connection is dropped, which rolls it back.
-    async fn begin(&mut self) -> Result<()> {
-        self.in_transaction = true;
-        self.run(SLOW, if self.is_sqlite() { "BEGIN IMMEDIATE" } else { "BEGIN" }).await
-    }
-
-    async fn end(&mut self, commit: bool) -> Result<()> {
-        within(SLOW, self.connection.execute(if commit { "COMMIT" } else { "ROLLBACK" })).await?;
-        // A rollback undoes a change of the limit too.
-        (self.in_transaction, self.limit) = (false, None);
-        Ok(())
     }
 }
