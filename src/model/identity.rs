@@ -84,7 +84,6 @@ pub struct Numbering {
     /// National numbers that begin so stand in for a handset without one, and may be shared.
     pub substitute_prefixes: Vec<Digits>,
     /// Their calls are answered as usual, and left out of every figure.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub test_numbers: Vec<String>,
 }
 

@@ -92,6 +92,7 @@ mod tests {
                 "numbering.substitute_prefixes = ['911', '700']",
                 "numbering.substitute_prefixes is [700, 911] here and [911] there",
             ),
+            ("numbering.test_numbers = ['6135550100']", "numbering.test_numbers is [6135550100] here and [] there"),
             ("sip.default_uri = 'sip:a@b.example'", "sip.default_uri is sip:a@b.example here and not set there"),
             ("aml.assume_confidence = 90", "aml.assume_confidence is 90 here and not set there"),
             ("e2.handset_sources = { gnss = 17 }", "e2.handset_sources is { gnss = 17 } here and {  } there"),
