@@ -179,7 +179,9 @@ fn read<T: DeserializeOwned>(disk: &dyn Disk, name: &str, lines: &mut Vec<T>) ->
     while file.read_until(b'\n', &mut line)? > 0 {
         match serde_json::from_slice(&line) {
             Ok(value) => lines.push(value),
-            Err(_) if line.starts_with(b"{") && serde_json::from_slice::<IgnoredAny>(&line).is_ok() => unknown += 1,
+            Err(_) if matches!(line[0], b'{' | b'"' | b'[') && serde_json::from_slice::<IgnoredAny>(&line).is_ok() => {
+                unknown += 1
+            }
             Err(_) if line.ends_with(b"\n") => {
                 damaged += 1;
                 lines.clear();

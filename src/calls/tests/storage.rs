@@ -241,11 +241,11 @@ async fn an_unknown_line_is_counted_and_costs_no_other_in_its_journal() {
     journal.write().await.unwrap();
     let path = folder.path().join(JOURNAL);
     let later = from_a_later_release().map(|fact| format!("{{\"fact\":{fact}}}\n")).concat();
-    std::fs::write(&path, std::fs::read_to_string(&path).unwrap() + &later + "{\"omen\":1}\n").unwrap();
+    std::fs::write(&path, std::fs::read_to_string(&path).unwrap() + &later + "{\"omen\":1}\n\"omen\"\n").unwrap();
 
     let after = alone();
     open(&folder, &after);
-    assert_eq!((is_live(&after, by_key(told.esrk)), after.withholds_keys(), after.census().unknown), (true, false, 3));
+    assert_eq!((is_live(&after, by_key(told.esrk)), after.withholds_keys(), after.census().unknown), (true, false, 4));
 }
 
 #[tokio::test(start_paused = true)]
