@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::index::Key;
 use super::roster::Worth;
 use super::rules::Callers;
-use super::settings::Policy;
+use super::settings::{Phase, Policy};
 use super::table::Table;
 use crate::model::{Call, Event, Fact, Time, Token};
 
@@ -51,12 +51,14 @@ impl Limits<'_> {
 
     fn trim_calls(&mut self, calls: &[Call]) {
         let (mut ranked, mut kept) = (Vec::from_iter(calls), Vec::<&Call>::new());
-        ranked.sort_by_key(|call| Reverse((Worth::of(call, self.now, self.rules), call.ends())));
+        let (now, rules) = (self.now, self.rules);
+        let worth = |call: &Call| Worth::of(call, calls, now, rules);
+        ranked.sort_by_key(|call| Reverse((worth(call), call.ends())));
         for call in ranked {
             let is_its_own =
                 |other: &&&Call| !self.rules.numbering.is_different(&other.caller.handset(), &call.caller.handset());
             match kept.iter().filter(is_its_own).count() {
-                CALLS_PER_HANDSET.. if Worth::of(call, self.now, self.rules) < Worth::Up => self.drop_call(call, &kept),
+                CALLS_PER_HANDSET.. if worth(call) < Worth::Up => self.drop_call(call, &kept),
                 _ => kept.push(call),
             }
         }
@@ -71,7 +73,7 @@ impl Limits<'_> {
         let facts = Vec::from_iter(own.flat_map(|anchor| self.table.index.get(Key::Anchor(anchor))).cloned());
         let (is_over, has_key) =
             (call.released.is_some(), facts.iter().any(|fact| matches!(fact.event, Event::Keyed { .. })));
-        let is_live = Worth::of(call, self.now, self.rules) >= Worth::InDoubt;
+        let is_live = self.rules.settings.phase(call, self.now) == Phase::Live;
         self.table.dropped += u64::from(is_live && !facts.is_empty());
         for fact in facts {
             match fact.event {

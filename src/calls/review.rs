@@ -125,7 +125,7 @@ impl Review<'_> {
         let is_stray = calls.is_empty() && !facts.iter().any(|fact| matches!(fact.event, Event::Keyed { .. }));
         for fact in facts {
             let call = firsts.iter().position(|&first| first == Some(fact.id)).map(|place| &calls[place]);
-            self.table.roster.set(fact.id, call.map(|call| Line::of(call, self.now, self.rules)));
+            self.table.roster.set(fact.id, call.map(|call| Line::of(call, calls, self.now, self.rules)));
             self.table.set_stray(fact.id, is_stray);
         }
     }

@@ -12,17 +12,23 @@ pub(super) enum Worth {
     /// Nothing finds it any more, and its facts only wait to be forgotten.
     Gone,
     Over,
+    /// It is over, but its bearer can still carry a redial, or it shows that a release may not be the redial's.
+    Needed,
     InDoubt,
     Up,
 }
 
 impl Worth {
-    pub(super) fn of(call: &Call, now: Time, rules: &Policy) -> Self {
+    /// `dossier` has every call whose facts are tied to this one's.
+    pub(super) fn of(call: &Call, dossier: &[Call], now: Time, rules: &Policy) -> Self {
+        let has_live_call = || dossier.iter().any(|other| rules.settings.phase(other, now) == Phase::Live);
         match rules.settings.phase(call, now) {
-            Phase::Gone => Self::Gone,
-            Phase::Ended | Phase::Lingering => Self::Over,
             Phase::Live if call.is_in_doubt() => Self::InDoubt,
             Phase::Live => Self::Up,
+            _ if now < call.bearers_end => Self::Needed,
+            Phase::Gone => Self::Gone,
+            _ if has_live_call() => Self::Needed,
+            _ => Self::Over,
         }
     }
 }
@@ -34,19 +40,21 @@ pub(super) struct Line {
     /// The IMEI or IMSI that tells its caller from others with the same label.
     pub(super) handset: Option<Digits>,
     worth: Worth,
+    is_gone: bool,
     sip_leg: Option<Token>,
     label: Option<Digits>,
     sector: Option<Digits>,
 }
 
 impl Line {
-    pub(super) fn of(call: &Call, now: Time, rules: &Policy) -> Self {
+    pub(super) fn of(call: &Call, dossier: &[Call], now: Time, rules: &Policy) -> Self {
         let (caller, handset) = (&call.caller, call.caller.handset());
         Self {
             anchor: caller.anchor(),
             ends: call.ends(),
             handset: handset.imei.or(handset.imsi),
-            worth: Worth::of(call, now, rules),
+            worth: Worth::of(call, dossier, now, rules),
+            is_gone: rules.settings.phase(call, now) == Phase::Gone,
             sip_leg: call.sip_leg.as_ref().map(|leg| leg.id),
             label: rules.numbering.substitute(&caller.identity),
             sector: caller.origin.sector(),
@@ -90,8 +98,7 @@ impl Roster {
     }
 
     pub(super) fn sip_legs(&self) -> impl Iterator<Item = Token> {
-        let current = self.by_worth.range((Worth::Over, Time::default(), Token::default())..);
-        current.filter_map(|(.., id)| self.lines.get(id)?.sip_leg)
+        self.by_worth.iter().filter_map(|(.., id)| self.lines.get(id).filter(|line| !line.is_gone)?.sip_leg)
     }
 
     /// `None` says that no call begins with this fact.
@@ -100,14 +107,14 @@ impl Roster {
             return;
         }
         if let Some(old) = self.lines.remove(&id) {
-            self.gone -= usize::from(old.worth == Worth::Gone);
+            self.gone -= usize::from(old.is_gone);
             self.by_worth.remove(&(old.worth, old.ends, id));
             for entry in old.label_entries(id) {
                 self.by_label.remove(&entry);
             }
         }
         if let Some(line) = line {
-            self.gone += usize::from(line.worth == Worth::Gone);
+            self.gone += usize::from(line.is_gone);
             self.by_worth.insert((line.worth, line.ends, id));
             self.by_label.extend(line.label_entries(id));
             self.lines.insert(id, line);

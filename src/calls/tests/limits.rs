@@ -111,3 +111,30 @@ async fn a_label_or_a_key_that_hundreds_have_had_ties_none_of_them_together() {
     assert_eq!(call_of(&calls, by_key(Some(key(50)))).map(|call| call.caller.identity), Ok(number(299)));
     assert!(ids.iter().all(|&id| dossier_size(&calls, id) <= 26));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_a_redial_stands_on_outlasts_the_others_that_are_over() {
+    for keeps_bearer in [true, false] {
+        let (calls, bearer) =
+            (node_with("a", Half::Both, Settings { max: 5, ..Settings::default() }), core(who(NUMBER, 1), "mme"));
+        let dial = |id| begin(&calls, with_id(id, feed(who(NUMBER, 0), EAST))).call.unwrap();
+        let crowd_in = async || {
+            pass(1, &[&calls]).await;
+            (0..30).for_each(|n| drop(calls.delete(begin(&calls, feed(number(n), EAST)).id, None)));
+        };
+        begin(&calls, bearer.clone());
+        calls.delete(dial("first").caller.anchor(), None);
+        if keeps_bearer {
+            crowd_in().await;
+            assert_eq!(dial("next").caller.serving.len(), 1);
+        } else {
+            calls.tell(Step::Release, bearer.clone());
+            begin(&calls, bearer.clone());
+            let redial = dial("next");
+            crowd_in().await;
+            calls.tell(Step::Release, bearer);
+            assert_eq!(calls.latest(&redial).released, None);
+        }
+        assert_eq!(calls.census().dropped, 0);
+    }
+}
