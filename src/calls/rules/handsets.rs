@@ -7,8 +7,8 @@ use crate::model::{Account, Digits, Event, Fact, Identity, Numbering, Place, Rep
 
 pub(super) struct Handsets<'a> {
     numbering: &'a Numbering,
-    /// Each identity that the network gave in full, with where and, unless its call was ending, when.
-    told: Vec<(Identity, &'a Place, Option<Time>)>,
+    /// The messages that gave an identity in full, each with its time unless its call was ending.
+    told: Vec<(&'a Account, Option<Time>)>,
     /// Those identities, and the ones that handsets gave themselves.
     known: Vec<Identity>,
     /// The numbers with which two devices are on the line at once.
@@ -23,7 +23,7 @@ impl<'a> Handsets<'a> {
             if let Event::Told { step, account, .. } = &fact.event
                 && !account.bare
             {
-                handsets.told.push((account.identity, &account.place, (*step != Step::Release).then_some(fact.at)));
+                handsets.told.push((account, (*step != Step::Release).then_some(fact.at)));
                 handsets.learn(account.identity);
             }
         }
@@ -53,28 +53,31 @@ impl<'a> Handsets<'a> {
 
     /// Who sent a handset's report. Ten bare digits name nobody once a roamer is known to have them too.
     pub(super) fn sender(&self, identity: Identity, bare: bool) -> Identity {
-        let is_a_roamers = |(other, ..): &(Identity, _, _)| {
+        let is_a_roamers = |(Account { identity: other, .. }, _): &(&Account, _)| {
             other.number != identity.number && other.ends_like(&identity) == Some(true)
         };
         if bare && self.told.iter().any(is_a_roamers) { Identity { number: None, ..identity } } else { identity }
     }
 
     /// The number that a message means. Ten bare digits mean the one known number in that sector that ends in them,
-    /// preferring those reported within `SAME_MOMENT`. If there is none, they are read as a domestic number, unless
-    /// that subscriber was reported in another sector.
+    /// preferring those reported within `SAME_MOMENT`, but never one that their own reporter writes in full. If there is
+    /// none, they are read as a domestic number, unless that subscriber is known and has been ruled out.
     pub(super) fn number_in(&self, account: &Account, at: Time) -> Option<Digits> {
         let written = &account.identity;
         if !account.bare || self.numbering.own_number(written).is_none() {
             return written.number;
         }
-        let alike = self.told.iter().filter(|(other, ..)| other.ends_like(written) == Some(true));
-        let (elsewhere, mut here): (Vec<&(Identity, _, Option<Time>)>, Vec<_>) =
-            alike.partition(|(_, place, _)| place.differs_from(&account.place));
-        prefer(&mut here, |(.., when)| when.is_some_and(|when| when.apart_from(at) <= SAME_MOMENT));
+        let alike = self.told.iter().filter(|(other, _)| other.identity.ends_like(written) == Some(true));
+        let is_known = |number, by: Option<Reporter>| {
+            alike.clone().any(|(other, _)| other.identity.number == number && by.is_none_or(|by| other.reporter == by))
+        };
+        let mut here = Vec::from_iter(alike.clone().filter(|(other, _)| !other.place.differs_from(&account.place)));
+        here.retain(|(other, _)| !is_known(other.identity.number, Some(account.reporter)));
+        prefer(&mut here, |(_, when)| when.is_some_and(|when| when.apart_from(at) <= SAME_MOMENT));
         match here[..] {
-            [] if elsewhere.iter().any(|(other, ..)| other.number == written.number) => account.spelling(),
+            [] if is_known(written.number, None) => account.spelling(),
             [] => written.number,
-            _ => agreed(here.iter().filter_map(|(other, ..)| other.number)),
+            _ => agreed(here.iter().filter_map(|(other, _)| other.identity.number)),
         }
     }
 
@@ -103,8 +106,8 @@ impl<'a> Handsets<'a> {
     fn imei_behind(&self, identity: &Identity, place: &Place) -> Option<Digits> {
         let number = identity.number.filter(|_| self.numbering.is_nameless(identity))?;
         let may_be_here = |handset: &&Identity| {
-            let mut places = self.told.iter().filter(|(other, ..)| other.imei == handset.imei).peekable();
-            places.peek().is_none() || places.any(|(_, seen, _)| !seen.differs_from(place))
+            let mut places = self.told.iter().filter(|(other, _)| other.identity.imei == handset.imei).peekable();
+            places.peek().is_none() || places.any(|(seen, _)| !seen.place.differs_from(place))
         };
         let makers = self.known.iter().filter(|handset| self.numbering.is_made_from(number, handset));
         agreed(makers.filter(may_be_here).filter_map(|handset| handset.imei))
@@ -117,17 +120,19 @@ impl<'a> Handsets<'a> {
     }
 }
 
-/// Two SIP calls that overlap are from two handsets if their IMEIs differ, even with one number, as a watch and a phone have.
+/// Two calls that overlap, each with an id of its own, are from two handsets if their IMEIs differ. That holds even with
+/// one number, as a watch and a phone have.
 fn shared_numbers(facts: &[Arc<Fact>], numbering: &Numbering) -> Vec<Digits> {
     let (mut open, mut shared) = (Vec::new(), Vec::new());
     for fact in facts {
         match &fact.event {
-            Event::Told { handle, account, .. } if account.reporter == Reporter::Sip => {
+            Event::Told { handle, account, .. } if account.reporter.takes_key() && account.reference.is_some() => {
                 let Some((number, imei)) = numbering.own_number(&account.identity).zip(account.identity.imei) else {
                     continue;
                 };
-                shared
-                    .extend(open.iter().any(|&(_, theirs, other)| theirs == number && other != imei).then_some(number));
+                if open.iter().any(|&(_, theirs, other)| theirs == number && other != imei) {
+                    shared.push(number);
+                }
                 open.push((*handle, number, imei));
             }
             Event::Deleted { handle, .. } => open.retain(|(leg, ..)| leg != handle),

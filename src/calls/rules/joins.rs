@@ -153,19 +153,23 @@ fn release_of(call: &Joined<'_>, calls: &[Joined<'_>], legs: &[Leg<'_>], rules: 
         .bearers
         .iter()
         .filter_map(|bearer| bearer.released.filter(|&at| is_believed(call, bearer, at, legs, rules)));
-    let by_one = call.legs.iter().filter_map(|leg| leg.released.filter(|_| !may_lag(leg, calls, rules)));
+    let by_one = call.legs.iter().filter_map(|leg| leg.released.filter(|_| !may_be_late(leg, calls, rules)));
     let by_all =
         call.legs.iter().map(|leg| leg.released).collect::<Option<Vec<Time>>>().and_then(|all| all.into_iter().max());
     by_one.chain(by_all).chain(by_bearers).min().filter(|&at| at < call.expires())
 }
 
-/// Whether this leg could be a late report of the handset's previous call, which has no leg from this reporter. If so,
-/// its release alone must not end the current call.
-fn may_lag(leg: &Leg<'_>, calls: &[Joined<'_>], rules: &Policy) -> bool {
-    calls.iter().any(|other| {
-        let is_lately = |theirs: &&Leg<'_>| (theirs.began..theirs.end() + rules.settings.lately()).contains(&leg.began);
+/// Whether this leg could be a late report, or a copy, of the handset's previous call. If so, its release alone must not
+/// end the current call. It cannot be if its reporter gave that call another id or key.
+fn may_be_late(leg: &Leg<'_>, calls: &[Joined<'_>], rules: &Policy) -> bool {
+    let is_lately = |theirs: &&Leg<'_>| (theirs.began..theirs.end() + rules.settings.lately()).contains(&leg.began);
+    let is_told_apart = |Leg { first: theirs, .. }: &&Leg<'_>| {
+        theirs.reporter == leg.first.reporter
+            && (theirs.reference, theirs.esrk) != (leg.first.reference, leg.first.esrk)
+    };
+    calls.iter().filter(|other| !other.has(leg)).any(|other| {
         other.legs.iter().any(is_lately)
-            && other.legs.iter().all(|theirs| theirs.first.reporter != leg.first.reporter)
+            && !other.legs.iter().any(is_told_apart)
             && rules.numbering.is_same(&other.handset(), &leg.handset)
     })
 }

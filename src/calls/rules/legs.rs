@@ -282,9 +282,8 @@ impl<'a> Legs<'a, '_> {
         let mut fitting = Vec::from_iter(self.legs.iter().enumerate());
         fitting.retain(|(_, leg)| leg.first.reporter == account.reporter && at < leg.expires && is_named(leg));
         prefer(&mut fitting, |(_, leg)| leg.key() == account.esrk);
-        prefer(&mut fitting, |(_, leg)| {
-            self.is_its_handset(leg, message) || leg.named.ends_like(&account.identity) == Some(true)
-        });
+        prefer(&mut fitting, |(_, leg)| self.is_its_handset(leg, message));
+        prefer(&mut fitting, |(_, leg)| leg.named.ends_like(&account.identity) == Some(true));
         let mut next_starts = Vec::from_iter(fitting.iter().map(|(_, leg)| leg.began)).into_iter().skip(1);
         fitting.retain(|(_, leg)| {
             let ended = leg.released.into_iter().chain(next_starts.next()).min();
@@ -297,10 +296,10 @@ impl<'a> Legs<'a, '_> {
         }
     }
 
-    fn is_its_handset(&self, leg: &Leg<'_>, message: &Message<'_>) -> bool {
-        let (numbering, written) = (&self.rules.numbering, &message.account.identity);
-        numbering.is_same(&leg.handset, &message.handset)
-            || (leg.first.identity == *written && !numbering.is_nameless(written))
+    fn is_its_handset(&self, leg: &Leg<'_>, Message { account, handset, .. }: &Message<'_>) -> bool {
+        let is_written_alike = (leg.first.identity, leg.first.bare) == (account.identity, account.bare);
+        self.rules.numbering.is_same(&leg.handset, handset)
+            || (is_written_alike && !self.rules.numbering.is_nameless(&account.identity))
     }
 
     /// Whether a message that has a leg's id or key names another caller. Two spellings of one number do not.

@@ -378,17 +378,33 @@ async fn an_imei_that_two_subscribers_have_ties_a_third_caller_to_neither() {
 
 #[tokio::test(start_paused = true)]
 async fn two_devices_with_one_number_are_two_callers_while_both_are_on_the_line() {
-    let calls = alone();
-    let sip = |device: u32| {
-        with_id(&device.to_string(), Account { reporter: Reporter::Sip, ..feed(who(NUMBER, device), EAST) })
-    };
-    let [phone, watch] = [1, 2].map(|device| begin(&calls, sip(device)));
-    assert_eq!(report(&calls, who(NUMBER, 0), 5.0), Filed::Ambiguous);
-    report(&calls, who(NUMBER, 1), 10.0);
-    report(&calls, who(NUMBER, 2), 20.0);
-    assert_eq!([&phone, &watch].map(|told| found(&calls, by_key(told.esrk))), [Ok(vec![10]), Ok(vec![20])]);
-    assert_eq!(found(&calls, by_number(NUMBER, EAST)), Err("ambiguous"));
-    calls.delete(watch.id, None);
-    pass(120, &[&calls]).await;
-    assert_eq!(found(&calls, by_number(NUMBER, EAST)), Ok(vec![10]));
+    for reporter in [Reporter::Sip, Reporter::Feed] {
+        let calls = alone();
+        let dial = |device: u32| with_id(&device.to_string(), Account { reporter, ..feed(who(NUMBER, device), EAST) });
+        let [phone, watch] = [1, 2].map(|device| begin(&calls, dial(device)));
+        assert_eq!(report(&calls, who(NUMBER, 0), 5.0), Filed::Ambiguous);
+        report(&calls, who(NUMBER, 1), 10.0);
+        report(&calls, who(NUMBER, 2), 20.0);
+        assert_eq!([&phone, &watch].map(|told| found(&calls, by_key(told.esrk))), [Ok(vec![10]), Ok(vec![20])]);
+        assert_eq!(found(&calls, by_number(NUMBER, EAST)), Err("ambiguous"));
+        calls.delete(watch.id, None);
+        pass(120, &[&calls]).await;
+        assert_eq!(found(&calls, by_number(NUMBER, EAST)), Ok(vec![10]));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reporter_that_repeats_a_whole_call_does_not_end_the_redial() {
+    for reference in [None, Some(Token::of_text("1"))] {
+        let (calls, first) = (alone(), Account { reference, ..feed(who(NUMBER, 0), EAST) });
+        begin(&calls, upstream(who(NUMBER, 0), EAST, 50));
+        calls.delete(begin(&calls, first.clone()).id, None);
+        calls.tell(Step::Release, upstream(who(NUMBER, 0), EAST, 50));
+        pass(65, &[&calls]).await;
+        begin(&calls, upstream(who(NUMBER, 0), EAST, 51));
+        calls.delete(begin(&calls, first).id, None);
+        assert!(is_live(&calls, by_key(Some(key(51)))));
+        calls.tell(Step::Release, upstream(who(NUMBER, 0), EAST, 51));
+        assert!(!is_live(&calls, by_key(Some(key(51)))));
+    }
 }

@@ -128,3 +128,24 @@ async fn an_upstream_servers_ten_digits_are_the_caller_whom_another_reporter_nam
     let told = begin(&calls, Account { bare: true, ..upstream(who("4745550123", 0), EAST, 500) });
     assert!(told.call.unwrap().has_leg(roamer.id));
 }
+
+#[tokio::test(start_paused = true)]
+async fn ten_digits_are_never_a_number_that_their_reporter_writes_in_full() {
+    for (has_feed, has_keys, gap) in [(false, true, 1), (false, true, 11), (true, true, 1), (true, false, 1)] {
+        let calls = alone();
+        let said = |number: &str, esrk, radius_m| Account {
+            bare: number.len() == 10,
+            esrk: has_keys.then(|| key(esrk)),
+            fix: Some(Box::new(fix(Source::Network("mpc".into()), radius_m))),
+            ..upstream(who(number, 0), EAST, 0)
+        };
+        has_feed.then(|| begin(&calls, feed(who("+14745550123", 0), EAST)));
+        let subscriber = begin(&calls, said("+14745550123", 50, 10.0));
+        pass(gap, &[&calls]).await;
+        let roamer = begin(&calls, said("4745550123", 51, 20.0));
+        assert_eq!(found(&calls, by_number("4745550123", EAST)), Err("ambiguous"));
+        calls.tell(Step::Release, Account { fix: None, ..said("4745550123", 51, 20.0) });
+        let seen = [subscriber, roamer].map(|told| calls.latest(&told.call.unwrap()));
+        assert_eq!(seen.map(|call| (radii(&call), call.released.is_some())), [(vec![10], false), (vec![20], true)]);
+    }
+}
