@@ -35,7 +35,7 @@ pub(super) fn read_access(request: &Message, arrived: Time, ignored: &mut Vec<St
     for value in LAST_CELL_HEADERS.into_iter().flat_map(|name| request.values(name)).take(8) {
         match (read_cells(value, ignored), age_of(value, arrived)) {
             (cells, _) if cells.is_empty() => {}
-            (cells, Some(age)) if age < LAST_CELL_AGE => return Access { cells, is_last_cell: true },
+            (cells, Some(age)) if age <= LAST_CELL_AGE => return Access { cells, is_last_cell: true },
             (_, Some(_)) => {}
             (_, None) => ignored.push("its last cell, which has neither an age nor a time".to_owned()),
         }
@@ -57,10 +57,9 @@ fn age_of(value: &str, now: Time) -> Option<Duration> {
     if let Some(seconds) = parameter(value, "cell-info-age") {
         return seconds.parse().ok().map(Duration::from_secs);
     }
-    let unnamed =
-        || value.split(';').skip(1).map(|part| part.trim().trim_matches('"')).find(|part| !part.contains('='));
-    let text = percent_decode_str(parameter(value, "cell-time").or_else(unnamed)?).decode_utf8_lossy();
-    Some(now.apart_from(text.parse().ok()?))
+    let unnamed = value.split(';').skip(1).map(|part| part.trim().trim_matches('"'));
+    let mut texts = parameter(value, "cell-time").into_iter().chain(unnamed);
+    texts.find_map(|text| Some(now.apart_from(percent_decode_str(text).decode_utf8_lossy().parse().ok()?)))
 }
 
 fn read_cells(value: &str, ignored: &mut Vec<String>) -> Vec<CellId> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::access::{Access, read_access};
-use super::message::{Message, Party};
+use super::message::{Message, Party, parameter};
 use super::write::Subscribe;
 use crate::model::{Civic, Digits, Fix, Identity, Numbering, Source, Time};
 use crate::wire::held::{read_civic, read_presence, read_uri};
@@ -62,29 +62,28 @@ pub fn read_invite(request: &Message, numbering: &Numbering, trust_from: bool, a
 
 /// `instance` is the IMEI in the request's Contact.
 fn read_user(uri: &str, instance: Option<Digits>, numbering: &Numbering) -> Identity {
-    if let Some(imei) = read_imei(uri, instance) {
-        return Identity { imei: Some(imei), ..Identity::default() };
-    }
-    let user = uri.strip_prefix("sip:").and_then(|rest| rest.split_once('@')).map_or("", |(user, _)| user);
-    // No telephone number is written with fifteen digits and no plus.
-    if user.len() == 15 && user.bytes().all(|byte| byte.is_ascii_digit()) && !uri.contains("user=phone") {
-        return Identity { imsi: Identity::parse_imsi(user), ..Identity::default() };
-    }
-    let named = read_uri(uri, numbering).unwrap_or_default();
-    // A user such as 911 or 0000000000 is nobody's number.
-    Identity { number: named.number.filter(|number| number.count() >= 7 && number.last(10).value() != 0), ..named }
-}
-
-/// A handset with no SIM may write its IMEI as the user. That is one if it is the handset's own, is grouped as an IMEI is,
-/// or has a length that a number with no plus and an IMSI do not.
-fn read_imei(uri: &str, instance: Option<Digits>) -> Option<Digits> {
-    let user = uri.split_once(':')?.1.split(['@', ';']).next()?;
-    let imei = Identity::parse_imei(user.trim_start_matches('+'))?;
+    let (scheme, rest) = uri.split_once(':').unwrap_or_default();
+    let user = rest.split(['@', ';']).next().unwrap_or_default();
+    let is_tel = scheme.eq_ignore_ascii_case("tel");
+    let says_phone = is_tel || parameter(rest, "user") == Some("phone") || rest.contains(";phone-context=");
+    let imei = Identity::parse_imei(user.trim_start_matches('+'));
     let groups = Vec::from_iter(user.split('-').map(str::len));
-    let is_plain = user.bytes().all(|byte| byte.is_ascii_digit()) && !user.starts_with('0') && !uri.contains("phone");
-    // Fifteen digits are an IMSI in a SIP URI, and fourteen may be a number that has lost its plus in a tel URI.
-    let has_its_length = (user.len() == 15) == uri.starts_with("tel");
-    let is_imei =
-        Some(imei) == instance || matches!(groups[..], [8, 6] | [8, 6, 1 | 2]) || (is_plain && has_its_length);
-    is_imei.then_some(imei)
+    // Digits with neither a plus nor a prefix that is dialled.
+    let plain = Digits::parse(user).filter(|digits| digits.count() as usize == user.len());
+    let is_dialled = says_phone && numbering.number(user).is_some_and(|number| Some(number) != plain);
+    // A handset with no SIM may write its IMEI as the user.
+    match (plain.filter(|_| !is_dialled).map(Digits::count), says_phone) {
+        _ if imei.is_some() && (imei == instance || matches!(groups[..], [8, 6] | [8, 6, 1 | 2])) => {
+            Identity { imei, ..Identity::default() }
+        }
+        (Some(15), false) => Identity { imsi: Identity::parse_imsi(user), ..Identity::default() },
+        // In a telephone URI, fourteen digits may be a number that has lost its plus.
+        (Some(15 | 16), _) | (Some(14), false) => Identity { imei, ..Identity::default() },
+        _ => {
+            let named = read_uri(uri, numbering).unwrap_or_default();
+            // A user such as 911 or 0000000000 is nobody's number.
+            let number = named.number.filter(|number| number.count() >= 7 && number.last(10).value() != 0);
+            Identity { number, ..named }
+        }
+    }
 }
