@@ -124,7 +124,7 @@ impl Calls {
     }
 
     /// Whether another current call has this caller's number, so that the network might take one for the other.
-    pub fn shares_number(&self, Caller { identity, .. }: &Caller) -> bool {
+    pub fn shares_number(&self, Caller { identity, shares_number, .. }: &Caller) -> bool {
         let Some(number) = identity.number else { return false };
         let (table, numbering, key) = (&self.state.lock().table, &self.rules.numbering, Key::Number(number.last(10)));
         let is_another = |other: &Call| {
@@ -134,7 +134,8 @@ impl Calls {
         };
         let has_other_imsi =
             |fact: &Arc<Fact>| fact.identity().is_some_and(|other| other.imsi.is_some() && other.imsi != identity.imsi);
-        numbering.is_substitute(number)
+        *shares_number
+            || numbering.is_substitute(number)
             || table.index.is_crowded(key)
             || (table.index.get(key).iter().any(has_other_imsi)
                 && self.callers_at(table, [key]).calls.iter().any(is_another))

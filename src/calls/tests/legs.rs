@@ -382,6 +382,7 @@ async fn two_devices_with_one_number_are_two_callers_while_both_are_on_the_line(
         let calls = alone();
         let dial = |device: u32| with_id(&device.to_string(), Account { reporter, ..feed(who(NUMBER, device), EAST) });
         let [phone, watch] = [1, 2].map(|device| begin(&calls, dial(device)));
+        assert!(calls.shares_number(&watch.call.as_ref().unwrap().caller));
         assert_eq!(report(&calls, who(NUMBER, 0), 5.0), Filed::Ambiguous);
         report(&calls, who(NUMBER, 1), 10.0);
         report(&calls, who(NUMBER, 2), 20.0);
