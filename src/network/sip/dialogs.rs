@@ -1,6 +1,6 @@
 //! What the NOTIFYs about one call come to, in whatever order and however often they arrive (RFC 4235).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::model::{Progress, Token};
 use crate::wire::sip::{Dialog, DialogInfo, DialogState, Message};
@@ -27,6 +27,32 @@ impl Turn {
     }
 }
 
+/// Which versions of the latest subscription's document have come.
+#[derive(Default)]
+struct Versions {
+    subscription: Token,
+    /// Nothing up to this one is missing.
+    whole_to: u64,
+    /// The partial states that have overtaken another.
+    ahead: BTreeSet<u64>,
+}
+
+impl Versions {
+    fn take(&mut self, Turn { subscription, number: (_, version) }: Turn, is_full: bool) {
+        if subscription != self.subscription {
+            *self = Self { subscription, whole_to: version, ahead: BTreeSet::new() };
+        } else if is_full {
+            self.whole_to = self.whole_to.max(version);
+        } else if self.ahead.len() < MAX_DIALOGS {
+            self.ahead.insert(version);
+        }
+        while let Some(&next) = self.ahead.first().filter(|&&next| next <= self.whole_to.saturating_add(1)) {
+            self.whole_to = self.whole_to.max(next);
+            self.ahead.pop_first();
+        }
+    }
+}
+
 /// How a dialog stands. A call stands as the last of its dialogs in this order does.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Standing {
@@ -39,6 +65,8 @@ pub(super) enum Standing {
     Over,
     /// It was last said to ring before another fork was over. It may yet answer, but a loser's end is not always told.
     Outrun,
+    /// It seems to be over, but a NOTIFY is missing that may have shown another dialog.
+    Incomplete,
     /// It goes on in a dialog that cannot be seen.
     Replaced,
     Ringing,
@@ -49,6 +77,7 @@ pub(super) enum Standing {
 pub(super) struct Dialogs {
     by_id: BTreeMap<Token, (Standing, Turn)>,
     last_full: Turn,
+    versions: Versions,
 }
 
 /// Stands for a dialog that began before this node could follow it.
@@ -63,7 +92,15 @@ impl Dialogs {
     }
 
     pub(super) fn standing(&self) -> Standing {
-        self.by_id.values().map(|&(standing, _)| standing).max().unwrap_or_default()
+        match self.by_id.values().map(|&(standing, _)| standing).max().unwrap_or_default() {
+            Standing::Over | Standing::Outrun if self.has_gap() => Standing::Incomplete,
+            standing => standing,
+        }
+    }
+
+    /// Whether a NOTIFY is missing.
+    pub(super) fn has_gap(&self) -> bool {
+        !self.versions.ahead.is_empty()
     }
 
     /// Whatever is said later of the end of an earlier attempt says nothing of this one.
@@ -77,8 +114,10 @@ impl Dialogs {
         self.by_id.entry(UNSEEN).or_insert((Standing::Failed, Turn::default()));
     }
 
-    /// `is_full` says that a dialog which is not `listed` has ended.
-    pub(super) fn take(&mut self, listed: &[Dialog], is_full: bool, turn: Turn) {
+    /// `is_full` says that a dialog which is not listed has ended.
+    pub(super) fn take(&mut self, info: &DialogInfo, is_full: bool, turn: Turn) {
+        let listed = &info.dialogs;
+        self.versions.take(turn, info.is_full);
         if turn.is_before(self.last_full) {
             return;
         }
@@ -110,18 +149,17 @@ impl Dialogs {
         if known.is_some_and(|(_, heard)| turn.is_before(heard)) {
             return;
         }
+        // An answered call can have other forks. Only a full state shows whether a dialog that merely ends was one.
+        let may_be_a_fork = matches!(state, DialogState::Early | DialogState::Refused | DialogState::Ended);
         let is_unseen_answered = self.by_id.get(&UNSEEN).is_some_and(|(standing, _)| *standing == Standing::Answered);
-        if known.is_none() && !(is_unseen_answered && matches!(state, DialogState::Early | DialogState::Refused)) {
+        if known.is_none() && !(is_unseen_answered && may_be_a_fork) {
             known = self.by_id.remove(&UNSEEN);
         }
         let standing = match (state, known) {
             (DialogState::Confirmed, _) => Standing::Answered,
             (DialogState::Replaced, _) => Standing::Replaced,
-            // Some notifiers give each attempt the same id, and another subscription may lag behind.
-            (DialogState::Early, Some((Standing::Answered, _))) => return,
-            (DialogState::Refused, Some((Standing::Answered, heard))) if heard.subscription != turn.subscription => {
-                return;
-            }
+            // Some notifiers give each attempt and each fork the same id, and another subscription may lag behind.
+            (DialogState::Early | DialogState::Refused, Some((Standing::Answered, _))) => return,
             (DialogState::Early, Some((Standing::Outrun, heard))) if heard == turn => return,
             (DialogState::Early, _) => Standing::Ringing,
             (_, Some((standing, _))) => standing.ended(),

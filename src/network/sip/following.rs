@@ -113,7 +113,12 @@ impl Following {
             None if self.gateway.calls.dialogs().has_released(name.leg) => {}
             None => {
                 // The mate may have the call, and not yet have passed it on.
-                if !info.dialogs.is_empty() && info.dialogs.iter().all(|dialog| dialog.state == DialogState::Ended) {
+                if !info.dialogs.is_empty()
+                    && info
+                        .dialogs
+                        .iter()
+                        .all(|dialog| matches!(dialog.state, DialogState::HungUp | DialogState::Ended))
+                {
                     self.gateway.events.release_leg(name.leg, None);
                 }
                 return false;
@@ -185,8 +190,12 @@ impl Following {
         loop {
             follower.alarm.reset();
             let (is_live, now) = (self.call_of(leg).map(|call| calls.phase(&call) == Phase::Live), Instant::now());
+            let attempt = calls.dialogs().last_attempt(leg);
             let (actions, due) = {
                 let subscription = &mut *follower.subscription.lock();
+                if let Some((attempt, _)) = &attempt {
+                    subscription.keep_up_with(now, attempt);
+                }
                 match is_live {
                     None => subscription.end(),
                     Some(false) if was_live => subscription.doubt(now),

@@ -12,7 +12,7 @@
 //! | Timer | From | When it runs out |
 //! |---|---|---|
 //! | `notify_by` | 32 s from a grant, until a NOTIFY comes | Fails, and starts another subscription |
-//! | `release_at` | 2 s from the end of a dialog that another may follow | Releases the call. If it was never answered, it goes on listening. |
+//! | `release_at` | 2 s from the end of a dialog that another may follow, or 32 s if a NOTIFY is missing | Releases the call. If it was never answered, it goes on listening. |
 
 use std::time::Duration;
 
@@ -106,7 +106,8 @@ pub(super) struct Subscription {
     failures: u32,
     has_reported: bool,
     longest_pause: Duration,
-    attempt: u32,
+    /// The latest attempt's number, and the E-CSCF that sent its last INVITE.
+    attempt: (u32, Hop),
     dialogs: Dialogs,
     pub(super) actions: Vec<Action>,
 }
@@ -135,7 +136,7 @@ impl Subscription {
             failures: 0,
             has_reported: false,
             longest_pause,
-            attempt: attempt.number,
+            attempt: (attempt.number, attempt.hop),
             dialogs: Dialogs::new(leg.progress.filter(|&progress| is_resumed || progress == Progress::Answered)),
             actions: Vec::new(),
         }
@@ -151,7 +152,7 @@ impl Subscription {
     pub(super) fn tick(&mut self, now: Instant, peers: &[Hop]) {
         if self.release_at.take_if(|at| *at <= now).is_some() {
             match self.dialogs.standing() {
-                Standing::Failed => self.actions.push(Action::Release { unanswered: Some(self.attempt) }),
+                Standing::Failed => self.actions.push(Action::Release { unanswered: Some(self.attempt.0) }),
                 _ => self.release(),
             }
         }
@@ -176,14 +177,22 @@ impl Subscription {
         }
     }
 
+    /// Takes the call's latest attempt if that is news, as it is when its INVITE went to the mate.
+    pub(super) fn keep_up_with(&mut self, now: Instant, attempt: &Attempt) {
+        if (attempt.number, attempt.hop) != self.attempt {
+            self.take_invite(now, attempt);
+        }
+    }
+
     /// The gateway has answered another INVITE of this call: a repeat, a new attempt, or one from another E-CSCF.
     pub(super) fn take_invite(&mut self, now: Instant, attempt: &Attempt) {
-        let is_retry = attempt.number > self.attempt;
-        if attempt.number < self.attempt {
+        let is_retry = attempt.number > self.attempt.0;
+        if attempt.number < self.attempt.0 {
             return;
         }
+        self.attempt = (attempt.number, attempt.hop);
         if is_retry || attempt.hop != self.home {
-            (self.attempt, self.release_at, self.failures) = (attempt.number, None, 0);
+            (self.release_at, self.failures) = (None, 0);
             self.unheard_since = Some(now);
             self.dialogs.begin_attempt();
         }
@@ -198,7 +207,7 @@ impl Subscription {
 
     /// Brings the refresh forward, to check whether the call is still up. The delay lets the E-CSCF notify us first.
     pub(super) fn doubt(&mut self, now: Instant) {
-        if self.state == State::Granted && self.dialogs.standing() >= Standing::Ringing {
+        if self.state == State::Granted && (self.dialogs.standing() >= Standing::Ringing || self.dialogs.has_gap()) {
             self.due = self.due.min(now + NEXT_ATTEMPT);
         }
     }
@@ -283,13 +292,20 @@ impl Subscription {
     }
 
     fn take_dialogs(&mut self, now: Instant, notify: &Message, info: &DialogInfo, is_from_home: bool) {
-        let (is_listed, before) = (!info.dialogs.is_empty(), self.dialogs.standing());
-        let is_full = info.is_full && (is_listed || (is_from_home && self.home_knows));
-        self.dialogs.take(&info.dialogs, is_full, Turn::of(notify, info));
+        let (is_listed, before, had_gap) = (!info.dialogs.is_empty(), self.dialogs.standing(), self.dialogs.has_gap());
+        let is_empty = info.is_full && !is_listed && shows_all(notify);
+        let is_full = (info.is_full && is_listed) || (is_empty && is_from_home && self.home_knows);
+        self.dialogs.take(info, is_full, Turn::of(notify, info));
         // If the first state comes late and is empty, the attempt ended before we could subscribe.
-        let unheard_since = self.unheard_since.take_if(|_| is_from_home || is_listed);
-        if info.is_full && !is_listed && unheard_since.is_some_and(|since| now >= since + SENT_ON_BY) {
+        let unheard_since = self.unheard_since.take_if(|_| is_listed || (is_from_home && shows_all(notify)));
+        if is_empty && unheard_since.is_some_and(|since| now >= since + SENT_ON_BY) {
             self.dialogs.end_unseen();
+        }
+        if self.dialogs.has_gap() && !had_gap {
+            self.doubt(now);
+        }
+        if self.dialogs.standing() != before {
+            self.release_at = None;
         }
         if is_listed || self.dialogs.standing() != before {
             self.act_on_dialogs(now);
@@ -297,16 +313,15 @@ impl Subscription {
     }
 
     fn act_on_dialogs(&mut self, now: Instant) {
-        let standing = self.dialogs.standing();
-        self.release_at = matches!(standing, Standing::Failed | Standing::Outrun)
-            .then(|| self.release_at.unwrap_or(now + NEXT_ATTEMPT));
-        match standing {
+        match self.dialogs.standing() {
             Standing::Answered | Standing::Replaced => {
                 self.actions.push(Action::Confirm(Progress::Answered, self.home))
             }
             Standing::Ringing => self.actions.push(Action::Confirm(Progress::Ringing, self.home)),
             Standing::Over => self.release(),
-            Standing::Failed | Standing::Outrun | Standing::Unknown => {}
+            Standing::Failed | Standing::Outrun => self.release_at = self.release_at.or(Some(now + NEXT_ATTEMPT)),
+            Standing::Incomplete => self.release_at = self.release_at.or(Some(now + TRANSACTION_TIME)),
+            Standing::Unknown => {}
         }
     }
 
@@ -398,6 +413,12 @@ impl Subscription {
     fn refresh_pause(&self, granted: Duration) -> Duration {
         (granted / 2).max(FIRST_PAUSE).min(self.longest_pause)
     }
+}
+
+/// Whether a NOTIFY would list the call if it were up. One that leaves us waiting, or sends us away, may show nothing.
+fn shows_all(notify: &Message) -> bool {
+    let state = notify.header("Subscription-State").unwrap_or_default();
+    parameter(state, "pending").is_none() && parameter(state, "reason").is_none_or(|reason| reason == "noresource")
 }
 
 /// Retry-After may go on with a comment or parameters.

@@ -1,6 +1,7 @@
 //! Following a call through all that an IMS core can do.
 
 use super::*;
+use crate::model::{Account, Attempt, Reporter, Step, Token};
 
 const RINGING: &str = ">early";
 const ANSWERED: &str = ">confirmed";
@@ -37,8 +38,9 @@ impl<'a> Notifier<'a> {
         };
         format!(
             "NOTIFY sip:lrf SIP/2.0\r\nVia: SIP/2.0/UDP h\r\nFrom: <sip:a@h>;tag=n\r\nTo: <sip:lrf@h>;tag=x\r\nCall-ID: {}\r\n\
-             CSeq: {} NOTIFY\r\nSubscription-State: {subscription}\r\n\r\n<dialog-info state='{extent}'>{}</dialog-info>",
+             CSeq: {} NOTIFY\r\nSubscription-State: {subscription}\r\n\r\n<dialog-info version='{}' state='{extent}'>{}</dialog-info>",
             self.subscribe.call_id(),
+            self.sent,
             self.sent,
             String::from_iter(dialogs.iter().map(row))
         )
@@ -127,7 +129,9 @@ async fn a_call_is_over_only_when_its_last_dialog_is_in_any_order_of_notifies() 
     let cancelled = " event='cancelled' code='487'>terminated";
     let timed_out = " event='timeout'>terminated";
     type Story<'a> = &'a [&'a [(u32, &'a str)]];
-    let stories: [(&str, Story<'_>, bool); 11] = [
+    let stories: [(&str, Story<'_>, bool); 13] = [
+        ("full", &[&[(1, RINGING)], &[(1, ANSWERED), (1, cancelled)]], true),
+        ("partial", &[&[(1, ANSWERED)], &[(1, cancelled)]], true),
         ("partial", &[&[(1, RINGING)], &[(1, cancelled)], &[(2, ANSWERED)]], true),
         ("full", &[&[(1, RINGING)], &[(1, timed_out)], &[], &[(2, RINGING)]], true),
         ("full", &[&[(1, RINGING)], &[(1, ENDED)], &[(1, ANSWERED)]], true),
@@ -300,11 +304,64 @@ async fn a_new_server_asks_the_e_cscf_that_last_showed_the_call_and_learns_of_an
         let mut core = Notifier::new(&rig, &[]).await;
         if progress == Progress::Answered {
             core.say("partial", &[(2, REFUSED)]).await;
+            core.say("partial", &[(3, " event='timeout'>terminated")]).await;
         }
+        rig.send(core.write("pending", "full", &[])).await;
         pass(5.0).await;
         assert!(rig.is_live());
         core.say("full", &[]).await;
         pass(2.1).await;
         assert!(!rig.is_live());
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_end_that_overtakes_another_notify_waits_for_it_or_for_a_full_state() {
+    for (then, is_live) in [("the missing one", true), ("a full state", false), ("nothing", false)] {
+        let rig = Rig::new("");
+        let mut core = Notifier::of_call(&rig).await;
+        core.say("full", &[(1, ANSWERED)]).await;
+        let missing = core.write("active", "partial", &[(2, ANSWERED)]);
+        core.say("partial", &[(1, ENDED)]).await;
+        pass(2.1).await;
+        assert_eq!((rig.is_live(), rig.subscribes().len()), (true, 1));
+        match then {
+            "the missing one" => rig.send(missing).await,
+            "a full state" => core.say("full", &[]).await,
+            _ => pass(30.0).await,
+        }
+        assert_eq!(rig.is_live(), is_live, "{then}");
+        pass(40.0).await;
+        assert_eq!(rig.is_live(), is_live, "{then}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_notify_that_sends_us_away_says_nothing_by_being_empty() {
+    for (reason, is_live) in [("deactivated", true), ("probation", true), ("timeout", true), ("noresource", false)] {
+        let rig = Rig::new("");
+        let mut core = Notifier::of_call(&rig).await;
+        core.say("full", &[(1, ANSWERED)]).await;
+        rig.send(core.write(&format!("terminated;reason={reason}"), "full", &[])).await;
+        assert_eq!(rig.is_live(), is_live, "{reason}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_invite_that_another_e_cscf_sent_to_the_mate_moves_the_subscription_too() {
+    let rig = Rig::new("");
+    let mut first = Notifier::of_call(&rig).await;
+    first.say("full", &[(1, ANSWERED)]).await;
+    // The fact reaches the calls, as the mate's would, and the server sees no INVITE.
+    let calls = &rig.gateway.calls;
+    let (attempt, _) = calls.dialogs().last_attempt(calls.dialogs().legs_to_follow()[0]).unwrap();
+    let hop = Hop { address: ([127, 0, 0, 1], 5062).into(), ..attempt.hop };
+    let (reference, attempt) = (Some(Token::of_text("sip c@ue t")), Some(Box::new(Attempt { hop, ..attempt })));
+    calls.tell(
+        Step::Origination,
+        Account { reporter: Reporter::Sip, identity: caller(), reference, attempt, ..Account::default() },
+    );
+    pass(0.1).await;
+    first.say("full", &[(1, " event='timeout'>terminated")]).await;
+    assert_eq!((rig.is_live(), rig.last_port()), (true, 5062));
 }
