@@ -145,7 +145,8 @@ fn explain_query(query: &QueryRecord, at: Time) -> Explanation {
         Outcome::LeftToMate => format!("Left to the mate {after}."),
         Outcome::Refused(refusal) => format!("Refused: {}.", refusal.explain()),
     }];
-    let lone = query.address.iter();
+    let floor = query.outcome.fix().and_then(|fix| fix.floor.as_ref());
+    let lone = query.address.as_deref().map(|address| address.clone().with_floor(floor));
     details.extend(
         lone.map(|address| format!("The address \"{address}\" came with no fix, from {}.", whose(&address.source))),
     );

@@ -158,10 +158,17 @@ pub fn choose(situation: &Situation<'_>, rules: &Rules) -> Choice {
     // Of equals the first wins, so the newest fix goes first and the sector last.
     let in_play = (0..measured).rev().chain(measured..all.len()).filter(|&place| all[place].verdict == IN_PLAY);
     let best = in_play.min_by(|a, b| rank(a).total_cmp(&rank(b)));
-    let Some(best) = best.map(|place| all.remove(place).fix) else { return Choice { chosen: None, losers: all } };
-    let agrees = |each: &&Candidate| each.verdict == IN_PLAY && rules.overlap(&best, &each.fix, 0.0);
-    let others = Vec::from_iter(all.iter().filter(agrees).map(|each| &each.fix).filter(|fix| fix.is_measured()));
-    Choice { chosen: Some(grown(completed(&best, &others, situation.now), growth_mps, situation.now)), losers: all }
+    let deliver = |best: &Fix, others: &[Candidate], verdict: Verdict| {
+        let agrees = |each: &&Candidate| each.verdict == verdict && rules.overlap(best, &each.fix, 0.0);
+        let others = Vec::from_iter(others.iter().filter(agrees).map(|each| &each.fix).filter(|fix| fix.is_measured()));
+        grown(completed(best, &others, situation.now), growth_mps, situation.now)
+    };
+    let chosen = best.map(|place| all.remove(place).fix).map(|best| deliver(&best, &all, IN_PLAY));
+    // With nothing better, the newest stale fix may yet be delivered, and so it is made ready as any other is.
+    if let (None, [earlier @ .., newest @ Candidate { verdict: Verdict::Stale, .. }]) = (&chosen, &mut all[..]) {
+        newest.fix = deliver(&newest.fix, earlier, Verdict::Stale);
+    }
+    Choice { chosen, losers: all }
 }
 
 /// If two sources' latest fixes agree on a place outside the sector, it is the table that is wrong.
@@ -372,6 +379,7 @@ mod tests {
             (up(handset(0.0, 25.0, 1), 92.0, 2.0, None), Some((92.0, Some("7")))),
             (up(handset(0.0, 25.0, 40), 86.0, 3.0, None), Some((86.0, None))),
             (up(handset(0.0, 25.0, 10), 60.0, 8.0, Some("1")), Some((60.0, Some("1")))),
+            (up(network(0.0, 15.0, 0), 94.0, 1.0, None), Some((94.0, Some("7")))),
             (network(900.0, 15.0, 0), None),
         ] {
             let now = other.measured.since(at(0)).as_secs() as i64;
@@ -383,6 +391,29 @@ mod tests {
             [fix.source.word(), fix.height_source().word(), fix.floor_source().word()],
             ["network", "handset", "handset"]
         );
+    }
+
+    #[test]
+    fn a_later_floor_outdates_an_earlier_one_and_its_height() {
+        let second = Fix { floor: Some("2".into()), ..handset(0.0, 60.0, 8) };
+        let seventh = up(handset(0.0, 10.0, 0), 92.0, 2.0, Some("7"));
+        for earlier in [Fix { height: None, ..seventh.clone() }, seventh] {
+            let fix = chosen(8, &[earlier, second.clone()]);
+            assert_eq!((fix.circle.radius_m, fix.floor.as_deref(), fix.height), (10.0, Some("2"), None));
+        }
+    }
+
+    #[test]
+    fn an_address_loses_its_door_when_the_caller_leaves_that_floor() {
+        let elements = [("RD", "Example"), ("FLR", "7"), ("UNIT", "704")];
+        let address = Civic::new(Source::Handset, |name| Some(elements.iter().find(|(it, _)| *it == name)?.1));
+        let at_home = Fix { address: address.map(Into::into), ..up(handset(0.0, 15.0, 0), 92.0, 2.0, Some("7")) };
+        for (metres, floor, within) in
+            [(92.0, None, "floor 7, unit 704"), (68.0, None, ""), (68.0, Some("1"), "floor 1")]
+        {
+            let fix = chosen(40, &[at_home.clone(), up(handset(0.0, 15.0, 40), metres, 2.0, floor)]);
+            assert_eq!(fix.address.unwrap().within(), within);
+        }
     }
 
     #[test]
@@ -415,6 +446,14 @@ mod tests {
         }
         let situation = Situation { now: at(30), oldest: at(0), serving: None, fixes: &[stated(20.0)] };
         assert_eq!(choose(&situation, &Rules { grow_circles: false, ..Rules::default() }).chosen, Some(stated(20.0)));
+    }
+
+    #[test]
+    fn a_drivers_circle_goes_on_growing_when_the_fix_is_stale_and_there_is_no_other() {
+        let fixes = [handset(0.0, 10.0, 0).with_speed(Some(20.0))];
+        let situation = Situation { now: at(80), oldest: at(5), serving: None, fixes: &fixes };
+        let fix = choose(&situation, &Rules::default()).or_stale().chosen.unwrap();
+        assert_eq!((fix.circle.radius_m, fix.measured_radius_m(), fix.measured), (2010.0, 10.0, at(0)));
     }
 
     #[test]

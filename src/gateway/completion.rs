@@ -1,16 +1,17 @@
 //! What the chosen fix takes from the others: a height, a floor, an address, and room for a caller who moves.
 //! Pure functions. The fixes that they are given are in order, the oldest first.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use crate::model::{Completion, Fix, Height, Time};
+use crate::model::{Civic, Completion, Fix, Height, Name, Time};
 
 /// Between a walker, who stays on one floor, and a lift.
 const CLIMB_MPS: f64 = 0.25;
 /// How a height with no uncertainty ranks.
 const UNSTATED_M: f64 = 1000.0;
-/// Two heights this close are on one floor.
-const SAME_FLOOR_M: f64 = 1.5;
+/// Two heights this close are on one floor. The larger figure is for one whose own uncertainty is that much.
+const SAME_FLOOR_M: [f64; 2] = [1.5, 3.0];
 /// Anything older than the chosen fix by this much would pass for new beside it, and says nothing of the caller now.
 const RELEVANT: Duration = Duration::from_secs(150);
 
@@ -94,13 +95,10 @@ pub(super) fn completed(chosen: &Fix, others: &[&Fix], now: Time) -> Fix {
     all.insert(all.partition_point(|fix| fix.sequence() <= chosen.sequence()), chosen);
     let by_height = best_height(&all, now);
     let height = by_height.and_then(|fix| fix.height);
-    // A floor stays with its height, or with one that says the same.
-    let fits = |fix: &&Fix| {
-        fix.floor.is_some()
-            && fix.height.zip(height).is_none_or(|(its, best)| (its.metres - best.metres).abs() <= SAME_FLOOR_M)
-    };
-    let in_order = || [chosen].into_iter().chain(all.iter().rev().copied());
-    let by_floor = by_height.into_iter().chain(in_order()).find(fits);
+    let has_floor = |fix: &&Fix| fix.floor.is_some() && fix.height.zip(height).is_none_or(is_on_one_floor);
+    let by_floor = by_height.into_iter().chain(all.iter().rev().copied()).find(has_floor);
+    let floor = by_floor.and_then(|fix| fix.floor.clone());
+    let by_address = [chosen].into_iter().chain(all.iter().rev().copied()).find(|fix| fix.address.is_some());
     let completion = Completion {
         measured_radius_m: None,
         height_from: by_height.map(Fix::height_source).filter(|&it| *it != chosen.source).cloned(),
@@ -108,12 +106,25 @@ pub(super) fn completed(chosen: &Fix, others: &[&Fix], now: Time) -> Fix {
     };
     Fix {
         height,
-        floor: by_floor.and_then(|fix| fix.floor.clone()),
-        address: in_order().find_map(|fix| fix.address.clone()),
+        address: by_address.and_then(|fix| address_on(fix, floor.as_ref())),
+        floor,
         pressure_pa: all.iter().rev().find_map(|fix| fix.pressure_pa),
         completion: (completion != Completion::default()).then(|| completion.into()),
         ..chosen.clone()
     }
+}
+
+/// A floor stays with its `own` height, or with one that says the same.
+fn is_on_one_floor((own, chosen): (Height, Height)) -> bool {
+    let [least_m, most_m] = SAME_FLOOR_M;
+    (own.metres - chosen.metres).abs() <= own.uncertainty_m.unwrap_or_default().clamp(least_m, most_m)
+}
+
+/// The fix's address, for a caller who is now on this floor, or on none that is known.
+fn address_on(fix: &Fix, floor: Option<&Name>) -> Option<Arc<Civic>> {
+    let address = Civic::clone(fix.address.as_ref()?);
+    let has_left = fix.floor.is_some() && floor.is_none();
+    Some(Arc::new(if has_left { address.without_door() } else { address.with_floor(floor) }))
 }
 
 /// The smallest uncertainty, grown with age, among the heights that no later one shows the caller to have left.
@@ -121,8 +132,10 @@ fn best_height<'a>(fixes: &[&'a Fix], now: Time) -> Option<&'a Fix> {
     let spread = |height: Height| height.uncertainty_m.unwrap_or(UNSTATED_M);
     let heights = Vec::from_iter(fixes.iter().filter_map(|&fix| Some((fix, fix.height?))));
     let is_left = |&(fix, height): &(&Fix, Height)| {
-        let mut later = heights.iter().filter(|(other, _)| other.measured.since(fix.measured) > FRESH);
-        later.any(|(_, other)| (other.metres - height.metres).abs() > NOISE * spread(*other).hypot(spread(height)))
+        fixes.iter().filter(|later| later.measured.since(fix.measured) > FRESH).any(|later| match later.height {
+            Some(other) => (other.metres - height.metres).abs() > NOISE * spread(other).hypot(spread(height)),
+            None => fix.floor.is_some() && later.floor.is_some() && later.floor != fix.floor,
+        })
     };
     let rank = |&(fix, height): &(&Fix, Height)| spread(height) + CLIMB_MPS * now.since(fix.measured).as_secs_f64();
     // Of equals the first wins.

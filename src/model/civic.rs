@@ -71,11 +71,16 @@ impl Civic {
     }
 
     /// With the floor that was chosen. A door on another floor is not the caller's.
-    pub fn with_floor(mut self, floor: Option<&Name>) -> Self {
+    pub fn with_floor(self, floor: Option<&Name>) -> Self {
         let Some(floor) = floor.filter(|&floor| Some(floor) != self.floor().as_ref()) else { return self };
-        if self.elements.insert("FLR".into(), floor.clone()).is_some() {
-            self.elements.retain(|name, _| !matches!(name.as_str(), "UNIT" | "ROOM" | "SEAT" | "LOC"));
-        }
+        let mut address = if self.floor().is_some() { self.without_door() } else { self };
+        address.elements.insert("FLR".into(), floor.clone());
+        address
+    }
+
+    /// The building alone.
+    pub fn without_door(mut self) -> Self {
+        self.elements.retain(|name, _| !matches!(name.as_str(), "FLR" | "UNIT" | "ROOM" | "SEAT" | "LOC"));
         self
     }
 
