@@ -6,7 +6,7 @@ use crate::cells::LEAST_BEAMWIDTH;
 /// The sector's ground is cut into patches, this many degrees wide and in this many rings.
 const PATCH_DEGREES: f64 = 20.0;
 const RINGS: usize = 3;
-/// A sector of a three-sector grid reaches this share of the way to the next sites, unless those are beyond its range.
+/// A sector of a three-sector grid reaches this share of the way to the next sites, or else to the end of its range.
 const SHARE_OF_SPACING: f64 = 2.0 / 3.0;
 /// Where the table has no azimuth, callers whose mean direction is this pronounced are taken to be in one sector's beam.
 const ONE_SIDED: f64 = 0.5;
@@ -16,8 +16,8 @@ pub(super) fn widen(site: &Site<'_>, callers: &[Caller], centre: [f64; 2], radiu
     let Some(sampled_m) = quantile(&mut weighted(callers, |caller| caller.metres_to([0.0; 2])), 0.95) else {
         return (centre, radius_m);
     };
-    let by_spacing = Some(site.spacing_m).filter(|&metres| metres < site.area.outer_m).unwrap_or(0.0);
-    let (reach_m, (azimuth, opening)) = (sampled_m.max(SHARE_OF_SPACING * by_spacing), beam(site, callers));
+    let served_m = (SHARE_OF_SPACING * site.spacing_m).min(site.area.outer_m);
+    let (reach_m, (azimuth, opening)) = (sampled_m.max(served_m), beam(site, callers));
     let (slices, first) = ((opening / PATCH_DEGREES).round() as usize, azimuth - opening / 2.0);
 
     let mut is_sampled = vec![false; slices * RINGS];

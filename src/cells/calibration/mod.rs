@@ -5,6 +5,7 @@
 mod fit;
 mod ground;
 mod judging;
+mod parked;
 mod site;
 mod spacing;
 
@@ -45,7 +46,7 @@ pub struct Samples {
 pub struct Dropped {
     /// They are from before their sector was moved or turned, or have no time to show otherwise.
     pub before_a_move: usize,
-    /// They have the very position of an earlier one.
+    /// They have the very position of an earlier one, or are from the same parked phone.
     pub repeated: usize,
     /// They are far from the rest of their sector's. They are judged on all the same.
     pub wild: usize,
@@ -135,6 +136,7 @@ impl Samples {
     fn drop_repeats(&mut self) {
         for (_, callers) in &mut self.by_sector {
             let (before, position) = (callers.len(), |caller: &Caller| caller.at.map(f32::to_bits));
+            parked::gather(callers);
             callers.sort_by_key(|caller| (position(caller), caller.millis));
             callers.dedup_by_key(|caller| position(caller));
             self.dropped.repeated += before - callers.len();

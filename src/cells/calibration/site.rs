@@ -49,7 +49,7 @@ impl Caller {
         self.at.map(|metres| (metres / BLOCK_M).floor() as i32)
     }
 
-    fn spot(&self) -> [i32; 2] {
+    pub(super) fn spot(&self) -> [i32; 2] {
         self.at.map(|metres| (metres / SPOT_M).floor() as i32)
     }
 

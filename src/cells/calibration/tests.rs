@@ -219,3 +219,45 @@ fn samples_from_half_of_each_sector_still_give_circles_that_hold_the_whole() {
     let inside = judge(&table, &run(&table, samples).unwrap(), &mut random).0;
     assert!(inside > 0.85, "{inside}");
 }
+
+#[test]
+fn a_parked_phone_is_one_caller_however_it_wanders() {
+    let (table, mut random) = (town(120.0), StdRng::seed_from_u64(9));
+    let mut park = |samples: &mut Samples, sector: &Arc<Sector>, metres: f64| {
+        for n in 0..300 {
+            let desk = sector.area.origin.travel(sector.area.azimuth, metres);
+            let wander_m = 180.0 * random.random::<f64>().powi(2);
+            samples.add(sector, on_day(n % 30, desk.travel(random.random_range(0.0..360.0), wander_m)));
+        }
+    };
+    let mut only_parked = Samples::default();
+    table.iter().step_by(9).take(8).for_each(|sector| park(&mut only_parked, sector, 150.0));
+    assert!(run(&table, only_parked).is_err());
+
+    let mut samples = drive(&table[..60], 9, &mut StdRng::seed_from_u64(9));
+    park(&mut samples, &table[0], 13_000.0);
+    let calibration = run(&table, samples).unwrap();
+    assert!(calibration.circles[&table[0].name()].radius_m < 1200.0 && calibration.dropped.repeated > 280);
+}
+
+#[test]
+fn samples_that_stop_short_do_not_shrink_sectors_whose_sites_are_further_apart_than_their_range() {
+    let spread = |sector: &Arc<Sector>| {
+        let (east, north) = TOWN.project(sector.area.origin);
+        let area = Wedge { origin: TOWN.offset(east * 5.0, north * 5.0), ..sector.area };
+        Arc::new(Sector { area, ..(**sector).clone() })
+    };
+    let (table, mut random) = (Vec::from_iter(town(120.0).iter().map(spread)), StdRng::seed_from_u64(10));
+    let mut within = |sector: &Sector, metres: f64| {
+        let bearing = sector.area.azimuth + random.random_range(-60.0..60.0);
+        sector.area.origin.travel(bearing, metres * random.random::<f64>().sqrt())
+    };
+    let mut samples = Samples::default();
+    for (sector, day) in table.iter().flat_map(|sector| (0..30).map(move |day| (sector, day))) {
+        samples.add(sector, on_day(day, within(sector, 1150.0)));
+    }
+    let circles = run(&table, samples).unwrap().circles;
+    let tries = table.iter().flat_map(|sector| [(sector, circles[&sector.name()]); 10]);
+    let inside = tries.filter(|(sector, circle)| circle.centre.metres_to(within(sector, 2300.0)) <= circle.radius_m);
+    assert!(inside.count() * 100 >= table.len() * 10 * 85);
+}
