@@ -51,14 +51,12 @@ impl Limits<'_> {
 
     fn trim_calls(&mut self, calls: &[Call]) {
         let (mut ranked, mut kept) = (Vec::from_iter(calls), Vec::<&Call>::new());
-        let (now, rules) = (self.now, self.rules);
-        let worth = |call: &Call| Worth::of(call, calls, now, rules);
-        ranked.sort_by_key(|call| Reverse((worth(call), call.ends())));
+        ranked.sort_by_key(|call| Reverse((Worth::of(call, self.now, self.rules), call.ends())));
         for call in ranked {
             let is_its_own =
                 |other: &&&Call| !self.rules.numbering.is_different(&other.caller.handset(), &call.caller.handset());
             match kept.iter().filter(is_its_own).count() {
-                CALLS_PER_HANDSET.. if worth(call) < Worth::Up => self.drop_call(call, &kept),
+                CALLS_PER_HANDSET.. if Worth::of(call, self.now, self.rules) < Worth::Up => self.drop_call(call, &kept),
                 _ => kept.push(call),
             }
         }

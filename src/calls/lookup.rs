@@ -110,6 +110,9 @@ impl Calls {
             let has_no_sector = caller.origin.sector().is_none() && caller.origin.cell.is_none();
             return is_over || has_no_sector || now < self.state.lock().table.label_shared_until(caller, numbering);
         }
+        if caller.shares_number {
+            return true;
+        }
         let Some(digits) = caller.spelling else { return false };
         let is_another_there = |other: &Call| {
             let is_own =

@@ -12,23 +12,20 @@ pub(super) enum Worth {
     /// Nothing finds it any more, and its facts only wait to be forgotten.
     Gone,
     Over,
-    /// It is over, but its bearer can still carry a redial, or it shows that a release may not be the redial's.
-    Needed,
+    /// It is over, but its bearer can still carry a redial.
+    BearerOpen,
     InDoubt,
     Up,
 }
 
 impl Worth {
-    /// `dossier` has every call whose facts are tied to this one's.
-    pub(super) fn of(call: &Call, dossier: &[Call], now: Time, rules: &Policy) -> Self {
-        let has_live_call = || dossier.iter().any(|other| rules.settings.phase(other, now) == Phase::Live);
+    pub(super) fn of(call: &Call, now: Time, rules: &Policy) -> Self {
         match rules.settings.phase(call, now) {
             Phase::Live if call.is_in_doubt() => Self::InDoubt,
             Phase::Live => Self::Up,
-            _ if now < call.bearers_end => Self::Needed,
+            _ if now < call.bearers_end => Self::BearerOpen,
+            Phase::Ended | Phase::Lingering => Self::Over,
             Phase::Gone => Self::Gone,
-            _ if has_live_call() => Self::Needed,
-            _ => Self::Over,
         }
     }
 }
@@ -39,7 +36,9 @@ pub(super) struct Line {
     pub(super) ends: Time,
     /// The IMEI or IMSI that tells its caller from others with the same label.
     pub(super) handset: Option<Digits>,
-    worth: Worth,
+    /// `None` for a call that is over, while a live call's facts are tied to it. Without it they could come to mean
+    /// something else, so it takes no place of its own and is never dropped to make one.
+    worth: Option<Worth>,
     is_gone: bool,
     sip_leg: Option<Token>,
     label: Option<Digits>,
@@ -47,13 +46,15 @@ pub(super) struct Line {
 }
 
 impl Line {
+    /// `dossier` has every call whose facts are tied to this one's.
     pub(super) fn of(call: &Call, dossier: &[Call], now: Time, rules: &Policy) -> Self {
         let (caller, handset) = (&call.caller, call.caller.handset());
+        let is_live = |call: &Call| rules.settings.phase(call, now) == Phase::Live;
         Self {
             anchor: caller.anchor(),
             ends: call.ends(),
             handset: handset.imei.or(handset.imsi),
-            worth: Worth::of(call, dossier, now, rules),
+            worth: (is_live(call) || !dossier.iter().any(is_live)).then(|| Worth::of(call, now, rules)),
             is_gone: rules.settings.phase(call, now) == Phase::Gone,
             sip_leg: call.sip_leg.as_ref().map(|leg| leg.id),
             label: rules.numbering.substitute(&caller.identity),
@@ -84,8 +85,9 @@ pub(super) struct Roster {
 }
 
 impl Roster {
+    /// How many calls count towards `calls.max`.
     pub(super) fn len(&self) -> usize {
-        self.lines.len()
+        self.by_worth.len()
     }
 
     /// How many calls are live, lingering or resting their key.
@@ -108,14 +110,16 @@ impl Roster {
         }
         if let Some(old) = self.lines.remove(&id) {
             self.gone -= usize::from(old.is_gone);
-            self.by_worth.remove(&(old.worth, old.ends, id));
+            if let Some(worth) = old.worth {
+                self.by_worth.remove(&(worth, old.ends, id));
+            }
             for entry in old.label_entries(id) {
                 self.by_label.remove(&entry);
             }
         }
         if let Some(line) = line {
             self.gone += usize::from(line.is_gone);
-            self.by_worth.insert((line.worth, line.ends, id));
+            self.by_worth.extend(line.worth.map(|worth| (worth, line.ends, id)));
             self.by_label.extend(line.label_entries(id));
             self.lines.insert(id, line);
         }

@@ -81,9 +81,10 @@ impl<'a> Handsets<'a> {
         }
     }
 
-    /// The handset that a leg is about. An IMEI that two subscribers have names none by itself.
+    /// The handset that a leg is about. A number that two devices have names none, nor does an IMEI that two subscribers have.
     pub(super) fn of_leg(&self, identity: Identity, place: &Place) -> Identity {
-        let handset = self.complete(identity, place);
+        let mut handset = self.complete(identity, place);
+        handset.number = handset.number.filter(|_| !self.is_shared(&identity));
         let is_named = !self.numbering.is_nameless(&Identity { imei: None, ..handset });
         Identity { imei: handset.imei.filter(|&imei| is_named || !self.has_two_owners(imei)), ..handset }
     }
@@ -120,13 +121,13 @@ impl<'a> Handsets<'a> {
     }
 }
 
-/// Two calls that overlap, each with an id of its own, are from two handsets if their IMEIs differ. That holds even with
-/// one number, as a watch and a phone have.
+/// Two SIP calls that overlap are from two handsets if their IMEIs differ, even with one number, as a watch and a phone
+/// have. Only SIP can be trusted to say that both are up.
 fn shared_numbers(facts: &[Arc<Fact>], numbering: &Numbering) -> Vec<Digits> {
     let (mut open, mut shared) = (Vec::new(), Vec::new());
     for fact in facts {
         match &fact.event {
-            Event::Told { handle, account, .. } if account.reporter.takes_key() && account.reference.is_some() => {
+            Event::Told { handle, account, .. } if account.reporter == Reporter::Sip => {
                 let Some((number, imei)) = numbering.own_number(&account.identity).zip(account.identity.imei) else {
                     continue;
                 };

@@ -378,20 +378,30 @@ async fn an_imei_that_two_subscribers_have_ties_a_third_caller_to_neither() {
 
 #[tokio::test(start_paused = true)]
 async fn two_devices_with_one_number_are_two_callers_while_both_are_on_the_line() {
-    for reporter in [Reporter::Sip, Reporter::Feed] {
-        let calls = alone();
-        let dial = |device: u32| with_id(&device.to_string(), Account { reporter, ..feed(who(NUMBER, device), EAST) });
-        let [phone, watch] = [1, 2].map(|device| begin(&calls, dial(device)));
-        assert!(calls.shares_number(&watch.call.as_ref().unwrap().caller));
-        assert_eq!(report(&calls, who(NUMBER, 0), 5.0), Filed::Ambiguous);
-        report(&calls, who(NUMBER, 1), 10.0);
-        report(&calls, who(NUMBER, 2), 20.0);
-        assert_eq!([&phone, &watch].map(|told| found(&calls, by_key(told.esrk))), [Ok(vec![10]), Ok(vec![20])]);
-        assert_eq!(found(&calls, by_number(NUMBER, EAST)), Err("ambiguous"));
-        calls.delete(watch.id, None);
-        pass(120, &[&calls]).await;
-        assert_eq!(found(&calls, by_number(NUMBER, EAST)), Ok(vec![10]));
+    let calls = alone();
+    let [phone, watch] = [1, 2].map(|device| begin(&calls, from_device(device)));
+    assert!(calls.shares_number(&watch.call.as_ref().unwrap().caller));
+    assert_eq!(report(&calls, who(NUMBER, 0), 5.0), Filed::Ambiguous);
+    report(&calls, who(NUMBER, 1), 10.0);
+    report(&calls, who(NUMBER, 2), 20.0);
+    assert_eq!([&phone, &watch].map(|told| found(&calls, by_key(told.esrk))), [Ok(vec![10]), Ok(vec![20])]);
+    assert_eq!(found(&calls, by_number(NUMBER, EAST)), Err("ambiguous"));
+    calls.delete(watch.id, None);
+    pass(120, &[&calls]).await;
+    assert_eq!(found(&calls, by_number(NUMBER, EAST)), Ok(vec![10]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_leg_with_only_a_number_that_two_devices_have_keeps_its_own_fix_and_is_not_asked_about() {
+    let calls = alone();
+    for device in [1, 2] {
+        begin(&calls, from_device(device));
+        let fix = Some(Box::new(fix(Source::Network("mpc".into()), device.into())));
+        begin(&calls, Account { fix, ..upstream(who(NUMBER, 0), EAST, 50 + u64::from(device)) });
+        pass(12, &[&calls]).await;
     }
+    let call = call_of(&calls, by_key(Some(key(51)))).unwrap();
+    assert_eq!((radii(&call), calls.is_contested(&Sought::Call(call))), (vec![1], true));
 }
 
 #[tokio::test(start_paused = true)]

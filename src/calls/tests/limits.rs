@@ -138,3 +138,13 @@ async fn a_call_that_a_redial_stands_on_outlasts_the_others_that_are_over() {
         assert_eq!(calls.census().dropped, 0);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_table_full_of_live_calls_keeps_the_ended_one_that_tells_two_devices_apart() {
+    let calls = node_with("a", Half::Both, Settings { max: 3, ..Settings::default() });
+    let [phone, watch] = [1, 2].map(|device| begin(&calls, from_device(device)));
+    report(&calls, who(NUMBER, 2), 20.0);
+    calls.delete(watch.id, None);
+    (0..2).for_each(|n| drop(begin(&calls, feed(number(n), EAST))));
+    assert_eq!((found(&calls, by_key(phone.esrk)), calls.census().dropped), (Ok(vec![]), 0));
+}

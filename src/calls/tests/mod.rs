@@ -67,6 +67,11 @@ fn with_id(id: &str, account: Account) -> Account {
     Account { reference: Some(Token::of_text(id)), ..account }
 }
 
+/// A SIP call from one of the devices that have `NUMBER`.
+fn from_device(device: u32) -> Account {
+    with_id(&device.to_string(), Account { reporter: Reporter::Sip, ..feed(who(NUMBER, device), EAST) })
+}
+
 fn core(identity: Identity, mme: &str) -> Account {
     let serving = Some(ServingNode::Mme { host: mme.into(), realm: "test".into() });
     Account { reporter: Reporter::Core, identity, serving, ..Account::default() }
