@@ -27,21 +27,24 @@ impl Turn {
     }
 }
 
-/// Which versions of the latest subscription's document have come.
+/// Whether the partial states that have come add up to the whole.
 #[derive(Default)]
-struct Versions {
+struct Picture {
     subscription: Token,
-    /// Nothing up to this one is missing.
+    /// No version of that subscription's document is missing up to this one. The first is 0, or for some notifiers 1.
     whole_to: u64,
-    /// The partial states that have overtaken another.
+    /// The versions that have overtaken another.
     ahead: BTreeSet<u64>,
+    /// Something is missing that only a full state can supply.
+    needs_full: bool,
 }
 
-impl Versions {
+impl Picture {
     fn take(&mut self, Turn { subscription, number: (_, version) }: Turn, is_full: bool) {
         if subscription != self.subscription {
-            *self = Self { subscription, whole_to: version, ahead: BTreeSet::new() };
-        } else if is_full {
+            *self = Self { subscription, needs_full: !self.is_whole(), ..Self::default() };
+        }
+        if is_full {
             self.whole_to = self.whole_to.max(version);
         } else if self.ahead.len() < MAX_DIALOGS {
             self.ahead.insert(version);
@@ -50,6 +53,10 @@ impl Versions {
             self.whole_to = self.whole_to.max(next);
             self.ahead.pop_first();
         }
+    }
+
+    fn is_whole(&self) -> bool {
+        self.ahead.is_empty() && !self.needs_full
     }
 }
 
@@ -65,7 +72,7 @@ pub(super) enum Standing {
     Over,
     /// It was last said to ring before another fork was over. It may yet answer, but a loser's end is not always told.
     Outrun,
-    /// It seems to be over, but a NOTIFY is missing that may have shown another dialog.
+    /// It seems to be over, but a full state might show a dialog that is up.
     Incomplete,
     /// It goes on in a dialog that cannot be seen.
     Replaced,
@@ -77,7 +84,7 @@ pub(super) enum Standing {
 pub(super) struct Dialogs {
     by_id: BTreeMap<Token, (Standing, Turn)>,
     last_full: Turn,
-    versions: Versions,
+    picture: Picture,
 }
 
 /// Stands for a dialog that began before this node could follow it.
@@ -88,19 +95,23 @@ impl Dialogs {
     pub(super) fn new(progress: Option<Progress>) -> Self {
         let standing = progress
             .map(|progress| if progress == Progress::Answered { Standing::Answered } else { Standing::Ringing });
-        Self { by_id: BTreeMap::from_iter(standing.map(|it| (UNSEEN, (it, Turn::default())))), ..Self::default() }
+        Self {
+            by_id: BTreeMap::from_iter(standing.map(|it| (UNSEEN, (it, Turn::default())))),
+            picture: Picture { needs_full: standing.is_some(), ..Picture::default() },
+            ..Self::default()
+        }
     }
 
     pub(super) fn standing(&self) -> Standing {
         match self.by_id.values().map(|&(standing, _)| standing).max().unwrap_or_default() {
-            Standing::Over | Standing::Outrun if self.has_gap() => Standing::Incomplete,
+            Standing::Over | Standing::Outrun if !self.picture.is_whole() => Standing::Incomplete,
             standing => standing,
         }
     }
 
-    /// Whether a NOTIFY is missing.
+    /// Whether a NOTIFY has been overtaken, or lost.
     pub(super) fn has_gap(&self) -> bool {
-        !self.versions.ahead.is_empty()
+        !self.picture.ahead.is_empty()
     }
 
     /// Whatever is said later of the end of an earlier attempt says nothing of this one.
@@ -117,15 +128,19 @@ impl Dialogs {
     /// `is_full` says that a dialog which is not listed has ended.
     pub(super) fn take(&mut self, info: &DialogInfo, is_full: bool, turn: Turn) {
         let listed = &info.dialogs;
-        self.versions.take(turn, info.is_full);
+        self.picture.take(turn, info.is_full);
         if turn.is_before(self.last_full) {
             return;
         }
-        for dialog in listed {
+        // Some notifiers give each attempt and each fork the same id. The one that is up then speaks for them all.
+        let is_up = |dialog: &Dialog| matches!(dialog.state, DialogState::Early | DialogState::Confirmed);
+        for dialog in
+            listed.iter().filter(|it| is_up(it) || !listed.iter().any(|other| other.id == it.id && is_up(other)))
+        {
             self.take_one(dialog, turn);
         }
         if is_full {
-            self.last_full = turn;
+            (self.last_full, self.picture.needs_full) = (turn, false);
             let ids = Vec::from_iter(listed.iter().map(|dialog| Token::of_text(&dialog.id)));
             for (_, (standing, heard)) in self.by_id.iter_mut().filter(|(id, _)| !ids.contains(id)) {
                 *standing = if turn.is_before(*heard) { *standing } else { standing.ended() };
@@ -149,17 +164,23 @@ impl Dialogs {
         if known.is_some_and(|(_, heard)| turn.is_before(heard)) {
             return;
         }
-        // An answered call can have other forks. Only a full state shows whether a dialog that merely ends was one.
-        let may_be_a_fork = matches!(state, DialogState::Early | DialogState::Refused | DialogState::Ended);
         let is_unseen_answered = self.by_id.get(&UNSEEN).is_some_and(|(standing, _)| *standing == Standing::Answered);
-        if known.is_none() && !(is_unseen_answered && may_be_a_fork) {
+        if known.is_none() && !(is_unseen_answered && matches!(state, DialogState::Early | DialogState::Refused)) {
             known = self.by_id.remove(&UNSEEN);
         }
         let standing = match (state, known) {
             (DialogState::Confirmed, _) => Standing::Answered,
             (DialogState::Replaced, _) => Standing::Replaced,
-            // Some notifiers give each attempt and each fork the same id, and another subscription may lag behind.
-            (DialogState::Early | DialogState::Refused, Some((Standing::Answered, _))) => return,
+            // This may be about an earlier attempt with the same id, if another subscription lags behind.
+            (DialogState::Early, Some((Standing::Answered, _))) => return,
+            (DialogState::Refused, Some((Standing::Answered, heard))) if heard.subscription != turn.subscription => {
+                return;
+            }
+            // Either a request in the dialog has failed and ended it, or a fork with the same id has lost.
+            (DialogState::Refused, Some((Standing::Answered, _))) => {
+                self.picture.needs_full = true;
+                Standing::Over
+            }
             (DialogState::Early, Some((Standing::Outrun, heard))) if heard == turn => return,
             (DialogState::Early, _) => Standing::Ringing,
             (_, Some((standing, _))) => standing.ended(),

@@ -113,12 +113,7 @@ impl Following {
             None if self.gateway.calls.dialogs().has_released(name.leg) => {}
             None => {
                 // The mate may have the call, and not yet have passed it on.
-                if !info.dialogs.is_empty()
-                    && info
-                        .dialogs
-                        .iter()
-                        .all(|dialog| matches!(dialog.state, DialogState::HungUp | DialogState::Ended))
-                {
+                if !info.dialogs.is_empty() && info.dialogs.iter().all(|dialog| dialog.state == DialogState::Ended) {
                     self.gateway.events.release_leg(name.leg, None);
                 }
                 return false;

@@ -12,7 +12,7 @@
 //! | Timer | From | When it runs out |
 //! |---|---|---|
 //! | `notify_by` | 32 s from a grant, until a NOTIFY comes | Fails, and starts another subscription |
-//! | `release_at` | 2 s from the end of a dialog that another may follow, or 32 s if a NOTIFY is missing | Releases the call. If it was never answered, it goes on listening. |
+//! | `release_at` | 2 s from the end of a dialog that another may follow, or 32 s if the end waits for a full state | Releases the call. If it was never answered, it goes on listening. |
 
 use std::time::Duration;
 
@@ -207,7 +207,7 @@ impl Subscription {
 
     /// Brings the refresh forward, to check whether the call is still up. The delay lets the E-CSCF notify us first.
     pub(super) fn doubt(&mut self, now: Instant) {
-        if self.state == State::Granted && (self.dialogs.standing() >= Standing::Ringing || self.dialogs.has_gap()) {
+        if self.state == State::Granted && (self.dialogs.standing() >= Standing::Incomplete || self.dialogs.has_gap()) {
             self.due = self.due.min(now + NEXT_ATTEMPT);
         }
     }
@@ -293,13 +293,21 @@ impl Subscription {
 
     fn take_dialogs(&mut self, now: Instant, notify: &Message, info: &DialogInfo, is_from_home: bool) {
         let (is_listed, before, had_gap) = (!info.dialogs.is_empty(), self.dialogs.standing(), self.dialogs.has_gap());
-        let is_empty = info.is_full && !is_listed && shows_all(notify);
-        let is_full = (info.is_full && is_listed) || (is_empty && is_from_home && self.home_knows);
+        let state = notify.header("Subscription-State").unwrap_or_default();
+        let is_call_gone = parameter(state, "reason") == Some("noresource");
+        // A NOTIFY that leaves us waiting, or sends us away, may be empty though the call is up.
+        if !is_listed && !is_call_gone && parameter(state, "pending").or(parameter(state, "reason")).is_some() {
+            return;
+        }
+        let is_full = info.is_full && (is_listed || (is_from_home && self.home_knows));
         self.dialogs.take(info, is_full, Turn::of(notify, info));
         // If the first state comes late and is empty, the attempt ended before we could subscribe.
-        let unheard_since = self.unheard_since.take_if(|_| is_listed || (is_from_home && shows_all(notify)));
-        if is_empty && unheard_since.is_some_and(|since| now >= since + SENT_ON_BY) {
+        let unheard_since = self.unheard_since.take_if(|_| is_from_home || is_listed);
+        if info.is_full && !is_listed && unheard_since.is_some_and(|since| now >= since + SENT_ON_BY) {
             self.dialogs.end_unseen();
+        }
+        if is_call_gone && self.dialogs.standing() == Standing::Incomplete {
+            return self.release();
         }
         if self.dialogs.has_gap() && !had_gap {
             self.doubt(now);
@@ -320,7 +328,10 @@ impl Subscription {
             Standing::Ringing => self.actions.push(Action::Confirm(Progress::Ringing, self.home)),
             Standing::Over => self.release(),
             Standing::Failed | Standing::Outrun => self.release_at = self.release_at.or(Some(now + NEXT_ATTEMPT)),
-            Standing::Incomplete => self.release_at = self.release_at.or(Some(now + TRANSACTION_TIME)),
+            Standing::Incomplete => {
+                self.release_at = self.release_at.or(Some(now + TRANSACTION_TIME));
+                self.doubt(now);
+            }
             Standing::Unknown => {}
         }
     }
@@ -413,12 +424,6 @@ impl Subscription {
     fn refresh_pause(&self, granted: Duration) -> Duration {
         (granted / 2).max(FIRST_PAUSE).min(self.longest_pause)
     }
-}
-
-/// Whether a NOTIFY would list the call if it were up. One that leaves us waiting, or sends us away, may show nothing.
-fn shows_all(notify: &Message) -> bool {
-    let state = notify.header("Subscription-State").unwrap_or_default();
-    parameter(state, "pending").is_none() && parameter(state, "reason").is_none_or(|reason| reason == "noresource")
 }
 
 /// Retry-After may go on with a comment or parameters.

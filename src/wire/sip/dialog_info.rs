@@ -13,8 +13,6 @@ pub enum DialogState {
     Replaced,
     /// It was rejected or cancelled, or has a code of failure, and so may never have been answered.
     Refused,
-    /// It was ended by a BYE, and so had been answered.
-    HungUp,
     /// It has ended for any other cause, or for none that is given.
     Ended,
 }
@@ -59,7 +57,6 @@ fn read_dialog(dialog: Element<'_>) -> Option<Dialog> {
         _ if !state.text().eq_ignore_ascii_case("terminated") => DialogState::Early,
         Some("replaced") => DialogState::Replaced,
         Some("rejected" | "cancelled") => DialogState::Refused,
-        Some("local-bye" | "remote-bye") => DialogState::HungUp,
         _ if has_failed => DialogState::Refused,
         _ => DialogState::Ended,
     };

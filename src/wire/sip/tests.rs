@@ -235,7 +235,6 @@ fn a_dialog_is_over_only_when_it_has_terminated() {
     for (state, expected) in [
         ("<state>early</state>", DialogState::Early),
         ("<state>terminated</state>", DialogState::Ended),
-        ("<state event='remote-bye'>terminated</state>", DialogState::HungUp),
         ("<state event='replaced'>terminated</state>", DialogState::Replaced),
         ("<state event='rejected' code='503'>terminated</state>", DialogState::Refused),
         ("<state event='cancelled' code='487'> Terminated </state>", DialogState::Refused),

@@ -129,8 +129,9 @@ async fn a_call_is_over_only_when_its_last_dialog_is_in_any_order_of_notifies() 
     let cancelled = " event='cancelled' code='487'>terminated";
     let timed_out = " event='timeout'>terminated";
     type Story<'a> = &'a [&'a [(u32, &'a str)]];
-    let stories: [(&str, Story<'_>, bool); 13] = [
-        ("full", &[&[(1, RINGING)], &[(1, ANSWERED), (1, cancelled)]], true),
+    let stories: [(&str, Story<'_>, bool); 14] = [
+        ("full", &[&[(1, RINGING)], &[(1, ANSWERED), (1, ENDED)]], true),
+        ("full", &[&[(1, ANSWERED)], &[(1, " event='timeout' code='408'>terminated")]], false),
         ("partial", &[&[(1, ANSWERED)], &[(1, cancelled)]], true),
         ("partial", &[&[(1, RINGING)], &[(1, cancelled)], &[(2, ANSWERED)]], true),
         ("full", &[&[(1, RINGING)], &[(1, timed_out)], &[], &[(2, RINGING)]], true),
@@ -304,7 +305,7 @@ async fn a_new_server_asks_the_e_cscf_that_last_showed_the_call_and_learns_of_an
         let mut core = Notifier::new(&rig, &[]).await;
         if progress == Progress::Answered {
             core.say("partial", &[(2, REFUSED)]).await;
-            core.say("partial", &[(3, " event='timeout'>terminated")]).await;
+            core.say("partial", &[(3, " event='local-bye'>terminated")]).await;
         }
         rig.send(core.write("pending", "full", &[])).await;
         pass(5.0).await;
@@ -317,7 +318,9 @@ async fn a_new_server_asks_the_e_cscf_that_last_showed_the_call_and_learns_of_an
 
 #[tokio::test(start_paused = true)]
 async fn an_end_that_overtakes_another_notify_waits_for_it_or_for_a_full_state() {
-    for (then, is_live) in [("the missing one", true), ("a full state", false), ("nothing", false)] {
+    for (then, is_live) in
+        [("the missing one", true), ("a full state", false), ("the call's going", false), ("nothing", false)]
+    {
         let rig = Rig::new("");
         let mut core = Notifier::of_call(&rig).await;
         core.say("full", &[(1, ANSWERED)]).await;
@@ -325,8 +328,10 @@ async fn an_end_that_overtakes_another_notify_waits_for_it_or_for_a_full_state()
         core.say("partial", &[(1, ENDED)]).await;
         pass(2.1).await;
         assert_eq!((rig.is_live(), rig.subscribes().len()), (true, 1));
+        rig.send(core.write("pending", "full", &[])).await;
         match then {
             "the missing one" => rig.send(missing).await,
+            "the call's going" => rig.send(core.write("terminated;reason=noresource", "partial", &[])).await,
             "a full state" => core.say("full", &[]).await,
             _ => pass(30.0).await,
         }
