@@ -414,6 +414,12 @@ mod tests {
             let fix = chosen(40, &[at_home.clone(), up(handset(0.0, 15.0, 40), metres, 2.0, floor)]);
             assert_eq!(fix.address.unwrap().within(), within);
         }
+        let within = |fixes: &[Fix]| chosen(45, fixes).address.unwrap().within();
+        assert_eq!(within(&[at_home.clone(), up(handset(0.0, 15.0, 45), 96.0, 10.0, None)]), "floor 7, unit 704");
+        // The first floor, which had no height, must not come back when the second is left too.
+        let [first, below] = [(20, 68.0, Some("1")), (45, 65.0, None)]
+            .map(|(seconds, metres, floor)| up(handset(0.0, 15.0, seconds), metres, 2.0, floor));
+        assert_eq!(within(&[Fix { height: None, ..at_home }, first, below]), "");
     }
 
     #[test]

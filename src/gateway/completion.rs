@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::model::{Civic, Completion, Fix, Height, Name, Time};
+use crate::model::{Civic, Completion, Fix, Height, Time};
 
 /// Between a walker, who stays on one floor, and a lift.
 const CLIMB_MPS: f64 = 0.25;
@@ -95,10 +95,20 @@ pub(super) fn completed(chosen: &Fix, others: &[&Fix], now: Time) -> Fix {
     all.insert(all.partition_point(|fix| fix.sequence() <= chosen.sequence()), chosen);
     let by_height = best_height(&all, now);
     let height = by_height.and_then(|fix| fix.height);
-    let has_floor = |fix: &&Fix| fix.floor.is_some() && fix.height.zip(height).is_none_or(is_on_one_floor);
-    let by_floor = by_height.into_iter().chain(all.iter().rev().copied()).find(has_floor);
+    let latest_floor = all.iter().copied().rfind(|fix| fix.floor.is_some());
+    let heights = latest_floor.and_then(|fix| fix.height.zip(height));
+    let by_floor =
+        by_height.filter(|fix| fix.floor.is_some()).or(latest_floor.filter(|_| heights.is_none_or(are_on_one_floor)));
     let floor = by_floor.and_then(|fix| fix.floor.clone());
-    let by_address = [chosen].into_iter().chain(all.iter().rev().copied()).find(|fix| fix.address.is_some());
+    let address = [chosen].into_iter().chain(all.iter().rev().copied()).find_map(|fix| fix.address.as_deref().cloned());
+    let has_left = |address: &Civic| {
+        heights.is_some_and(are_apart)
+            || latest_floor.is_some_and(|fix| address.is_on_another_floor(fix.floor.as_ref()))
+    };
+    let address = address.map(|address| match &floor {
+        None if has_left(&address) => address.without_door(),
+        floor => address.with_floor(floor.as_ref()),
+    });
     let completion = Completion {
         measured_radius_m: None,
         height_from: by_height.map(Fix::height_source).filter(|&it| *it != chosen.source).cloned(),
@@ -106,7 +116,7 @@ pub(super) fn completed(chosen: &Fix, others: &[&Fix], now: Time) -> Fix {
     };
     Fix {
         height,
-        address: by_address.and_then(|fix| address_on(fix, floor.as_ref())),
+        address: address.map(Arc::new),
         floor,
         pressure_pa: all.iter().rev().find_map(|fix| fix.pressure_pa),
         completion: (completion != Completion::default()).then(|| completion.into()),
@@ -115,16 +125,14 @@ pub(super) fn completed(chosen: &Fix, others: &[&Fix], now: Time) -> Fix {
 }
 
 /// A floor stays with its `own` height, or with one that says the same.
-fn is_on_one_floor((own, chosen): (Height, Height)) -> bool {
+fn are_on_one_floor((own, chosen): (Height, Height)) -> bool {
     let [least_m, most_m] = SAME_FLOOR_M;
     (own.metres - chosen.metres).abs() <= own.uncertainty_m.unwrap_or_default().clamp(least_m, most_m)
 }
 
-/// The fix's address, for a caller who is now on this floor, or on none that is known.
-fn address_on(fix: &Fix, floor: Option<&Name>) -> Option<Arc<Civic>> {
-    let address = Civic::clone(fix.address.as_ref()?);
-    let has_left = fix.floor.is_some() && floor.is_none();
-    Some(Arc::new(if has_left { address.without_door() } else { address.with_floor(floor) }))
+fn are_apart((own, chosen): (Height, Height)) -> bool {
+    (own.metres - chosen.metres).abs()
+        > own.uncertainty_m.unwrap_or_default() + chosen.uncertainty_m.unwrap_or_default()
 }
 
 /// The smallest uncertainty, grown with age, among the heights that no later one shows the caller to have left.
@@ -134,7 +142,10 @@ fn best_height<'a>(fixes: &[&'a Fix], now: Time) -> Option<&'a Fix> {
     let is_left = |&(fix, height): &(&Fix, Height)| {
         fixes.iter().filter(|later| later.measured.since(fix.measured) > FRESH).any(|later| match later.height {
             Some(other) => (other.metres - height.metres).abs() > NOISE * spread(other).hypot(spread(height)),
-            None => fix.floor.is_some() && later.floor.is_some() && later.floor != fix.floor,
+            // Two sources may name one floor differently.
+            None => {
+                later.source == fix.source && later.floor.as_ref().zip(fix.floor.as_ref()).is_some_and(|(a, b)| a != b)
+            }
         })
     };
     let rank = |&(fix, height): &(&Fix, Height)| spread(height) + CLIMB_MPS * now.since(fix.measured).as_secs_f64();

@@ -70,11 +70,16 @@ impl Civic {
         self.get("FLR").map(|floor| printable(floor, MAX_FLOOR_CHARS))
     }
 
+    pub fn is_on_another_floor(&self, floor: Option<&Name>) -> bool {
+        self.floor().zip(floor).is_some_and(|(own, floor)| !is_same_floor(&own, floor))
+    }
+
     /// With the floor that was chosen. A door on another floor is not the caller's.
     pub fn with_floor(self, floor: Option<&Name>) -> Self {
-        let Some(floor) = floor.filter(|&floor| Some(floor) != self.floor().as_ref()) else { return self };
-        let mut address = if self.floor().is_some() { self.without_door() } else { self };
-        address.elements.insert("FLR".into(), floor.clone());
+        let mut address = if self.is_on_another_floor(floor) { self.without_door() } else { self };
+        if let Some(floor) = floor {
+            address.elements.entry("FLR".into()).or_insert_with(|| floor.clone());
+        }
         address
     }
 
@@ -114,6 +119,15 @@ impl Civic {
     }
 }
 
+/// `7`, `07`, `7.0` and `7th floor` are one floor.
+fn is_same_floor(a: &str, b: &str) -> bool {
+    let number = |text: &str| {
+        let digits = text.split(|c: char| !c.is_ascii_digit() && !matches!(c, '-' | '.')).next()?;
+        digits.parse::<f64>().ok()
+    };
+    a.eq_ignore_ascii_case(b) || (number(a).is_some() && number(a) == number(b))
+}
+
 /// As it would be read out, the street first.
 impl fmt::Display for Civic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -139,6 +153,9 @@ mod tests {
             civic(&[("country", "ca"), ("UNIT", "704"), ("RD", "Example\n Road"), ("HNO", "100"), ("A3", "Ottawa")]);
         let address = address.unwrap().with_floor(Some(&"7".into()));
         assert_eq!(address.to_string(), "100 Example Road, floor 7, unit 704, Ottawa, CA");
+        for same in ["07", "7.0", "7th floor"] {
+            assert_eq!(address.clone().with_floor(Some(&same.into())), address);
+        }
         assert_eq!(address.with_floor(Some(&"15".into())).to_string(), "100 Example Road, floor 15, Ottawa, CA");
         let odd = civic(&[("country", "Canada"), ("RD", &"\u{202e}x".repeat(900))]).unwrap();
         assert_eq!(Vec::from_iter(odd.elements()), [("RD", "\u{fffd}x".repeat(50).as_str())]);
