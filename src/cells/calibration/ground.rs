@@ -13,9 +13,7 @@ const ONE_SIDED: f64 = 0.5;
 
 /// The learned circle, or else a larger one that holds nine in ten when the unsampled patches have their share of callers.
 pub(super) fn widen(site: &Site<'_>, callers: &[Caller], centre: [f64; 2], radius_m: f64) -> ([f64; 2], f64) {
-    let Some(sampled_m) = quantile(&mut weighted(callers, |caller| caller.metres_to([0.0; 2])), 0.95) else {
-        return (centre, radius_m);
-    };
+    let sampled_m = quantile(&mut weighted(callers, |caller| caller.metres_to([0.0; 2])), 0.95).unwrap_or_default();
     let served_m = (SHARE_OF_SPACING * site.spacing_m).min(site.area.outer_m);
     let (reach_m, (azimuth, opening)) = (sampled_m.max(served_m), beam(site, callers));
     let (slices, first) = ((opening / PATCH_DEGREES).round() as usize, azimuth - opening / 2.0);
@@ -54,7 +52,7 @@ fn beam(site: &Site<'_>, callers: &[Caller]) -> (f64, f64) {
     }
     let directions = callers.iter().map(|caller| bearing(caller).to_radians().sin_cos());
     let (east, north) = directions.fold((0.0, 0.0), |sum, each| (sum.0 + each.0, sum.1 + each.1));
-    let is_one_sided = east.hypot(north) >= ONE_SIDED * callers.len() as f64;
+    let is_one_sided = east.hypot(north) > ONE_SIDED * callers.len() as f64;
     (east.atan2(north).to_degrees(), if is_one_sided { LEAST_BEAMWIDTH } else { 360.0 })
 }
 

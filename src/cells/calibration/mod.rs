@@ -134,9 +134,9 @@ impl Samples {
 
     /// A file that holds its rows twice must not be judged on the copies of what it learned from.
     fn drop_repeats(&mut self) {
-        for (_, callers) in &mut self.by_sector {
+        for (sector, callers) in &mut self.by_sector {
             let (before, position) = (callers.len(), |caller: &Caller| caller.at.map(f32::to_bits));
-            parked::gather(callers);
+            parked::gather(callers, sector.area.outer_m);
             callers.sort_by_key(|caller| (position(caller), caller.millis));
             callers.dedup_by_key(|caller| position(caller));
             self.dropped.repeated += before - callers.len();

@@ -253,11 +253,29 @@ fn samples_that_stop_short_do_not_shrink_sectors_whose_sites_are_further_apart_t
         sector.area.origin.travel(bearing, metres * random.random::<f64>().sqrt())
     };
     let mut samples = Samples::default();
-    for (sector, day) in table.iter().flat_map(|sector| (0..30).map(move |day| (sector, day))) {
+    for (sector, day) in table[..120].iter().flat_map(|sector| (0..30).map(move |day| (sector, day))) {
         samples.add(sector, on_day(day, within(sector, 1150.0)));
     }
     let circles = run(&table, samples).unwrap().circles;
-    let tries = table.iter().flat_map(|sector| [(sector, circles[&sector.name()]); 10]);
-    let inside = tries.filter(|(sector, circle)| circle.centre.metres_to(within(sector, 2300.0)) <= circle.radius_m);
-    assert!(inside.count() * 100 >= table.len() * 10 * 85);
+    // A sector with no samples may be left with the circle of its range.
+    let tries = table.iter().filter_map(|sector| Some([(sector, *circles.get(&sector.name())?); 10])).flatten();
+    let held = Vec::from_iter(tries.map(|(sector, it)| it.centre.metres_to(within(sector, 2300.0)) <= it.radius_m));
+    assert!(held.len() >= 1200 && held.iter().filter(|&&inside| inside).count() * 100 >= held.len() * 85);
+}
+
+#[test]
+fn a_busy_building_at_the_edge_of_a_sector_is_not_dropped_as_a_parked_phone() {
+    let (table, mut random) = (town(120.0), StdRng::seed_from_u64(11));
+    let mut samples = drive(&table[..30], 60, &mut random);
+    let building = |sector: &Sector| sector.area.origin.travel(sector.area.azimuth, 1200.0);
+    for (sector, day) in table[..30].iter().flat_map(|sector| (0..40).map(move |day| (sector, day))) {
+        let place = building(sector).travel(random.random_range(0.0..360.0), random.random_range(0.0..60.0));
+        samples.add(sector, on_day(day, place));
+    }
+    let circles = run(&table, samples).unwrap().circles;
+    let holds = |sector: &&Arc<Sector>| {
+        let circle = circles[&sector.name()];
+        circle.centre.metres_to(building(sector)) <= circle.radius_m
+    };
+    assert!(table[..30].iter().filter(holds).count() >= 27);
 }
