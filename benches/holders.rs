@@ -55,7 +55,7 @@ fn play(calls: &Calls, account: Account) -> [Duration; 2] {
     let began = Instant::now();
     let leg = calls.tell(Step::Origination, account.clone()).id;
     let asked = Instant::now();
-    black_box(calls.find(&target, &|_, _| None));
+    black_box(calls.lookup().find(&target, &|_, _| None));
     let bid = asked.elapsed();
     match account.reporter {
         Reporter::Upstream => drop(calls.tell(Step::Release, account)),

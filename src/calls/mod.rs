@@ -13,7 +13,6 @@ mod lookup;
 mod past;
 mod review;
 mod roster;
-mod routing;
 mod rows;
 mod rules;
 mod service;
@@ -26,16 +25,19 @@ pub use exchange::Parcel;
 pub use journal::Journal;
 pub use keys::Half;
 pub use review::News;
-pub use routing::Routed;
 pub use rows::RowSharing;
 pub use rules::{Found, set_right};
-pub use service::{Calls, Census, Filed, Told};
+pub use service::{Calls, Census, Filed, Routed, Told};
 pub use settings::{Phase, Settings};
 pub use version1::Version1Event;
 pub use watch::Alarm;
 
 /// Each other party has a view of its own, with only what it needs.
 impl Calls {
+    pub fn lookup(&self) -> lookup::Lookup<'_> {
+        lookup::Lookup { calls: self }
+    }
+
     pub fn exchange(&self) -> exchange::Exchange<'_> {
         exchange::Exchange { calls: self }
     }

@@ -39,7 +39,7 @@ impl Locator {
     pub(super) fn fix_record(&self, anchor: Option<Token>, identity: Identity, fix: Fix) -> FixRecord {
         let is_it = |held: &Fix| held.source == fix.source && held.circle.centre == fix.circle.centre;
         let holds_it = |sought: &&Sought| sought.caller().fixes.iter().chain(&sought.caller().unproven).any(is_it);
-        let all = self.calls.about(anchor, &identity);
+        let all = self.calls.lookup().about(anchor, &identity);
         let Some(sought) = all.iter().filter(holds_it).max_by_key(|it| (it.call().is_some(), it.caller().began)) else {
             return FixRecord { call: None, identity, esrd: None, fix: fix.unshifted(), verdict: None, best: None };
         };

@@ -68,7 +68,7 @@ impl Locator {
     /// Notes the bid, and says whom to locate, or else gives the answer.
     fn whom_to_follow(&self, query: &Query, found: Found) -> ControlFlow<Finding, Sought> {
         let target = &query.target;
-        self.calls.bid(if let Found::Call(call) = &found { Some(call) } else { None }, target.esrk);
+        self.calls.lookup().bid(if let Found::Call(call) = &found { Some(call) } else { None }, target.esrk);
         match found {
             Found::Call(call) if query.only_while_live && call.released.is_some() => Break(self.ended(&call)),
             // Whoever holds a location URI may not follow the caller once the call is over.
@@ -84,7 +84,7 @@ impl Locator {
             Found::Nothing if self.settings.require_call || target.identity.is_empty() => {
                 Break(self.sector_only(target, Failure::NoCall))
             }
-            Found::Nothing => Continue(Sought::StandIn(self.calls.stand_in(target, query.loc_type))),
+            Found::Nothing => Continue(Sought::StandIn(self.calls.lookup().stand_in(target, query.loc_type))),
         }
     }
 
@@ -123,10 +123,10 @@ impl Locator {
 
     /// The call that a query is about, as far as this node can vouch for it.
     pub(super) fn find(&self, target: &Target) -> Found {
-        let found = self.calls.find(target, &|call, esrd| self.is_near(call, esrd));
+        let found = self.calls.lookup().find(target, &|call, esrd| self.is_near(call, esrd));
         let Found::Call(call) = &found else { return found };
         // A substitute number or an upstream server's key may meanwhile have passed to another caller.
-        let is_doubtful = |silence| self.calls.could_have_passed_on(call, target, silence);
+        let is_doubtful = |silence| self.calls.lookup().could_have_passed_on(call, target, silence);
         if self.out_of_touch_for(call).is_some_and(is_doubtful) { Found::Ambiguous } else { found }
     }
 
@@ -165,7 +165,7 @@ impl Locator {
             _ => return found,
         };
         let (until, alarm) = ((Instant::now() + wait).min(arrival.deadline(query)), Arc::default());
-        let _watch = self.calls.watch(target, &alarm);
+        let _watch = self.calls.lookup().watch(target, &alarm);
         loop {
             alarm.reset();
             match self.find(target) {
@@ -186,8 +186,11 @@ impl Locator {
         let mut must_watch = !self.positioner.backends.is_empty();
         loop {
             if must_watch && watch.is_none() {
-                watch =
-                    Some(self.calls.watch(&Target { token: Some(sought.caller().anchor()), ..query.target }, &alarm));
+                watch = Some(
+                    self.calls
+                        .lookup()
+                        .watch(&Target { token: Some(sought.caller().anchor()), ..query.target }, &alarm),
+                );
                 alarm.ring();
             }
             if alarm.has_rung() {
@@ -264,12 +267,14 @@ impl Locator {
         let found = if target.is_by_name() || sought.call().is_none() { self.find(target) } else { Found::Nothing };
         match (found, sought) {
             (Found::Ambiguous, _) => None,
-            (Found::Call(current), Sought::Call(call)) if !self.calls.is_same_caller(&call.caller, &current.caller) => {
+            (Found::Call(current), Sought::Call(call))
+                if !self.calls.lookup().is_same_caller(&call.caller, &current.caller) =>
+            {
                 None
             }
             (Found::Call(current), _) => Some(Sought::Call(current)),
-            (_, Sought::Call(call)) => Some(Sought::Call(self.calls.latest(call))),
-            (_, Sought::StandIn(caller)) => Some(Sought::StandIn(self.calls.latest_stand_in(caller))),
+            (_, Sought::Call(call)) => Some(Sought::Call(self.calls.lookup().latest(call))),
+            (_, Sought::StandIn(caller)) => Some(Sought::StandIn(self.calls.lookup().latest_stand_in(caller))),
         }
     }
 

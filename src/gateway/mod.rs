@@ -240,6 +240,7 @@ impl Gateway {
     /// The calls in memory that have this anchor or identity, as records of where each stands now.
     pub fn held_calls(&self, anchor: Option<Token>, identity: &Identity) -> Vec<Record> {
         self.calls
+            .lookup()
             .about(anchor, identity)
             .iter()
             .filter_map(|sought| self.locator.as_records(sought))

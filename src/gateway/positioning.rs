@@ -146,14 +146,14 @@ impl Positioner {
             return Err(Failure::NoBackend);
         }
         let has_other_name = identity.imsi.or(identity.imei).is_some();
-        if !has_other_name && self.calls.is_contested(sought) {
+        if !has_other_name && self.calls.lookup().is_contested(sought) {
             return Err(Failure::Ambiguous);
         }
         Ok(Request {
             requester: Requester::Emergency,
             identity,
             amf_names: sought.caller().amf_names.clone(),
-            number_is_shared: has_other_name && self.calls.shares_number(sought.caller()),
+            number_is_shared: has_other_name && self.calls.lookup().shares_number(sought.caller()),
             spelling: sought.caller().spelling,
             esrd,
             serving: sought.caller().serving.first().cloned(),
@@ -227,7 +227,7 @@ impl Positioner {
 
     /// Answers the mate's claim. Its node is news to a run here that is still looking for one.
     pub(super) async fn give_way(&self, claim: &Claim) -> Option<Fix> {
-        for sought in self.calls.about(Some(claim.anchor), &claim.identity) {
+        for sought in self.calls.lookup().about(Some(claim.anchor), &claim.identity) {
             let in_flight = self.runs.lock();
             for run in sought.caller().anchors.iter().filter_map(|anchor| in_flight.get(anchor)).flatten() {
                 let asked = run.request.get();

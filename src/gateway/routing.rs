@@ -159,10 +159,10 @@ impl Router {
             return self.choose(&sought, terms);
         }
         let alarm = Arc::<Alarm>::default();
-        let _watch = calls.watch(&Target { token: Some(call.caller.anchor()), ..Target::default() }, &alarm);
+        let _watch = calls.lookup().watch(&Target { token: Some(call.caller.anchor()), ..Target::default() }, &alarm);
         loop {
             alarm.reset();
-            let decision = self.choose(&Sought::Call(calls.latest(call)), terms);
+            let decision = self.choose(&Sought::Call(calls.lookup().latest(call)), terms);
             let is_good = decision.route.routed_by != RoutedBy::CoarseFix
                 && decision.fix.as_ref().is_some_and(|fix| self.can_route(fix, terms));
             let is_settled = is_good || Instant::now() >= deadline;

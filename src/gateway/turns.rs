@@ -95,7 +95,7 @@ impl Turns {
     }
 
     pub(super) fn knows_emergency(&self, identity: Identity) -> bool {
-        let mut all = self.calls.about(None, &identity);
+        let mut all = self.calls.lookup().about(None, &identity);
         all.retain(|each| each.caller().goes_by(&identity, &self.numbering));
         let is_live = |each: &Sought| each.call().is_some_and(|call| self.calls.phase(call) == Phase::Live);
         all.iter().any(|each| is_live(each) || !self.holds_of(each.caller()).is_empty())
@@ -104,7 +104,7 @@ impl Turns {
     /// Ends when this node learns of such a call.
     pub(super) async fn until_emergency(&self, identity: Identity) {
         let alarm = Arc::<Alarm>::default();
-        let _watch = self.calls.watch(&Target { identity, ..Target::default() }, &alarm);
+        let _watch = self.calls.lookup().watch(&Target { identity, ..Target::default() }, &alarm);
         while !self.knows_emergency(identity) {
             alarm.rung().await;
             alarm.reset();
@@ -114,7 +114,7 @@ impl Turns {
     /// The positionings here whose fix the claim's own would be. An earlier call's is not, and may be aborted.
     fn rivals(&self, claim: &Claim) -> Vec<Rival> {
         let mut rivals = Vec::new();
-        for sought in self.calls.about(Some(claim.anchor), &claim.identity) {
+        for sought in self.calls.lookup().about(Some(claim.anchor), &claim.identity) {
             let is_same_call = sought.caller().anchors.contains(&claim.anchor);
             let is_latest = sought.call().is_some_and(|call| call.released.or(call.redialled).is_none());
             let is_rival = |hold: &Arc<Hold>| {

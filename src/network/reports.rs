@@ -163,7 +163,7 @@ impl Receiver {
 
     /// The call as it now stands, if the news still holds and neither node has pushed it.
     fn unpushed(&self, gateway: &Gateway, news: &News) -> Option<Call> {
-        let call = gateway.calls.latest(&news.call);
+        let call = gateway.calls.lookup().latest(&news.call);
         let is_this = |push: &Push| (push.receiver, push.release) == (self.place, news.released);
         // A receiver knows a call by its number, so it would take a release that follows the redial for the redial's.
         let is_over =

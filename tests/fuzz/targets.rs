@@ -260,7 +260,7 @@ fn facts(bytes: &[u8]) {
         calls.exchange().receive(Parcel { facts: vec![fact], ..Parcel::default() });
     }
     for target in targets {
-        calls.find(&target, &|_, _| None);
+        calls.lookup().find(&target, &|_, _| None);
         calls.version_1().version_1_knowledge(&target);
     }
     calls.sweep();

@@ -39,7 +39,7 @@ async fn jumble(random: &mut StdRng) -> Vec<Fact> {
                 )
                 .id,
             ),
-            5 => calls.bid(call_of(calls, by_number(NUMBER, esrd)).ok().as_ref(), Some(key(0))),
+            5 => calls.lookup().bid(call_of(calls, by_number(NUMBER, esrd)).ok().as_ref(), Some(key(0))),
             _ => drop(report(calls, identity, 10.0 + n as f64)),
         }
         advance(Duration::from_millis(*[0, 1, 3000, 11_000, 70_000].choose(random).unwrap())).await;

@@ -34,7 +34,7 @@ async fn bids_for_a_redial_keep_the_bearer_of_the_call_before_from_expiring() {
     let long = dial("long");
     for _ in 0..2 {
         pass(1000, &[&calls]).await;
-        calls.bid(call_of(&calls, by_key(long.esrk)).ok().as_ref(), long.esrk);
+        calls.lookup().bid(call_of(&calls, by_key(long.esrk)).ok().as_ref(), long.esrk);
     }
     calls.delete(long.id, None);
     pass(15, &[&calls]).await;

@@ -36,7 +36,7 @@ async fn a_key_rests_from_its_last_bid_even_after_its_call_is_forgotten() {
     for _ in 0..5 {
         pass(80, &[&calls]).await;
         assert_eq!(free(&calls), 3);
-        calls.bid(None, told.esrk);
+        calls.lookup().bid(None, told.esrk);
     }
     assert_eq!(found(&calls, by_key(told.esrk)), Err("nothing"));
     pass(95, &[&calls]).await;
@@ -113,7 +113,7 @@ async fn bids_at_a_mate_that_is_cut_off_keep_a_call_from_expiring() {
     sync(&a, &b);
     for _ in 0..3 {
         pass(1000, &[&a, &b]).await;
-        b.bid(call_of(&b, by_key(told.esrk)).ok().as_ref(), told.esrk);
+        b.lookup().bid(call_of(&b, by_key(told.esrk)).ok().as_ref(), told.esrk);
     }
     assert_eq!((free(&a), found(&a, by_key(told.esrk))), (1, Err("nothing")));
     sync(&a, &b);

@@ -37,7 +37,7 @@ async fn a_call_lingers_after_release_and_expires_without_one() {
     let calls = alone();
     let [kept, released] = [NUMBER, "6135550124"].map(|number| begin(&calls, feed(who(number, 0), EAST)));
     pass(1000, &[&calls]).await;
-    calls.bid(kept.call.as_ref(), None);
+    calls.lookup().bid(kept.call.as_ref(), None);
     assert_eq!([calls.delete(released.id, None).len(), calls.delete(released.id, None).len()], [1, 0]);
     pass(59, &[&calls]).await;
     assert_eq!(found(&calls, by_key(released.esrk)), Ok(vec![]));
@@ -332,7 +332,7 @@ async fn an_upstream_release_that_could_be_the_earlier_calls_leaves_the_redial_u
         let say = async |step, after| {
             pass(after, &[&calls]).await;
             calls.tell(step, account.clone());
-            calls.find(&Target { esrk, ..by_number(number, EAST) }, &|_, _| None)
+            calls.lookup().find(&Target { esrk, ..by_number(number, EAST) }, &|_, _| None)
         };
         say(Step::Origination, 0).await;
         assert!(
@@ -380,7 +380,7 @@ async fn an_imei_that_two_subscribers_have_ties_a_third_caller_to_neither() {
 async fn two_devices_with_one_number_are_two_callers_while_both_are_on_the_line() {
     let calls = alone();
     let [phone, watch] = [1, 2].map(|device| begin(&calls, from_device(device)));
-    assert!(calls.shares_number(&watch.call.as_ref().unwrap().caller));
+    assert!(calls.lookup().shares_number(&watch.call.as_ref().unwrap().caller));
     assert_eq!(report(&calls, who(NUMBER, 0), 5.0), Filed::Ambiguous);
     report(&calls, who(NUMBER, 1), 10.0);
     report(&calls, who(NUMBER, 2), 20.0);
@@ -401,7 +401,7 @@ async fn a_leg_with_only_a_number_that_two_devices_have_keeps_its_own_fix_and_is
         pass(12, &[&calls]).await;
     }
     let call = call_of(&calls, by_key(Some(key(51)))).unwrap();
-    assert_eq!((radii(&call), calls.is_contested(&Sought::Call(call))), (vec![1], true));
+    assert_eq!((radii(&call), calls.lookup().is_contested(&Sought::Call(call))), (vec![1], true));
 }
 
 #[tokio::test(start_paused = true)]

@@ -38,7 +38,7 @@ async fn the_live_call_that_was_silent_longest_goes_last_is_counted_and_keeps_it
         pass(10, &[&calls]).await;
         begin(&calls, feed(number(n), EAST));
         pass(1, &[&calls]).await;
-        calls.bid(call_of(&calls, first).ok().as_ref(), first.esrk);
+        calls.lookup().bid(call_of(&calls, first).ok().as_ref(), first.esrk);
     }
     pass(600, &[&calls]).await;
     assert_eq!((calls.census().calls, calls.census().dropped, calls.pool_use()[0].free), (3, 2, 0));
@@ -74,7 +74,7 @@ async fn one_handsets_facts_are_bounded_whatever_it_sends() {
             calls.tell(step, core(who(NUMBER, 0), "mme"));
         }
         pass(1, &[&calls]).await;
-        calls.bid(call_of(&calls, bid_on).ok().as_ref(), bid_on.esrk);
+        calls.lookup().bid(call_of(&calls, bid_on).ok().as_ref(), bid_on.esrk);
     }
     assert!(calls.state.lock().table.held.len() < 100);
     assert!(is_live(&calls, by_number(NUMBER, EAST)) && is_live(&calls, bid_on));
@@ -133,7 +133,7 @@ async fn a_call_that_a_redial_stands_on_outlasts_the_others_that_are_over() {
             let redial = dial("next");
             crowd_in().await;
             calls.tell(Step::Release, bearer);
-            assert_eq!(calls.latest(&redial).released, None);
+            assert_eq!(calls.lookup().latest(&redial).released, None);
         }
         assert_eq!(calls.census().dropped, 0);
     }

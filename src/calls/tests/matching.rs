@@ -35,9 +35,12 @@ async fn a_substitute_number_alone_does_not_make_two_calls_one() {
 async fn two_imsis_under_one_number_are_two_handsets_and_two_imeis_are_one() {
     let (calls, with_imsi) = (alone(), |imsi: &str| Identity { imsi: imsi.parse().ok(), ..who(NUMBER, 0) });
     let first = begin(&calls, feed(with_imsi("001011"), EAST)).call.unwrap();
-    assert!(!calls.shares_number(&first.caller));
+    assert!(!calls.lookup().shares_number(&first.caller));
     begin(&calls, feed(with_imsi("001012"), EAST));
-    assert_eq!((found(&calls, by_number(NUMBER, EAST)), calls.shares_number(&first.caller)), (Err("ambiguous"), true));
+    assert_eq!(
+        (found(&calls, by_number(NUMBER, EAST)), calls.lookup().shares_number(&first.caller)),
+        (Err("ambiguous"), true)
+    );
 
     begin(&calls, feed(who("6135550124", 1), EAST));
     report(&calls, who("6135550124", 2), 10.0);
@@ -62,7 +65,7 @@ async fn a_query_from_far_away_is_about_another_call() {
     begin(&calls, feed(who(NUMBER, 0), EAST));
     report(&calls, who(NUMBER, 0), 10.0);
     assert_eq!([WEST, FAR].map(|esrd| found(&calls, by_number(NUMBER, esrd))), [Ok(vec![10]), Err("nothing")]);
-    assert_eq!(calls.stand_in(&by_number(NUMBER, FAR), LocType::Current).fixes, []);
+    assert_eq!(calls.lookup().stand_in(&by_number(NUMBER, FAR), LocType::Current).fixes, []);
 }
 
 #[tokio::test(start_paused = true)]
@@ -86,7 +89,7 @@ async fn queries_with_no_call_share_reports_and_hand_their_fix_to_the_call() {
     let calls = alone();
     report(&calls, who("", 1), 30.0);
     report(&calls, who(NUMBER, 1), 20.0);
-    let stand_in = calls.stand_in(&by_number(NUMBER, EAST), LocType::Initial);
+    let stand_in = calls.lookup().stand_in(&by_number(NUMBER, EAST), LocType::Initial);
     let fix = Some(Box::new(fix(Source::Network("smlc".into()), 100.0)));
     calls.located(stand_in.anchors[0], Account { identity: stand_in.identity, fix, ..Account::default() });
     let mut held = radii(&begin(&calls, feed(who(NUMBER, 0), EAST)).call.unwrap());
@@ -94,7 +97,7 @@ async fn queries_with_no_call_share_reports_and_hand_their_fix_to_the_call() {
     assert_eq!((stand_in.fixes.len(), held), (2, vec![20, 30, 100]));
 
     report(&calls, who(SUBSTITUTE, 2), 20.0);
-    assert!(calls.stand_in(&by_number(SUBSTITUTE, EAST), LocType::Initial).fixes.is_empty());
+    assert!(calls.lookup().stand_in(&by_number(SUBSTITUTE, EAST), LocType::Initial).fixes.is_empty());
 }
 
 #[tokio::test(start_paused = true)]
@@ -105,7 +108,7 @@ async fn with_no_call_record_another_first_bid_is_a_transfer() {
         [(0, LocType::Initial), (60, LocType::Initial), (40, LocType::Current), (1, LocType::Initial)]
     {
         pass(wait, &[&calls]).await;
-        starts.push(calls.stand_in(&by_number(NUMBER, EAST), loc_type).began.since(first).as_secs());
+        starts.push(calls.lookup().stand_in(&by_number(NUMBER, EAST), loc_type).began.since(first).as_secs());
     }
     assert_eq!(starts, [0, 0, 0, 0]);
 }
@@ -186,7 +189,7 @@ async fn what_a_backend_said_of_a_label_is_dropped_when_another_caller_there_tur
         pass(20, &[&calls]).await;
         begin(&calls, feed(identity, esrd));
         let call = call_of(&calls, by_key(told.esrk)).unwrap();
-        assert_eq!((radii(&call), calls.is_contested(&Sought::Call(call))), expected);
+        assert_eq!((radii(&call), calls.lookup().is_contested(&Sought::Call(call))), expected);
     }
 }
 

@@ -115,7 +115,7 @@ fn by_key(esrk: Option<Digits>) -> Target {
 
 fn call_of(calls: &Calls, target: Target) -> Result<Call, &'static str> {
     let is_far = |esrd: Digits| esrd.to_string() == FAR;
-    match calls.find(&target, &|call, esrd| Some(is_far(call.caller.origin.sector()?) == is_far(esrd))) {
+    match calls.lookup().find(&target, &|call, esrd| Some(is_far(call.caller.origin.sector()?) == is_far(esrd))) {
         Found::Call(call) => Ok(call),
         Found::Ended(_) => Err("ended"),
         Found::Ambiguous => Err("ambiguous"),

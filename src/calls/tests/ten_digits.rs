@@ -145,7 +145,7 @@ async fn ten_digits_are_never_a_number_that_their_reporter_writes_in_full() {
         let roamer = begin(&calls, said("4745550123", 51, 20.0));
         assert_eq!(found(&calls, by_number("4745550123", EAST)), Err("ambiguous"));
         calls.tell(Step::Release, Account { fix: None, ..said("4745550123", 51, 20.0) });
-        let seen = [subscriber, roamer].map(|told| calls.latest(&told.call.unwrap()));
+        let seen = [subscriber, roamer].map(|told| calls.lookup().latest(&told.call.unwrap()));
         assert_eq!(seen.map(|call| (radii(&call), call.released.is_some())), [(vec![10], false), (vec![20], true)]);
     }
 }

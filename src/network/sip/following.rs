@@ -180,7 +180,7 @@ impl Following {
 
     async fn run(self: Arc<Self>, leg: Token, follower: Arc<Follower>) {
         let calls = &self.gateway.calls;
-        let _watch = calls.watch(&Target { token: Some(leg), ..Target::default() }, &follower.alarm);
+        let _watch = calls.lookup().watch(&Target { token: Some(leg), ..Target::default() }, &follower.alarm);
         let (mut was_live, mut is_released) = (true, false);
         loop {
             follower.alarm.reset();

@@ -43,7 +43,9 @@ impl Origination<'_> {
         };
         let uri_token = redirect.location_uri?.rsplit('/').next()?.parse().ok()?;
         let target = Target { token: Some(uri_token), ..Target::default() };
-        let (Found::Call(call) | Found::Ended(call)) = gateway.calls.find(&target, &|_, _| None) else { return None };
+        let (Found::Call(call) | Found::Ended(call)) = gateway.calls.lookup().find(&target, &|_, _| None) else {
+            return None;
+        };
         let id = call.handles.iter().find(|handle| handle.uri_token == uri_token)?.id;
         Some(Leg { id, esrk: redirect.esrk, uri_token })
     }

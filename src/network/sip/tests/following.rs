@@ -75,7 +75,7 @@ impl Rig {
 
     fn is_live(&self) -> bool {
         let target = Target { esrk: "6135118000".parse().ok(), ..Target::default() };
-        matches!(self.gateway.calls.find(&target, &|_, _| None), Found::Call(call) if call.released.is_none())
+        matches!(self.gateway.calls.lookup().find(&target, &|_, _| None), Found::Call(call) if call.released.is_none())
     }
 
     fn unwatched(&self) -> bool {

@@ -94,8 +94,12 @@ fn keep_latest(calls: &mut VecDeque<CallRecord>, call: CallRecord) {
 async fn in_memory(console: &Console, search: Search) -> VecDeque<CallRecord> {
     let gateway = Arc::clone(&console.diagnostics.services.gateway);
     let work = tokio::task::spawn_blocking(move || {
-        let held =
-            gateway.calls.anchors().into_iter().flat_map(|it| gateway.held_calls(Some(it), &Identity::default()));
+        let held = gateway
+            .calls
+            .lookup()
+            .anchors()
+            .into_iter()
+            .flat_map(|it| gateway.held_calls(Some(it), &Identity::default()));
         let mut calls = VecDeque::new();
         search.among(held.collect(), &gateway.numbering).into_iter().for_each(|call| keep_latest(&mut calls, call));
         calls
