@@ -50,7 +50,11 @@ impl Dialogs<'_> {
                 self.calls.keep_alive(state, &call)
             }
             _ => {
-                let used = Event::Used { live: call.kept_alive(), keys: Vec::new(), confirmed: Some((progress, hop)) };
+                let used = Event::Used {
+                    live: call.kept_alive(),
+                    keys: Vec::new(),
+                    confirmed: Some(Box::new((progress, hop))),
+                };
                 let fact = Fact { at: self.calls.after_leg(&state.table, leg), ..self.calls.fact(used) };
                 self.calls.record(state, fact, false);
             }

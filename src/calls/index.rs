@@ -31,10 +31,43 @@ pub(super) enum Key {
     Label(Digits, Option<Digits>),
 }
 
+/// The facts that have one key. Most keys have just one, and there are several keys for each call, so this is kept small.
 enum Bucket {
-    Facts(Vec<Arc<Fact>>),
+    One(Arc<Fact>),
+    #[expect(clippy::box_collection, reason = "a bare Vec would make every bucket larger by half")]
+    Many(Box<Vec<Arc<Fact>>>),
     /// With how many facts have the key. It stays crowded until none has.
     Crowded(usize),
+}
+
+impl Bucket {
+    fn add(&mut self, key: Key, fact: Arc<Fact>) {
+        match self {
+            Self::One(first) => *self = Self::Many(Box::new(vec![Arc::clone(first), fact])),
+            Self::Many(facts) => {
+                facts.push(fact);
+                if facts.len() > CROWD && is_crowd(key, facts) {
+                    *self = Self::Crowded(facts.len());
+                }
+            }
+            Self::Crowded(count) => *count += 1,
+        }
+    }
+
+    /// Says whether any fact is left.
+    fn remove(&mut self, id: Token) -> bool {
+        match self {
+            Self::One(fact) => fact.id != id,
+            Self::Many(facts) => {
+                facts.retain(|fact| fact.id != id);
+                !facts.is_empty()
+            }
+            Self::Crowded(count) => {
+                *count -= 1;
+                *count > 0
+            }
+        }
+    }
 }
 
 pub(super) struct Index {
@@ -105,7 +138,8 @@ impl Index {
 
     pub(super) fn get(&self, key: Key) -> &[Arc<Fact>] {
         match self.buckets.get(&key) {
-            Some(Bucket::Facts(facts)) => facts,
+            Some(Bucket::One(fact)) => std::slice::from_ref(fact),
+            Some(Bucket::Many(facts)) => facts,
             _ => &[],
         }
     }
@@ -160,15 +194,9 @@ impl Index {
     pub(super) fn add(&mut self, fact: &Arc<Fact>) -> Option<Key> {
         let keys = self.keys(fact);
         for &key in &keys {
-            let bucket = self.buckets.entry(key).or_insert_with(|| Bucket::Facts(Vec::with_capacity(1)));
-            match bucket {
-                Bucket::Crowded(count) => *count += 1,
-                Bucket::Facts(facts) => {
-                    facts.push(Arc::clone(fact));
-                    if facts.len() > CROWD && is_crowd(key, facts) {
-                        *bucket = Bucket::Crowded(facts.len());
-                    }
-                }
+            match self.buckets.entry(key) {
+                Entry::Occupied(mut bucket) => bucket.get_mut().add(key, Arc::clone(fact)),
+                Entry::Vacant(place) => _ = place.insert(Bucket::One(Arc::clone(fact))),
             }
         }
         self.givings.extend(giving(fact).map(|entry| (entry, Arc::clone(fact))));
@@ -177,18 +205,9 @@ impl Index {
 
     pub(super) fn remove(&mut self, fact: &Fact) {
         for key in self.keys(fact) {
-            let Entry::Occupied(mut bucket) = self.buckets.entry(key) else { continue };
-            let left = match bucket.get_mut() {
-                Bucket::Crowded(count) => {
-                    *count -= 1;
-                    *count
-                }
-                Bucket::Facts(facts) => {
-                    facts.retain(|each| each.id != fact.id);
-                    facts.len()
-                }
-            };
-            if left == 0 {
+            if let Entry::Occupied(mut bucket) = self.buckets.entry(key)
+                && !bucket.get_mut().remove(fact.id)
+            {
                 bucket.remove();
             }
         }

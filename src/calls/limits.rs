@@ -26,12 +26,12 @@ impl Limits<'_> {
     /// Keeps within `calls.max`.
     pub(super) fn trim_table(&mut self) {
         while self.table.roster.len() > self.rules.settings.max
-            && let Some(line) = self.table.roster.pop_least()
+            && let Some(anchor) = self.table.roster.pop_least()
         {
             let index = &self.table.index;
-            let dossier = index.dossier(index.get(Key::Anchor(line.anchor))).0;
+            let dossier = index.dossier(index.get(Key::Anchor(anchor))).0;
             let mut calls = dossier.callers(self.rules).calls;
-            if let Some(place) = calls.iter().position(|call| call.has_leg(line.anchor)) {
+            if let Some(place) = calls.iter().position(|call| call.has_leg(anchor)) {
                 let call = calls.remove(place);
                 self.drop_call(&call, &Vec::from_iter(&calls));
             }

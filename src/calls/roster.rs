@@ -30,19 +30,24 @@ impl Worth {
     }
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(PartialEq)]
 pub(super) struct Line {
     pub(super) anchor: Token,
     pub(super) ends: Time,
-    /// The IMEI or IMSI that tells its caller from others with the same label.
-    pub(super) handset: Option<Digits>,
     /// `None` for a call that is over, while a live call's facts are tied to it. Without it they could come to mean
     /// something else, so it takes no place of its own and is never dropped to make one.
     worth: Option<Worth>,
     is_gone: bool,
     sip_leg: Option<Token>,
-    label: Option<Digits>,
+    /// Boxed, as few calls have one.
+    label: Option<Box<Label>>,
+}
+
+#[derive(PartialEq)]
+struct Label {
+    number: Digits,
     sector: Option<Digits>,
+    handset: Option<Digits>,
 }
 
 impl Line {
@@ -53,18 +58,25 @@ impl Line {
         Self {
             anchor: caller.anchor(),
             ends: call.ends(),
-            handset: handset.imei.or(handset.imsi),
             worth: (is_live(call) || !dossier.iter().any(is_live)).then(|| Worth::of(call, now, rules)),
             is_gone: rules.settings.phase(call, now) == Phase::Gone,
             sip_leg: call.sip_leg.as_ref().map(|leg| leg.id),
-            label: rules.numbering.substitute(&caller.identity),
-            sector: caller.origin.sector(),
+            label: rules.numbering.substitute(&caller.identity).map(|number| {
+                Box::new(Label { number, sector: caller.origin.sector(), handset: handset.imei.or(handset.imsi) })
+            }),
         }
     }
 
-    fn label_entries(self, id: Token) -> impl Iterator<Item = (Digits, Area, Time, Token)> {
-        let areas = [Area::Anywhere, self.sector.map_or(Area::Unknown, Area::Sector)];
-        self.label.into_iter().flat_map(move |label| areas.map(|area| (label, area, self.ends, id)))
+    /// The IMEI or IMSI that tells its caller from others with the same label.
+    pub(super) fn handset(&self) -> Option<Digits> {
+        self.label.as_ref()?.handset
+    }
+
+    fn label_entries(&self, id: Token) -> impl Iterator<Item = (Digits, Area, Time, Token)> {
+        self.label.iter().flat_map(move |label| {
+            let areas = [Area::Anywhere, label.sector.map_or(Area::Unknown, Area::Sector)];
+            areas.map(|area| (label.number, area, self.ends, id))
+        })
     }
 }
 
@@ -125,12 +137,12 @@ impl Roster {
         }
     }
 
-    /// Takes out the call that is worth least. Of equals, that is the one that ends first.
-    pub(super) fn pop_least(&mut self) -> Option<Line> {
+    /// Takes out the call that is worth least, and gives its anchor. Of equals, that is the one that ends first.
+    pub(super) fn pop_least(&mut self) -> Option<Token> {
         let &(.., id) = self.by_worth.first()?;
-        let line = self.lines.get(&id).copied();
+        let anchor = self.lines.get(&id).map(|line| line.anchor);
         self.set(id, None);
-        line
+        anchor
     }
 
     /// The calls with this label that may be in this sector, and that end after `since`. Those that are known to be there
@@ -154,7 +166,8 @@ impl Roster {
         let (mut anchors, mut first) = (Vec::new(), None);
         for line in self.with_label(label, sector, since).flatten() {
             anchors.push(line.anchor);
-            if *first.get_or_insert(line.handset) != line.handset || (line.handset.is_none() && anchors.len() > 1) {
+            if *first.get_or_insert(line.handset()) != line.handset() || (line.handset().is_none() && anchors.len() > 1)
+            {
                 return (anchors, true);
             }
         }

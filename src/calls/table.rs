@@ -123,7 +123,7 @@ impl Table {
         let own = caller.handset().imei.or(caller.handset().imsi);
         let lists = self.roster.with_label(label, caller.origin.sector(), Time::default());
         let others = lists.filter_map(|mut list| {
-            list.find(|line| !caller.anchors.contains(&line.anchor) && (own.is_none() || line.handset != own))
+            list.find(|line| !caller.anchors.contains(&line.anchor) && (own.is_none() || line.handset() != own))
         });
         others.map(|line| line.ends + SAME_MOMENT).max().unwrap_or_default()
     }

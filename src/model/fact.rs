@@ -69,9 +69,9 @@ pub enum Event {
     Used {
         live: Vec<Token>,
         keys: Vec<Digits>,
-        /// The sign of life was the word of this E-CSCF.
+        /// The sign of life was the word of this E-CSCF. It is boxed, as every fact is as large as the largest kind.
         #[serde(default, skip_serializing_if = "Option::is_none")]
-        confirmed: Option<(Progress, Hop)>,
+        confirmed: Option<Box<(Progress, Hop)>>,
     },
     Pushed {
         anchor: Token,

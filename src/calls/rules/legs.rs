@@ -137,9 +137,9 @@ pub(super) fn follow<'a>(facts: &'a [Arc<Fact>], handsets: &Handsets<'_>, rules:
                     .filter(|leg| leg.has_handle(handle))
                     .for_each(|leg| leg.release(fact.at, unanswered));
             }
-            Event::Used { ref live, confirmed: Some(word), .. } => {
+            Event::Used { ref live, confirmed: Some(ref word), .. } => {
                 let legs = all.legs.iter_mut().filter(|leg| live.iter().any(|&id| leg.has_handle(id)));
-                legs.for_each(|leg| leg.confirm(fact.at, word));
+                legs.for_each(|leg| leg.confirm(fact.at, **word));
             }
             // An answer can be what first tells of a handover.
             Event::Located { ref account, .. } => {
