@@ -19,7 +19,9 @@ pub type Nearness<'a> = &'a dyn Fn(&Call, Digits) -> Option<bool>;
 
 /// A key or a URI leads to its holder, unless the query names somebody else.
 pub fn lead_to(holder: Call, target: &Target, now: Time, rules: &Policy) -> Found {
+    // An ALI that must give a number, and has none, may give the key again.
     let names_another = target.identity.ends_like(&holder.caller.identity) == Some(false)
+        && ten_digits(target) != target.esrk
         && !holder.caller.goes_by(&target.identity, &rules.numbering)
         && !is_made_for(&holder, target, &rules.numbering);
     match rules.settings.phase(&holder, now) {

@@ -204,3 +204,11 @@ async fn a_report_by_an_imei_that_two_numbers_have_goes_to_the_only_live_call_or
         assert_eq!(both.map(|told| found(&calls, by_key(told.esrk)).unwrap()), expected);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_key_that_is_given_as_the_number_too_names_nobody_else() {
+    let calls = alone();
+    let esrk = begin(&calls, feed(who(NUMBER, 0), EAST)).esrk;
+    let is_found = |number: &str| is_live(&calls, Target { esrk, ..by_number(number, "") });
+    assert_eq!([is_found(&key(0).to_string()), is_found("6135550124")], [true, false]);
+}
