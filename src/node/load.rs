@@ -34,7 +34,10 @@ impl Config {
                 .span()
                 .and_then(|span| text.get(..span.start))
                 .map_or(1, |before| before.matches('\n').count() + 1);
-            anyhow!("line {line}: {}", error.message())
+            match (error.message(), error.span().and_then(|span| text.get(span))) {
+                ("duplicate key", Some(key)) => anyhow!("line {line}: duplicate key {key}"),
+                (message, _) => anyhow!("line {line}: {message}"),
+            }
         })?);
         let mut variables: Vec<_> = variables.into_iter().collect();
         variables.sort_unstable();
@@ -155,6 +158,8 @@ mod tests {
             ("[queue]\nslot = 1", "queue.slot: unknown field `slot`"),
             (&format!("{BACKEND}pasword = 'hunter2'"), "backend[0]: unknown field `pasword`"),
             ("[network]\n\ntoken = hunter2", "line 3:"),
+            ("[held]\n[held]", "line 2: duplicate key held"),
+            ("[network]\ntoken = 'a'\ntoken = 'hunter2'", "line 3: duplicate key token"),
             ("[locate]\nhandset_wait = 6", "locate.handset_wait: expected a duration with its unit"),
             ("[queue]\nslots = 256", "queue.commercial_slots (256) must be less than queue.slots (256)"),
             ("[listen]\nnetwork = '0.0.0.0:9212'", "anyone who reaches listen.network could"),
