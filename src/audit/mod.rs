@@ -78,7 +78,8 @@ pub fn change_record(node: &Name, by: Name, what: String, client: Option<Name>) 
 
 impl Audit {
     pub fn new(node: Name, metrics: &Metrics) -> Self {
-        let dropped = metrics.counter("gmlc_audit_dropped_total", "Audit records lost to a full or damaged spool, or a failing disk.");
+        let dropped = metrics
+            .counter("gmlc_audit_dropped_total", "Audit records lost to a full or damaged spool, or a failing disk.");
         Self {
             node,
             queue: Mutex::default(),
