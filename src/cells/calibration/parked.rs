@@ -25,7 +25,7 @@ struct Cloud {
 }
 
 /// Moves a cloud's samples to its middle, so that they become repeats of one another. One that is on the outskirts of the
-/// other samples, and within the sector's range, is left as it is.
+/// other samples, and within twice the sector's range, is left as it is.
 pub(super) fn gather(callers: &mut [Caller], range_m: f64) {
     let clouds = clouds(callers);
     if clouds.is_empty() {
@@ -40,7 +40,7 @@ pub(super) fn gather(callers: &mut [Caller], range_m: f64) {
     let outskirts_m = outskirts_m.map(|metres| metres.max(BLOCK_M.into()));
     for Cloud { middle: [east, north], places } in clouds {
         let is_on_outskirts = outskirts_m.is_some_and(|metres| (east - middle[0]).hypot(north - middle[1]) > metres);
-        if !is_on_outskirts || east.hypot(north) > range_m {
+        if !is_on_outskirts || east.hypot(north) > 2.0 * range_m {
             places.into_iter().for_each(|place| callers[place].at = [east as f32, north as f32]);
         }
     }

@@ -92,10 +92,7 @@ impl Site<'_> {
         (callers, wild)
     }
 
-    fn tame_circle(&self, all: &[Caller]) -> ([f64; 2], f64) {
-        // However many samples there are far beyond the range, they do not outvote callers within reach of it.
-        let near = Vec::from_iter(all.iter().copied().filter(|it| it.metres_to([0.0; 2]) <= 2.0 * self.area.outer_m));
-        let callers = if near.len() >= LEAST_FOR_MIDDLE[0] { &near } else { all };
+    fn tame_circle(&self, callers: &[Caller]) -> ([f64; 2], f64) {
         let median =
             |measure: &dyn Fn(&Caller) -> f64| quantile(&mut weighted(callers, measure), 0.5).unwrap_or_default();
         let (middle, range_m) = ([0, 1].map(|axis| median(&|caller| caller.at[axis].into())), self.area.outer_m);

@@ -279,3 +279,15 @@ fn a_busy_building_at_the_edge_of_a_sector_is_not_dropped_as_a_parked_phone() {
     };
     assert!(table[..30].iter().filter(holds).count() >= 27);
 }
+
+#[test]
+fn a_village_far_beyond_the_range_is_not_wild_though_a_few_callers_are_near_the_tower() {
+    let (table, mut random) = (town(120.0), StdRng::seed_from_u64(12));
+    let (mut samples, village) = (drive(&table[..60], 9, &mut random), TOWN.travel(0.0, 7000.0));
+    for day in 0..90 {
+        let place = village.travel(random.random_range(0.0..360.0), 500.0 * random.random::<f64>().sqrt());
+        samples.add(&table[0], on_day(day % 9, place));
+    }
+    let circle = run(&table, samples).unwrap().circles[&table[0].name()];
+    assert!(circle.centre.metres_to(village) <= circle.radius_m, "{circle:?}");
+}
