@@ -380,6 +380,7 @@ mod tests {
             (up(handset(0.0, 25.0, 40), 86.0, 3.0, None), Some((86.0, None))),
             (up(handset(0.0, 25.0, 10), 60.0, 8.0, Some("1")), Some((60.0, Some("1")))),
             (up(network(0.0, 15.0, 0), 94.0, 1.0, None), Some((94.0, Some("7")))),
+            (Fix { floor: Some("07".into()), ..handset(0.0, 25.0, 20) }, Some((92.0, Some("7")))),
             (network(900.0, 15.0, 0), None),
         ] {
             let now = other.measured.since(at(0)).as_secs() as i64;
@@ -419,7 +420,9 @@ mod tests {
         // The first floor, which had no height, must not come back when the second is left too.
         let [first, below] = [(20, 68.0, Some("1")), (45, 65.0, None)]
             .map(|(seconds, metres, floor)| up(handset(0.0, 15.0, seconds), metres, 2.0, floor));
-        assert_eq!(within(&[Fix { height: None, ..at_home }, first, below]), "");
+        let flat = Fix { height: None, ..at_home };
+        assert_eq!(within(&[flat.clone(), first, below.clone()]), "");
+        assert_eq!(within(&[flat, up(handset(0.0, 15.0, 5), 92.0, 2.0, None), below]), "");
     }
 
     #[test]

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::model::{Civic, Completion, Fix, Height, Time};
+use crate::model::{Civic, Completion, Fix, Height, Time, is_same_floor};
 
 /// Between a walker, who stays on one floor, and a lift.
 const CLIMB_MPS: f64 = 0.25;
@@ -96,17 +96,14 @@ pub(super) fn completed(chosen: &Fix, others: &[&Fix], now: Time) -> Fix {
     let by_height = best_height(&all, now);
     let height = by_height.and_then(|fix| fix.height);
     let latest_floor = all.iter().copied().rfind(|fix| fix.floor.is_some());
-    let heights = latest_floor.and_then(|fix| fix.height.zip(height));
-    let by_floor =
-        by_height.filter(|fix| fix.floor.is_some()).or(latest_floor.filter(|_| heights.is_none_or(are_on_one_floor)));
+    let is_ruled_out = latest_floor.is_some_and(|fix| height_of_floor(fix, &all).zip(height).is_some_and(are_apart));
+    let fits = |fix: &&Fix| !is_ruled_out && fix.height.zip(height).is_none_or(are_on_one_floor);
+    let by_floor = by_height.filter(|fix| fix.floor.is_some()).or(latest_floor.filter(fits));
     let floor = by_floor.and_then(|fix| fix.floor.clone());
     let address = [chosen].into_iter().chain(all.iter().rev().copied()).find_map(|fix| fix.address.as_deref().cloned());
-    let has_left = |address: &Civic| {
-        heights.is_some_and(are_apart)
-            || latest_floor.is_some_and(|fix| address.is_on_another_floor(fix.floor.as_ref()))
-    };
+    let last_known = latest_floor.and_then(|fix| fix.floor.as_ref());
     let address = address.map(|address| match &floor {
-        None if has_left(&address) => address.without_door(),
+        None if is_ruled_out || address.is_on_another_floor(last_known) => address.without_door(),
         floor => address.with_floor(floor.as_ref()),
     });
     let completion = Completion {
@@ -122,6 +119,11 @@ pub(super) fn completed(chosen: &Fix, others: &[&Fix], now: Time) -> Fix {
         completion: (completion != Completion::default()).then(|| completion.into()),
         ..chosen.clone()
     }
+}
+
+/// The height that came with a fix's floor, or else the next one that was measured.
+fn height_of_floor(fix: &Fix, all: &[&Fix]) -> Option<Height> {
+    fix.height.or_else(|| all.iter().filter(|other| other.measured >= fix.measured).find_map(|other| other.height))
 }
 
 /// A floor stays with its `own` height, or with one that says the same.
@@ -142,9 +144,10 @@ fn best_height<'a>(fixes: &[&'a Fix], now: Time) -> Option<&'a Fix> {
     let is_left = |&(fix, height): &(&Fix, Height)| {
         fixes.iter().filter(|later| later.measured.since(fix.measured) > FRESH).any(|later| match later.height {
             Some(other) => (other.metres - height.metres).abs() > NOISE * spread(other).hypot(spread(height)),
-            // Two sources may name one floor differently.
+            // Two sources may count floors differently.
             None => {
-                later.source == fix.source && later.floor.as_ref().zip(fix.floor.as_ref()).is_some_and(|(a, b)| a != b)
+                later.source == fix.source
+                    && later.floor.as_ref().zip(fix.floor.as_ref()).is_some_and(|(a, b)| !is_same_floor(a, b))
             }
         })
     };

@@ -120,7 +120,7 @@ impl Civic {
 }
 
 /// `7`, `07`, `7.0` and `7th floor` are one floor.
-fn is_same_floor(a: &str, b: &str) -> bool {
+pub fn is_same_floor(a: &str, b: &str) -> bool {
     let number = |text: &str| {
         let digits = text.split(|c: char| !c.is_ascii_digit() && !matches!(c, '-' | '.')).next()?;
         digits.parse::<f64>().ok()

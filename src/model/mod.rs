@@ -23,7 +23,7 @@ mod time;
 pub use call::{AmfNames, CoreEvent, Handle, KeyPool, Movement, Place, Push, Reporter, ServingNode, Sighting, Token};
 pub use caller::{Call, Caller, Sought};
 pub use cell_id::CellId;
-pub use civic::{Civic, MAX_FLOOR_CHARS};
+pub use civic::{Civic, MAX_FLOOR_CHARS, is_same_floor};
 pub use client::{Class, Client, MAX_CREDENTIAL_CHARS, MayLocate, OptOut, Password, PasswordUse, Privacy, Profile};
 pub use coverage::Coverage;
 pub use dialog::{Attempt, Hop, Progress, SipLeg};
