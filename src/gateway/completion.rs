@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::model::{Civic, Completion, Fix, Height, Time, is_same_floor};
+use crate::model::{Completion, Fix, Height, Time, is_same_floor};
 
 /// Between a walker, who stays on one floor, and a lift.
 const CLIMB_MPS: f64 = 0.25;
