@@ -103,10 +103,21 @@ impl Dialogs {
     }
 
     pub(super) fn standing(&self) -> Standing {
-        match self.by_id.values().map(|&(standing, _)| standing).max().unwrap_or_default() {
-            Standing::Over | Standing::Outrun if !self.picture.is_whole() => Standing::Incomplete,
+        match self.standing_as_told() {
+            Standing::Failed | Standing::Over | Standing::Outrun if !self.picture.is_whole() => Standing::Incomplete,
             standing => standing,
         }
+    }
+
+    /// How the call stands if no NOTIFY is missing.
+    pub(super) fn standing_as_told(&self) -> Standing {
+        self.by_id.values().map(|&(standing, _)| standing).max().unwrap_or_default()
+    }
+
+    /// The notifier says that the call is gone, so no missing NOTIFY can show a dialog that is up.
+    pub(super) fn take_as_whole(&mut self) {
+        self.picture.whole_to = self.picture.ahead.last().copied().unwrap_or(self.picture.whole_to);
+        (self.picture.ahead, self.picture.needs_full) = (BTreeSet::new(), false);
     }
 
     /// Whether a NOTIFY has been overtaken, or lost.

@@ -151,7 +151,7 @@ impl Subscription {
     /// Acts on every timer that has run out. `peers` are the E-CSCFs that have been heard from, the latest first.
     pub(super) fn tick(&mut self, now: Instant, peers: &[Hop]) {
         if self.release_at.take_if(|at| *at <= now).is_some() {
-            match self.dialogs.standing() {
+            match self.dialogs.standing_as_told() {
                 Standing::Failed => self.actions.push(Action::Release { unanswered: Some(self.attempt.0) }),
                 _ => self.release(),
             }
@@ -307,7 +307,7 @@ impl Subscription {
             self.dialogs.end_unseen();
         }
         if is_call_gone && self.dialogs.standing() == Standing::Incomplete {
-            return self.release();
+            self.dialogs.take_as_whole();
         }
         if self.dialogs.has_gap() && !had_gap {
             self.doubt(now);

@@ -342,6 +342,32 @@ async fn an_end_that_overtakes_another_notify_waits_for_it_or_for_a_full_state()
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_losing_forks_end_does_not_release_a_call_whose_answer_may_have_been_missed() {
+    for (then, is_live) in
+        [("the answer", true), ("a full state", false), ("the call's going", false), ("nothing", false)]
+    {
+        let rig = Rig::new("");
+        let mut core = Notifier::of_call(&rig).await;
+        core.say("full", &[(1, RINGING)]).await;
+        let answer = core.write("active", "partial", &[(2, ANSWERED)]);
+        core.say("partial", &[(1, REFUSED)]).await;
+        pass(10.0).await;
+        assert!(rig.is_live());
+        match then {
+            "the answer" => rig.send(answer).await,
+            "a full state" => core.say("full", &[]).await,
+            "the call's going" => rig.send(core.write("terminated;reason=noresource", "partial", &[])).await,
+            _ => pass(20.0).await,
+        }
+        pass(2.1).await;
+        assert_eq!(rig.is_live(), is_live, "{then}");
+        // The call was never seen answered, so its release can be taken back.
+        core.say("full", &[(3, RINGING)]).await;
+        assert!(rig.is_live(), "{then}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_notify_that_sends_us_away_says_nothing_by_being_empty() {
     for (reason, is_live) in [("deactivated", true), ("probation", true), ("timeout", true), ("noresource", false)] {
         let rig = Rig::new("");
