@@ -121,11 +121,15 @@ impl Civic {
 
 /// `7`, `07`, `7.0` and `7th floor` are one floor.
 pub fn is_same_floor(a: &str, b: &str) -> bool {
-    let number = |text: &str| {
-        let digits = text.split(|c: char| !c.is_ascii_digit() && !matches!(c, '-' | '.')).next()?;
-        digits.parse::<f64>().ok()
-    };
-    a.eq_ignore_ascii_case(b) || (number(a).is_some() && number(a) == number(b))
+    a.eq_ignore_ascii_case(b) || floor_number(a).is_some_and(|number| floor_number(b) == Some(number))
+}
+
+/// `None` if a word after the number may change its meaning, as in `2B` or `2nd basement`.
+fn floor_number(label: &str) -> Option<f64> {
+    const PLAIN: [&str; 12] = ["st", "nd", "rd", "th", "e", "er", "ème", "f", "fl", "floor", "étage", "og"];
+    let words = label.trim_start_matches(|c: char| c.is_ascii_digit() || matches!(c, '-' | '.'));
+    let is_plain = words.to_lowercase().split([' ', '.']).all(|word| word.is_empty() || PLAIN.contains(&word));
+    label.strip_suffix(words)?.parse().ok().filter(|_| is_plain)
 }
 
 /// As it would be read out, the street first.
@@ -153,8 +157,11 @@ mod tests {
             civic(&[("country", "ca"), ("UNIT", "704"), ("RD", "Example\n Road"), ("HNO", "100"), ("A3", "Ottawa")]);
         let address = address.unwrap().with_floor(Some(&"7".into()));
         assert_eq!(address.to_string(), "100 Example Road, floor 7, unit 704, Ottawa, CA");
-        for same in ["07", "7.0", "7th floor"] {
+        for same in ["07", "7.0", "7th floor", "7e Étage", "7. OG"] {
             assert_eq!(address.clone().with_floor(Some(&same.into())), address);
+        }
+        for other in ["7B", "B7", "-7", "7th basement", "7e sous-sol", "7. UG"] {
+            assert!(address.is_on_another_floor(Some(&other.into())), "{other}");
         }
         assert_eq!(address.with_floor(Some(&"15".into())).to_string(), "100 Example Road, floor 15, Ottawa, CA");
         let odd = civic(&[("country", "Canada"), ("RD", &"\u{202e}x".repeat(900))]).unwrap();
