@@ -422,7 +422,14 @@ mod tests {
             .map(|(seconds, metres, floor)| up(handset(0.0, 15.0, seconds), metres, 2.0, floor));
         let flat = Fix { height: None, ..at_home };
         assert_eq!(within(&[flat.clone(), first, below.clone()]), "");
-        assert_eq!(within(&[flat, up(handset(0.0, 15.0, 5), 92.0, 2.0, None), below]), "");
+        for seconds in [-5, 5] {
+            assert_eq!(within(&[flat.clone(), up(handset(0.0, 15.0, seconds), 92.0, 2.0, None), below.clone()]), "");
+        }
+        let [high, higher] = [(5, 92.0), (45, 92.2)].map(|(seconds, metres)| Fix {
+            height: Some(Height { metres, uncertainty_m: None }),
+            ..handset(0.0, 15.0, seconds)
+        });
+        assert_eq!(within(&[flat, high, higher]), "floor 7, unit 704");
     }
 
     #[test]

@@ -96,7 +96,8 @@ pub(super) fn completed(chosen: &Fix, others: &[&Fix], now: Time) -> Fix {
     let by_height = best_height(&all, now);
     let height = by_height.and_then(|fix| fix.height);
     let latest_floor = all.iter().copied().rfind(|fix| fix.floor.is_some());
-    let is_ruled_out = latest_floor.is_some_and(|fix| height_of_floor(fix, &all).zip(height).is_some_and(are_apart));
+    let height_at_floor = Fix::height_at_latest_floor(&all).and_then(|place| all[place].height);
+    let is_ruled_out = height_at_floor.zip(height).is_some_and(are_apart);
     let fits = |fix: &&Fix| !is_ruled_out && fix.height.zip(height).is_none_or(are_on_one_floor);
     let by_floor = by_height.filter(|fix| fix.floor.is_some()).or(latest_floor.filter(fits));
     let floor = by_floor.and_then(|fix| fix.floor.clone());
@@ -121,11 +122,6 @@ pub(super) fn completed(chosen: &Fix, others: &[&Fix], now: Time) -> Fix {
     }
 }
 
-/// The height that came with a fix's floor, or else the next one that was measured.
-fn height_of_floor(fix: &Fix, all: &[&Fix]) -> Option<Height> {
-    fix.height.or_else(|| all.iter().filter(|other| other.measured >= fix.measured).find_map(|other| other.height))
-}
-
 /// A floor stays with its `own` height, or with one that says the same.
 fn are_on_one_floor((own, chosen): (Height, Height)) -> bool {
     let [least_m, most_m] = SAME_FLOOR_M;
@@ -133,8 +129,8 @@ fn are_on_one_floor((own, chosen): (Height, Height)) -> bool {
 }
 
 fn are_apart((own, chosen): (Height, Height)) -> bool {
-    (own.metres - chosen.metres).abs()
-        > own.uncertainty_m.unwrap_or_default() + chosen.uncertainty_m.unwrap_or_default()
+    let doubt_m = own.uncertainty_m.unwrap_or_default() + chosen.uncertainty_m.unwrap_or_default();
+    (own.metres - chosen.metres).abs() > doubt_m.max(SAME_FLOOR_M[0])
 }
 
 /// The smallest uncertainty, grown with age, among the heights that no later one shows the caller to have left.
