@@ -19,7 +19,7 @@ use crate::cells::calibration::{Calibration, Dropped, Sample, Samples, Score, ca
 use crate::cells::{Cells, read_sample_file};
 use crate::geo::Circle;
 use crate::host::clock::{self, parse_moment};
-use crate::model::{Delivered, Sector, Time};
+use crate::model::{Delivered, Name, Sector, Time};
 use crate::node::Config;
 use crate::store::Listing;
 
@@ -94,7 +94,21 @@ pub(super) async fn run(arguments: &Arguments, config: &Config) -> Result<()> {
     if inside < POOR[0] {
         note!("warning: {share}. Samples from more days and routes would make them safer.");
     }
+    warn_of_busy_places(&calibration.missing_a_busy_place);
     Ok(())
+}
+
+/// The samples cannot tell a busy building from a parked phone, but the operator may.
+fn warn_of_busy_places(sectors: &[Name]) {
+    if !sectors.is_empty() {
+        note!(
+            "warning: in {}, the circle misses one place that gave a tenth or more of the samples, and counted as few \
+             callers. If that is a busy building and not a parked phone, the share above is too high. The first are {}, \
+             and --json lists them all.",
+            counted(sectors.len(), "sector"),
+            sectors[..sectors.len().min(5)].join(", ")
+        );
+    }
 }
 
 /// One sample for each caller in each sector on each day, so that rebids and redials do not count again.
@@ -157,6 +171,7 @@ fn print(calibration: &Calibration, samples: usize, applied: bool, json: bool) -
             ("sectors", json!(sectors)),
             ("sampled_sectors", json!(sampled)),
             ("dropped", json!(dropped)),
+            ("missing_a_busy_place", json!(calibration.missing_a_busy_place)),
             ("applied", json!(applied)),
         ] {
             object[name] = value;

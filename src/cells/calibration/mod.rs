@@ -9,7 +9,7 @@ mod parked;
 mod site;
 mod spacing;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -17,6 +17,7 @@ use serde::Serialize;
 use self::fit::{Fitted, fit};
 pub use self::judging::Score;
 use self::judging::{Split, score, splits};
+use self::parked::BusyPlace;
 use self::site::{Caller, Site};
 use super::Cells;
 use crate::geo::{Circle, Point};
@@ -70,6 +71,8 @@ pub struct Calibration {
     /// How many of those sectors have samples of their own.
     pub sampled: usize,
     pub dropped: Dropped,
+    /// The sectors whose circle misses a place that gave many of their samples, and may be a parked phone.
+    pub missing_a_busy_place: Vec<Name>,
 }
 
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -133,20 +136,23 @@ impl Samples {
     }
 
     /// A file that holds its rows twice must not be judged on the copies of what it learned from.
-    fn drop_repeats(&mut self) {
+    /// Gives the busy places, each with its sector.
+    fn drop_repeats(&mut self) -> Vec<(Arc<Sector>, BusyPlace)> {
+        let mut busy = Vec::new();
         for (sector, callers) in &mut self.by_sector {
             let (before, position) = (callers.len(), |caller: &Caller| caller.at.map(f32::to_bits));
-            parked::gather(callers, sector.area.outer_m);
+            busy.extend(parked::gather(callers, sector.area.outer_m).into_iter().map(|it| (Arc::clone(sector), it)));
             callers.sort_by_key(|caller| (position(caller), caller.millis));
             callers.dedup_by_key(|caller| position(caller));
             self.dropped.repeated += before - callers.len();
         }
+        busy
     }
 }
 
 /// `cells` holds `table`, and gives today's circles.
 pub fn calibrate(table: &[Arc<Sector>], cells: &Cells, samples: &mut Samples) -> Result<Calibration, TooFew> {
-    samples.drop_repeats();
+    let busy = samples.drop_repeats();
     let mut named: Vec<(Name, &Arc<Sector>)> = table.iter().map(|sector| (sector.name(), sector)).collect();
     named.sort_by(|a, b| a.0.cmp(&b.0));
     named.dedup_by(|a, b| a.0 == b.0);
@@ -186,7 +192,24 @@ pub fn calibrate(table: &[Arc<Sector>], cells: &Cells, samples: &mut Samples) ->
     let (trial, fitted) = trial.zip(fit(&sites, |_, _| true)).ok_or(too_few)?;
     let sampled = fitted.iter().flatten().filter(|fitted| fitted.sampled).count();
     let circles = named.iter().zip(circles(fitted)).filter_map(|((name, _), circle)| Some((name.clone(), circle?)));
-    Ok(Calibration { trial, circles: circles.collect(), sampled, dropped })
+    let mut circles = HashMap::from_iter(circles);
+    let missing_a_busy_place = hold_busy_places(&mut circles, busy);
+    Ok(Calibration { trial, circles, sampled, dropped, missing_a_busy_place })
+}
+
+/// Widens each circle to hold the busy places that have many phones. Gives the sectors whose circle misses another.
+fn hold_busy_places(circles: &mut HashMap<Name, Circle>, busy: Vec<(Arc<Sector>, BusyPlace)>) -> Vec<Name> {
+    let mut missing = BTreeSet::new();
+    for (sector, BusyPlace { middle: [east, north], radius_m, has_many_phones }) in busy {
+        let Some(circle) = circles.get_mut(&sector.name()) else { continue };
+        let apart_m = circle.centre.metres_to(sector.area.origin.offset(east, north));
+        if has_many_phones {
+            circle.radius_m = circle.radius_m.max(apart_m + radius_m);
+        } else if apart_m > circle.radius_m {
+            missing.insert(sector.name());
+        }
+    }
+    Vec::from_iter(missing)
 }
 
 #[cfg(test)]

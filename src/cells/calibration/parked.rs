@@ -1,8 +1,9 @@
 //! A parked phone logs a cloud of positions around one point, and must not pass for many callers. But a busy building
 //! looks just the same. So a cloud counts as one caller unless that could make a circle miss the building.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use super::judging::DAY_MS;
 use super::site::{BLOCK_M, Caller, quantile};
 
 /// A cloud has this many samples in its core.
@@ -15,6 +16,10 @@ const SURROUNDINGS: i32 = 4;
 const REACH: f64 = 4.0;
 /// A cloud is on the outskirts if it is further from the middle of the other samples than this share of them.
 const OUTSKIRTS: f64 = 0.75;
+/// A cloud is a busy place if it has one in this many of its sector's samples. A circle that misses it cannot hold 90%.
+const BUSY_ONE_IN: usize = 10;
+/// One logger may name a new drive each day, or a few. A place with more than this many a day has many phones.
+const MOST_DRIVES_A_DAY: usize = 3;
 
 /// The places in a sector's samples, by spot.
 type BySpot = BTreeMap<[i32; 2], Vec<usize>>;
@@ -24,12 +29,34 @@ struct Cloud {
     places: Vec<usize>,
 }
 
+/// A cloud that has many of its sector's samples.
+pub(super) struct BusyPlace {
+    pub(super) middle: [f64; 2],
+    /// It holds nine in ten of the cloud's samples.
+    pub(super) radius_m: f64,
+    /// Its samples' drives and days show that it is not one parked phone.
+    pub(super) has_many_phones: bool,
+}
+
+impl Cloud {
+    fn as_busy_place(&self, callers: &[Caller]) -> BusyPlace {
+        let dated = || self.places.iter().map(|&place| callers[place]).filter(|it| it.millis != Caller::NO_TIME);
+        let drives = BTreeSet::from_iter(dated().map(|caller| caller.drive));
+        let days = BTreeSet::from_iter(dated().map(|caller| caller.millis / DAY_MS));
+        BusyPlace {
+            middle: self.middle,
+            radius_m: share_within(callers, &self.places, 0.9, |it| it.metres_to(self.middle)).unwrap_or_default(),
+            has_many_phones: drives.len() >= LEAST_IN_CORE && drives.len() > MOST_DRIVES_A_DAY * days.len(),
+        }
+    }
+}
+
 /// Moves a cloud's samples to its middle, so that they become repeats of one another. One that is on the outskirts of the
-/// other samples, and within twice the sector's range, is left as it is.
-pub(super) fn gather(callers: &mut [Caller], range_m: f64) {
-    let clouds = clouds(callers);
+/// other samples, and within twice the sector's range, is left as it is. Gives the busy places in that range.
+pub(super) fn gather(callers: &mut [Caller], range_m: f64) -> Vec<BusyPlace> {
+    let (clouds, mut busy) = (clouds(callers), Vec::new());
     if clouds.is_empty() {
-        return;
+        return busy;
     }
     let mut is_in_cloud = vec![false; callers.len()];
     clouds.iter().flat_map(|cloud| &cloud.places).for_each(|&place| is_in_cloud[place] = true);
@@ -38,12 +65,18 @@ pub(super) fn gather(callers: &mut [Caller], range_m: f64) {
     let outskirts_m = share_within(callers, &others, OUTSKIRTS, |caller| caller.metres_to(middle));
     // The others may be no more than the cloud's own strays.
     let outskirts_m = outskirts_m.map(|metres| metres.max(BLOCK_M.into()));
-    for Cloud { middle: [east, north], places } in clouds {
+    for cloud in clouds {
+        let [east, north] = cloud.middle;
         let is_on_outskirts = outskirts_m.is_some_and(|metres| (east - middle[0]).hypot(north - middle[1]) > metres);
-        if !is_on_outskirts || east.hypot(north) > 2.0 * range_m {
-            places.into_iter().for_each(|place| callers[place].at = [east as f32, north as f32]);
+        let is_in_range = east.hypot(north) <= 2.0 * range_m;
+        if is_in_range && cloud.places.len() * BUSY_ONE_IN >= callers.len() {
+            busy.push(cloud.as_busy_place(callers));
+        }
+        if !(is_on_outskirts && is_in_range) {
+            cloud.places.into_iter().for_each(|place| callers[place].at = [east as f32, north as f32]);
         }
     }
+    busy
 }
 
 fn clouds(callers: &[Caller]) -> Vec<Cloud> {

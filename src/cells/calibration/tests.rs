@@ -281,6 +281,31 @@ fn a_busy_building_at_the_edge_of_a_sector_is_not_dropped_as_a_parked_phone() {
 }
 
 #[test]
+fn a_circle_holds_a_busy_place_with_many_phones_and_is_named_if_it_misses_what_may_be_one_phone() {
+    let table = town(120.0);
+    for has_many_phones in [false, true] {
+        let (mut random, mut samples, mut buildings) = (StdRng::seed_from_u64(13), Samples::default(), Vec::new());
+        for sector in &table[..27] {
+            let Wedge { origin, azimuth, .. } = sector.area;
+            let building = origin.travel(azimuth + random.random_range(-55.0..55.0), 1200.0);
+            buildings.push((sector.name(), building));
+            for n in 0..400 {
+                let outside =
+                    origin.travel(azimuth + random.random_range(-60.0..60.0), 700.0 * random.random::<f64>().sqrt());
+                let inside = building.travel(random.random_range(0.0..360.0), random.random_range(0.0..30.0));
+                let (day, drive) = (i64::from(n % 9), if has_many_phones { n } else { n % 9 });
+                samples.add(sector, Sample { drive: Some(1000 + n), ..on_day(day, outside) });
+                samples.add(sector, Sample { drive: Some(drive), ..on_day(day, inside) });
+            }
+        }
+        let Calibration { circles, missing_a_busy_place, .. } = run(&table, samples).unwrap();
+        buildings.retain(|(name, building)| circles[name].centre.metres_to(*building) > circles[name].radius_m);
+        assert_eq!(buildings.is_empty(), has_many_phones);
+        assert_eq!(missing_a_busy_place, Vec::from_iter(buildings.into_iter().map(|(name, _)| name)));
+    }
+}
+
+#[test]
 fn a_village_far_beyond_the_range_is_not_wild_though_a_few_callers_are_near_the_tower() {
     let (table, mut random) = (town(120.0), StdRng::seed_from_u64(12));
     let (mut samples, village) = (drive(&table[..60], 9, &mut random), TOWN.travel(0.0, 7000.0));
