@@ -1,6 +1,6 @@
 //! `gmlc database`: filling a database from a node's snapshots or from another database, and going back on purpose.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -57,7 +57,9 @@ pub(super) async fn run(command: Command, config: &Config) -> Result<()> {
         Command::GoBack { to, dry_run } => {
             let (mut older, label) = open(&to).await?;
             ensure!(!older.is_blank().await?, "{label} has no clients, sectors or pools, so nothing was changed");
-            go_back(&mut admin, (&mut older, &label), dry_run, client_as_it_was).await?;
+            for id in go_back(&mut admin, (&mut older, &label), dry_run, client_as_it_was).await? {
+                note!("warning: client {id} is not in {label}, so going back removes it");
+            }
             go_back::<Sector>(&mut admin, (&mut older, &label), dry_run, |older, _| older.clone()).await?;
             go_back::<KeyPool>(&mut admin, (&mut older, &label), dry_run, |older, _| older.clone()).await?;
             go_back::<Psap>(&mut admin, (&mut older, &label), dry_run, |older, _| older.clone()).await?;
@@ -191,15 +193,15 @@ fn client_as_it_was(older: &Client, current: Option<&Client>) -> Client {
     Client { password, ..older.clone() }
 }
 
-/// It is an edit like any other, so no node takes it for a database that has lost something.
+/// It is an edit like any other, so no node takes it for a database that has lost something. Gives the rows removed.
 async fn go_back<T: Listed>(
     admin: &mut Admin<'_>,
     (older, label): (&mut Db, &str),
     dry_run: bool,
     as_new: impl Fn(&T, Option<&T>) -> T,
-) -> Result<()> {
+) -> Result<Vec<String>> {
     let (wanted, stored) = (older.list::<T>().await?.items, admin.db.list::<T>().await?);
-    let mut current: HashMap<String, &Arc<T>> = stored.items.iter().map(|item| (item.name(), item)).collect();
+    let mut current: BTreeMap<String, &Arc<T>> = stored.items.iter().map(|item| (item.name(), item)).collect();
     let differing = |older: &Arc<T>| {
         let current = current.remove(&older.name()).map(Arc::as_ref);
         Some(as_new(older, current)).filter(|wanted| Some(wanted) != current)
@@ -211,5 +213,6 @@ async fn go_back<T: Listed>(
         let what = format!("went back to {label}: {summary}");
         admin.apply(Edit { based_on: stored.revision, put: &put, remove: &remove, what, client: None }).await?;
     }
-    say!("{summary}.")
+    say!("{summary}.")?;
+    Ok(remove)
 }

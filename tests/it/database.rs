@@ -59,7 +59,9 @@ fn an_older_database_is_brought_up_to_date_and_only_go_back_takes_a_node_back() 
     let other = site.node("b", "").started();
     assert!(works(&other, &new) && node.cli("audit").contains("Node a wrote back"));
 
+    node.cli("client add later --class emergency");
     let dry = node.attempt(&format!("database go-back {older} --dry-run"));
+    assert!(dry.err.contains("client later is not in"), "{dry:?}");
     assert!(
         dry.out.contains("2 clients put back") && dry.err.contains("passwords of client ali") && works(&node, &new),
         "{dry:?}"
