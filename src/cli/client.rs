@@ -136,6 +136,12 @@ impl Options {
         for file in &self.certificate {
             let chain = tls::read_certificates(file)?;
             fingerprints.push(tls::fingerprint(&chain[0]));
+            if chain.len() > 1 {
+                note!(
+                    "note: only the first certificate in {} logs in: give any other its own --certificate",
+                    file.display()
+                );
+            }
             if let Some(why) = why_unusable(&chain, client.class, config) {
                 note!("warning: the certificate in {} cannot log {} in: {why}", file.display(), client.id);
             }

@@ -249,6 +249,8 @@ fn a_certificate_that_cannot_log_in_is_warned_of_and_http_1_0_works_over_tls() {
         let said = node.attempt(&format!("client update {client} --certificate {file}")).err;
         assert!(warning.map_or(!said.contains("warning"), |warning| said.contains(warning)), "{said}");
     }
+    let both = site.write("both.pem", std::fs::read_to_string(&certificate).unwrap().repeat(2));
+    assert!(node.attempt(&format!("client update ali --certificate {both}")).err.contains("only the first"));
 
     let _node = node.started();
     let mut roots = rustls::RootCertStore::empty();
