@@ -121,6 +121,7 @@ pub fn warnings(config: &Config) -> Vec<String> {
         .as_ref()
         .is_some_and(|pair| !matches!(pair.mate_url.uri().host(), Some("127.0.0.1" | "[::1]" | "localhost")));
     let on_sqlite = config.database.url.as_ref().is_none_or(|url| url.expose().starts_with("sqlite"));
+    let store = config.store().ok();
     let warnings = [
         (config.backend.is_empty(), "there is no [[backend]], so callers get the handset's fix or their sector"),
         (
@@ -155,8 +156,11 @@ pub fn warnings(config: &Config) -> Vec<String> {
             config.network.token.as_ref().is_some_and(|token| token.expose().len() < 20),
             "network.token is short enough to guess: use 20 random characters or more",
         ),
+        (
+            store.as_ref().is_some_and(|store| store.verifies_in_vain()),
+            "the database has a root certificate, but its sslmode allows connections without TLS: set sslmode=verify-full",
+        ),
     ];
-    let store = config.store().ok();
     let ignored = store.iter().flat_map(|store| store.ignored_parameters());
     let ignored = ignored.map(|name| format!("database.url has a parameter that has no effect: {name}"));
     let of_database = ignored.chain(store.as_ref().and_then(|store| store.tls_fault()));

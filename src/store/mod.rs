@@ -151,6 +151,11 @@ impl Store {
         files.build().err().map(|why| format!("the database's TLS cannot work: {why:#}"))
     }
 
+    /// Whether there is a root certificate, though a server that fails its check is used all the same, without TLS.
+    pub fn verifies_in_vain(&self) -> bool {
+        self.address.files.ca.is_some() && self.address.servers.iter().any(|server| server.attempts.len() > 1)
+    }
+
     /// Whether connecting would make an SQLite file.
     pub fn is_new(&self) -> bool {
         self.file.as_ref().is_some_and(|file| !file.exists())

@@ -118,3 +118,14 @@ fn the_mate_link_a_backend_and_the_ops_listener_run_on_mutual_tls() {
         https(&ca, Some(identity), a.ops, "/metrics", None).1.contains("\ngmlc_mate_up 1")
     });
 }
+
+#[test]
+fn a_root_certificate_for_the_database_is_warned_of_if_the_mode_can_do_without_it() {
+    let site = Site::new();
+    let ca = Authority::new(&site, "ca");
+    for (mode, is_warned) in [("", true), ("&sslmode=allow", true), ("&sslmode=require", false)] {
+        let url = format!("postgres://gmlc@127.0.0.1:1/gmlc?sslrootcert={}{mode}", ca.path);
+        let said = site.node("a", "").with("GMLC_DATABASE__URL", url).attempt("config check").err;
+        assert_eq!(said.contains("allows connections without TLS"), is_warned, "{said}");
+    }
+}
