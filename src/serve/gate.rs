@@ -97,7 +97,8 @@ impl Gate {
     }
 
     pub(super) fn tell_of(&self, trouble: Trouble, address: IpAddr, why: &str) {
-        self.troubles.note(trouble, format!("refused a connection from {address} to listen.{}: {why}", self.listener));
+        self.troubles
+            .note(trouble, format!("refused a connection from {address} to the {} listener: {why}", self.listener));
     }
 
     /// Of one that spoke no HTTP that can be read. From a stranger that is only noise.
