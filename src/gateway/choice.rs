@@ -402,6 +402,9 @@ mod tests {
             let fix = chosen(8, &[earlier, second.clone()]);
             assert_eq!((fix.circle.radius_m, fix.floor.as_deref(), fix.height), (10.0, Some("2"), None));
         }
+        let fixes =
+            [up(handset(0.0, 10.0, 0), 92.0, 2.0, Some("7")), second, up(handset(0.0, 10.0, 18), 77.0, 2.0, None)];
+        assert_eq!(chosen(18, &fixes).floor.as_deref(), Some("2"));
     }
 
     #[test]

@@ -96,8 +96,7 @@ pub(super) fn completed(chosen: &Fix, others: &[&Fix], now: Time) -> Fix {
     let by_height = best_height(&all, now);
     let height = by_height.and_then(|fix| fix.height);
     let latest_floor = all.iter().copied().rfind(|fix| fix.floor.is_some());
-    let height_at_floor = Fix::height_at_latest_floor(&all).and_then(|place| all[place].height);
-    let is_ruled_out = height_at_floor.zip(height).is_some_and(are_apart);
+    let is_ruled_out = latest_floor.and_then(|fix| height_of_floor(fix, &all)).zip(height).is_some_and(are_apart);
     let fits = |fix: &&Fix| !is_ruled_out && fix.height.zip(height).is_none_or(are_on_one_floor);
     let by_floor = by_height.filter(|fix| fix.floor.is_some()).or(latest_floor.filter(fits));
     let floor = by_floor.and_then(|fix| fix.floor.clone());
@@ -122,6 +121,16 @@ pub(super) fn completed(chosen: &Fix, others: &[&Fix], now: Time) -> Fix {
     }
 }
 
+/// The height that came with a fix's floor, or else the one nearest in time that names no other floor.
+fn height_of_floor(fix: &Fix, all: &[&Fix]) -> Option<Height> {
+    let heights = all.iter().filter(|other| other.height.is_some() && !name_two_floors(fix, other));
+    fix.height.or_else(|| heights.min_by_key(|other| other.measured.apart_from(fix.measured))?.height)
+}
+
+fn name_two_floors(a: &Fix, b: &Fix) -> bool {
+    a.floor.as_ref().zip(b.floor.as_ref()).is_some_and(|(a, b)| !is_same_floor(a, b))
+}
+
 /// A floor stays with its `own` height, or with one that says the same.
 fn are_on_one_floor((own, chosen): (Height, Height)) -> bool {
     let [least_m, most_m] = SAME_FLOOR_M;
@@ -141,10 +150,7 @@ fn best_height<'a>(fixes: &[&'a Fix], now: Time) -> Option<&'a Fix> {
         fixes.iter().filter(|later| later.measured.since(fix.measured) > FRESH).any(|later| match later.height {
             Some(other) => (other.metres - height.metres).abs() > NOISE * spread(other).hypot(spread(height)),
             // Two sources may count floors differently.
-            None => {
-                later.source == fix.source
-                    && later.floor.as_ref().zip(fix.floor.as_ref()).is_some_and(|(a, b)| !is_same_floor(a, b))
-            }
+            None => later.source == fix.source && name_two_floors(later, fix),
         })
     };
     let rank = |&(fix, height): &(&Fix, Height)| spread(height) + CLIMB_MPS * now.since(fix.measured).as_secs_f64();

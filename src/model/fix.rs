@@ -1,4 +1,3 @@
-use std::borrow::Borrow;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -244,14 +243,6 @@ impl Fix {
 
     pub fn floor_source(&self) -> &Source {
         self.completion.as_ref().and_then(|completion| completion.floor_from.as_ref()).unwrap_or(&self.source)
-    }
-
-    /// The place of the fix whose height was measured nearest in time to the latest floor. `fixes` are in order.
-    pub fn height_at_latest_floor(fixes: &[impl Borrow<Self>]) -> Option<usize> {
-        let fixes = || fixes.iter().map(Borrow::borrow).enumerate();
-        let (own, floor) = fixes().rfind(|(_, fix)| fix.floor.is_some())?;
-        let heights = fixes().filter(|(_, fix)| fix.height.is_some());
-        Some(heights.min_by_key(|&(place, fix)| (fix.measured.apart_from(floor.measured), place.abs_diff(own)))?.0)
     }
 
     /// With what came beside it. A pressure is kept only if there is such a one on Earth.

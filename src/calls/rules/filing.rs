@@ -288,11 +288,10 @@ fn take_in(caller: &mut Caller, fact: &Fact, is_proven: bool) {
     }
 }
 
-/// Puts fixes in order. Keeps the latest few from each source, and the one that can show that a floor has been left.
+/// Puts fixes in order, and keeps the latest few from each source.
 fn keep_latest(fixes: &mut Vec<Fix>) {
     fixes.sort_by_key(Fix::sequence);
-    let at_floor = Fix::height_at_latest_floor(fixes);
-    for place in (0..fixes.len()).rev().filter(|&place| Some(place) != at_floor) {
+    for place in (0..fixes.len()).rev() {
         if fixes[place..].iter().filter(|fix| fix.source == fixes[place].source).count() > FIXES_PER_SOURCE {
             fixes.remove(place);
         }

@@ -148,16 +148,3 @@ async fn a_table_full_of_live_calls_keeps_the_ended_one_that_tells_two_devices_a
     (0..2).for_each(|n| drop(begin(&calls, feed(number(n), EAST))));
     assert_eq!((found(&calls, by_key(phone.esrk)), calls.census().dropped), (Ok(vec![]), 0));
 }
-
-#[tokio::test(start_paused = true)]
-async fn the_height_that_was_measured_beside_a_floor_outlasts_later_fixes() {
-    let calls = alone();
-    let seventh = Fix { floor: Some("7".into()), ..fix(Source::Network("mpc".into()), 30.0) };
-    let esrk = begin(&calls, Account { fix: Some(seventh.into()), ..feed(who(NUMBER, 0), EAST) }).esrk;
-    for radius_m in 10..17 {
-        tokio::time::advance(Duration::from_secs(1)).await;
-        let height = Some(crate::model::Height { metres: 92.0, uncertainty_m: None });
-        calls.report(who(NUMBER, 0), false, Fix { height, ..fix(Source::Handset, radius_m.into()) });
-    }
-    assert_eq!(found(&calls, by_key(esrk)), Ok(vec![30, 10, 13, 14, 15, 16]));
-}
