@@ -126,10 +126,10 @@ pub fn is_same_floor(a: &str, b: &str) -> bool {
 
 /// `None` if a word after the number may change its meaning, as in `2B` or `2nd basement`.
 fn floor_number(label: &str) -> Option<f64> {
-    const PLAIN: [&str; 12] = ["st", "nd", "rd", "th", "e", "er", "ème", "f", "fl", "floor", "étage", "og"];
+    const PLAIN: &str = "st nd rd th f fl flr floor level e er eme ème ieme ième ét etage étage og stock";
     let words = label.trim_start_matches(|c: char| c.is_ascii_digit() || matches!(c, '-' | '.'));
-    let is_plain = words.to_lowercase().split([' ', '.']).all(|word| word.is_empty() || PLAIN.contains(&word));
-    label.strip_suffix(words)?.parse().ok().filter(|_| is_plain)
+    let is_plain = |word: &str| word.is_empty() || PLAIN.split(' ').any(|plain| plain == word);
+    label.strip_suffix(words)?.parse().ok().filter(|_| words.to_lowercase().split([' ', '.', '/']).all(is_plain))
 }
 
 /// As it would be read out, the street first.
@@ -157,7 +157,7 @@ mod tests {
             civic(&[("country", "ca"), ("UNIT", "704"), ("RD", "Example\n Road"), ("HNO", "100"), ("A3", "Ottawa")]);
         let address = address.unwrap().with_floor(Some(&"7".into()));
         assert_eq!(address.to_string(), "100 Example Road, floor 7, unit 704, Ottawa, CA");
-        for same in ["07", "7.0", "7th floor", "7e Étage", "7. OG"] {
+        for same in ["07", "7.0", "7th floor", "7/F", "7e Étage", "7. OG"] {
             assert_eq!(address.clone().with_floor(Some(&same.into())), address);
         }
         for other in ["7B", "B7", "-7", "7th basement", "7e sous-sol", "7. UG"] {
