@@ -70,9 +70,10 @@ fn read_user(uri: &str, instance: Option<Digits>, numbering: &Numbering) -> Iden
     let groups = Vec::from_iter(user.split('-').map(str::len));
     // Digits with neither a plus nor a prefix that is dialled.
     let plain = Digits::parse(user).filter(|digits| digits.count() as usize == user.len());
-    // An IMEI may begin with 011, and an IMSI with 00.
-    let may_be_dialled = says_phone || (user.starts_with("00") && user.len() != 15);
-    let is_dialled = may_be_dialled && numbering.number(user).is_some_and(|number| Some(number) != plain);
+    // An IMSI may begin with 00, and an IMEI with 011.
+    let may_be_identity = user.len() == 15 || (user.len() == 14 && user.starts_with("01") && instance.is_none());
+    let is_dialled =
+        (says_phone || !may_be_identity) && numbering.number(user).is_some_and(|number| Some(number) != plain);
     // A handset with no SIM may write its IMEI as the user.
     match (plain.filter(|_| !is_dialled).map(Digits::count), says_phone) {
         _ if imei.is_some() && (imei == instance || matches!(groups[..], [8, 6] | [8, 6, 1 | 2])) => {

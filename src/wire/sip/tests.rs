@@ -93,6 +93,7 @@ fn the_caller_is_read_in_each_spelling() {
         ("P-Asserted-Identity: <tel:010154203237518>", [None, None, Some("01015420323751")]),
         ("P-Asserted-Identity: <sips:001010000000001@h>", [None, imsi, None]),
         ("P-Asserted-Identity: <sip:01133199001234@h;user=phone>", [Some("33199001234"), None, None]),
+        ("P-Asserted-Identity: <sip:0114915155550125@h>", [Some("4915155550125"), None, None]),
         ("P-Asserted-Identity: <sip:01130000123454@h>", [None, None, Some("01130000123454")]),
         ("P-Asserted-Identity: <tel:011447700900123>", [Some("447700900123"), None, None]),
         ("P-Asserted-Identity: <tel:+49305550123456>", [Some("49305550123456"), None, None]),
