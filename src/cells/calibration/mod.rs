@@ -197,13 +197,13 @@ pub fn calibrate(table: &[Arc<Sector>], cells: &Cells, samples: &mut Samples) ->
     Ok(Calibration { trial, circles, sampled, dropped, missing_a_busy_place })
 }
 
-/// Widens each circle to hold the busy places that have many phones. Gives the sectors whose circle misses another.
+/// Widens each circle to hold the busy places in its range that have many phones. Gives the sectors whose circle misses another.
 fn hold_busy_places(circles: &mut HashMap<Name, Circle>, busy: Vec<(Arc<Sector>, BusyPlace)>) -> Vec<Name> {
     let mut missing = BTreeSet::new();
     for (sector, BusyPlace { middle: [east, north], radius_m, has_many_phones }) in busy {
         let Some(circle) = circles.get_mut(&sector.name()) else { continue };
         let apart_m = circle.centre.metres_to(sector.area.origin.offset(east, north));
-        if has_many_phones {
+        if has_many_phones && east.hypot(north) <= sector.area.outer_m {
             circle.radius_m = circle.radius_m.max(apart_m + radius_m);
         } else if apart_m > circle.radius_m {
             missing.insert(sector.name());

@@ -34,19 +34,21 @@ pub(super) struct BusyPlace {
     pub(super) middle: [f64; 2],
     /// It holds nine in ten of the cloud's samples.
     pub(super) radius_m: f64,
-    /// Its samples' drives and days show that it is not one parked phone.
+    /// Its samples' drives and days show that it is not one parked phone, and it would be busy with one sample for each drive.
     pub(super) has_many_phones: bool,
 }
 
 impl Cloud {
     fn as_busy_place(&self, callers: &[Caller]) -> BusyPlace {
         let dated = || self.places.iter().map(|&place| callers[place]).filter(|it| it.millis != Caller::NO_TIME);
-        let drives = BTreeSet::from_iter(dated().map(|caller| caller.drive));
-        let days = BTreeSet::from_iter(dated().map(|caller| caller.millis / DAY_MS));
+        let by_position = BTreeMap::from_iter(dated().map(|caller| (caller.at.map(f32::to_bits), caller.drive)));
+        let drives = BTreeSet::from_iter(by_position.into_values()).len();
+        let days = BTreeSet::from_iter(dated().map(|caller| caller.millis / DAY_MS)).len();
+        let is_busy = drives * BUSY_ONE_IN >= callers.len() - self.places.len() + drives;
         BusyPlace {
             middle: self.middle,
             radius_m: share_within(callers, &self.places, 0.9, |it| it.metres_to(self.middle)).unwrap_or_default(),
-            has_many_phones: drives.len() >= LEAST_IN_CORE && drives.len() > MOST_DRIVES_A_DAY * days.len(),
+            has_many_phones: is_busy && drives >= LEAST_IN_CORE && drives > MOST_DRIVES_A_DAY * days,
         }
     }
 }

@@ -306,6 +306,22 @@ fn a_circle_holds_a_busy_place_with_many_phones_and_is_named_if_it_misses_what_m
 }
 
 #[test]
+fn neither_passers_by_nor_repeated_rows_make_a_parked_phone_a_building() {
+    let table = town(120.0);
+    let radius_m = |drives: u32, wander_m: f64| {
+        let mut random = StdRng::seed_from_u64(14);
+        let (mut samples, desk) = (drive(&table[..30], 120, &mut random), TOWN.travel(180.0, 2900.0));
+        for n in 0..200 {
+            let place = desk.travel(random.random_range(0.0..360.0), wander_m * random.random::<f64>());
+            samples.add(&table[0], Sample { drive: Some(n % drives), ..on_day(0, place) });
+        }
+        run(&table, samples).unwrap().circles[&table[0].name()].radius_m
+    };
+    let radii = [(12, 20.0), (200, 0.0), (200, 20.0)].map(|(drives, wander_m)| radius_m(drives, wander_m));
+    assert_eq!(radii.map(|radius_m| radius_m > 2500.0), [false, false, true], "{radii:?}");
+}
+
+#[test]
 fn a_village_far_beyond_the_range_is_not_wild_though_a_few_callers_are_near_the_tower() {
     let (table, mut random) = (town(120.0), StdRng::seed_from_u64(12));
     let (mut samples, village) = (drive(&table[..60], 9, &mut random), TOWN.travel(0.0, 7000.0));
