@@ -140,10 +140,10 @@ impl Samples {
     fn drop_repeats(&mut self) -> Vec<(Arc<Sector>, BusyPlace)> {
         let mut busy = Vec::new();
         for (sector, callers) in &mut self.by_sector {
-            let (before, position) = (callers.len(), |caller: &Caller| caller.at.map(f32::to_bits));
+            let before = callers.len();
             busy.extend(parked::gather(callers, sector.area.outer_m).into_iter().map(|it| (Arc::clone(sector), it)));
-            callers.sort_by_key(|caller| (position(caller), caller.millis));
-            callers.dedup_by_key(|caller| position(caller));
+            callers.sort_by_key(|caller| (caller.exact_position(), caller.millis));
+            callers.dedup_by_key(|caller| caller.exact_position());
             self.dropped.repeated += before - callers.len();
         }
         busy

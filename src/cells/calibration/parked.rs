@@ -34,27 +34,33 @@ pub(super) struct BusyPlace {
     pub(super) middle: [f64; 2],
     /// It holds nine in ten of the cloud's samples.
     pub(super) radius_m: f64,
-    /// Its samples' drives and days show that it is not one parked phone, and it would be busy with one sample for each drive.
+    /// It has too many drives to be one parked phone and a few passers-by.
     pub(super) has_many_phones: bool,
 }
 
 impl Cloud {
     fn as_busy_place(&self, callers: &[Caller]) -> BusyPlace {
         let dated = || self.places.iter().map(|&place| callers[place]).filter(|it| it.millis != Caller::NO_TIME);
-        let by_position = BTreeMap::from_iter(dated().map(|caller| (caller.at.map(f32::to_bits), caller.drive)));
+        let by_position = BTreeMap::from_iter(dated().map(|caller| (caller.exact_position(), caller.drive)));
         let drives = BTreeSet::from_iter(by_position.into_values()).len();
         let days = BTreeSet::from_iter(dated().map(|caller| caller.millis / DAY_MS)).len();
-        let is_busy = drives * BUSY_ONE_IN >= callers.len() - self.places.len() + drives;
+        let samples_elsewhere = callers.len() - self.places.len();
         BusyPlace {
             middle: self.middle,
             radius_m: share_within(callers, &self.places, 0.9, |it| it.metres_to(self.middle)).unwrap_or_default(),
-            has_many_phones: is_busy && drives >= LEAST_IN_CORE && drives > MOST_DRIVES_A_DAY * days,
+            has_many_phones: is_busy(drives, drives + samples_elsewhere)
+                && drives >= LEAST_IN_CORE
+                && drives > MOST_DRIVES_A_DAY * days,
         }
     }
 }
 
+fn is_busy(in_cloud: usize, in_sector: usize) -> bool {
+    in_cloud * BUSY_ONE_IN >= in_sector
+}
+
 /// Moves a cloud's samples to its middle, so that they become repeats of one another. One that is on the outskirts of the
-/// other samples, and within twice the sector's range, is left as it is. Gives the busy places in that range.
+/// other samples, and within twice the sector's range, is left as it is. Gives the busy places within twice the range.
 pub(super) fn gather(callers: &mut [Caller], range_m: f64) -> Vec<BusyPlace> {
     let (clouds, mut busy) = (clouds(callers), Vec::new());
     if clouds.is_empty() {
@@ -70,11 +76,11 @@ pub(super) fn gather(callers: &mut [Caller], range_m: f64) -> Vec<BusyPlace> {
     for cloud in clouds {
         let [east, north] = cloud.middle;
         let is_on_outskirts = outskirts_m.is_some_and(|metres| (east - middle[0]).hypot(north - middle[1]) > metres);
-        let is_in_range = east.hypot(north) <= 2.0 * range_m;
-        if is_in_range && cloud.places.len() * BUSY_ONE_IN >= callers.len() {
+        let is_near_enough = east.hypot(north) <= 2.0 * range_m;
+        if is_near_enough && is_busy(cloud.places.len(), callers.len()) {
             busy.push(cloud.as_busy_place(callers));
         }
-        if !(is_on_outskirts && is_in_range) {
+        if !(is_on_outskirts && is_near_enough) {
             cloud.places.into_iter().for_each(|place| callers[place].at = [east as f32, north as f32]);
         }
     }

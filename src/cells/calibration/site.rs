@@ -53,6 +53,11 @@ impl Caller {
         self.at.map(|metres| (metres / SPOT_M).floor() as i32)
     }
 
+    /// Equal for samples that repeat one another.
+    pub(super) fn exact_position(&self) -> [u32; 2] {
+        self.at.map(f32::to_bits)
+    }
+
     pub(super) fn is_too_far_for(&self, area: &Wedge) -> bool {
         self.metres_to([0.0; 2]) > FURTHEST_M.max(2.0 * area.outer_m)
     }
