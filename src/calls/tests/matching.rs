@@ -212,3 +212,58 @@ async fn a_key_that_is_given_as_the_number_too_names_nobody_else() {
     let is_found = |number: &str| is_live(&calls, Target { esrk, ..by_number(number, "") });
     assert_eq!([is_found(&key(0).to_string()), is_found("6135550124")], [true, false]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_bearer_does_not_make_one_handset_of_two_numbers_that_share_an_imei() {
+    let bearer = core(Identity { imsi: "001010000000001".parse().ok(), ..who("", 1) }, "mme");
+    let [first, second] = [NUMBER, "6135550124"].map(|number| feed(who(number, 1), EAST));
+    for order in [[&bearer, &first, &second], [&first, &second, &bearer]] {
+        let calls = alone();
+        let keys: Vec<_> = order
+            .into_iter()
+            .filter_map(|account| begin(&calls, account.clone()).esrk.filter(|_| *account != bearer))
+            .collect();
+        let seen = |call: Call| (call.caller.identity.number, call.released.or(call.redialled));
+        let holders = keys.iter().map(|&key| call_of(&calls, by_key(Some(key))).map(seen));
+        assert_eq!(Vec::from_iter(holders), [Ok((first.identity.number, None)), Ok((second.identity.number, None))]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_imei_that_two_subscribers_have_ties_a_third_caller_to_neither() {
+    let calls = alone();
+    for number in [NUMBER, "6135550124"] {
+        begin(&calls, feed(who(number, 1), EAST));
+        report(&calls, who(number, 1), 10.0);
+    }
+    let third = call_of(&calls, by_key(begin(&calls, feed(who(SUBSTITUTE, 1), EAST)).esrk)).unwrap();
+    assert_eq!((third.caller.identity, radii(&third)), (who(SUBSTITUTE, 1), vec![]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_devices_with_one_number_are_two_callers_while_both_are_on_the_line() {
+    let calls = alone();
+    let [phone, watch] = [1, 2].map(|device| begin(&calls, from_device(device)));
+    assert!(calls.lookup().shares_number(&watch.call.as_ref().unwrap().caller));
+    assert_eq!(report(&calls, who(NUMBER, 0), 5.0), Filed::Ambiguous);
+    report(&calls, who(NUMBER, 1), 10.0);
+    report(&calls, who(NUMBER, 2), 20.0);
+    assert_eq!([&phone, &watch].map(|told| found(&calls, by_key(told.esrk))), [Ok(vec![10]), Ok(vec![20])]);
+    assert_eq!(found(&calls, by_number(NUMBER, EAST)), Err("ambiguous"));
+    calls.delete(watch.id, None);
+    pass(120, &[&calls]).await;
+    assert_eq!(found(&calls, by_number(NUMBER, EAST)), Ok(vec![10]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_leg_with_only_a_number_that_two_devices_have_keeps_its_own_fix_and_is_not_asked_about() {
+    let calls = alone();
+    for device in [1, 2] {
+        begin(&calls, from_device(device));
+        let fix = Some(Box::new(fix(Source::Network("mpc".into()), device.into())));
+        begin(&calls, Account { fix, ..upstream(who(NUMBER, 0), EAST, 50 + u64::from(device)) });
+        pass(12, &[&calls]).await;
+    }
+    let call = call_of(&calls, by_key(Some(key(51)))).unwrap();
+    assert_eq!((radii(&call), calls.lookup().is_contested(&Sought::Call(call))), (vec![1], true));
+}

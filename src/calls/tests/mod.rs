@@ -7,6 +7,7 @@ mod legs;
 mod limits;
 mod matching;
 mod storage;
+mod strays;
 mod ten_digits;
 
 use std::sync::Arc;
