@@ -27,6 +27,17 @@ impl Turn {
     }
 }
 
+/// What a NOTIFY says of the dialogs that it does not list.
+#[derive(Clone, Copy)]
+pub(super) enum Extent {
+    /// Nothing.
+    Partial,
+    /// They have ended.
+    Full,
+    /// It says that the call is gone. With the end of one dialog, that ends those which only ring.
+    Last,
+}
+
 /// Whether the partial states that have come add up to the whole.
 #[derive(Default)]
 struct Picture {
@@ -53,6 +64,11 @@ impl Picture {
             self.whole_to = self.whole_to.max(next);
             self.ahead.pop_first();
         }
+    }
+
+    fn take_as_whole(&mut self) {
+        self.needs_full = false;
+        self.whole_to = std::mem::take(&mut self.ahead).pop_last().unwrap_or(self.whole_to);
     }
 
     fn is_whole(&self) -> bool {
@@ -84,6 +100,8 @@ pub(super) enum Standing {
 pub(super) struct Dialogs {
     by_id: BTreeMap<Token, (Standing, Turn)>,
     last_full: Turn,
+    /// The NOTIFY that said that the call is gone.
+    gone: Turn,
     picture: Picture,
 }
 
@@ -114,12 +132,6 @@ impl Dialogs {
         self.by_id.values().map(|&(standing, _)| standing).max().unwrap_or_default()
     }
 
-    /// The notifier says that the call is gone, so no missing NOTIFY can show a dialog that is up.
-    pub(super) fn take_as_whole(&mut self) {
-        self.picture.whole_to = self.picture.ahead.last().copied().unwrap_or(self.picture.whole_to);
-        (self.picture.ahead, self.picture.needs_full) = (BTreeSet::new(), false);
-    }
-
     /// Whether a NOTIFY has been overtaken, or lost.
     pub(super) fn has_gap(&self) -> bool {
         !self.picture.ahead.is_empty()
@@ -136,8 +148,7 @@ impl Dialogs {
         self.by_id.entry(UNSEEN).or_insert((Standing::Failed, Turn::default()));
     }
 
-    /// `is_full` says that a dialog which is not listed has ended.
-    pub(super) fn take(&mut self, info: &DialogInfo, is_full: bool, turn: Turn) {
+    pub(super) fn take(&mut self, info: &DialogInfo, extent: Extent, turn: Turn) {
         let listed = &info.dialogs;
         self.picture.take(turn, info.is_full);
         if turn.is_before(self.last_full) {
@@ -150,22 +161,42 @@ impl Dialogs {
         {
             self.take_one(dialog, turn);
         }
-        if is_full {
-            (self.last_full, self.picture.needs_full) = (turn, false);
-            let ids = Vec::from_iter(listed.iter().map(|dialog| Token::of_text(&dialog.id)));
-            for (_, (standing, heard)) in self.by_id.iter_mut().filter(|(id, _)| !ids.contains(id)) {
-                *standing = if turn.is_before(*heard) { *standing } else { standing.ended() };
+        match (extent, self.standing_as_told()) {
+            (Extent::Full, _) => {
+                (self.last_full, self.picture.needs_full) = (turn, false);
+                self.end_all_but(listed, turn);
+            }
+            (Extent::Partial, _) | (Extent::Last, Standing::Answered) => {}
+            (Extent::Last, Standing::Ringing) if listed.is_empty() => {}
+            (Extent::Last, _) => {
+                self.gone = turn;
+                self.picture.take_as_whole();
+                self.end_all_but(listed, turn);
             }
         }
-        if self.by_id.values().any(|(standing, _)| *standing == Standing::Over) {
-            for (standing, _) in
-                self.by_id.values_mut().filter(|(standing, heard)| *standing == Standing::Ringing && *heard != turn)
-            {
-                *standing = Standing::Outrun;
-            }
-        }
+        self.mark_outrun(turn);
         if self.by_id.len() > MAX_DIALOGS {
             self.by_id.retain(|_, (standing, heard)| *heard == turn || *standing == Standing::Answered);
+        }
+    }
+
+    fn end_all_but(&mut self, listed: &[Dialog], turn: Turn) {
+        let ids = Vec::from_iter(listed.iter().map(|dialog| Token::of_text(&dialog.id)));
+        for (id, (standing, heard)) in &mut self.by_id {
+            if !ids.contains(id) && !turn.is_before(*heard) {
+                *standing = standing.ended();
+            }
+        }
+    }
+
+    /// Once a dialog is over, another rings only if this NOTIFY says so, and was not sent before that end.
+    fn mark_outrun(&mut self, turn: Turn) {
+        let over = self.by_id.values().filter(|(standing, _)| *standing == Standing::Over);
+        let Some(is_late) = over.map(|&(_, ended)| turn.is_before(ended)).max() else { return };
+        for (standing, heard) in self.by_id.values_mut() {
+            if *standing == Standing::Ringing && (*heard != turn || is_late) {
+                *standing = Standing::Outrun;
+            }
         }
     }
 
@@ -193,6 +224,7 @@ impl Dialogs {
                 Standing::Over
             }
             (DialogState::Early, Some((Standing::Outrun, heard))) if heard == turn => return,
+            (DialogState::Early, _) if turn.is_before(self.gone) => return,
             (DialogState::Early, _) => Standing::Ringing,
             (_, Some((standing, _))) => standing.ended(),
             (_, None) => Standing::Failed,

@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::dialogs::{Dialogs, Standing, Turn};
+use super::dialogs::{Dialogs, Extent, Standing, Turn};
 use super::link::{TRANSACTION_TIME, pause_after};
 use super::name::Name;
 use crate::model::{Attempt, Hop, Progress, SipLeg, Token};
@@ -299,15 +299,17 @@ impl Subscription {
         if !is_listed && !is_call_gone && parameter(state, "pending").or(parameter(state, "reason")).is_some() {
             return;
         }
-        let is_full = info.is_full && (is_listed || (is_from_home && self.home_knows));
-        self.dialogs.take(info, is_full, Turn::of(notify, info));
+        let knows_call = is_listed || (is_from_home && self.home_knows);
+        let extent = match (knows_call, info.is_full, is_call_gone) {
+            (true, true, _) => Extent::Full,
+            (true, false, true) => Extent::Last,
+            _ => Extent::Partial,
+        };
+        self.dialogs.take(info, extent, Turn::of(notify, info));
         // If the first state comes late and is empty, the attempt ended before we could subscribe.
         let unheard_since = self.unheard_since.take_if(|_| is_from_home || is_listed);
         if info.is_full && !is_listed && unheard_since.is_some_and(|since| now >= since + SENT_ON_BY) {
             self.dialogs.end_unseen();
-        }
-        if is_call_gone && self.dialogs.standing() == Standing::Incomplete {
-            self.dialogs.take_as_whole();
         }
         if self.dialogs.has_gap() && !had_gap {
             self.doubt(now);

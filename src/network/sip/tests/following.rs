@@ -159,6 +159,75 @@ async fn a_call_is_over_only_when_its_last_dialog_is_in_any_order_of_notifies() 
     }
 }
 
+/// Every order of every choice of the numbers below `count`.
+fn deliveries(count: usize) -> Vec<Vec<usize>> {
+    let mut all = vec![Vec::new()];
+    let mut next = 0;
+    while let Some(shorter) = all.get(next).cloned() {
+        all.extend((0..count).filter(|it| !shorter.contains(it)).map(|it| [&shorter[..], &[it]].concat()));
+        next += 1;
+    }
+    all
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_notify_that_says_that_the_call_is_gone_releases_it_whichever_others_are_late_or_lost() {
+    let stories: [[&[(u32, &str)]; 4]; 3] = [
+        [&[(1, RINGING), (2, RINGING)], &[(1, ANSWERED)], &[(2, RINGING)], &[(1, ENDED)]],
+        [&[(1, RINGING)], &[(2, RINGING)], &[(3, RINGING)], &[(1, REFUSED)]],
+        [&[(1, RINGING)], &[(1, REFUSED), (2, RINGING)], &[(2, ANSWERED)], &[(2, ENDED)]],
+    ];
+    for story in stories {
+        for order in deliveries(story.len()).into_iter().filter(|order| order.contains(&3)) {
+            let rig = Rig::new("");
+            let mut core = Notifier::of_call(&rig).await;
+            let states = ["active", "active", "active", "terminated;reason=noresource"];
+            let notifies = Vec::from_iter(states.iter().zip(story).map(|(state, it)| core.write(state, "partial", it)));
+            for &index in &order {
+                rig.send(&notifies[index]).await;
+            }
+            pass(2.1).await;
+            assert!(!rig.is_live(), "{story:?} in the order {order:?}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_is_said_to_be_gone_stays_live_if_no_end_is_told_or_an_answered_dialog_is_left() {
+    for (before, last) in [(RINGING, &[][..]), (ANSWERED, &[]), (ANSWERED, &[(2, REFUSED)])] {
+        let rig = Rig::new("");
+        let mut core = Notifier::of_call(&rig).await;
+        core.say("full", &[(1, before)]).await;
+        rig.send(core.write("terminated;reason=noresource", "partial", last)).await;
+        pass(40.0).await;
+        assert!(rig.is_live(), "{before} {last:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_answer_that_comes_after_a_losing_fork_said_that_the_call_is_gone_keeps_it() {
+    let rig = Rig::new("");
+    let mut core = Notifier::of_call(&rig).await;
+    core.say("full", &[(1, RINGING), (2, RINGING)]).await;
+    let answer = core.write("active", "partial", &[(2, ANSWERED)]);
+    rig.send(core.write("terminated;reason=noresource", "partial", &[(1, REFUSED)])).await;
+    rig.send(answer).await;
+    pass(40.0).await;
+    assert!(rig.is_live());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fork_that_rang_before_the_hang_up_does_not_keep_the_call_by_being_told_late() {
+    let rig = Rig::new("");
+    let mut core = Notifier::of_call(&rig).await;
+    core.say("full", &[(1, ANSWERED)]).await;
+    let late = core.write("active", "partial", &[(2, RINGING)]);
+    core.say("partial", &[(1, ENDED)]).await;
+    rig.send(late).await;
+    pass(2.1).await;
+    assert!(!rig.is_live());
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_slow_next_attempt_makes_the_call_live_again_with_its_key() {
     let rig = Rig::new("");
