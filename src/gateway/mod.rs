@@ -9,6 +9,7 @@ mod completion;
 mod conduct;
 mod desk;
 mod events;
+mod growth;
 mod hunt;
 mod locate;
 pub mod mate;
