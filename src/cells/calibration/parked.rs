@@ -16,7 +16,7 @@ const SURROUNDINGS: i32 = 4;
 const REACH: f64 = 4.0;
 /// A cloud is on the outskirts if it is further from the middle of the other samples than this share of them.
 const OUTSKIRTS: f64 = 0.75;
-/// A cloud is a busy place if it has one in this many of its sector's samples. A circle that misses it cannot hold 90%.
+/// A cloud is busy if it has one in this many of its sector's samples, other clouds aside. A circle that misses it may not hold 90%.
 const BUSY_ONE_IN: usize = 10;
 /// One logger may name a new drive each day, or a few. A place with more than this many a day has many phones.
 const MOST_DRIVES_A_DAY: usize = 3;
@@ -39,24 +39,24 @@ pub(super) struct BusyPlace {
 }
 
 impl Cloud {
-    fn as_busy_place(&self, callers: &[Caller]) -> BusyPlace {
+    /// How many drives and days its samples are from. Rows with one position are of one drive.
+    fn drives_and_days(&self, callers: &[Caller]) -> (usize, usize) {
         let dated = || self.places.iter().map(|&place| callers[place]).filter(|it| it.millis != Caller::NO_TIME);
         let by_position = BTreeMap::from_iter(dated().map(|caller| (caller.exact_position(), caller.drive)));
-        let drives = BTreeSet::from_iter(by_position.into_values()).len();
-        let days = BTreeSet::from_iter(dated().map(|caller| caller.millis / DAY_MS)).len();
-        let samples_elsewhere = callers.len() - self.places.len();
-        BusyPlace {
+        let days = BTreeSet::from_iter(dated().map(|caller| caller.millis / DAY_MS));
+        (BTreeSet::from_iter(by_position.into_values()).len(), days.len())
+    }
+
+    /// `elsewhere` counts the sector's samples that are in no cloud, as another cloud's many rows may be one parked phone.
+    fn as_busy_place(&self, callers: &[Caller], elsewhere: usize) -> Option<BusyPlace> {
+        let is_busy = |here: usize| here * BUSY_ONE_IN >= here + elsewhere;
+        let (drives, days) = self.drives_and_days(callers);
+        is_busy(self.places.len()).then(|| BusyPlace {
             middle: self.middle,
             radius_m: share_within(callers, &self.places, 0.9, |it| it.metres_to(self.middle)).unwrap_or_default(),
-            has_many_phones: is_busy(drives, drives + samples_elsewhere)
-                && drives >= LEAST_IN_CORE
-                && drives > MOST_DRIVES_A_DAY * days,
-        }
+            has_many_phones: is_busy(drives) && drives >= LEAST_IN_CORE && drives > MOST_DRIVES_A_DAY * days,
+        })
     }
-}
-
-fn is_busy(in_cloud: usize, in_sector: usize) -> bool {
-    in_cloud * BUSY_ONE_IN >= in_sector
 }
 
 /// Moves a cloud's samples to its middle, so that they become repeats of one another. One that is on the outskirts of the
@@ -77,9 +77,7 @@ pub(super) fn gather(callers: &mut [Caller], range_m: f64) -> Vec<BusyPlace> {
         let [east, north] = cloud.middle;
         let is_on_outskirts = outskirts_m.is_some_and(|metres| (east - middle[0]).hypot(north - middle[1]) > metres);
         let is_near_enough = east.hypot(north) <= 2.0 * range_m;
-        if is_near_enough && is_busy(cloud.places.len(), callers.len()) {
-            busy.push(cloud.as_busy_place(callers));
-        }
+        busy.extend(cloud.as_busy_place(callers, others.len()).filter(|_| is_near_enough));
         if !(is_on_outskirts && is_near_enough) {
             cloud.places.into_iter().for_each(|place| callers[place].at = [east as f32, north as f32]);
         }
