@@ -124,12 +124,17 @@ pub fn is_same_floor(a: &str, b: &str) -> bool {
     a.eq_ignore_ascii_case(b) || floor_number(a).is_some_and(|number| floor_number(b) == Some(number))
 }
 
-/// `None` if a word after the number may change its meaning, as in `2B` or `2nd basement`.
+/// `None` if a word beside the number may change its meaning, as in `2B` or `2nd basement`.
 fn floor_number(label: &str) -> Option<f64> {
-    const PLAIN: &str = "st nd rd th f fl flr floor level e er eme ème ieme ième ét etage étage og stock";
-    let words = label.trim_start_matches(|c: char| c.is_ascii_digit() || matches!(c, '-' | '.'));
+    const PLAIN: &str = "st nd rd th f fl flr floor lvl level storey story north south east west wing \
+        e er re eme ème ieme ième ét etage étage niveau og stock º ª piso planta piano andar";
+    let (before, rest) = label.split_at(label.find(|c: char| c.is_ascii_digit())?);
+    let after = rest.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
+    let number: f64 = rest.strip_suffix(after)?.parse().ok()?;
+    let (sign, before) = before.strip_suffix('-').map_or((1.0, before), |before| (-1.0, before));
+    let words = format!("{before} {}", after.replace('-', " ")).to_lowercase();
     let is_plain = |word: &str| word.is_empty() || PLAIN.split(' ').any(|plain| plain == word);
-    label.strip_suffix(words)?.parse().ok().filter(|_| words.to_lowercase().split([' ', '.', '/']).all(is_plain))
+    words.split([' ', '.', ',', '/', '°']).all(is_plain).then_some(sign * number)
 }
 
 /// As it would be read out, the street first.
@@ -157,10 +162,12 @@ mod tests {
             civic(&[("country", "ca"), ("UNIT", "704"), ("RD", "Example\n Road"), ("HNO", "100"), ("A3", "Ottawa")]);
         let address = address.unwrap().with_floor(Some(&"7".into()));
         assert_eq!(address.to_string(), "100 Example Road, floor 7, unit 704, Ottawa, CA");
-        for same in ["07", "7.0", "7th floor", "7/F", "7e Étage", "7. OG"] {
+        for same in
+            ["07", "7.0", "7th floor", "7/F", "7e Étage", "7. OG", "7th-floor", "7º", "Level 7", "7th Floor East"]
+        {
             assert_eq!(address.clone().with_floor(Some(&same.into())), address);
         }
-        for other in ["7B", "B7", "-7", "7th basement", "7e sous-sol", "7. UG"] {
+        for other in ["7B", "B7", "-7", "7th basement", "7e sous-sol", "7. UG", "Level -7", "7-8", "7.5", "−7"] {
             assert!(address.is_on_another_floor(Some(&other.into())), "{other}");
         }
         assert_eq!(address.with_floor(Some(&"15".into())).to_string(), "100 Example Road, floor 15, Ottawa, CA");

@@ -191,6 +191,38 @@ fn an_address_loses_its_door_when_the_caller_leaves_that_floor() {
 }
 
 #[test]
+fn a_floor_and_its_door_stand_until_the_best_height_changes() {
+    let door = |floor: Option<&str>| {
+        let elements = [("RD", Some("Example")), ("FLR", floor), ("UNIT", Some("704"))];
+        let address = Civic::new(Source::Handset, |name| elements.iter().find(|(it, _)| *it == name)?.1);
+        Fix { address: address.map(Into::into), floor: floor.map(Into::into), ..network(0.0, 40.0, 10) }
+    };
+    let at = |seconds, metres, uncertainty_m| up(handset(0.0, 15.0, seconds), metres, uncertainty_m, None);
+    let on = |floor: &str, fix| Fix { floor: Some(floor.into()), ..fix };
+    let (seventh, home) = (door(Some("7")), "floor 7, unit 704");
+    let astray = up(fix(Source::Network("lte".into()), 0.0, 90.0, 21), 70.0, 15.0, None);
+    for (fixes, within) in [
+        (vec![at(4, 88.0, 30.0), seventh.clone(), at(20, 92.0, 2.0)], home),
+        (vec![at(4, 88.0, 30.0), seventh.clone(), at(20, 92.0, 2.0), at(30, 65.0, 2.0)], ""),
+        (vec![up(seventh.clone(), 88.0, 30.0, Some("7")), at(20, 92.0, 2.0), at(30, 65.0, 2.0)], ""),
+        (vec![on("6", at(0, 92.0, 2.0)), seventh.clone(), at(30, 65.0, 2.0)], ""),
+        (vec![at(0, 92.0, 2.0), seventh.clone(), at(13, 65.0, 2.0)], ""),
+        (vec![at(0, 65.0, 2.0), seventh.clone(), at(11, 92.0, 2.0)], home),
+        (vec![at(-9, 65.0, 2.0), at(0, 92.0, 2.0), seventh.clone(), at(30, 92.5, 2.0)], home),
+        (vec![seventh.clone(), at(20, 92.0, 2.0), astray, at(30, 92.0, 2.0)], home),
+        (vec![up(seventh, 92.0, 2.0, Some("7")), at(20, 65.0, 2.0), at(30, 92.0, 2.0)], home),
+        (vec![door(None), at(20, 92.0, 2.0), at(30, 92.0, 2.0)], "unit 704"),
+        (vec![door(None), at(20, 92.0, 2.0), on("1", at(30, 65.0, 2.0))], "floor 1"),
+    ] {
+        let fix = chosen(30, &fixes);
+        assert_eq!(fix.address.unwrap().within(), within, "{fixes:?}");
+        assert_eq!(fix.floor.is_some(), within.contains("floor"), "{fixes:?}");
+    }
+    let returned = chosen(30, &[on("7", at(0, 92.0, 2.0)), on("1", handset(0.0, 15.0, 10)), at(30, 92.0, 2.0)]);
+    assert_eq!(returned.floor, None);
+}
+
+#[test]
 fn an_address_stands_and_falls_with_its_fix() {
     let address = Civic::new(Source::Handset, |name| (name == "RD").then_some("Example")).map(Into::into);
     let at_home = Fix { address, ..handset(0.0, 40.0, 0) };
