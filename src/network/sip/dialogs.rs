@@ -66,8 +66,7 @@ impl Picture {
         }
     }
 
-    fn take_as_whole(&mut self) {
-        self.needs_full = false;
+    fn close_gaps(&mut self) {
         self.whole_to = std::mem::take(&mut self.ahead).pop_last().unwrap_or(self.whole_to);
     }
 
@@ -101,7 +100,7 @@ pub(super) struct Dialogs {
     by_id: BTreeMap<Token, (Standing, Turn)>,
     last_full: Turn,
     /// The NOTIFY that said that the call is gone.
-    gone: Turn,
+    gone: Option<Turn>,
     picture: Picture,
 }
 
@@ -168,10 +167,13 @@ impl Dialogs {
             }
             (Extent::Partial, _) | (Extent::Last, Standing::Answered) => {}
             (Extent::Last, Standing::Ringing) if listed.is_empty() => {}
-            (Extent::Last, _) => {
-                self.gone = turn;
-                self.picture.take_as_whole();
+            (Extent::Last, _) if self.gone == Some(turn) => {}
+            (Extent::Last, told) => {
+                self.gone = self.gone.filter(|_| listed.is_empty()).or(Some(turn));
                 self.end_all_but(listed, turn);
+                self.picture.close_gaps();
+                // The notifier may have meant only the fork that it named, so the others get time to show themselves.
+                self.picture.needs_full = told == Standing::Ringing && self.standing_as_told() == Standing::Failed;
             }
         }
         self.mark_outrun(turn);
@@ -224,7 +226,7 @@ impl Dialogs {
                 Standing::Over
             }
             (DialogState::Early, Some((Standing::Outrun, heard))) if heard == turn => return,
-            (DialogState::Early, _) if turn.is_before(self.gone) => return,
+            (DialogState::Early, _) if self.gone.is_some_and(|gone| turn.is_before(gone)) => return,
             (DialogState::Early, _) => Standing::Ringing,
             (_, Some((standing, _))) => standing.ended(),
             (_, None) => Standing::Failed,

@@ -186,7 +186,7 @@ async fn the_notify_that_says_that_the_call_is_gone_releases_it_whichever_others
             for &index in &order {
                 rig.send(&notifies[index]).await;
             }
-            pass(2.1).await;
+            pass(32.1).await;
             assert!(!rig.is_live(), "{story:?} in the order {order:?}");
         }
     }
@@ -214,6 +214,28 @@ async fn an_answer_that_comes_after_a_losing_fork_said_that_the_call_is_gone_kee
     rig.send(answer).await;
     pass(40.0).await;
     assert!(rig.is_live());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_ringing_fork_of_a_call_that_is_said_to_be_gone_waits_for_the_next_subscription() {
+    for (state, dialogs, is_live) in
+        [("active", &[(2, ANSWERED)][..], true), ("terminated;reason=noresource", &[], false)]
+    {
+        let rig = Rig::new("");
+        let mut core = Notifier::of_call(&rig).await;
+        core.say("full", &[(1, RINGING), (2, RINGING)]).await;
+        let late = core.write("active", "partial", &[(3, RINGING)]);
+        let gone = core.write("terminated;reason=noresource", "partial", &[(1, REFUSED)]);
+        for _ in 0..2 {
+            rig.send(&gone).await;
+            pass(10.0).await;
+        }
+        assert!(rig.is_live());
+        rig.send(Notifier::new(&rig, &[]).await.write(state, "partial", dialogs)).await;
+        rig.send(late).await;
+        pass(32.1).await;
+        assert_eq!(rig.is_live(), is_live, "{state}");
+    }
 }
 
 #[tokio::test(start_paused = true)]
