@@ -102,7 +102,11 @@ impl Samples {
         let (first, callers) = &mut self.by_sector[place];
         let (east, north) = first.area.origin.project(sample.place);
         let millis = sample.time.map_or(Caller::NO_TIME, Time::millis);
-        callers.push(Caller { at: [east as f32, north as f32], millis, drive: sample.drive.unwrap_or(u32::MAX) });
+        callers.push(Caller {
+            at: [east as f32, north as f32],
+            millis,
+            drive: sample.drive.unwrap_or(Caller::NO_DRIVE),
+        });
     }
 
     pub fn count(&self) -> usize {

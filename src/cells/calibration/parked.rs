@@ -16,7 +16,7 @@ const SURROUNDINGS: i32 = 4;
 const REACH: f64 = 4.0;
 /// A cloud is on the outskirts if it is further from the middle of the other samples than this share of them.
 const OUTSKIRTS: f64 = 0.75;
-/// A cloud is busy if it has one in this many of its sector's samples, other clouds aside. A circle that misses it may not hold 90%.
+/// A cloud is busy if it has one in this many of its sector's visits. A circle that misses it may not hold 90%.
 const BUSY_ONE_IN: usize = 10;
 /// One logger may name a new drive each day, or a few. A place with more than this many a day has many phones.
 const MOST_DRIVES_A_DAY: usize = 3;
@@ -47,8 +47,9 @@ impl Cloud {
         (BTreeSet::from_iter(by_position.into_values()).len(), days.len())
     }
 
-    /// `elsewhere` counts the sector's samples that are in no cloud, as another cloud's many rows may be one parked phone.
-    fn as_busy_place(&self, callers: &[Caller], elsewhere: usize) -> Option<BusyPlace> {
+    /// `in_sector` counts visits, and not rows, as most of those may be from a phone that is parked somewhere else.
+    fn as_busy_place(&self, callers: &[Caller], in_sector: usize) -> Option<BusyPlace> {
+        let elsewhere = in_sector - count_visits(self.places.iter().map(|&place| &callers[place]));
         let is_busy = |here: usize| here * BUSY_ONE_IN >= here + elsewhere;
         let (drives, days) = self.drives_and_days(callers);
         is_busy(self.places.len()).then(|| BusyPlace {
@@ -59,13 +60,24 @@ impl Cloud {
     }
 }
 
+/// The samples of one drive on one spot are one visit. Where no drive is named, the day stands for it.
+fn count_visits<'a>(callers: impl Iterator<Item = &'a Caller>) -> usize {
+    let day = |caller: &Caller| (caller.drive == Caller::NO_DRIVE).then_some(caller.millis / DAY_MS);
+    BTreeSet::from_iter(callers.map(|caller| (caller.spot(), caller.drive, day(caller)))).len()
+}
+
 /// Moves a cloud's samples to its middle, so that they become repeats of one another. One that is on the outskirts of the
 /// other samples, and within twice the sector's range, is left as it is. Gives the busy places within twice the range.
 pub(super) fn gather(callers: &mut [Caller], range_m: f64) -> Vec<BusyPlace> {
-    let (clouds, mut busy) = (clouds(callers), Vec::new());
+    let clouds = clouds(callers);
     if clouds.is_empty() {
-        return busy;
+        return Vec::new();
     }
+    let is_near_enough = |Cloud { middle: [east, north], .. }: &Cloud| east.hypot(*north) <= 2.0 * range_m;
+    let visits = count_visits(callers.iter());
+    let near = clouds.iter().filter(|cloud| is_near_enough(cloud));
+    let busy = Vec::from_iter(near.filter_map(|cloud| cloud.as_busy_place(callers, visits)));
+
     let mut is_in_cloud = vec![false; callers.len()];
     clouds.iter().flat_map(|cloud| &cloud.places).for_each(|&place| is_in_cloud[place] = true);
     let others = Vec::from_iter((0..callers.len()).filter(|&place| !is_in_cloud[place]));
@@ -76,9 +88,7 @@ pub(super) fn gather(callers: &mut [Caller], range_m: f64) -> Vec<BusyPlace> {
     for cloud in clouds {
         let [east, north] = cloud.middle;
         let is_on_outskirts = outskirts_m.is_some_and(|metres| (east - middle[0]).hypot(north - middle[1]) > metres);
-        let is_near_enough = east.hypot(north) <= 2.0 * range_m;
-        busy.extend(cloud.as_busy_place(callers, others.len()).filter(|_| is_near_enough));
-        if !(is_on_outskirts && is_near_enough) {
+        if !(is_on_outskirts && is_near_enough(&cloud)) {
             cloud.places.into_iter().for_each(|place| callers[place].at = [east as f32, north as f32]);
         }
     }

@@ -44,6 +44,7 @@ pub(super) struct Caller {
 
 impl Caller {
     pub(super) const NO_TIME: i64 = -1;
+    pub(super) const NO_DRIVE: u32 = u32::MAX;
 
     pub(super) fn block(&self) -> [i32; 2] {
         self.at.map(|metres| (metres / BLOCK_M).floor() as i32)

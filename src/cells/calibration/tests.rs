@@ -307,15 +307,18 @@ fn a_circle_holds_a_busy_place_with_many_phones_and_is_named_if_it_misses_what_m
 
 #[test]
 fn a_parked_phones_rows_do_not_hide_a_building_in_its_sector() {
-    let (table, mut random) = (town(120.0), StdRng::seed_from_u64(15));
-    let mut samples = drive(&table[..30], 120, &mut random);
-    let [building, desk] = [2800.0, 300.0].map(|metres| TOWN.travel(180.0, metres));
-    for (middle, drive) in (0..60).map(|drive| (building, drive)).chain([(desk, 99); 900]) {
-        let place = middle.travel(random.random_range(0.0..360.0), random.random_range(0.0..20.0));
-        samples.add(&table[0], Sample { drive: Some(drive), ..on_day(0, place) });
+    for wanders_m in [[20.0; 3], [0.0, 0.0, 30.0], [200.0; 3]] {
+        let (table, mut random) = (town(120.0), StdRng::seed_from_u64(15));
+        let mut samples = drive(&table[..30], 120, &mut random);
+        let [building, desk] = [2800.0, 300.0].map(|metres| TOWN.travel(180.0, metres));
+        let parked = wanders_m.repeat(900).into_iter().map(|wander_m| (desk, wander_m, 99));
+        for (middle, wander_m, drive) in (0..60).map(|drive| (building, 20.0, drive)).chain(parked) {
+            let place = middle.travel(random.random_range(0.0..360.0), wander_m * random.random::<f64>());
+            samples.add(&table[0], Sample { drive: Some(drive), ..on_day(0, place) });
+        }
+        let circle = run(&table, samples).unwrap().circles[&table[0].name()];
+        assert!(circle.centre.metres_to(building) <= circle.radius_m, "{wanders_m:?} {circle:?}");
     }
-    let circle = run(&table, samples).unwrap().circles[&table[0].name()];
-    assert!(circle.centre.metres_to(building) <= circle.radius_m, "{circle:?}");
 }
 
 #[test]
