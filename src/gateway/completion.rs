@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::growth::{FRESH, NOISE};
-use crate::model::{Completion, Fix, Height, Time, is_same_floor};
+use crate::model::{Completion, Fix, Height, Name, Time, is_same_floor};
 
 /// Between a walker, who stays on one floor, and a lift.
 const CLIMB_MPS: f64 = 0.25;
@@ -15,29 +15,31 @@ const UNSTATED_M: f64 = 1000.0;
 const SAME_FLOOR_M: [f64; 2] = [1.5, 3.0];
 /// Anything older than the chosen fix by this much would pass for new beside it, and says nothing of the caller now.
 const RELEVANT: Duration = Duration::from_secs(150);
-/// Two sources that measure within this time speak of one moment.
-const SAME_MOMENT: Duration = Duration::from_secs(2);
 
-/// `others` passed the checks, and overlap `chosen`.
-pub(super) fn completed(chosen: &Fix, others: &[&Fix], now: Time) -> Fix {
-    let mut all = Vec::from_iter(others.iter().copied().filter(|fix| chosen.measured.since(fix.measured) <= RELEVANT));
-    all.insert(all.partition_point(|fix| fix.sequence() <= chosen.sequence()), chosen);
-    let by_height = best_height(&all, now);
+/// The parts come from `givers`, which passed the checks and overlap `chosen`. The `trail` also has the fixes that are stale or
+/// were replaced. Those give nothing, but can show that the caller has changed floor.
+pub(super) fn completed(chosen: &Fix, givers: &[&Fix], trail: &[&Fix], now: Time) -> Fix {
+    let [givers, trail] = [givers, trail].map(|others| with_relevant(chosen, others));
+    let by_height = best_height(&givers, &trail, now);
     let height = by_height.and_then(|fix| fix.height);
-    let is_left = |fix: &Fix| height.is_some_and(|height| has_changed_floor(fix, height, &all));
+    let last_height = height.or_else(|| best_height(&trail, &trail, now)?.height);
+    let last_floor = trail.iter().rev().find_map(|fix| fix.floor.as_ref());
+    let is_left = |fix: &Fix| {
+        floor_at(fix, &trail).zip(last_floor).is_some_and(|(then, last)| !is_same_floor(then, last))
+            || last_height.is_some_and(|height| has_changed_floor(fix, height, &trail))
+    };
 
-    let latest_floor = all.iter().copied().rfind(|fix| fix.floor.is_some());
+    let latest = givers.iter().copied().rfind(|fix| fix.floor.is_some());
     let fits = |fix: &&Fix| !is_left(fix) && fix.height.zip(height).is_none_or(are_on_one_floor);
-    let by_floor = by_height.filter(|fix| fix.floor.is_some()).or(latest_floor.filter(fits));
+    let by_floor = by_height.filter(|fix| fix.floor.is_some()).or(latest.filter(fits));
     let floor = by_floor.and_then(|fix| fix.floor.clone());
 
-    let by_address = [chosen].into_iter().chain(all.iter().rev().copied()).find(|fix| fix.address.is_some());
+    let by_address = [chosen].into_iter().chain(givers.iter().rev().copied()).find(|fix| fix.address.is_some());
     let address = by_address.and_then(|fix| {
         let address = fix.address.as_deref()?.clone();
-        let has_left_door = match (&floor, latest_floor) {
-            (Some(_), _) if address.floor().is_some() => false,
-            (None, Some(latest)) if is_left(latest) || address.is_on_another_floor(latest.floor.as_ref()) => true,
-            _ => is_left(fix),
+        let has_left_door = match (&fix.floor, &floor) {
+            (Some(then), Some(floor)) => !is_same_floor(then, floor),
+            _ => is_left(fix) || latest.is_some_and(is_left),
         };
         Some(if has_left_door { address.without_door() } else { address }.with_floor(floor.as_ref()))
     });
@@ -51,18 +53,27 @@ pub(super) fn completed(chosen: &Fix, others: &[&Fix], now: Time) -> Fix {
         height,
         address: address.map(Arc::new),
         floor,
-        pressure_pa: all.iter().rev().find_map(|fix| fix.pressure_pa),
+        pressure_pa: givers.iter().rev().find_map(|fix| fix.pressure_pa),
         completion: (completion != Completion::default()).then(|| completion.into()),
         ..chosen.clone()
     }
 }
 
-/// The smallest uncertainty, grown with age, among the heights that no later fix outdates.
-fn best_height<'a>(fixes: &[&'a Fix], now: Time) -> Option<&'a Fix> {
-    let rank = |fix: &Fix| Some(spread_m(fix.height?) + CLIMB_MPS * now.since(fix.measured).as_secs_f64());
-    let current = fixes.iter().rev().filter(|fix| !fixes.iter().any(|later| outdates(later, fix)));
-    // Of equals the first wins.
-    current.filter_map(|&fix| Some((fix, rank(fix)?))).min_by(|a, b| a.1.total_cmp(&b.1)).map(|(fix, _)| fix)
+fn with_relevant<'a>(chosen: &'a Fix, others: &[&'a Fix]) -> Vec<&'a Fix> {
+    let mut all = Vec::from_iter(others.iter().copied().filter(|fix| chosen.measured.since(fix.measured) <= RELEVANT));
+    all.insert(all.partition_point(|fix| fix.sequence() <= chosen.sequence()), chosen);
+    all
+}
+
+/// The best height for `now`, among those that nothing later in the `trail` outdates.
+fn best_height<'a>(fixes: &[&'a Fix], trail: &[&Fix], now: Time) -> Option<&'a Fix> {
+    surest_at(now, fixes.iter().copied().filter(|fix| !trail.iter().any(|later| outdates(later, fix))))
+}
+
+/// The height with the smallest uncertainty, grown with its distance from that time. Of equals the latest wins.
+fn surest_at<'a>(time: Time, fixes: impl DoubleEndedIterator<Item = &'a Fix>) -> Option<&'a Fix> {
+    let rank = |fix: &Fix| Some(spread_m(fix.height?) + CLIMB_MPS * time.apart_from(fix.measured).as_secs_f64());
+    fixes.rev().filter_map(|fix| Some((fix, rank(fix)?))).min_by(|a, b| a.1.total_cmp(&b.1)).map(|(fix, _)| fix)
 }
 
 /// Whether `later` shows that the caller is no longer at the height of `earlier`.
@@ -74,20 +85,25 @@ fn outdates(later: &Fix, earlier: &Fix) -> bool {
         }
 }
 
-/// Whether a caller who is now at `height` has left the floor that they were on at `stated`.
-fn has_changed_floor(stated: &Fix, height: Height, all: &[&Fix]) -> bool {
-    let is_at_height = |fix: &Fix| fix.height.is_some_and(|own| are_on_one_floor((own, height)));
-    let is_elsewhere = |fix: &Fix| fix.height.is_some_and(|own| are_apart(own, height));
-    let is_back_on_another = all.iter().any(|fix| name_two_floors(fix, stated) && is_at_height(fix));
-    !is_at_height(stated) && (is_elsewhere(stated) || is_back_on_another || best_since(stated, all).any(is_elsewhere))
+/// The fix's own floor, or else the one that was stated nearest in time.
+fn floor_at<'a>(fix: &'a Fix, trail: &[&'a Fix]) -> Option<&'a Name> {
+    let stated = trail.iter().filter(|other| other.floor.is_some());
+    fix.floor.as_ref().or_else(|| stated.min_by_key(|other| other.measured.apart_from(fix.measured))?.floor.as_ref())
 }
 
-/// The fix that had the best height at the moment of `stated`, and each that has had it since.
-fn best_since<'a>(stated: &Fix, all: &[&'a Fix]) -> impl Iterator<Item = &'a Fix> {
-    let first = all.partition_point(|fix| fix.sequence() <= stated.sequence());
-    let by_then = &all[..all.partition_point(|fix| fix.measured.since(stated.measured) <= SAME_MOMENT)];
-    let best = (first.max(1)..=all.len()).filter_map(|end| best_height(&all[..end], all[end - 1].measured));
-    best.filter(|fix| !by_then.iter().any(|later| outdates(later, fix)))
+/// Whether a caller who is now at `height` has left the floor that they were on at `stated`. Their height then is taken
+/// from the nearest in time, which may be too coarse to show a move, and from the surest, which may be from after one.
+fn has_changed_floor(stated: &Fix, height: Height, trail: &[&Fix]) -> bool {
+    let (other_floors, heights): (Vec<&Fix>, Vec<&Fix>) =
+        trail.iter().filter(|fix| fix.height.is_some()).partition(|fix| name_two_floors(fix, stated));
+    let nearest = heights.iter().copied().min_by_key(|fix| fix.measured.apart_from(stated.measured));
+    let surest = surest_at(stated.measured, heights.into_iter());
+    let is_at_height = |fix: &Fix| fix.height.is_some_and(|own| are_on_one_floor((own, height)));
+    let is_back_on_another = !is_at_height(stated) && other_floors.into_iter().any(is_at_height);
+    is_back_on_another
+        || [nearest, surest]
+            .into_iter()
+            .any(|fix| fix.and_then(|it| it.height).is_some_and(|then| are_apart(then, height)))
 }
 
 /// Only for one source, as two may count floors differently.

@@ -131,7 +131,9 @@ fn floor_number(label: &str) -> Option<f64> {
     let (before, rest) = label.split_at(label.find(|c: char| c.is_ascii_digit())?);
     let after = rest.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
     let number: f64 = rest.strip_suffix(after)?.parse().ok()?;
-    let (sign, before) = before.strip_suffix('-').map_or((1.0, before), |before| (-1.0, before));
+    // The hyphen of `Level-1` may or may not be a minus.
+    let minus = before.strip_suffix('-').filter(|before| before.is_empty() || before.ends_with(' '));
+    let (sign, before) = minus.map_or((1.0, before), |before| (-1.0, before));
     let words = format!("{before} {}", after.replace('-', " ")).to_lowercase();
     let is_plain = |word: &str| word.is_empty() || PLAIN.split(' ').any(|plain| plain == word);
     words.split([' ', '.', ',', '/', '°']).all(is_plain).then_some(sign * number)
@@ -170,6 +172,7 @@ mod tests {
         for other in ["7B", "B7", "-7", "7th basement", "7e sous-sol", "7. UG", "Level -7", "7-8", "7.5", "−7"] {
             assert!(address.is_on_another_floor(Some(&other.into())), "{other}");
         }
+        assert_eq!(["Level -1", "Level-1"].map(|label| is_same_floor(label, "-1")), [true, false]);
         assert_eq!(address.with_floor(Some(&"15".into())).to_string(), "100 Example Road, floor 15, Ottawa, CA");
         let odd = civic(&[("country", "Canada"), ("RD", &"\u{202e}x".repeat(900))]).unwrap();
         assert_eq!(Vec::from_iter(odd.elements()), [("RD", "\u{fffd}x".repeat(50).as_str())]);

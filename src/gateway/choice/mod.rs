@@ -161,8 +161,10 @@ pub fn choose(situation: &Situation<'_>, rules: &Rules) -> Choice {
     let best = in_play.min_by(|a, b| rank(a).total_cmp(&rank(b)));
     let deliver = |best: &Fix, others: &[Candidate], verdict: Verdict| {
         let agrees = |each: &&Candidate| each.verdict == verdict && rules.overlap(best, &each.fix, 0.0);
-        let others = Vec::from_iter(others.iter().filter(agrees).map(|each| &each.fix).filter(|fix| fix.is_measured()));
-        grown(completed(best, &others, situation.now), growth_mps, situation.now)
+        let measured = || others.iter().filter(|each| each.fix.is_measured());
+        let givers = Vec::from_iter(measured().filter(agrees).map(|each| &each.fix));
+        let trail = Vec::from_iter(measured().filter(is_trusted).map(|each| &each.fix));
+        grown(completed(best, &givers, &trail, situation.now), growth_mps, situation.now)
     };
     let chosen = best.map(|place| all.remove(place).fix).map(|best| deliver(&best, &all, IN_PLAY));
     // With nothing better, the newest stale fix may yet be delivered, and so it is made ready as any other is.

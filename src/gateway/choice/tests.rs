@@ -191,22 +191,30 @@ fn an_address_loses_its_door_when_the_caller_leaves_that_floor() {
 }
 
 #[test]
-fn a_floor_and_its_door_stand_until_the_best_height_changes() {
+fn a_floor_and_its_door_stand_while_the_caller_is_at_the_height_that_they_had_then() {
     let door = |floor: Option<&str>| {
         let elements = [("RD", Some("Example")), ("FLR", floor), ("UNIT", Some("704"))];
         let address = Civic::new(Source::Handset, |name| elements.iter().find(|(it, _)| *it == name)?.1);
-        Fix { address: address.map(Into::into), floor: floor.map(Into::into), ..network(0.0, 40.0, 10) }
+        Fix { address: address.map(Into::into), floor: floor.map(Into::into), ..network(0.0, 80.0, 10) }
     };
     let at = |seconds, metres, uncertainty_m| up(handset(0.0, 15.0, seconds), metres, uncertainty_m, None);
     let on = |floor: &str, fix| Fix { floor: Some(floor.into()), ..fix };
     let (seventh, home) = (door(Some("7")), "floor 7, unit 704");
+    let outside = handset(60.0, 15.0, 30);
     let astray = up(fix(Source::Network("lte".into()), 0.0, 90.0, 21), 70.0, 15.0, None);
     for (fixes, within) in [
         (vec![at(4, 88.0, 30.0), seventh.clone(), at(20, 92.0, 2.0)], home),
         (vec![at(4, 88.0, 30.0), seventh.clone(), at(20, 92.0, 2.0), at(30, 65.0, 2.0)], ""),
         (vec![up(seventh.clone(), 88.0, 30.0, Some("7")), at(20, 92.0, 2.0), at(30, 65.0, 2.0)], ""),
         (vec![on("6", at(0, 92.0, 2.0)), seventh.clone(), at(30, 65.0, 2.0)], ""),
-        (vec![at(0, 92.0, 2.0), seventh.clone(), at(13, 65.0, 2.0)], ""),
+        (vec![at(9, 92.0, 10.0), seventh.clone(), at(30, 65.0, 2.0)], ""),
+        (vec![at(-18, 65.0, 2.0), seventh.clone(), at(15, 92.0, 2.0)], home),
+        (vec![at(3, 80.0, 8.0), seventh.clone(), at(13, 92.0, 2.0)], home),
+        (vec![seventh.clone(), at(12, 92.0, 2.0), at(20, 99.0, 2.0), at(30, 92.0, 2.0)], home),
+        (vec![seventh.clone(), at(12, 92.0, 2.0), up(outside.clone(), 65.0, 2.0, None)], ""),
+        (vec![seventh.clone(), at(12, 92.0, 2.0), at(20, 65.0, 2.0), outside.clone()], ""),
+        (vec![seventh.clone(), on("1", handset(0.0, 15.0, 20)), outside], ""),
+        (vec![door(None), on("7", at(12, 92.0, 2.0)), on("6", at(30, 88.5, 2.0))], "floor 6"),
         (vec![at(0, 65.0, 2.0), seventh.clone(), at(11, 92.0, 2.0)], home),
         (vec![at(-9, 65.0, 2.0), at(0, 92.0, 2.0), seventh.clone(), at(30, 92.5, 2.0)], home),
         (vec![seventh.clone(), at(20, 92.0, 2.0), astray, at(30, 92.0, 2.0)], home),
