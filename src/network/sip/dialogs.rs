@@ -66,7 +66,8 @@ impl Picture {
         }
     }
 
-    fn close_gaps(&mut self) {
+    fn take_as_whole(&mut self) {
+        self.needs_full = false;
         self.whole_to = std::mem::take(&mut self.ahead).pop_last().unwrap_or(self.whole_to);
     }
 
@@ -167,13 +168,15 @@ impl Dialogs {
             }
             (Extent::Partial, _) | (Extent::Last, Standing::Answered) => {}
             (Extent::Last, Standing::Ringing) if listed.is_empty() => {}
-            (Extent::Last, _) if self.gone == Some(turn) => {}
             (Extent::Last, told) => {
                 self.gone = self.gone.filter(|_| listed.is_empty()).or(Some(turn));
                 self.end_all_but(listed, turn);
-                self.picture.close_gaps();
-                // The notifier may have meant only the fork that it named, so the others get time to show themselves.
-                self.picture.needs_full = told == Standing::Ringing && self.standing_as_told() == Standing::Failed;
+                if listed.is_empty() || self.standing_as_told() == Standing::Over {
+                    self.picture.take_as_whole();
+                } else {
+                    // The notifier may have meant only the fork that it named, so any other gets time to show itself.
+                    self.picture.needs_full |= told == Standing::Ringing;
+                }
             }
         }
         self.mark_outrun(turn);

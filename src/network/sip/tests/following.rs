@@ -193,7 +193,7 @@ async fn the_notify_that_says_that_the_call_is_gone_releases_it_whichever_others
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_call_that_is_said_to_be_gone_stays_live_if_no_end_is_told_or_an_answered_dialog_is_left() {
+async fn a_call_that_is_said_to_be_gone_with_no_end_told_stays_live_until_a_new_subscription_agrees() {
     for (before, last) in [(RINGING, &[][..]), (ANSWERED, &[]), (ANSWERED, &[(2, REFUSED)])] {
         let rig = Rig::new("");
         let mut core = Notifier::of_call(&rig).await;
@@ -201,6 +201,9 @@ async fn a_call_that_is_said_to_be_gone_stays_live_if_no_end_is_told_or_an_answe
         rig.send(core.write("terminated;reason=noresource", "partial", last)).await;
         pass(40.0).await;
         assert!(rig.is_live(), "{before} {last:?}");
+        rig.send(Notifier::new(&rig, &[]).await.write("terminated;reason=noresource", "partial", &[])).await;
+        pass(2.1).await;
+        assert!(!rig.is_live(), "{before} {last:?}");
     }
 }
 
@@ -225,9 +228,8 @@ async fn a_ringing_fork_of_a_call_that_is_said_to_be_gone_waits_for_the_next_sub
         let mut core = Notifier::of_call(&rig).await;
         core.say("full", &[(1, RINGING), (2, RINGING)]).await;
         let late = core.write("active", "partial", &[(3, RINGING)]);
-        let gone = core.write("terminated;reason=noresource", "partial", &[(1, REFUSED)]);
         for _ in 0..2 {
-            rig.send(&gone).await;
+            rig.send(core.write("terminated;reason=noresource", "partial", &[(1, REFUSED)])).await;
             pass(10.0).await;
         }
         assert!(rig.is_live());
