@@ -17,7 +17,7 @@ use serde::Serialize;
 use self::fit::{Fitted, fit};
 pub use self::judging::Score;
 use self::judging::{Split, score, splits};
-use self::parked::BusyPlace;
+use self::parked::BusyPlaces;
 use self::site::{Caller, Site};
 use super::Cells;
 use crate::geo::{Circle, Point};
@@ -140,12 +140,12 @@ impl Samples {
     }
 
     /// A file that holds its rows twice must not be judged on the copies of what it learned from.
-    /// Gives the busy places, each with its sector.
-    fn drop_repeats(&mut self) -> Vec<(Arc<Sector>, BusyPlace)> {
+    /// Gives each sector's busy places.
+    fn drop_repeats(&mut self) -> Vec<(Arc<Sector>, BusyPlaces)> {
         let mut busy = Vec::new();
         for (sector, callers) in &mut self.by_sector {
             let before = callers.len();
-            busy.extend(parked::gather(callers, sector.area.outer_m).into_iter().map(|it| (Arc::clone(sector), it)));
+            busy.push((Arc::clone(sector), parked::gather(callers, sector.area.outer_m)));
             callers.sort_by_key(|caller| (caller.exact_position(), caller.millis));
             callers.dedup_by_key(|caller| caller.exact_position());
             self.dropped.repeated += before - callers.len();
@@ -202,16 +202,13 @@ pub fn calibrate(table: &[Arc<Sector>], cells: &Cells, samples: &mut Samples) ->
 }
 
 /// Widens each circle to hold the busy places in its range that have many phones. Gives the sectors whose circle misses another.
-fn hold_busy_places(circles: &mut HashMap<Name, Circle>, busy: Vec<(Arc<Sector>, BusyPlace)>) -> Vec<Name> {
+fn hold_busy_places(circles: &mut HashMap<Name, Circle>, busy: Vec<(Arc<Sector>, BusyPlaces)>) -> Vec<Name> {
     let mut missing = BTreeSet::new();
-    for (sector, BusyPlace { middle: [east, north], radius_m, has_many_phones }) in busy {
+    for (sector, places) in busy {
         let Some(circle) = circles.get_mut(&sector.name()) else { continue };
-        let apart_m = circle.centre.metres_to(sector.area.origin.offset(east, north));
-        if has_many_phones && east.hypot(north) <= sector.area.outer_m {
-            circle.radius_m = circle.radius_m.max(apart_m + radius_m);
-        } else if apart_m > circle.radius_m {
-            missing.insert(sector.name());
-        }
+        let centre = sector.area.origin.project(circle.centre).into();
+        circle.radius_m = places.radius_to_hold(centre, circle.radius_m);
+        missing.extend(places.are_missed_by(centre, circle.radius_m).then(|| sector.name()));
     }
     Vec::from_iter(missing)
 }

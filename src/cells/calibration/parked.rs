@@ -16,7 +16,7 @@ const SURROUNDINGS: i32 = 4;
 const REACH: f64 = 4.0;
 /// A cloud is on the outskirts if it is further from the middle of the other samples than this share of them.
 const OUTSKIRTS: f64 = 0.75;
-/// A cloud is busy if it has one in this many of its sector's visits. A circle that misses it may not hold 90%.
+/// Clouds are busy if they have one in this many of their sector's visits. A circle that misses them may not hold 90%.
 const BUSY_ONE_IN: usize = 10;
 /// One logger may name a new drive each day, or a few. A place with more than this many a day has many phones.
 const MOST_DRIVES_A_DAY: usize = 3;
@@ -29,34 +29,62 @@ struct Cloud {
     places: Vec<usize>,
 }
 
-/// A cloud that has many of its sector's samples.
-pub(super) struct BusyPlace {
-    pub(super) middle: [f64; 2],
-    /// It holds nine in ten of the cloud's samples.
-    pub(super) radius_m: f64,
-    /// It has too many drives to be one parked phone and a few passers-by.
-    pub(super) has_many_phones: bool,
+/// A sector's clouds within twice its range. They count for little in learning, so its circle may miss them.
+#[derive(Default)]
+pub(super) struct BusyPlaces {
+    places: Vec<BusyPlace>,
+    /// The visits that are in no cloud. Rows are not counted, as most of those may be from one phone.
+    elsewhere: usize,
 }
 
-impl Cloud {
-    /// How many drives and days its samples are from. Rows with one position are of one drive.
-    fn drives_and_days(&self, callers: &[Caller]) -> (usize, usize) {
-        let dated = || self.places.iter().map(|&place| callers[place]).filter(|it| it.millis != Caller::NO_TIME);
-        let by_position = BTreeMap::from_iter(dated().map(|caller| (caller.exact_position(), caller.drive)));
-        let days = BTreeSet::from_iter(dated().map(|caller| caller.millis / DAY_MS));
-        (BTreeSet::from_iter(by_position.into_values()).len(), days.len())
+struct BusyPlace {
+    middle: [f64; 2],
+    /// It holds nine in ten of the cloud's samples.
+    radius_m: f64,
+    samples: usize,
+    /// `None` if it is out of range, or has so few drives that it may be one parked phone and some passers-by.
+    phones: Option<usize>,
+}
+
+impl BusyPlaces {
+    /// The radius that a circle needs, if the places with many phones that it misses are together too busy to miss.
+    pub(super) fn radius_to_hold(&self, centre: [f64; 2], radius_m: f64) -> f64 {
+        let reach_m = |place: &BusyPlace| place.metres_to(centre) + place.radius_m;
+        let missed = || self.places.iter().filter(|place| place.phones.is_some() && reach_m(place) > radius_m);
+        match self.is_busy(missed().filter_map(|place| place.phones).sum()) {
+            true => missed().map(reach_m).fold(radius_m, f64::max),
+            false => radius_m,
+        }
     }
 
-    /// `in_sector` counts visits, and not rows, as most of those may be from a phone that is parked somewhere else.
-    fn as_busy_place(&self, callers: &[Caller], in_sector: usize) -> Option<BusyPlace> {
-        let elsewhere = in_sector - count_visits(self.places.iter().map(|&place| &callers[place]));
-        let is_busy = |here: usize| here * BUSY_ONE_IN >= here + elsewhere;
-        let (drives, days) = self.drives_and_days(callers);
-        is_busy(self.places.len()).then(|| BusyPlace {
-            middle: self.middle,
-            radius_m: share_within(callers, &self.places, 0.9, |it| it.metres_to(self.middle)).unwrap_or_default(),
-            has_many_phones: is_busy(drives) && drives >= LEAST_IN_CORE && drives > MOST_DRIVES_A_DAY * days,
-        })
+    pub(super) fn are_missed_by(&self, centre: [f64; 2], radius_m: f64) -> bool {
+        let missed = self.places.iter().filter(|place| place.metres_to(centre) > radius_m);
+        self.is_busy(missed.map(|place| place.samples).sum())
+    }
+
+    fn is_busy(&self, visits: usize) -> bool {
+        visits > 0 && visits * BUSY_ONE_IN >= visits + self.elsewhere
+    }
+}
+
+impl BusyPlace {
+    fn of(cloud: &Cloud, callers: &[Caller], range_m: f64) -> Self {
+        let Cloud { middle, places } = cloud;
+        let dated = || places.iter().map(|&place| callers[place]).filter(|it| it.millis != Caller::NO_TIME);
+        let by_position = BTreeMap::from_iter(dated().map(|caller| (caller.exact_position(), caller.drive)));
+        let drives = BTreeSet::from_iter(by_position.into_values()).len();
+        let days = BTreeSet::from_iter(dated().map(|caller| caller.millis / DAY_MS)).len();
+        let has_many_phones = drives >= LEAST_IN_CORE && drives > MOST_DRIVES_A_DAY * days;
+        Self {
+            middle: *middle,
+            radius_m: share_within(callers, places, 0.9, |it| it.metres_to(*middle)).unwrap_or_default(),
+            samples: places.len(),
+            phones: (has_many_phones && middle[0].hypot(middle[1]) <= range_m).then_some(drives),
+        }
+    }
+
+    fn metres_to(&self, [east, north]: [f64; 2]) -> f64 {
+        (self.middle[0] - east).hypot(self.middle[1] - north)
     }
 }
 
@@ -67,17 +95,12 @@ fn count_visits<'a>(callers: impl Iterator<Item = &'a Caller>) -> usize {
 }
 
 /// Moves a cloud's samples to its middle, so that they become repeats of one another. One that is on the outskirts of the
-/// other samples, and within twice the sector's range, is left as it is. Gives the busy places within twice the range.
-pub(super) fn gather(callers: &mut [Caller], range_m: f64) -> Vec<BusyPlace> {
+/// other samples, and within twice the sector's range, is left as it is.
+pub(super) fn gather(callers: &mut [Caller], range_m: f64) -> BusyPlaces {
     let clouds = clouds(callers);
     if clouds.is_empty() {
-        return Vec::new();
+        return BusyPlaces::default();
     }
-    let is_near_enough = |Cloud { middle: [east, north], .. }: &Cloud| east.hypot(*north) <= 2.0 * range_m;
-    let visits = count_visits(callers.iter());
-    let near = clouds.iter().filter(|cloud| is_near_enough(cloud));
-    let busy = Vec::from_iter(near.filter_map(|cloud| cloud.as_busy_place(callers, visits)));
-
     let mut is_in_cloud = vec![false; callers.len()];
     clouds.iter().flat_map(|cloud| &cloud.places).for_each(|&place| is_in_cloud[place] = true);
     let others = Vec::from_iter((0..callers.len()).filter(|&place| !is_in_cloud[place]));
@@ -85,10 +108,14 @@ pub(super) fn gather(callers: &mut [Caller], range_m: f64) -> Vec<BusyPlace> {
     let outskirts_m = share_within(callers, &others, OUTSKIRTS, |caller| caller.metres_to(middle));
     // The others may be no more than the cloud's own strays.
     let outskirts_m = outskirts_m.map(|metres| metres.max(BLOCK_M.into()));
+    let mut busy =
+        BusyPlaces { places: Vec::new(), elsewhere: count_visits(others.iter().map(|&place| &callers[place])) };
     for cloud in clouds {
         let [east, north] = cloud.middle;
         let is_on_outskirts = outskirts_m.is_some_and(|metres| (east - middle[0]).hypot(north - middle[1]) > metres);
-        if !(is_on_outskirts && is_near_enough(&cloud)) {
+        let is_near_enough = east.hypot(north) <= 2.0 * range_m;
+        busy.places.extend(is_near_enough.then(|| BusyPlace::of(&cloud, callers, range_m)));
+        if !(is_on_outskirts && is_near_enough) {
             cloud.places.into_iter().for_each(|place| callers[place].at = [east as f32, north as f32]);
         }
     }

@@ -322,6 +322,19 @@ fn a_parked_phones_rows_do_not_hide_a_building_in_its_sector() {
 }
 
 #[test]
+fn small_buildings_that_are_busy_together_are_held() {
+    let (table, mut random) = (town(120.0), StdRng::seed_from_u64(16));
+    let mut samples = drive(&table[..30], 300, &mut random);
+    let buildings = [150.0, 165.0, 180.0, 195.0].map(|bearing| TOWN.travel(bearing, 2800.0));
+    for (drive, middle) in (0..).zip(buildings.repeat(14)) {
+        let place = middle.travel(random.random_range(0.0..360.0), random.random_range(0.0..20.0));
+        samples.add(&table[0], Sample { drive: Some(drive), ..on_day(0, place) });
+    }
+    let circle = run(&table, samples).unwrap().circles[&table[0].name()];
+    assert!(buildings.iter().all(|&building| circle.centre.metres_to(building) <= circle.radius_m), "{circle:?}");
+}
+
+#[test]
 fn neither_passers_by_nor_repeated_rows_make_a_parked_phone_a_building() {
     let table = town(120.0);
     let radius_m = |drives: u32, wander_m: f64| {
