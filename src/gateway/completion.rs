@@ -22,25 +22,24 @@ pub(super) fn completed(chosen: &Fix, givers: &[&Fix], trail: &[&Fix], now: Time
     let [givers, trail] = [givers, trail].map(|others| with_relevant(chosen, others));
     let by_height = best_height(&givers, &trail, now);
     let height = by_height.and_then(|fix| fix.height);
-    let last_height = height.or_else(|| best_height(&trail, &trail, now)?.height);
-    let last_floor = trail.iter().rev().find_map(|fix| fix.floor.as_ref());
-    let is_left = |fix: &Fix| {
-        floor_at(fix, &trail).zip(last_floor).is_some_and(|(then, last)| !is_same_floor(then, last))
-            || last_height.is_some_and(|height| has_changed_floor(fix, height, &trail))
-    };
+    let last_height = by_height.or_else(|| best_height(&trail, &trail, now));
+    let is_left = |fix: &Fix| last_height.is_some_and(|last| has_changed_floor(fix, last, &trail));
 
+    let last_floor = trail.iter().rev().find_map(|fix| fix.floor.as_ref());
     let latest = givers.iter().copied().rfind(|fix| fix.floor.is_some());
-    let fits = |fix: &&Fix| !is_left(fix) && fix.height.zip(height).is_none_or(are_on_one_floor);
+    let fits = |fix: &&Fix| {
+        !is_left(fix) && !differ(fix.floor.as_ref(), last_floor) && fix.height.zip(height).is_none_or(are_on_one_floor)
+    };
     let by_floor = by_height.filter(|fix| fix.floor.is_some()).or(latest.filter(fits));
     let floor = by_floor.and_then(|fix| fix.floor.clone());
 
     let by_address = [chosen].into_iter().chain(givers.iter().rev().copied()).find(|fix| fix.address.is_some());
     let address = by_address.and_then(|fix| {
         let address = fix.address.as_deref()?.clone();
-        let has_left_door = match (&fix.floor, &floor) {
-            (Some(then), Some(floor)) => !is_same_floor(then, floor),
-            _ => is_left(fix) || latest.is_some_and(is_left),
-        };
+        let is_on_chosen_floor = fix.floor.is_some() && floor.is_some();
+        let has_moved = is_left(fix) || latest.is_some_and(|latest| latest.measured > fix.measured && is_left(latest));
+        let has_left_door =
+            differ(floor_at(fix, &trail), floor.as_ref().or(last_floor)) || (has_moved && !is_on_chosen_floor);
         Some(if has_left_door { address.without_door() } else { address }.with_floor(floor.as_ref()))
     });
 
@@ -65,23 +64,21 @@ fn with_relevant<'a>(chosen: &'a Fix, others: &[&'a Fix]) -> Vec<&'a Fix> {
     all
 }
 
-/// The best height for `now`, among those that nothing later in the `trail` outdates.
+/// The smallest uncertainty, grown with age, among the heights that nothing later in the `trail` outdates.
 fn best_height<'a>(fixes: &[&'a Fix], trail: &[&Fix], now: Time) -> Option<&'a Fix> {
-    surest_at(now, fixes.iter().copied().filter(|fix| !trail.iter().any(|later| outdates(later, fix))))
-}
-
-/// The height with the smallest uncertainty, grown with its distance from that time. Of equals the latest wins.
-fn surest_at<'a>(time: Time, fixes: impl DoubleEndedIterator<Item = &'a Fix>) -> Option<&'a Fix> {
-    let rank = |fix: &Fix| Some(spread_m(fix.height?) + CLIMB_MPS * time.apart_from(fix.measured).as_secs_f64());
-    fixes.rev().filter_map(|fix| Some((fix, rank(fix)?))).min_by(|a, b| a.1.total_cmp(&b.1)).map(|(fix, _)| fix)
+    let rank = |fix: &Fix| Some(spread_m(fix.height?) + CLIMB_MPS * now.since(fix.measured).as_secs_f64());
+    let current = fixes.iter().rev().filter(|fix| !trail.iter().any(|later| outdates(later, fix)));
+    // Of equals the first wins.
+    current.filter_map(|&fix| Some((fix, rank(fix)?))).min_by(|a, b| a.1.total_cmp(&b.1)).map(|(fix, _)| fix)
 }
 
 /// Whether `later` shows that the caller is no longer at the height of `earlier`.
 fn outdates(later: &Fix, earlier: &Fix) -> bool {
     later.measured.since(earlier.measured) > FRESH
-        && match later.height.zip(earlier.height) {
-            Some((a, b)) => (a.metres - b.metres).abs() > NOISE * spread_m(a).hypot(spread_m(b)),
-            None => name_two_floors(later, earlier),
+        && match (later.height.zip(earlier.height), name_two_floors(later, earlier)) {
+            (Some((a, b)), false) => (a.metres - b.metres).abs() > NOISE * spread_m(a).hypot(spread_m(b)),
+            (Some((a, b)), true) => are_apart(a, b),
+            (None, is_another_floor) => is_another_floor,
         }
 }
 
@@ -91,24 +88,28 @@ fn floor_at<'a>(fix: &'a Fix, trail: &[&'a Fix]) -> Option<&'a Name> {
     fix.floor.as_ref().or_else(|| stated.min_by_key(|other| other.measured.apart_from(fix.measured))?.floor.as_ref())
 }
 
-/// Whether a caller who is now at `height` has left the floor that they were on at `stated`. Their height then is taken
-/// from the nearest in time, which may be too coarse to show a move, and from the surest, which may be from after one.
-fn has_changed_floor(stated: &Fix, height: Height, trail: &[&Fix]) -> bool {
-    let (other_floors, heights): (Vec<&Fix>, Vec<&Fix>) =
-        trail.iter().filter(|fix| fix.height.is_some()).partition(|fix| name_two_floors(fix, stated));
-    let nearest = heights.iter().copied().min_by_key(|fix| fix.measured.apart_from(stated.measured));
-    let surest = surest_at(stated.measured, heights.into_iter());
+/// Whether a caller who is now at the height of `last` has left the floor that they were on at `stated`.
+/// The height nearest in time to `stated` decides, unless it is too coarse to tell, and then the next nearest does.
+fn has_changed_floor(stated: &Fix, last: &Fix, trail: &[&Fix]) -> bool {
+    let Some(height) = last.height else { return false };
     let is_at_height = |fix: &Fix| fix.height.is_some_and(|own| are_on_one_floor((own, height)));
-    let is_back_on_another = !is_at_height(stated) && other_floors.into_iter().any(is_at_height);
-    is_back_on_another
-        || [nearest, surest]
-            .into_iter()
-            .any(|fix| fix.and_then(|it| it.height).is_some_and(|then| are_apart(then, height)))
+    let is_back_on_another = trail.iter().any(|fix| name_two_floors(fix, stated) && is_at_height(fix));
+
+    let apart = |fix: &Fix| fix.measured.apart_from(stated.measured);
+    let nearer = trail.iter().filter(|fix| apart(fix) <= apart(last) && !name_two_floors(fix, stated));
+    let can_tell =
+        |then: &Height| are_apart(*then, height) || then.uncertainty_m.unwrap_or_default() <= SAME_FLOOR_M[1];
+    let decider = nearer.filter_map(|fix| Some((apart(fix), fix.height.filter(can_tell)?))).min_by_key(|it| it.0);
+    (is_back_on_another && !is_at_height(stated)) || decider.is_some_and(|(_, then)| are_apart(then, height))
 }
 
 /// Only for one source, as two may count floors differently.
 fn name_two_floors(a: &Fix, b: &Fix) -> bool {
-    a.source == b.source && a.floor.as_ref().zip(b.floor.as_ref()).is_some_and(|(a, b)| !is_same_floor(a, b))
+    a.source == b.source && differ(a.floor.as_ref(), b.floor.as_ref())
+}
+
+fn differ(a: Option<&Name>, b: Option<&Name>) -> bool {
+    a.zip(b).is_some_and(|(a, b)| !is_same_floor(a, b))
 }
 
 /// A floor stays with its `own` height, or with one that says the same.

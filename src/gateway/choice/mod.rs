@@ -163,7 +163,9 @@ pub fn choose(situation: &Situation<'_>, rules: &Rules) -> Choice {
         let agrees = |each: &&Candidate| each.verdict == verdict && rules.overlap(best, &each.fix, 0.0);
         let measured = || others.iter().filter(|each| each.fix.is_measured());
         let givers = Vec::from_iter(measured().filter(agrees).map(|each| &each.fix));
-        let trail = Vec::from_iter(measured().filter(is_trusted).map(|each| &each.fix));
+        // A stale fix has not been checked against the others, so it counts only within a walk of the chosen one.
+        let is_credible = |each: &&Candidate| each.verdict != Verdict::Stale || rules.is_within_walk(best, &each.fix);
+        let trail = Vec::from_iter(measured().filter(is_trusted).filter(is_credible).map(|each| &each.fix));
         grown(completed(best, &givers, &trail, situation.now), growth_mps, situation.now)
     };
     let chosen = best.map(|place| all.remove(place).fix).map(|best| deliver(&best, &all, IN_PLAY));
@@ -225,6 +227,10 @@ impl Rules {
         let own_speed = [a, b].into_iter().find(|fix| fix.source == Source::Handset).and_then(|fix| fix.speed_mps);
         let speed = own_speed.map_or(self.travel_speed_mps, |speed| speed + self.walking_speed_mps);
         self.overlap(a, b, speed * a.measured.apart_from(b.measured).as_secs_f64())
+    }
+
+    fn is_within_walk(&self, a: &Fix, b: &Fix) -> bool {
+        self.overlap(a, b, self.walking_speed_mps * a.measured.apart_from(b.measured).as_secs_f64())
     }
 
     fn overlap(&self, a: &Fix, b: &Fix, moved_m: f64) -> bool {
