@@ -72,3 +72,23 @@ fn an_address_that_came_alone_is_given_with_or_without_a_circle_but_not_on_e2_by
     assert!(both.contains("<HNO>100</HNO>") && both.contains("<gml:pos>"), "{both}");
     assert!(!node.cli(&format!("query e2://127.0.0.1:{port} --dial --number {NUMBER} --json")).contains("704"));
 }
+
+#[test]
+fn a_floor_that_the_caller_has_left_does_not_come_back_as_more_reports_come() {
+    let site = Site::new();
+    let node = site.node("a", "").provisioned().started();
+    let point = json!({"lat": CALLER.latitude, "lon": CALLER.longitude});
+    originate(
+        &node,
+        json!({"locationEstimate": {"shape": "POINT_UNCERTAINTY_CIRCLE", "point": point, "uncertainty": 60}}),
+    );
+    let report = |metres: f64| {
+        node.handset(NUMBER, CALLER, 12, &format!("&location_altitude={metres}&location_vertical_accuracy=2"));
+        held(&node, "civic")
+    };
+    assert!(report(92.0).contains("<UNIT>704</UNIT>"));
+    for step in 0..7 {
+        let answer = report(65.0 - 0.1 * f64::from(step));
+        assert!(answer.contains("<HNO>100</HNO>") && !answer.contains("<UNIT>"), "{step}: {answer}");
+    }
+}

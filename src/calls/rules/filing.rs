@@ -11,8 +11,8 @@ use super::legs::{Leg, last_use};
 use crate::calls::settings::Policy;
 use crate::model::{Account, AmfNames, Call, Caller, Event, Fact, Fix, Handle, Identity, Place, Step, Time, Token};
 
-/// More than one, as the latest may fail the checks.
-const FIXES_PER_SOURCE: usize = 4;
+/// The latest may fail the checks, and an early one can show that a floor was left. At one in ten seconds, they last 80 s.
+const FIXES_PER_SOURCE: usize = 8;
 /// How long a call is taken to have lasted when the first that is heard of it is a rebid.
 const UNKNOWN_START: Duration = Duration::from_secs(30 * 60);
 
