@@ -11,6 +11,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::prelude::*;
 
+use super::output::note;
 use crate::node::config::{Log, LogFormat, LogLevel};
 
 const QUEUED_LINES: usize = 4096;
@@ -75,6 +76,12 @@ fn write_lines(waiting: &Receiver<Queued>) {
             error!(lines, cause = "the log's reader fell behind", "log lines were dropped");
         }
     }
+}
+
+/// Says why the command failed. The journal files each line by its own priority.
+pub(super) fn say_failure(cause: &str) {
+    let priority = if is_journal() { "<3>" } else { "" };
+    note!("{priority}error: {}", cause.replace('\n', &format!("\n{priority}")));
 }
 
 /// Whether standard error is the stream that systemd says leads to its journal.

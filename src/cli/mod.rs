@@ -29,7 +29,7 @@ mod simulate;
 mod tables;
 mod verify;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -39,6 +39,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use self::output::{note, say};
 use crate::node::{self, Config};
+
+const PACKAGED_CONFIG: &str = "/etc/gmlc/gmlc.toml";
 
 /// A wireless carrier's emergency location gateway (MPC/GMLC).
 ///
@@ -148,14 +150,17 @@ pub fn run() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            note!("error: {}", crate::host::describe(&*error));
+            logging::say_failure(&crate::host::describe(&*error));
             ExitCode::FAILURE
         }
     }
 }
 
 async fn dispatch(cli: Cli) -> Result<()> {
-    let config = || Config::load(cli.config.as_deref());
+    let config = || {
+        unread_config(cli.config.as_deref(), Path::new(PACKAGED_CONFIG)).inspect(|text| note!("note: {text}"));
+        Config::load(cli.config.as_deref())
+    };
     let administered = || -> Result<Config> {
         let config = config()?;
         let store = config.store()?;
@@ -208,9 +213,29 @@ async fn dispatch(cli: Cli) -> Result<()> {
     }
 }
 
+/// On a node's host, a command with no `--config` was most likely meant for that node.
+fn unread_config(given: Option<&Path>, packaged: &Path) -> Option<String> {
+    // Only the node's group can look inside the folder.
+    (given.is_none() && packaged.parent()?.is_dir()).then(|| {
+        format!(
+            "the defaults apply, and not this host's node's settings. For those, give --config {}",
+            packaged.display()
+        )
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_command_with_no_configuration_names_the_packaged_one_if_there_is_any() {
+        let folder = tempfile::tempdir().unwrap();
+        let packaged = folder.path().join("gmlc.toml");
+        assert!(unread_config(None, &packaged).unwrap().ends_with(packaged.to_str().unwrap()));
+        assert_eq!(unread_config(Some(Path::new("own.toml")), &packaged), None);
+        assert_eq!(unread_config(None, &folder.path().join("absent/gmlc.toml")), None);
+    }
 
     #[test]
     fn every_command_and_flag_has_help() {

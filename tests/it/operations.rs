@@ -229,6 +229,14 @@ fn the_journal_is_given_each_lines_priority() {
     node.stop();
     let priorities: std::collections::BTreeSet<String> = node.log().lines().map(|line| line[..3].to_owned()).collect();
     assert_eq!(Vec::from_iter(priorities), ["<4>", "<6>"]);
+
+    let (log, broken) = (site.write("failed.log", ""), site.write("broken.toml", "bogus = [1"));
+    let stream = std::fs::metadata(&log).unwrap();
+    let mut serve = node.command();
+    serve.env("JOURNAL_STREAM", format!("{}:{}", stream.dev(), stream.ino())).args(["serve", "--config", &broken]);
+    assert!(!serve.stderr(std::fs::File::create(&log).unwrap()).status().unwrap().success());
+    let failure = std::fs::read_to_string(log).unwrap();
+    assert!(failure.contains("broken.toml") && failure.lines().all(|line| line.starts_with("<3>")), "{failure}");
 }
 
 #[test]

@@ -118,12 +118,16 @@ fn disk(checks: &mut Checks, config: &Config) {
         let space = rustix::fs::statvfs(existing)?;
         Ok(space.f_bavail.saturating_mul(space.f_frsize) >> 20)
     };
-    let (level, state) = match free_mb() {
-        Ok(free) if free < LEAST_FREE_MB => (Level::Problem, format!("{free} MB free")),
-        Ok(free) => (level(free < config.audit.spool_mb.into(), Level::Notice), format!("{free} MB free")),
-        Err(error) => (Level::Problem, format!("It cannot be written: {error}")),
+    let spool_mb = config.audit.spool_mb;
+    let make_room =
+        format!("Free space. While the database is away the audit spool can grow to {spool_mb} MB (`audit.spool_mb`).");
+    let (level, state, action) = match free_mb() {
+        Ok(free) if free < LEAST_FREE_MB => (Level::Problem, format!("{free} MB free"), make_room.as_str()),
+        Ok(free) => (level(free < spool_mb.into(), Level::Notice), format!("{free} MB free"), make_room.as_str()),
+        Err(error) => {
+            (Level::Problem, format!("It cannot be written: {error}"), "Run this as the node's user, or free space.")
+        }
     };
-    let action = "While the database is away the audit spool can grow to `audit.spool_mb`. Free space, and run this as the node's user.";
     checks.add("Disk", &folder.display().to_string(), level, state, action);
 }
 
