@@ -300,11 +300,8 @@ impl Subscription {
             return;
         }
         let knows_call = is_listed || (is_from_home && self.home_knows);
-        // To a subscription that has never listed the call, an empty `noresource` is the whole answer.
-        let is_new = !matches!(&self.believed, Believed::Only(call_id) if call_id == notify.call_id());
         let extent = match (knows_call, info.is_full, is_call_gone) {
             (true, true, _) => Extent::Full,
-            (true, false, true) if is_new && !is_listed => Extent::Full,
             (true, false, true) => Extent::Last,
             _ => Extent::Partial,
         };

@@ -193,7 +193,7 @@ async fn the_notify_that_says_that_the_call_is_gone_releases_it_whichever_others
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_call_that_is_said_to_be_gone_with_no_end_told_stays_live_until_a_new_subscription_agrees() {
+async fn a_call_that_is_said_to_be_gone_with_no_end_told_stays_live_until_a_full_state_agrees() {
     for (before, last) in [(RINGING, &[][..]), (ANSWERED, &[]), (ANSWERED, &[(2, REFUSED)])] {
         let rig = Rig::new("");
         let mut core = Notifier::of_call(&rig).await;
@@ -202,6 +202,9 @@ async fn a_call_that_is_said_to_be_gone_with_no_end_told_stays_live_until_a_new_
         pass(40.0).await;
         assert!(rig.is_live(), "{before} {last:?}");
         rig.send(Notifier::new(&rig, &[]).await.write("terminated;reason=noresource", "partial", &[])).await;
+        pass(40.0).await;
+        assert!(rig.is_live(), "{before} {last:?}");
+        Notifier::new(&rig, &[]).await.say("full", &[]).await;
         pass(2.1).await;
         assert!(!rig.is_live(), "{before} {last:?}");
     }
