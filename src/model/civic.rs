@@ -126,7 +126,7 @@ pub fn is_same_floor(a: &str, b: &str) -> bool {
 
 /// `None` if a word beside the number may change its meaning, as in `2B` or `2nd basement`.
 fn floor_number(label: &str) -> Option<f64> {
-    const PLAIN: &str = "st nd rd th f fl flr floor lvl level storey story north south east west wing \
+    const PLAIN: &str = "st nd rd th f fl flr floor lvl level storey story \
         e er re eme ème ieme ième ét etage étage niveau og stock º ª piso planta piano andar";
     let (before, rest) = label.split_at(label.find(|c: char| c.is_ascii_digit())?);
     let after = rest.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
@@ -164,12 +164,12 @@ mod tests {
             civic(&[("country", "ca"), ("UNIT", "704"), ("RD", "Example\n Road"), ("HNO", "100"), ("A3", "Ottawa")]);
         let address = address.unwrap().with_floor(Some(&"7".into()));
         assert_eq!(address.to_string(), "100 Example Road, floor 7, unit 704, Ottawa, CA");
-        for same in
-            ["07", "7.0", "7th floor", "7/F", "7e Étage", "7. OG", "7th-floor", "7º", "Level 7", "7th Floor East"]
-        {
+        for same in ["07", "7.0", "7th floor", "7/F", "7e Étage", "7. OG", "7th-floor", "7º", "Level 7"] {
             assert_eq!(address.clone().with_floor(Some(&same.into())), address);
         }
-        for other in ["7B", "B7", "-7", "7th basement", "7e sous-sol", "7. UG", "Level -7", "7-8", "7.5", "−7"] {
+        for other in
+            ["7B", "B7", "-7", "7th basement", "7e sous-sol", "7. UG", "Level -7", "7-8", "7 East", "7.5", "−7"]
+        {
             assert!(address.is_on_another_floor(Some(&other.into())), "{other}");
         }
         assert_eq!(["Level -1", "Level-1"].map(|label| is_same_floor(label, "-1")), [true, false]);
