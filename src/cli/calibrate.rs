@@ -102,8 +102,8 @@ pub(super) async fn run(arguments: &Arguments, config: &Config) -> Result<()> {
 fn warn_of_busy_places(sectors: &[Name]) {
     if !sectors.is_empty() {
         note!(
-            "warning: in {}, the circle misses one place that gave a tenth or more of the samples, and counted as few \
-             callers. If that is a busy building and not a parked phone, the share above is too high. The first are {}, \
+            "warning: in {}, the circle misses places that gave many samples, and counted as few \
+             callers. If those are busy buildings and not parked phones, the share above is too high. The first are {}, \
              and --json lists them all.",
             counted(sectors.len(), "sector"),
             sectors[..sectors.len().min(5)].join(", ")

@@ -51,19 +51,18 @@ impl BusyPlaces {
     pub(super) fn radius_to_hold(&self, centre: [f64; 2], radius_m: f64) -> f64 {
         let reach_m = |place: &BusyPlace| place.metres_to(centre) + place.radius_m;
         let missed = || self.places.iter().filter(|place| place.phones.is_some() && reach_m(place) > radius_m);
-        match self.is_busy(missed().filter_map(|place| place.phones).sum()) {
+        let visits = self.elsewhere + self.places.iter().filter_map(|place| place.phones).sum::<usize>();
+        match missed().filter_map(|place| place.phones).sum::<usize>() * BUSY_ONE_IN >= visits {
             true => missed().map(reach_m).fold(radius_m, f64::max),
             false => radius_m,
         }
     }
 
+    /// Whether a circle may miss too many callers: each sample that it misses may be one, and each cloud that it holds one phone.
     pub(super) fn are_missed_by(&self, centre: [f64; 2], radius_m: f64) -> bool {
         let missed = self.places.iter().filter(|place| place.metres_to(centre) > radius_m);
-        self.is_busy(missed.map(|place| place.samples).sum())
-    }
-
-    fn is_busy(&self, visits: usize) -> bool {
-        visits > 0 && visits * BUSY_ONE_IN >= visits + self.elsewhere
+        let samples: usize = missed.map(|place| place.samples).sum();
+        samples > 0 && samples * BUSY_ONE_IN >= samples + self.elsewhere
     }
 }
 

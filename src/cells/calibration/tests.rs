@@ -322,16 +322,19 @@ fn a_parked_phones_rows_do_not_hide_a_building_in_its_sector() {
 }
 
 #[test]
-fn small_buildings_that_are_busy_together_are_held() {
-    let (table, mut random) = (town(120.0), StdRng::seed_from_u64(16));
-    let mut samples = drive(&table[..30], 300, &mut random);
-    let buildings = [150.0, 165.0, 180.0, 195.0].map(|bearing| TOWN.travel(bearing, 2800.0));
-    for (drive, middle) in (0..).zip(buildings.repeat(14)) {
-        let place = middle.travel(random.random_range(0.0..360.0), random.random_range(0.0..20.0));
-        samples.add(&table[0], Sample { drive: Some(drive), ..on_day(0, place) });
+fn small_buildings_are_held_if_together_they_have_a_tenth_of_the_callers() {
+    for (near_callers, are_held) in [(0, true), (600, false)] {
+        let (table, mut random) = (town(120.0), StdRng::seed_from_u64(16));
+        let mut samples = drive(&table[..30], 300, &mut random);
+        let buildings = [150.0, 165.0, 180.0, 195.0].map(|bearing| TOWN.travel(bearing, 2800.0));
+        let near = vec![TOWN.travel(0.0, 200.0); near_callers];
+        for (drive, middle) in (0..).zip([buildings.repeat(14), near].concat()) {
+            let place = middle.travel(random.random_range(0.0..360.0), random.random_range(0.0..20.0));
+            samples.add(&table[0], Sample { drive: Some(drive), ..on_day(0, place) });
+        }
+        let circle = run(&table, samples).unwrap().circles[&table[0].name()];
+        assert_eq!(buildings.map(|building| circle.centre.metres_to(building) <= circle.radius_m), [are_held; 4]);
     }
-    let circle = run(&table, samples).unwrap().circles[&table[0].name()];
-    assert!(buildings.iter().all(|&building| circle.centre.metres_to(building) <= circle.radius_m), "{circle:?}");
 }
 
 #[test]
