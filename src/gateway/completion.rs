@@ -19,28 +19,20 @@ const RELEVANT: Duration = Duration::from_secs(150);
 /// The parts come from `givers`, which passed the checks and overlap `chosen`. The `trail` also has the fixes that are stale or
 /// were replaced. Those give nothing, but can show that the caller has changed floor.
 pub(super) fn completed(chosen: &Fix, givers: &[&Fix], trail: &[&Fix], now: Time) -> Fix {
-    let [givers, trail] = [givers, trail].map(|others| with_relevant(chosen, others));
-    let by_height = best_height(&givers, &trail, now);
+    let [givers, fixes] = [givers, trail].map(|others| with_relevant(chosen, others));
+    let by_height = best_height(&givers, &fixes, now);
     let height = by_height.and_then(|fix| fix.height);
-    let last_height = by_height.or_else(|| best_height(&trail, &trail, now));
-    let is_left = |fix: &Fix| last_height.is_some_and(|last| has_changed_floor(fix, last, &trail));
+    let trail = Trail { last_height: by_height.or_else(|| best_height(&fixes, &fixes, now)), fixes };
 
-    let last_floor = trail.iter().rev().find_map(|fix| fix.floor.as_ref());
     let latest = givers.iter().copied().rfind(|fix| fix.floor.is_some());
-    let fits = |fix: &&Fix| {
-        !is_left(fix) && !differ(fix.floor.as_ref(), last_floor) && fix.height.zip(height).is_none_or(are_on_one_floor)
-    };
-    let by_floor = by_height.filter(|fix| fix.floor.is_some()).or(latest.filter(fits));
+    let by_floor = by_height.filter(|fix| fix.floor.is_some()).or(latest.filter(|fix| trail.bears_out(fix, height)));
     let floor = by_floor.and_then(|fix| fix.floor.clone());
 
     let by_address = [chosen].into_iter().chain(givers.iter().rev().copied()).find(|fix| fix.address.is_some());
     let address = by_address.and_then(|fix| {
         let address = fix.address.as_deref()?.clone();
-        let is_on_chosen_floor = fix.floor.is_some() && floor.is_some();
-        let has_moved = is_left(fix) || latest.is_some_and(|latest| latest.measured > fix.measured && is_left(latest));
-        let has_left_door =
-            differ(floor_at(fix, &trail), floor.as_ref().or(last_floor)) || (has_moved && !is_on_chosen_floor);
-        Some(if has_left_door { address.without_door() } else { address }.with_floor(floor.as_ref()))
+        let has_left = trail.has_left_door(fix, floor.as_ref(), latest);
+        Some(if has_left { address.without_door() } else { address }.with_floor(floor.as_ref()))
     });
 
     let completion = Completion {
@@ -82,25 +74,60 @@ fn outdates(later: &Fix, earlier: &Fix) -> bool {
         }
 }
 
-/// The fix's own floor, or else the one that was stated nearest in time.
-fn floor_at<'a>(fix: &'a Fix, trail: &[&'a Fix]) -> Option<&'a Name> {
-    let stated = trail.iter().filter(|other| other.floor.is_some());
-    fix.floor.as_ref().or_else(|| stated.min_by_key(|other| other.measured.apart_from(fix.measured))?.floor.as_ref())
+/// What shows where the caller has been.
+struct Trail<'a> {
+    fixes: Vec<&'a Fix>,
+    /// The fix with the caller's height now, or else with the last that is known.
+    last_height: Option<&'a Fix>,
 }
 
-/// Whether a caller who is now at the height of `last` has left the floor that they were on at `stated`.
-/// The height nearest in time to `stated` decides, unless it is too coarse to tell, and then the next nearest does.
-fn has_changed_floor(stated: &Fix, last: &Fix, trail: &[&Fix]) -> bool {
-    let Some(height) = last.height else { return false };
-    let is_at_height = |fix: &Fix| fix.height.is_some_and(|own| are_on_one_floor((own, height)));
-    let is_back_on_another = trail.iter().any(|fix| name_two_floors(fix, stated) && is_at_height(fix));
+impl Trail<'_> {
+    /// Whether the floor of `stated` can be sent beside the chosen `height`.
+    fn bears_out(&self, stated: &Fix, height: Option<Height>) -> bool {
+        !self.has_changed_floor(stated)
+            && !differ(stated.floor.as_ref(), self.last_floor())
+            && stated.height.zip(height).is_none_or(is_within_a_floor)
+    }
 
-    let apart = |fix: &Fix| fix.measured.apart_from(stated.measured);
-    let nearer = trail.iter().filter(|fix| apart(fix) <= apart(last) && !name_two_floors(fix, stated));
-    let can_tell =
-        |then: &Height| are_apart(*then, height) || then.uncertainty_m.unwrap_or_default() <= SAME_FLOOR_M[1];
-    let decider = nearer.filter_map(|fix| Some((apart(fix), fix.height.filter(can_tell)?))).min_by_key(|it| it.0);
-    (is_back_on_another && !is_at_height(stated)) || decider.is_some_and(|(_, then)| are_apart(then, height))
+    /// Whether the caller has left the floor, unit and room in the address of `fix`. `floor` is the chosen one, and
+    /// `latest` is the last giver that states any.
+    fn has_left_door(&self, fix: &Fix, floor: Option<&Name>, latest: Option<&Fix>) -> bool {
+        if differ(self.floor_at(fix), floor.or(self.last_floor())) {
+            return true;
+        }
+        if fix.floor.is_some() && floor.is_some() {
+            return false;
+        }
+        self.has_changed_floor(fix)
+            || latest.is_some_and(|latest| latest.measured > fix.measured && self.has_changed_floor(latest))
+    }
+
+    fn last_floor(&self) -> Option<&Name> {
+        self.fixes.iter().rev().find_map(|fix| fix.floor.as_ref())
+    }
+
+    /// The fix's own floor, or else the one that was stated nearest in time.
+    fn floor_at<'a>(&'a self, fix: &'a Fix) -> Option<&'a Name> {
+        let stated = self.fixes.iter().filter(|other| other.floor.is_some());
+        let nearest = stated.min_by_key(|other| other.measured.apart_from(fix.measured));
+        fix.floor.as_ref().or_else(|| nearest?.floor.as_ref())
+    }
+
+    /// Whether the caller has left the floor that they were on at `stated`. The height nearest in time to `stated` decides,
+    /// unless it is too coarse to tell, and then the next nearest does.
+    fn has_changed_floor(&self, stated: &Fix) -> bool {
+        let Some(last) = self.last_height else { return false };
+        let Some(height) = last.height else { return false };
+        let is_at_height = |fix: &Fix| fix.height.is_some_and(|own| is_within_a_floor((own, height)));
+        let is_back_on_another = self.fixes.iter().any(|fix| name_two_floors(fix, stated) && is_at_height(fix));
+
+        let apart = |fix: &Fix| fix.measured.apart_from(stated.measured);
+        let nearer = self.fixes.iter().filter(|fix| apart(fix) <= apart(last) && !name_two_floors(fix, stated));
+        let can_tell =
+            |then: &Height| are_apart(*then, height) || then.uncertainty_m.unwrap_or_default() <= SAME_FLOOR_M[1];
+        let decider = nearer.filter_map(|fix| Some((apart(fix), fix.height.filter(can_tell)?))).min_by_key(|it| it.0);
+        (is_back_on_another && !is_at_height(stated)) || decider.is_some_and(|(_, then)| are_apart(then, height))
+    }
 }
 
 /// Only for one source, as two may count floors differently.
@@ -113,7 +140,7 @@ fn differ(a: Option<&Name>, b: Option<&Name>) -> bool {
 }
 
 /// A floor stays with its `own` height, or with one that says the same.
-fn are_on_one_floor((own, chosen): (Height, Height)) -> bool {
+fn is_within_a_floor((own, chosen): (Height, Height)) -> bool {
     let [least_m, most_m] = SAME_FLOOR_M;
     (own.metres - chosen.metres).abs() <= own.uncertainty_m.unwrap_or_default().clamp(least_m, most_m)
 }
