@@ -217,10 +217,7 @@ async fn dispatch(cli: Cli) -> Result<()> {
 fn unread_config(given: Option<&Path>, packaged: &Path) -> Option<String> {
     // Only the node's group can look inside the folder.
     (given.is_none() && packaged.parent()?.is_dir()).then(|| {
-        format!(
-            "the defaults apply, and not this host's node's settings. For those, give --config {}",
-            packaged.display()
-        )
+        format!("no file was given, so the defaults apply. For this host's node, give --config {}", packaged.display())
     })
 }
 
