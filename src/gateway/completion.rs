@@ -16,22 +16,22 @@ const SAME_FLOOR_M: [f64; 2] = [1.5, 3.0];
 /// Anything older than the chosen fix by this much would pass for new beside it, and says nothing of the caller now.
 const RELEVANT: Duration = Duration::from_secs(150);
 
-/// The parts come from `givers`, which passed the checks and overlap `chosen`. The `trail` also has the fixes that are stale or
+/// The parts come from `givers`, which passed the checks and overlap `chosen`. The `track` also has the fixes that are stale or
 /// were replaced. Those give nothing, but can show that the caller has changed floor.
-pub(super) fn completed(chosen: &Fix, givers: &[&Fix], trail: &[&Fix], now: Time) -> Fix {
-    let [givers, fixes] = [givers, trail].map(|others| with_relevant(chosen, others));
+pub(super) fn completed(chosen: &Fix, givers: &[&Fix], track: &[&Fix], now: Time) -> Fix {
+    let [givers, fixes] = [givers, track].map(|others| with_relevant(chosen, others));
     let by_height = best_height(&givers, &fixes, now);
     let height = by_height.and_then(|fix| fix.height);
-    let trail = Trail { last_height: by_height.or_else(|| best_height(&fixes, &fixes, now)), fixes };
+    let track = Track { last_height: by_height.or_else(|| best_height(&fixes, &fixes, now)), fixes };
 
     let latest = givers.iter().copied().rfind(|fix| fix.floor.is_some());
-    let by_floor = by_height.filter(|fix| fix.floor.is_some()).or(latest.filter(|fix| trail.bears_out(fix, height)));
+    let by_floor = by_height.filter(|fix| fix.floor.is_some()).or(latest.filter(|fix| track.bears_out(fix, height)));
     let floor = by_floor.and_then(|fix| fix.floor.clone());
 
     let by_address = [chosen].into_iter().chain(givers.iter().rev().copied()).find(|fix| fix.address.is_some());
     let address = by_address.and_then(|fix| {
         let address = fix.address.as_deref()?.clone();
-        let has_left = trail.has_left_door(fix, floor.as_ref(), latest);
+        let has_left = track.has_left_door(fix, floor.as_ref(), latest);
         Some(if has_left { address.without_door() } else { address }.with_floor(floor.as_ref()))
     });
 
@@ -56,10 +56,10 @@ fn with_relevant<'a>(chosen: &'a Fix, others: &[&'a Fix]) -> Vec<&'a Fix> {
     all
 }
 
-/// The smallest uncertainty, grown with age, among the heights that nothing later in the `trail` outdates.
-fn best_height<'a>(fixes: &[&'a Fix], trail: &[&Fix], now: Time) -> Option<&'a Fix> {
+/// The smallest uncertainty, grown with age, among the heights that nothing later in the `track` outdates.
+fn best_height<'a>(fixes: &[&'a Fix], track: &[&Fix], now: Time) -> Option<&'a Fix> {
     let rank = |fix: &Fix| Some(spread_m(fix.height?) + CLIMB_MPS * now.since(fix.measured).as_secs_f64());
-    let current = fixes.iter().rev().filter(|fix| !trail.iter().any(|later| outdates(later, fix)));
+    let current = fixes.iter().rev().filter(|fix| !track.iter().any(|later| outdates(later, fix)));
     // Of equals the first wins.
     current.filter_map(|&fix| Some((fix, rank(fix)?))).min_by(|a, b| a.1.total_cmp(&b.1)).map(|(fix, _)| fix)
 }
@@ -75,13 +75,13 @@ fn outdates(later: &Fix, earlier: &Fix) -> bool {
 }
 
 /// What shows where the caller has been.
-struct Trail<'a> {
+struct Track<'a> {
     fixes: Vec<&'a Fix>,
     /// The fix with the caller's height now, or else with the last that is known.
     last_height: Option<&'a Fix>,
 }
 
-impl Trail<'_> {
+impl Track<'_> {
     /// Whether the floor of `stated` can be sent beside the chosen `height`.
     fn bears_out(&self, stated: &Fix, height: Option<Height>) -> bool {
         !self.has_changed_floor(stated)

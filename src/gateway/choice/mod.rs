@@ -151,8 +151,8 @@ pub fn choose(situation: &Situation<'_>, rules: &Rules) -> Choice {
     }
 
     let is_trusted = |each: &&Candidate| matches!(each.verdict, IN_PLAY | Verdict::Replaced | Verdict::Stale);
-    let trail = Vec::from_iter(all.iter().filter(is_trusted).map(|each| &each.fix));
-    let growth_mps = if rules.grow_circles { growth_mps(&trail) } else { 0.0 };
+    let track = Vec::from_iter(all.iter().filter(is_trusted).map(|each| &each.fix));
+    let growth_mps = if rules.grow_circles { growth_mps(&track) } else { 0.0 };
     let measured = all.len();
     all.extend(sector);
     let rank = |place: &usize| rules.aged_radius(&all[*place].fix, growth_mps, situation.now);
@@ -165,8 +165,8 @@ pub fn choose(situation: &Situation<'_>, rules: &Rules) -> Choice {
         let givers = Vec::from_iter(measured().filter(agrees).map(|each| &each.fix));
         // A stale fix has not been checked against the others, so it counts only within a walk of the chosen one.
         let is_credible = |each: &&Candidate| each.verdict != Verdict::Stale || rules.is_within_walk(best, &each.fix);
-        let trail = Vec::from_iter(measured().filter(is_trusted).filter(is_credible).map(|each| &each.fix));
-        grown(completed(best, &givers, &trail, situation.now), growth_mps, situation.now)
+        let track = Vec::from_iter(measured().filter(is_trusted).filter(is_credible).map(|each| &each.fix));
+        grown(completed(best, &givers, &track, situation.now), growth_mps, situation.now)
     };
     let chosen = best.map(|place| all.remove(place).fix).map(|best| deliver(&best, &all, IN_PLAY));
     // With nothing better, the newest stale fix may yet be delivered, and so it is made ready as any other is.
