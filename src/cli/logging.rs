@@ -80,8 +80,17 @@ fn write_lines(waiting: &Receiver<Queued>) {
 
 /// Says why the command failed. The journal files each line by its own priority.
 pub(super) fn say_failure(cause: &str) {
-    let priority = if is_journal() { "<3>" } else { "" };
+    let priority = if is_journal() { journal_priority(Level::ERROR) } else { "" };
     note!("{priority}error: {}", cause.replace('\n', &format!("\n{priority}")));
+}
+
+fn journal_priority(level: Level) -> &'static str {
+    match level {
+        Level::ERROR => "<3>",
+        Level::WARN => "<4>",
+        Level::INFO => "<6>",
+        _ => "<7>",
+    }
 }
 
 /// Whether standard error is the stream that systemd says leads to its journal.
@@ -106,14 +115,7 @@ impl MakeWriter<'_> for Lines {
     }
 
     fn make_writer_for(&self, event: &Metadata<'_>) -> Line {
-        let priority = match *event.level() {
-            _ if !self.to_journal => "",
-            Level::ERROR => "<3>",
-            Level::WARN => "<4>",
-            Level::INFO => "<6>",
-            _ => "<7>",
-        };
-        Line(self.queue.clone(), priority)
+        Line(self.queue.clone(), if self.to_journal { journal_priority(*event.level()) } else { "" })
     }
 }
 
