@@ -1,6 +1,6 @@
 //! A sector serves ground that nobody sampled. Its circle must not be shrunk as if the samples covered all of it.
 
-use super::site::{Caller, Site, quantile, weighted};
+use super::site::{Caller, Site, metres_between, quantile, weighted};
 use crate::cells::LEAST_BEAMWIDTH;
 
 /// The sector's ground is cut into patches, this many degrees wide and in this many rings.
@@ -36,7 +36,7 @@ pub(super) fn widen(site: &Site<'_>, callers: &[Caller], centre: [f64; 2], radiu
 
     let holding = |[east, north]: [f64; 2]| {
         let mut distances =
-            Vec::from_iter(points.iter().map(|(at, weight)| ((at[0] - east).hypot(at[1] - north), *weight)));
+            Vec::from_iter(points.iter().map(|(at, weight)| (metres_between(*at, [east, north]), *weight)));
         ([east, north], quantile(&mut distances, 0.9).unwrap_or(0.0).max(radius_m))
     };
     let total: f64 = points.iter().map(|(_, weight)| weight).sum();

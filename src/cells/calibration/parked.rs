@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::judging::DAY_MS;
-use super::site::{BLOCK_M, Caller, quantile};
+use super::site::{BLOCK_M, Caller, metres_between, quantile};
 
 /// A cloud has this many samples in its core.
 const LEAST_IN_CORE: usize = 12;
@@ -49,7 +49,7 @@ struct BusyPlace {
 impl BusyPlaces {
     /// The radius that a circle needs, if the places with many phones that it misses are together too busy to miss.
     pub(super) fn radius_to_hold(&self, centre: [f64; 2], radius_m: f64) -> f64 {
-        let reach_m = |place: &BusyPlace| place.metres_to(centre) + place.radius_m;
+        let reach_m = |place: &BusyPlace| metres_between(place.middle, centre) + place.radius_m;
         let missed = || self.places.iter().filter(|place| place.phones.is_some() && reach_m(place) > radius_m);
         let visits = self.elsewhere + self.places.iter().filter_map(|place| place.phones).sum::<usize>();
         match missed().filter_map(|place| place.phones).sum::<usize>() * BUSY_ONE_IN >= visits {
@@ -60,7 +60,7 @@ impl BusyPlaces {
 
     /// Whether a circle may miss too many callers: each sample that it misses may be one, and each cloud that it holds one phone.
     pub(super) fn are_missed_by(&self, centre: [f64; 2], radius_m: f64) -> bool {
-        let missed = self.places.iter().filter(|place| place.metres_to(centre) > radius_m);
+        let missed = self.places.iter().filter(|place| metres_between(place.middle, centre) > radius_m);
         let samples: usize = missed.map(|place| place.samples).sum();
         samples > 0 && samples * BUSY_ONE_IN >= samples + self.elsewhere
     }
@@ -80,10 +80,6 @@ impl BusyPlace {
             samples: places.len(),
             phones: (has_many_phones && middle[0].hypot(middle[1]) <= range_m).then_some(drives),
         }
-    }
-
-    fn metres_to(&self, [east, north]: [f64; 2]) -> f64 {
-        (self.middle[0] - east).hypot(self.middle[1] - north)
     }
 }
 
@@ -111,7 +107,7 @@ pub(super) fn gather(callers: &mut [Caller], range_m: f64) -> BusyPlaces {
         BusyPlaces { places: Vec::new(), elsewhere: count_visits(others.iter().map(|&place| &callers[place])) };
     for cloud in clouds {
         let [east, north] = cloud.middle;
-        let is_on_outskirts = outskirts_m.is_some_and(|metres| (east - middle[0]).hypot(north - middle[1]) > metres);
+        let is_on_outskirts = outskirts_m.is_some_and(|metres| metres_between(cloud.middle, middle) > metres);
         let is_near_enough = east.hypot(north) <= 2.0 * range_m;
         busy.places.extend(is_near_enough.then(|| BusyPlace::of(&cloud, callers, range_m)));
         if !(is_on_outskirts && is_near_enough) {

@@ -63,9 +63,13 @@ impl Caller {
         self.metres_to([0.0; 2]) > FURTHEST_M.max(2.0 * area.outer_m)
     }
 
-    pub(super) fn metres_to(&self, [east, north]: [f64; 2]) -> f64 {
-        (f64::from(self.at[0]) - east).hypot(f64::from(self.at[1]) - north)
+    pub(super) fn metres_to(&self, place: [f64; 2]) -> f64 {
+        metres_between(self.at.map(f64::from), place)
     }
+}
+
+pub(super) fn metres_between(a: [f64; 2], b: [f64; 2]) -> f64 {
+    (a[0] - b[0]).hypot(a[1] - b[1])
 }
 
 impl Site<'_> {
