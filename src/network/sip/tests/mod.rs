@@ -1,6 +1,8 @@
 //! The server's transactions and subscriptions, on a paused clock.
 
+mod ending;
 mod following;
+mod notifier;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
