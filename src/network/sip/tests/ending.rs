@@ -65,7 +65,10 @@ async fn the_notify_that_says_that_the_call_is_gone_releases_it_whichever_others
             for &index in &order {
                 rig.send(&notifies[index]).await;
             }
-            pass(32.1).await;
+            // Only a call that was not known to be answered waits for its other forks.
+            let before_end = order.iter().take_while(|&&index| index != 3);
+            let was_answered = before_end.flat_map(|&index| story[index]).any(|&(_, state)| state == ANSWERED);
+            pass(if was_answered { 2.1 } else { 32.1 }).await;
             assert!(!rig.is_live(), "{story:?} in the order {order:?}");
         }
     }
